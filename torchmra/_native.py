@@ -1,0 +1,59 @@
+"""How the compiled CPU kernels are built, chosen and spread over threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar, cast
+
+import numba
+import torch
+
+from ._checks import Backend
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_Result = TypeVar("_Result")
+
+# Roughly the multiply-adds done in the time it takes to wake a thread and hear back from it.
+_WORK_PER_THREAD = 4_000_000
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, without the GIL, cached on disk wherever a folder is writable."""
+    # Sums may be reordered, but NaN and infinity keep their meaning: input checks rely on it.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(_Function, numba.njit(**options)(function))
+
+
+def use_kernels(backend: Backend, device: torch.device) -> bool:
+    return backend == "auto" and device.type == "cpu"
+
+
+def split(
+    task: Callable[[int, int], _Result], size: int, *, work: float, multiple: int = 1
+) -> list[_Result]:
+    """Run ``task(start, stop)`` over ``range(size)`` on up to ``torch.get_num_threads()`` threads.
+
+    ``work`` is the whole job's count of multiply-adds, and every cut falls on a ``multiple``.
+    Plain threads keep a second OpenMP runtime from competing with torch's.
+    """
+    units = -(-size // multiple)
+    parts = min(torch.get_num_threads(), units, int(work // _WORK_PER_THREAD))
+    if parts <= 1:
+        return [task(0, size)]
+    first, *rest = pairwise(min(units * i // parts * multiple, size) for i in range(parts + 1))
+    futures = [_pool(os.getpid()).submit(task, *bounds) for bounds in rest]
+    try:
+        return [task(*first), *(future.result() for future in futures)]
+    finally:
+        wait(futures)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, torch.get_num_threads()), "torchmra")

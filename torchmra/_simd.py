@@ -1,0 +1,132 @@
+"""A vector of ``LANES`` doubles as a Numba type, with ``+``, ``-`` and ``*``.
+
+The kernels' inner loops are short and write to arrays that might overlap, which defeats automatic
+vectorisation. LLVM maps these explicit vectors onto whatever registers the processor has.
+Numba's cache does not notice edits to this file: delete the ``*.nbi`` files after one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from ._checks import Array
+from ._native import kernel
+
+LANES = 8
+Vector: TypeAlias = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_vector = _VectorType("torchmra.vector")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [arguments[1]])
+
+
+@_intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """``load(array, i)``: the ``i``-th vector of a contiguous array of doubles."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _vector(array, types.intp), build
+
+
+@_intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """``store(array, i, vector)``: the reverse of :func:`load`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return types.void(array, types.intp, _vector), build
+
+
+@_intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """``splat(x)``: the vector with ``x`` in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        single = builder.insert_element(_DOUBLES(None), arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return _vector(types.float64), build
+
+
+@_intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """``total(vector)``: the sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        reduce = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(double, [double, _DOUBLES]),
+            f"llvm.vector.reduce.fadd.v{LANES}f64",
+        )
+        return builder.call(reduce, [double(-0.0), arguments[0]], fastmath=("reassoc",))
+
+    return types.float64(_vector), build
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+    apply = _intrinsic(lambda typing, left, right: (_vector(_vector, _vector), build))
+    overload(operation)(
+        lambda left, right: (
+            (lambda left, right: apply(left, right)) if left == right == _vector else None
+        )
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@kernel
+def vectors(count: int) -> Array:
+    """Zeroed room for ``count`` vectors, aligned so that none straddles two cache lines."""
+    room = np.zeros((count + 1) * LANES)
+    skip = -(np.intp(room.ctypes.data) // 8) % LANES
+    return room[skip : skip + count * LANES]
+
+
+@kernel
+def load_complex(array: Array, index: int) -> tuple[Vector, Vector]:
+    """Complex vectors are stored as their real part followed by their imaginary part."""
+    return load(array, 2 * index), load(array, 2 * index + 1)
+
+
+@kernel
+def add_product(array: Array, index: int, ar: Vector, ai: Vector, br: Vector, bi: Vector) -> None:
+    """Add ``a * b`` to a stored complex vector."""
+    store(array, 2 * index, load(array, 2 * index) + ar * br - ai * bi)
+    store(array, 2 * index + 1, load(array, 2 * index + 1) + ar * bi + ai * br)
+
+
+@kernel
+def add_conjugate_product(
+    array: Array, index: int, ar: Vector, ai: Vector, br: Vector, bi: Vector
+) -> None:
+    """Add ``conj(a) * b`` to a stored complex vector."""
+    store(array, 2 * index, load(array, 2 * index) + ar * br + ai * bi)
+    store(array, 2 * index + 1, load(array, 2 * index + 1) + ar * bi - ai * br)

@@ -1,0 +1,117 @@
+"""Atomic writes, and the versioned ``.npz`` archives that moments and results are stored in."""
+
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ._checks import Array
+from ._version import __version__
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Writer: TypeAlias = Callable[[Path], object]
+
+# A change to what a format holds raises its number here and adds a migration to its loader.
+FORMAT_VERSIONS = {"moments": 1, "result": 1, "images": 1, "checkpoint": 1, "summary": 1, "cell": 1}
+
+
+def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
+    if path.exists() and path.stat().st_size:
+        raise FileExistsError(f"{path} exists; choose another name, or replace it with {remedy}.")
+
+
+def write_files(writers: Mapping[Path, Writer], *, overwrite: bool) -> None:
+    """Write each file under a temporary name, and rename them only once all are on disk."""
+    staged: dict[Path, Path] = {}
+    try:
+        for path, write in writers.items():
+            staged[path] = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write(staged[path])
+                with staged[path].open("rb+") as file:
+                    os.fsync(file.fileno())
+            except OSError as error:
+                raise OSError(
+                    error.errno,
+                    f"Cannot write {path}: {error.strerror or error}. "
+                    "Free some space or choose another place; nothing was changed.",
+                ) from error
+        if not overwrite:
+            for path in staged:
+                refuse_existing(path)
+        for path, temporary in staged.items():
+            temporary.replace(path)
+    finally:
+        for temporary in staged.values():
+            if temporary.exists():
+                temporary.unlink()
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The fields that every stored format starts with."""
+    return {
+        "format": f"torchmra.{kind}",
+        "format_version": FORMAT_VERSIONS[kind],
+        "torchmra_version": __version__,
+    }
+
+
+def check_stamp(fields: Mapping[str, Any], kind: str, origin: object) -> None:
+    if str(fields.get("format")) != f"torchmra.{kind}":
+        raise ValueError(f"{origin} is not a torchmra {kind} file; give one that torchmra wrote.")
+    if (version := int(fields["format_version"])) > FORMAT_VERSIONS[kind]:
+        raise ValueError(
+            f"{origin} has format version {version}, newer than the {FORMAT_VERSIONS[kind]} "
+            "that this release reads; upgrade torchmra."
+        )
+
+
+def archive_writer(kind: str, fields: Mapping[str, Any]) -> Writer:
+    """Writes tensors, arrays and scalars as an archive; a field that is ``None`` is left out."""
+    arrays: dict[str, Any] = {
+        name: value.numpy(force=True) if hasattr(value, "numpy") else value
+        for name, value in {**stamp(kind), **fields}.items()
+        if value is not None
+    }
+
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            np.savez(file, **arrays)
+
+    return write
+
+
+@contextmanager
+def read_archive(path: PathLike, kind: str) -> Iterator[dict[str, Array]]:
+    """The arrays of an archive. A ``KeyError`` in the block is reported as a damaged file."""
+    damaged = f"{path} is truncated, damaged or no {kind} file (%s); copy or compute it again."
+    with Path(path).open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                fields = dict(archive) if "format" in archive else {}
+        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError) as error:
+            raise ValueError(damaged % error) from error
+    try:
+        check_stamp(fields, kind, path)
+        yield fields
+    except KeyError as error:
+        raise ValueError(damaged % f"it lacks {error}") from error
+
+
+def archive_kind(path: Path) -> str | None:
+    """Which of torchmra's archives a file is, if it is one."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            name = str(archive["format"])
+    except (OSError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
+        return None
+    return name.removeprefix("torchmra.") if name.startswith("torchmra.") else None

@@ -1,0 +1,144 @@
+"""Signals under cyclic shifts: their transform, their table, and where its entries lie.
+
+The coefficients are the orthonormal DFT: frequencies ``0 .. L // 2`` of a real signal, all ``L``
+of a complex one. The table holds the mean, the powers, for complex signals the pairs
+``c[a] c[-a]``, and the triples ``c[a] c[b] conj(c[a + b])`` with ``a <= b``, ordered by ``a`` and
+then ``b``. For real signals also ``b <= L - a - b``; the other triples are conjugates of these.
+Moments files store entries in this order, so it is part of their format.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Array, check_count
+from ._table import Table, on
+
+
+@dataclass(frozen=True, eq=False)
+class SignalSpace:
+    """Real or complex signals of length ``L``."""
+
+    L: int
+    is_complex: bool
+    table: Table
+    row_starts: Tensor
+    """The entry of each triple ``(a, a)``; triple ``(a, b)`` lies ``b - a`` further on."""
+
+    def analyse(self, signals: Tensor) -> Tensor:
+        """Coefficients ``(..., H)`` of signals ``(..., L)``."""
+        transform = torch.fft.fft if self.is_complex else torch.fft.rfft
+        coefficients: Tensor = transform(signals, norm="ortho")
+        return coefficients
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """Signals ``(..., L)`` with these coefficients ``(..., H)``."""
+        transform = torch.fft.ifft if self.is_complex else torch.fft.irfft
+        signals: Tensor = transform(coefficients, self.L, norm="ortho")
+        return signals
+
+    def multiplicity(self, like: Tensor) -> Tensor:
+        """How often each entry occurs in the full mean, power spectrum and bispectrum, ``(T,)``."""
+        precision, degree = on(self.table.precision, like), on(self.table.degree, like)
+        if not self.is_complex:
+            return (precision * torch.where(degree == 3, 6, degree)).round().to(like.dtype)
+        is_power = on(self.table.factors[2], like) > 0
+        return torch.where(degree == 3, precision, is_power | (degree == 1)).to(like.dtype)
+
+    def full_power(self, packed: Tensor) -> Tensor:
+        """``|c[k]|^2`` for all ``L`` frequencies."""
+        k = torch.arange(self.L, device=packed.device)
+        return self.table.power(packed)[..., k if self.is_complex else k.minimum(self.L - k)]
+
+    def triples(self, packed: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """``c[a] c[b] conj(c[a + b])`` for any frequencies in ``range(L)``."""
+        starts = on(self.row_starts, packed)
+        if self.is_complex:
+            return packed[..., starts[a.minimum(b)] + (a - b).abs()]
+        frequencies = torch.stack(torch.broadcast_tensors(a, b, -(a + b) % self.L))
+        mirror = frequencies.sum(0) > self.L
+        low, middle, _ = torch.where(mirror, self.L - frequencies, frequencies).sort(0).values
+        values = packed[..., starts[low] + middle - low]
+        return torch.where(mirror, values.conj(), values)
+
+    def add_offset(self, packed: Tensor, offset: Tensor, mass: Tensor | float = 1.0) -> Tensor:
+        """The sums ``packed``, over a total weight ``mass``, had ``offset`` been added to the data."""
+        H = self.table.coefficients
+        d = (offset * math.sqrt(self.L)).unsqueeze(-1).to(packed.dtype)
+        mean, power = packed[..., :1], packed[..., 1 : 1 + H]
+        # The triples of complex signals lean on the pairs c[a] c[-a]: that is why they are kept.
+        pairs = packed[..., 1 + H : 2 + H + self.L // 2] if self.is_complex else power
+        moved = mean + mass * d
+        square = d * (mean + moved)
+        changes = [
+            mass * d,
+            d.conj() * moved + d * mean.conj(),
+            d.conj() * (pairs[..., :1] + square) + d * (2 * power[..., :1] + d * mean.conj()),
+            d * power[..., 1:],
+        ]
+        starts, k = on(self.row_starts, packed), torch.arange(H, device=packed.device)
+        places = [k[:2], starts[0] + k]
+        if self.is_complex:
+            a = k[1 : self.L // 2 + 1]
+            changes += [square, d.conj() * pairs[..., 1:]]
+            places += [k[:1] + 1 + H, starts[a] + self.L - 2 * a]
+        return packed.index_add(-1, torch.cat(places), torch.cat(changes, -1))
+
+    def as_complex(self, packed: Tensor) -> Tensor:
+        """Entries of real signals, laid out in the table of complex ones."""
+        table, power = signal_space(self.L, True).table, self.full_power(packed)
+        a, b, _ = on(table.factors[:, table.degree == 3], packed) - 1
+        pieces = [packed[..., :1], power, power[..., : self.L // 2 + 1], self.triples(packed, a, b)]
+        return torch.cat(pieces, -1)
+
+
+@lru_cache(maxsize=8)
+def signal_space(L: int, is_complex: bool) -> SignalSpace:
+    H = L if is_complex else L // 2 + 1
+    k = np.arange(H)
+    rows = k if is_complex else np.arange(L // 3 + 1)
+    lengths = L - rows if is_complex else (L - rows) // 2 - rows + 1
+    starts = np.cumsum(lengths) - lengths
+    a = np.repeat(rows, lengths)
+    b = np.arange(len(a)) - starts[a] + a
+    # In these blocks of (a, b, c, precision), frequency -1 stands for the constant.
+    blocks: list[tuple[Array | int, ...]]
+    if is_complex:
+        real, mirrored, half = np.zeros(H, bool), k[:0], k[: L // 2 + 1]
+        blocks = [
+            (-1, k[:1], -1, 2),
+            (-1, k, k, 1),
+            (half, -half % L, -1, 2 - (half == -half % L)),
+            (a, b, (a + b) % L, 2 - (a == b)),
+        ]
+    else:
+        real, mirrored = 2 * k % L == 0, L - np.arange(H, (a + b).max() + 1)
+        symmetries = np.array([1, 2, 6])[(a == b).astype(int) + (b == -(a + b) % L)]
+        blocks = [
+            (-1, k[:1], -1, 1),
+            (-1, k, k, 1 / (1 + real)),
+            (a, b, a + b, (1 + (a > 0)) / symmetries),
+        ]
+    *columns, precision = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
+    )
+    table = Table.build(real, 1, np.stack(columns) + 1, precision, mirrored)
+    with torch.inference_mode(False):
+        return SignalSpace(L, is_complex, table, torch.from_numpy(starts + len(precision) - len(a)))
+
+
+def max_identifiable(L: int, known_weights: bool = False) -> int:
+    """The largest K for which real signals have no more unknowns than their moments have numbers.
+
+    This is the paper's bound, about ``L / 6``. Above it the answer cannot be unique; at it, and
+    for very short signals, it need not be.
+    """
+    L = check_count(L, "L", 2)
+    # Triples without frequency zero are complex, and number as the partitions of L in three parts.
+    bispectrum = L // 2 + 1 + 2 * ((L * L + 6) // 12)
+    numbers = 1 + (L // 2 + 1) + bispectrum
+    return numbers // L if known_weights else (numbers + 1) // (L + 1)

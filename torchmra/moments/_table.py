@@ -1,0 +1,145 @@
+"""The index table: which products of coefficients are invariant."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Array
+
+# Up to this many products, three gathers beat a Python loop over the runs.
+_GATHER_LIMIT = 1 << 18
+# Runs shorter than this on average cost more in Python than slicing saves.
+_SHORT_RUN = 4
+
+
+def on(constant: Tensor, like: Tensor) -> Tensor:
+    """A table's constant on the device of ``like``, copied without waiting for that device."""
+    return constant.to(like.device, non_blocking=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The distinct invariants of degree one to three of ``H`` orthonormal coefficients ``c``.
+
+    Entry ``t`` is ``z[a] * z[b] * conj(z[c])`` for ``(a, b, c) = factors[:, t]``, where
+    ``z = extend(c)`` starts with a constant 1. That constant makes means and pairs special cases
+    of triples, so one contraction serves all three. The coefficients of frequency zero come first,
+    and the entries begin with their means and then the ``H`` powers ``|c|^2``.
+    """
+
+    real: Tensor
+    """``(H,)``: which coefficients are real for every input."""
+    means: int
+    """How many coefficients have frequency zero."""
+    source: Tensor
+    """``(F,)``: where each ``z`` lies in ``[1, c, conj(c)]``."""
+    factors: Tensor
+    """``(3, T)``: indices into ``z``."""
+    degree: Tensor
+    """``(T,)``: how many factors are not the constant."""
+    precision: Tensor
+    """``(T,)``: for unit white noise, the weights that make the squared entries a chi-square."""
+    runs: Array
+    """``(R, 5)``: rows ``(t, a, b, c, n)``, for ``n`` entries over which ``b`` and ``c`` count up."""
+    run_list: tuple[tuple[int, ...], ...]
+    """The same as plain numbers, which ``torch.compile`` can trace."""
+
+    @classmethod
+    def build(
+        cls, real: Array, means: int, factors: Array, precision: Array, mirrored: Array
+    ) -> Self:
+        """``mirrored`` lists the coefficients whose conjugates follow ``[1, c]`` in ``z``."""
+        H = len(real)
+        continues = (np.diff(factors) == [[0], [1], [1]]).all(0)
+        starts = np.flatnonzero(np.r_[True, ~continues])
+        runs = np.column_stack([starts, *factors[:, starts], np.diff(starts, append=len(precision))])
+        # Tables are cached, and autograd refuses indices that were made in inference mode.
+        with torch.inference_mode(False):
+            return cls(
+                real=torch.from_numpy(real),
+                means=means,
+                source=torch.from_numpy(np.r_[np.arange(H + 1), H + 1 + mirrored]),
+                factors=torch.from_numpy(np.ascontiguousarray(factors)),
+                degree=torch.from_numpy((factors > 0).sum(0)),
+                precision=torch.from_numpy(precision.astype(np.float32)),
+                runs=np.ascontiguousarray(runs),
+                run_list=tuple(map(tuple, runs.tolist())),
+            )
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    @property
+    def coefficients(self) -> int:
+        return self.real.shape[0]
+
+    @property
+    def entries(self) -> int:
+        return self.factors.shape[1]
+
+    def power(self, packed: Tensor) -> Tensor:
+        """The entries ``|c|^2``, ``(..., H)``, of packed moments ``(..., T)``."""
+        return packed[..., self.means : self.means + self.coefficients].real
+
+    def extend(self, coefficients: Tensor, constant: float = 1.0, dim: int = -1) -> Tensor:
+        """``z``, of size ``F`` along ``dim``, from ``c``, of size ``H`` along it."""
+        first = torch.full_like(coefficients.narrow(dim, 0, 1), constant)
+        bank = torch.cat([first, coefficients, coefficients.conj()], dim)
+        return bank.index_select(dim, on(self.source, bank))
+
+    def spread(self, values: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+        """For a value per coefficient, ``(..., H)``, those of each entry's factors, ``(..., T)``."""
+        z = self.extend(values, constant)
+        a, b, c = on(self.factors, z)
+        return z[..., a], z[..., b], z[..., c]
+
+    def contract(self, coefficients: Tensor, weights: Tensor) -> Tensor:
+        """Weighted sum of the invariants of ``n`` rows of coefficients.
+
+        Parameters
+        ----------
+        coefficients, weights : Tensor
+            ``(..., n, H)``, complex, and ``(..., n)``, real.
+
+        Returns
+        -------
+        Tensor
+            ``(..., T)``, holding ``sum_j weights[j] z_j[a] z_j[b] conj(z_j[c])``.
+        """
+        z = self.extend(coefficients.mT, dim=-2)
+        weighted, conjugate = z * weights.unsqueeze(-2), z.conj().resolve_conj()
+        rows = z.shape[-1]
+        if rows * self.entries > _GATHER_LIMIT and self.entries > _SHORT_RUN * len(self.run_list):
+            pieces = [
+                (z[..., b : b + n, :] * conjugate[..., c : c + n, :]) @ weighted[..., a, :, None]
+                for _, a, b, c, n in self.run_list
+            ]
+            return torch.cat(pieces, -2).squeeze(-1)
+        pieces = [
+            weighted.index_select(-2, a)
+            .mul(z.index_select(-2, b))
+            .mul(conjugate.index_select(-2, c))
+            .sum(-1)
+            for a, b, c in on(self.factors, z).split(max(_GATHER_LIMIT // rows, 64), dim=1)
+        ]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+    def noise_bias(self, packed: Tensor, variances: Tensor) -> Tensor:
+        """What Gaussian noise adds to each entry's expectation, ``(..., T)``.
+
+        Two factors that are each other's conjugates contribute their noise variance, out of
+        ``variances`` ``(..., H)``, times the mean of the third, which is read from ``packed``.
+        """
+        means = torch.nn.functional.pad(
+            packed[..., : self.means], (0, self.coefficients - self.means)
+        )
+        mean_a, mean_b, mean_c = self.spread(means)
+        noise_a, noise_b, _ = self.spread(variances, 0.0)
+        a, b, c = on(self.factors, packed)
+        real_a = self.extend(on(self.real, packed), False)[a]
+        return noise_b * (b == c) * mean_a + noise_a * (
+            (a == c) * mean_b + ((a == b) & real_a) * mean_c.conj()
+        )
