@@ -1,0 +1,13 @@
+"""Heterogeneous multireference alignment in one pass over the data.
+
+The names listed here are the whole public interface; everything in the submodules is private.
+"""
+
+from ._fit import fit
+from ._version import __version__
+from .data import ObservationFiles, SyntheticDataset, compute_moments, simulate
+from .em import Assignment, assign, em
+from .metrics import Alignment, align, relative_error, tv_distance
+from .model import HeteroMRAModel, MomentLoss
+from .moments import MixedMoments, Moments, max_identifiable
+from .solve import FitInterrupted, FitResult

@@ -45,7 +45,9 @@ def _from_numpy(values: Any, name: str) -> Tensor:
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{name} has rows of different lengths; give them all one length.") from None
+        raise ValueError(
+            f"{name} has rows of different lengths; give them all one length."
+        ) from None
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not of {array.dtype}.")

@@ -144,7 +144,9 @@ class MixedMoments(nn.Module):
             share *= state._tally.mass / tally.mass
         share = share.to("cuda" if dist.get_backend(group) == "nccl" else "cpu")
         dist.all_reduce(torch.view_as_real(share), group=group)
-        return Moments(space, share, pivot, tally).to((share if state is None else state._packed).device)
+        return Moments(space, share, pivot, tally).to(
+            (share if state is None else state._packed).device
+        )
 
     def _check_shape(self, batch: TensorLike, *, leading: bool) -> Tensor:
         batch = as_tensor(batch, "batch")

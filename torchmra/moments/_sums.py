@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, Backend, widen
-from .._native import split, use_kernels
-from ._kernels import TILE, add_invariants
+from .._native import TILE, real_parts, split, use_kernels
+from ._kernels import add_invariants
 from ._signals import SignalSpace
 from ._table import Table
 
@@ -31,13 +31,13 @@ def sum_signals(
         return _torch_sums(space.table, rows, weights, lambda y: space.analyse(widen(y) - offset))
     data, level = rows.numpy(force=True), offset.numpy(force=True)
     if space.L * (1 + space.is_complex) <= _MATRIX_WIDTH:
-        levels, transform = _parts(np.full(space.L, level)), _dft_matrix(space)
-        return _compiled_sums(space.table, data, weights, _parts, levels, transform)
+        levels, transform = real_parts(np.full(space.L, level)), _dft_matrix(space)
+        return _compiled_sums(space.table, data, weights, real_parts, levels, transform)
     fft = scipy.fft.fft if space.is_complex else scipy.fft.rfft
 
     def analyse(block: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            return _parts(fft(block - level, norm="ortho"))
+            return real_parts(fft(block - level, norm="ortho"))
 
     return _compiled_sums(space.table, data, weights, analyse)
 
@@ -45,7 +45,7 @@ def sum_signals(
 def sum_coefficients(table: Table, coefficients: Tensor, backend: Backend) -> Tensor:
     """``(T,)`` sums of the invariants of complex ``coefficients`` ``(n, H)``."""
     if use_kernels(backend, coefficients.device):
-        return _compiled_sums(table, coefficients.numpy(force=True), None, _parts)
+        return _compiled_sums(table, coefficients.numpy(force=True), None, real_parts)
     return _torch_sums(table, coefficients, None, widen)
 
 
@@ -87,13 +87,8 @@ def _compiled_sums(
     return torch.view_as_complex(torch.from_numpy(sums))
 
 
-def _parts(values: Array) -> Array:
-    """A contiguous real view, in which each complex number takes two places."""
-    return np.ascontiguousarray(values).view(values.real.dtype)
-
-
 @lru_cache(maxsize=8)
 def _dft_matrix(space: SignalSpace) -> Array:
     """The transform as a real matrix, from the parts of a row to those of its coefficients."""
     units = np.eye(space.L * (1 + space.is_complex)).view(complex if space.is_complex else float)
-    return np.ascontiguousarray(_parts(space.analyse(torch.from_numpy(units)).numpy()).T)
+    return np.ascontiguousarray(real_parts(space.analyse(torch.from_numpy(units)).numpy()).T)

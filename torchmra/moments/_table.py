@@ -55,7 +55,9 @@ class Table:
         H = len(real)
         continues = (np.diff(factors) == [[0], [1], [1]]).all(0)
         starts = np.flatnonzero(np.r_[True, ~continues])
-        runs = np.column_stack([starts, *factors[:, starts], np.diff(starts, append=len(precision))])
+        runs = np.column_stack(
+            [starts, *factors[:, starts], np.diff(starts, append=len(precision))]
+        )
         # Tables are cached, and autograd refuses indices that were made in inference mode.
         with torch.inference_mode(False):
             return cls(

@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 import numba
 import torch
 
-from ._checks import Backend
+from .._checks import Backend
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _Result = TypeVar("_Result")

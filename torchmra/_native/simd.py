@@ -2,9 +2,10 @@
 
 The kernels' inner loops are short and write to arrays that might overlap, which defeats automatic
 vectorisation. LLVM maps these explicit vectors onto whatever registers the processor has.
-Numba's cache does not notice edits to this file: delete the ``*.nbi`` files after one.
+Numba's cache does not notice edits in this folder: delete the ``*.nbi`` files after one.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -15,11 +16,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from ._checks import Array
-from ._native import kernel
+from .._checks import Array
+from .threads import kernel
 
 LANES = 8
 Vector: TypeAlias = Any
+
+# Adding this rounds a double to a whole number.
+_ROUNDER = 1.5 * 2**52
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(11, -1, -1))
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
@@ -85,6 +90,28 @@ def total(typing: Any, vector: Any) -> Any:
     return types.float64(_vector), build
 
 
+@_intrinsic
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    """``maximum(u, v)``, lane by lane; a lane where ``u`` is NaN stays NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_unordered(">", *arguments), *arguments)
+
+    return _vector(_vector, _vector), build
+
+
+@_intrinsic
+def _power_of_two(typing: Any, rounded: Any) -> Any:
+    """``2 ** n`` from ``n + _ROUNDER``, whose lowest bits are ``n``."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), LANES)
+        exponent = builder.add(builder.bitcast(arguments[0], integers), integers([1023] * LANES))
+        return builder.bitcast(builder.shl(exponent, integers([52] * LANES)), _DOUBLES)
+
+    return _vector(_vector), build
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=("contract",))
@@ -108,6 +135,16 @@ def vectors(count: int) -> Array:
     room = np.zeros((count + 1) * LANES)
     skip = -(np.intp(room.ctypes.data) // 8) % LANES
     return room[skip : skip + count * LANES]
+
+
+@kernel
+def exp(x: Vector) -> Vector:
+    """``e ** x`` to about 1e-14, for ``|x| < 700``."""
+    rounded = x * splat(1 / math.log(2)) + splat(_ROUNDER)
+    rest, series = x - (rounded - splat(_ROUNDER)) * splat(math.log(2)), splat(0.0)
+    for coefficient in _EXP_SERIES:
+        series = series * rest + splat(coefficient)
+    return series * _power_of_two(rounded)
 
 
 @kernel

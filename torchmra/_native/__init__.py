@@ -1,0 +1,39 @@
+"""What the compiled CPU kernels are built from."""
+
+from .simd import (
+    LANES,
+    add_conjugate_product,
+    add_product,
+    exp,
+    load,
+    load_complex,
+    maximum,
+    splat,
+    store,
+    total,
+    vectors,
+)
+from .threads import kernel, split, use_kernels
+from .tiles import TILE, WIDTH, add_matmul, real_parts, transpose
+
+__all__ = [
+    "LANES",
+    "TILE",
+    "WIDTH",
+    "add_conjugate_product",
+    "add_matmul",
+    "add_product",
+    "exp",
+    "kernel",
+    "load",
+    "load_complex",
+    "maximum",
+    "real_parts",
+    "splat",
+    "split",
+    "store",
+    "total",
+    "transpose",
+    "use_kernels",
+    "vectors",
+]

@@ -1,0 +1,6 @@
+"""Expectation-maximisation over classes and shifts, and the assignments that it implies."""
+
+from ._assign import Assignment, assign, assign_batches
+from ._em import em, refine_result
+
+__all__ = ["Assignment", "assign", "assign_batches", "em", "refine_result"]

@@ -1,0 +1,161 @@
+"""The E-step: each observation's posterior over classes and shifts, a block at a time."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import Backend, in_double, with_precision
+from .._native import use_kernels
+from ._kernels import posterior_sums
+
+# Up to this length, a product with all K L shifted signals beats correlating by FFT.
+_MATRIX_LENGTH = 200
+# Posterior entries held at a time: on the CPU, few enough to stay in cache.
+_CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
+# Odds below exp(-this) are raised to it: they count for nothing, and denormals are slow.
+_NEGLIGIBLE = {torch.float32: 40.0, torch.float64: 200.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """``(K, L)`` signals less the data's mean, ``(K,)`` weights and sigma^2, in double on the CPU."""
+
+    signals: Tensor
+    weights: Tensor
+    variance: float
+
+    @property
+    def precision(self) -> float:
+        """The inverse variance of each real number in an observation."""
+        return (1 + self.signals.is_complex()) / self.variance
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    rows: Tensor
+    """``(n, L)`` observations less the mean."""
+    odds: Tensor
+    """``(n, K, L)``: the posterior of class and shift, times ``norms``."""
+    norms: Tensor
+    evidence: Tensor
+    """``(n,)``: ``log sum_{k, s} w_k exp(precision (<y, R_s x_k> - |x_k|^2 / 2))``."""
+    spectra: Tensor | None
+
+
+class Posterior:
+    """The posterior under ``parameters``, for batches on the device of ``like``.
+
+    The compiled kernel works in double precision, and torch in that of ``like``.
+    """
+
+    def __init__(
+        self, parameters: Parameters, level: Tensor, like: Tensor, backend: Backend
+    ) -> None:
+        signals, device = parameters.signals, like.device
+        self._compiled = use_kernels(backend, device) and signals.shape[1] <= _MATRIX_LENGTH
+        self.dtype = dtype = torch.float64 if self._compiled else like.real.dtype
+        self.K, self.L = signals.shape
+        self._complex = signals.is_complex()
+        self._level = with_precision(level, dtype).to(device)
+        exact = signals * parameters.precision
+        energies = torch.linalg.vector_norm(signals, dim=1).square() * parameters.precision
+        exact_biases = parameters.weights.clamp_min(1e-300).log() - energies / 2
+        templates, biases = with_precision(exact, dtype), exact_biases.to(dtype)
+        self._rounding = exact - templates, exact_biases - biases
+        self._biases = biases.to(device)
+        self._matrix: Tensor | None = None
+        if self.L <= _MATRIX_LENGTH:
+            samples = torch.arange(self.L)
+            shifted = templates[:, (samples - samples[:, None]) % self.L]
+            self._matrix = _parts(shifted.flatten(0, 1)).to(device)
+            self._biases = self._biases.repeat_interleave(self.L)
+        else:
+            self._spectra = self._forward(templates.to(device)).conj().resolve_conj()
+        self._sums = in_double(like.real.new_zeros(()))
+        self._masses, self._evidence = self._sums, self._sums
+
+    def blocks(self, batch: Tensor) -> Iterator[Block]:
+        step = max((_CPU_BLOCK if batch.is_cpu else _DEVICE_BLOCK) // (self.K * self.L), 8)
+        for start in range(0, len(batch), step):
+            rows, spectra = (
+                with_precision(batch[start : start + step], self.dtype) - self._level,
+                None,
+            )
+            if self._matrix is not None:
+                logits = torch.addmm(self._biases[:, None], self._matrix, _parts(rows).T).T
+            else:
+                spectra = self._forward(rows)
+                correlations = self._inverse(spectra[:, None] * self._spectra).real
+                logits = correlations.add_(self._biases[:, None]).flatten(1)
+            top = logits.amax(1, keepdim=True)
+            odds = logits.sub_(top).clamp_min_(-_NEGLIGIBLE[logits.dtype]).exp_()
+            norms = odds.sum(1)
+            evidence = in_double(top[:, 0]) + in_double(norms.log())
+            yield Block(rows, odds.unflatten(1, (self.K, self.L)), norms, evidence, spectra)
+
+    def accumulate(self, batch: Tensor) -> None:
+        parts: Iterable[tuple[Tensor, Tensor, Tensor]]
+        if self._compiled and self._matrix is not None:
+            rows = batch + 0j if self._complex and not batch.is_complex() else batch
+            parts = [posterior_sums(rows, self._level, self._matrix, self._biases)]
+        else:
+            parts = map(self._block_sums, self.blocks(batch))
+        for sums, masses, evidence in parts:
+            self._sums = self._sums + in_double(sums)
+            self._masses = self._masses + in_double(masses)
+            self._evidence = self._evidence + evidence
+
+    def _block_sums(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
+        shares, evidence = block.norms.reciprocal(), block.evidence.sum()
+        if block.spectra is None:
+            odds = block.odds.flatten(1).T
+            return odds @ _parts(block.rows * shares[:, None]), odds @ shares, evidence
+        spectra = self._forward(block.odds)
+        masses = shares @ spectra[..., 0].real
+        return (
+            spectra.mul_((block.spectra.conj() * shares[:, None])[:, None]).sum(0),
+            masses,
+            evidence,
+        )
+
+    def totals(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Over all accumulated rows: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""
+        K, L, sums, masses = self.K, self.L, self._sums.cpu(), self._masses.cpu()
+        if self._matrix is None:
+            sums = self._inverse(sums.conj())
+        else:
+            sums = (
+                torch.view_as_complex(sums.view(K, L, L, 2))
+                if self._complex
+                else sums.view(K, L, L)
+            )
+            samples = torch.arange(L)
+            sums = sums[:, samples[:, None], (samples + samples[:, None]) % L].sum(1)
+            masses = masses.view(K, L).sum(1)
+        # Rounding the parameters to single precision moves the evidence by more than EM's last
+        # steps do. Its derivatives are these very sums, so the first order can be put back.
+        templates, biases = self._rounding
+        correction = (sums.conj() * templates).real.sum() + masses @ biases
+        return sums, masses, self._evidence.cpu() + correction
+
+    def _forward(self, values: Tensor) -> Tensor:
+        spectra: Tensor = torch.fft.fft(values) if self._complex else torch.fft.rfft(values)
+        return spectra
+
+    def _inverse(self, spectra: Tensor) -> Tensor:
+        values: Tensor = (torch.fft.ifft if self._complex else torch.fft.irfft)(spectra, self.L)
+        return values
+
+
+def log_normaliser(parameters: Parameters, energy: float) -> float:
+    """What turns the evidence into a log likelihood, for observations of mean ``|y|^2 = energy``."""
+    L = parameters.signals.shape[1]
+    reals, precision = L * (1 + parameters.signals.is_complex()), parameters.precision
+    return (reals * math.log(precision / (2 * math.pi)) - precision * energy) / 2 - math.log(L)
+
+
+def _parts(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).flatten(-2) if values.is_complex() else values

@@ -1,0 +1,100 @@
+"""Measured moments in the coordinates in which they are fitted, and the weights of the cost."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice
+from ..moments import Moments, Table, on
+
+Weighting: TypeAlias = Literal["whitened", "paper"]
+
+# Whitened weights of means, pairs and triples. Stressing the pairs leaves fewer local minima.
+_DEGREE_WEIGHTS = (1.5, 10.0, 3.0)
+# A coefficient with less than this share of the average power is rounding error.
+_EMPTY = {torch.float64: 1e-22, torch.float32: 1e-11}
+# Rows that were centred and then saved as text keep about this much power at frequency zero.
+_CENTRED = 1e-6
+
+
+class Target(NamedTuple):
+    """Moments of the coefficients ``(c - offset) / amplitude``, with any leading dimensions."""
+
+    values: Tensor
+    """``(T,)``: the measured entries."""
+    bias: Tensor
+    """``(T,)``: what noise adds to them, per unit of ``sigma^2``."""
+    offset: Tensor
+    """``(H,)``, complex."""
+    amplitude: Tensor
+    """``(H,)``, positive."""
+    noise: Tensor
+    """``(H,)``: each coefficient's noise variance per unit of ``sigma^2``; zero where it is empty."""
+
+    def whiten(self, coefficients: Tensor) -> Tensor:
+        """Coefficients ``(..., K, H)`` in the target's coordinates."""
+        return (coefficients - self.offset.unsqueeze(-2)) / self.amplitude.unsqueeze(-2)
+
+    def colour(self, whitened: Tensor) -> Tensor:
+        """The reverse of :meth:`whiten`."""
+        return whitened * self.amplitude.unsqueeze(-2) + self.offset.unsqueeze(-2)
+
+
+def signal_target(moments: Moments, weighting: Weighting) -> Target:
+    check_choice(weighting, "weighting", "whitened", "paper")
+    table = moments._space.table
+    if weighting == "paper":
+        values = moments._about(0.0)
+        ones = torch.ones_like(table.power(values))
+        return Target(values, table.noise_bias(values, ones), 0j * ones, ones, ones)
+    # Moving the pivot by a difference, never through the sum, keeps a large offset out of it.
+    shift = moments._packed[..., 0] * moments.L**-0.5
+    centred = moments._space.add_offset(moments._packed, -shift)
+    level = (moments._pivot + shift).unsqueeze(-1) * moments.L**0.5
+    offset = torch.nn.functional.pad(level, (0, table.coefficients - 1))
+    return whitened_target(table, centred, offset, exact=moments.count is None)
+
+
+def whitened_target(table: Table, centred: Tensor, offset: Tensor, exact: bool = False) -> Target:
+    """Divide each coefficient by the root of its mixed power, noise included.
+
+    A coefficient that is empty in the data, as after filtering or centring each row, carries no
+    noise either. It is measured against the average power instead of its own.
+    """
+    power = table.power(centred)
+    average = power.mean(-1, keepdim=True)
+    average = torch.where(average > 0, average, 1.0)
+    live = power > _EMPTY[power.dtype] * average
+    is_mean = torch.arange(table.coefficients, device=power.device) < table.means
+    weakest = torch.where(live & ~is_mean, power, average).amin(-1, keepdim=True)
+    if not exact:
+        live = live & (power > _CENTRED * weakest)
+    # The classes' means may nearly agree by chance, which is no reason to magnify them.
+    power = torch.where(live, torch.where(power < weakest, weakest, power), average)
+    a, b, c = table.spread(power.rsqrt())
+    values, noise = centred * a * b * c, live / power
+    return Target(values, table.noise_bias(values, noise), offset, power.sqrt(), noise)
+
+
+def whitened_weights(table: Table, like: Tensor) -> Tensor:
+    """``(T,)`` weights of the whitened cost."""
+    factors = like.new_tensor((0.0, *_DEGREE_WEIGHTS))
+    return on(table.precision, like) * factors[on(table.degree, like)]
+
+
+def paper_weights(
+    multiplicity: Tensor, degree: Tensor, L: int, P: float, variance: Tensor | float
+) -> Tensor:
+    """``(T,)`` weights of the paper's cost, scaled as its published results are.
+
+    That scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
+    """
+    third = variance**2 * L**2 + 3 * P**2
+    first, second = third / L, third / (variance * L + 2 * P)
+    return multiplicity / 2 * ((degree == 1) * first + (degree == 2) * second + (degree == 3) * L)
+
+
+def squared(values: Tensor) -> Tensor:
+    """``|values|^2``, which unlike ``abs() ** 2`` has all its derivatives at zero."""
+    return (values * values.conj()).real

@@ -1,0 +1,98 @@
+"""Progress bars and TensorBoard logs of a running fit. Private: users pass ``log_dir``."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, Self
+
+from torch import Tensor
+
+from ._checks import TensorLike, check_signals
+from ._storage import PathLike
+from .metrics import relative_error
+
+# Each picture takes about as long as a small fit, so the gaps between them grow by this factor.
+_PICTURE_SPACING = 3
+
+
+class Monitor:
+    """Shows progress if ``progress``, logs if it has a ``log_dir``, and by default does nothing."""
+
+    def __init__(
+        self,
+        log_dir: PathLike | None = None,
+        truth: TensorLike | None = None,
+        *,
+        progress: bool = False,
+    ) -> None:
+        self.truth = None if truth is None else check_signals(truth, "truth")
+        self._progress = progress
+        self._bar: Any = None
+        self._writer: Any = None
+        self._step = self._next_picture = 0
+        if log_dir is not None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(str(log_dir))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self._writer is not None:
+            self._writer.close()
+
+    @property
+    def logging(self) -> bool:
+        """Callers test this before they compute anything for :meth:`record`."""
+        return self._writer is not None
+
+    def stage(self, name: str, total: int | None = None, unit: str = "rows") -> None:
+        if self._progress:
+            from tqdm import tqdm
+
+            if self._bar is not None:
+                self._bar.close()
+            # A log file gets the bar too, but only for long work and seldom redrawn.
+            self._bar = tqdm(desc=name, total=total, unit=f" {unit}", unit_scale=True, **_pace())
+
+    def advance(self, amount: int = 1) -> None:
+        if self._bar is not None:
+            self._bar.update(amount)
+
+    def record(
+        self, scalars: Mapping[str, float], signals: Tensor, weights: Tensor, *, last: bool = False
+    ) -> None:
+        """Log one step: ``scalars``, the weights, the error if it is known, and at times a picture."""
+        from .plots import draw_signals
+
+        truth = self.truth
+        if truth is not None and (len(truth) > len(signals) or truth.shape[1] != signals.shape[1]):
+            truth = None
+        values = {**scalars, **{f"weights/{k}": w for k, w in enumerate(weights.tolist())}}
+        if not signals.isfinite().all():
+            return
+        if truth is not None:
+            values["relative_error"] = relative_error(truth, signals)
+        for tag, value in values.items():
+            self._writer.add_scalar(tag, value, self._step)
+        if last or self._step >= self._next_picture:
+            self._writer.add_figure(
+                "signals", draw_signals(signals, weights, truth), self._step, close=False
+            )
+            self._next_picture = max(self._step * _PICTURE_SPACING, self._step + 1)
+        self._step += 1
+
+    def record_row(self, settings: Mapping[str, Any], outcomes: Mapping[str, float]) -> None:
+        """Give this run its row in the HParams table."""
+        if self._writer is not None:
+            metrics = {f"result/{name}": value for name, value in outcomes.items()}
+            # Without a run name, add_hparams would put the row in a second run.
+            self._writer.add_hparams(dict(settings), metrics, run_name=".")
+
+
+def _pace() -> dict[str, Any]:
+    if sys.stderr.isatty():
+        return {"leave": False}
+    return {"leave": False, "delay": 5, "mininterval": 30}

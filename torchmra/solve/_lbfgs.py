@@ -1,0 +1,124 @@
+"""Riemannian L-BFGS, batched over starts."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from ._kernels import two_loop
+from ._objective import Objective
+
+Watcher: TypeAlias = Callable[[Tensor, Tensor, Tensor], bool]
+"""Sees the running starts' points, costs and gradients now and then; returns whether to stop."""
+
+# Remembered steps: more take fewer iterations, each of which costs more.
+_MEMORY = 8
+_ARMIJO = 1e-4
+# Convergence is tested this often, since the test waits for the device.
+_CHECK_EVERY = 12
+
+
+class _History:
+    """The last steps and gradient changes of each start, in one ring that turns for all."""
+
+    def __init__(self, points: Tensor, compiled: bool) -> None:
+        self.steps, self.changes = points.new_zeros(2, _MEMORY, *points.shape)
+        self.inverses = points.new_zeros(_MEMORY, len(points))
+        self.gammas = points.new_full((len(points),), 0.1)
+        self.newest, self.compiled = 0, compiled
+
+    def push(self, points: Tensor, moved: Tensor, gradients: Tensor, updated: Tensor) -> Tensor:
+        """Remember a step where the cost bends upward along it, and return where it does."""
+        self.newest = (self.newest + 1) % _MEMORY
+        step = torch.sub(moved, points, out=self.steps[self.newest])
+        change = torch.sub(updated, gradients, out=self.changes[self.newest])
+        bend = vecdot(step, change)
+        convex = bend > 1e-280
+        self.inverses[self.newest] = torch.where(convex, bend.reciprocal(), 0.0)
+        self.gammas = torch.where(convex, bend / vecdot(change, change), self.gammas)
+        return convex
+
+    def direction(self, gradients: Tensor) -> Tensor:
+        """``-H g`` by the two-loop recursion."""
+        if self.compiled:
+            result = torch.empty_like(gradients)
+            state = (gradients, self.steps, self.changes, self.inverses, self.gammas)
+            two_loop(*(part.numpy() for part in state), self.newest, result.numpy())  # type: ignore[call-arg, arg-type]
+            return result
+        order = [(self.newest - age) % _MEMORY for age in range(_MEMORY)]
+        result, alphas = -gradients, {}
+        for i in order:
+            alphas[i] = self.inverses[i] * vecdot(self.steps[i], result)
+            result = result - alphas[i][:, None] * self.changes[i]
+        result = result * self.gammas[:, None]
+        for i in reversed(order):
+            beta = self.inverses[i] * vecdot(self.changes[i], result)
+            result = result + (alphas[i] - beta)[:, None] * self.steps[i]
+        return result
+
+    def keep(self, rows: Tensor) -> None:
+        self.steps = self.steps.index_select(1, rows)
+        self.changes = self.changes.index_select(1, rows)
+        self.inverses, self.gammas = self.inverses.index_select(1, rows), self.gammas[rows]
+
+
+def lbfgs(
+    objective: Objective,
+    points: Tensor,
+    *,
+    iterations: int,
+    floor: float,
+    tolerance: float,
+    watch: Watcher,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Descend from each row of ``points``; return the points, their costs and which converged.
+
+    Each iteration evaluates every running start once: a start whose step is refused backtracks
+    while the others move on. A start converges when its cost is under ``floor`` or falls by less
+    than the share ``tolerance`` between two checks, and then leaves the batch. Steps are retracted
+    onto the sphere, and remembered vectors are carried over unchanged in the embedding space.
+    """
+    starts = torch.arange(len(points), device=points.device)
+    costs, gradients = objective(points, starts)
+    costs, gradients = costs.nan_to_num(torch.inf, torch.inf), gradients.nan_to_num(0, 0, 0)
+    ends, end_costs = points.clone(), costs.clone()
+    converged = torch.zeros_like(starts, dtype=torch.bool)
+    history, lengths, checked = _History(points, objective.compiled), torch.ones_like(costs), costs
+    for iteration in range(1, iterations + 1):
+        direction = history.direction(gradients)
+        trial = objective.retract(torch.addcmul(points, lengths[:, None], direction))
+        trial_costs, trial_gradients = objective(trial, starts)
+        promised = vecdot(gradients, direction).mul_(lengths)
+        rise = trial_costs - costs
+        # NaN compares false, so a start that diverges only backtracks.
+        accepted = rise < (_ARMIJO * promised).clamp_max_(0)
+        if everyone := objective.compiled and bool(accepted.all()):
+            costs = trial_costs
+        else:
+            trial = torch.where(accepted[:, None], trial, points)
+            trial_gradients = torch.where(accepted[:, None], trial_gradients, gradients)
+            costs = torch.where(accepted, trial_costs, costs)
+        convex = history.push(points, trial, gradients, trial_gradients)
+        points, gradients = trial, trial_gradients
+        longer = torch.where(convex, 1.0, 3 * lengths)
+        if everyone:
+            lengths = longer
+        else:
+            vertex = (promised / (2 * (promised - rise))).nan_to_num_(0).clamp_(0.05, 0.5)
+            lengths = torch.where(accepted, longer, lengths * vertex)
+        if iteration % _CHECK_EVERY and iteration < iterations:
+            continue
+        done = (costs <= floor) | ~(checked - costs > tolerance * costs)
+        ends[starts], end_costs[starts], converged[starts] = points, costs, done & costs.isfinite()
+        if watch(points, costs, gradients) or done.all():
+            break
+        if done.any():
+            rows = (~done).nonzero()[:, 0]
+            starts, points, costs, gradients, lengths = (
+                state[rows] for state in (starts, points, costs, gradients, lengths)
+            )
+            history.keep(rows)
+        checked = costs
+    return ends, end_costs, converged
