@@ -1,5 +1,6 @@
 """Atomic writes, and the versioned ``.npz`` archives that moments and results are stored in."""
 
+import json
 import os
 import secrets
 import zipfile
@@ -88,6 +89,16 @@ def archive_writer(kind: str, fields: Mapping[str, Any]) -> Writer:
             np.savez(file, **arrays)
 
     return write
+
+
+def json_writer(kind: str, fields: Mapping[str, Any]) -> Writer:
+    text = json.dumps({**stamp(kind), **fields}, indent=1) + "\n"
+    return lambda path: path.write_text(text)
+
+
+def spreadsheet_text(text: str) -> str:
+    """``text`` as a CSV cell that no spreadsheet takes for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 @contextmanager

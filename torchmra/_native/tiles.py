@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._checks import Array
-from .simd import LANES, load, store, splat
+from .simd import LANES, Vector, load, store, splat
 from .threads import kernel
 
 # Vectors across a tile. More make each final sum over lanes rarer; fewer stay in cache.
 WIDTH = 8
 TILE = WIDTH * LANES
+
+_Four = tuple[Vector, Vector, Vector, Vector]
 
 
 def real_parts(values: Array) -> Array:
@@ -28,22 +30,30 @@ def transpose(rows: Array, offset: Array, tile: Array) -> None:
 def add_matmul(left: Array, right: Array, width: int, product: Array) -> None:
     """``product += left @ right``, where rows of the last two are ``width`` vectors long.
 
-    It works on two rows by four vectors at a time, which fills the registers; so the number of
-    rows must be even and ``width`` a multiple of four.
+    It works on four rows by four vectors at a time, which fills AVX-512's registers; so ``width``
+    must be a multiple of four. Rows past the end repeat the last one, to the same result.
     """
+    last = len(left) - 1
     for v in range(0, width, 4):
-        for row in range(0, len(left), 2):
-            upper, lower = row * width + v, (row + 1) * width + v
-            p0, p1 = load(product, upper), load(product, upper + 1)
-            p2, p3 = load(product, upper + 2), load(product, upper + 3)
-            q0, q1 = load(product, lower), load(product, lower + 1)
-            q2, q3 = load(product, lower + 2), load(product, lower + 3)
+        for r0 in range(0, len(left), 4):
+            r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
+            p0, p1 = _load_four(product, r0 * width + v), _load_four(product, r1 * width + v)
+            p2, p3 = _load_four(product, r2 * width + v), _load_four(product, r3 * width + v)
             for i in range(left.shape[1]):
-                p, q, at = splat(left[row, i]), splat(left[row + 1, i]), i * width + v
-                t0, t1 = load(right, at), load(right, at + 1)
-                t2, t3 = load(right, at + 2), load(right, at + 3)
-                p0, p1, p2, p3 = p0 + p * t0, p1 + p * t1, p2 + p * t2, p3 + p * t3
-                q0, q1, q2, q3 = q0 + q * t0, q1 + q * t1, q2 + q * t2, q3 + q * t3
-            for step, (p, q) in enumerate(((p0, q0), (p1, q1), (p2, q2), (p3, q3))):
-                store(product, upper + step, p)
-                store(product, lower + step, q)
+                t = _load_four(right, i * width + v)
+                p0, p1 = _add_multiple(p0, left[r0, i], t), _add_multiple(p1, left[r1, i], t)
+                p2, p3 = _add_multiple(p2, left[r2, i], t), _add_multiple(p3, left[r3, i], t)
+            for row, four in ((r0, p0), (r1, p1), (r2, p2), (r3, p3)):
+                for step, vector in enumerate(four):
+                    store(product, row * width + v + step, vector)
+
+
+@kernel
+def _load_four(array: Array, i: int) -> _Four:
+    return load(array, i), load(array, i + 1), load(array, i + 2), load(array, i + 3)
+
+
+@kernel
+def _add_multiple(p: _Four, factor: float, t: _Four) -> _Four:
+    f = splat(factor)
+    return p[0] + f * t[0], p[1] + f * t[1], p[2] + f * t[2], p[3] + f * t[3]

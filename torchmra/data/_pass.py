@@ -27,7 +27,7 @@ def compute_moments(
     backend : {"auto", "torch"}
         With ``"auto"``, batches on the CPU go through the compiled kernel.
     """
-    return stored_moments(source) or sum_source(Source.of(source), Monitor(), device, backend)
+    return stored_moments(source) or sum_source(Source(source, device=device), Monitor(), backend)
 
 
 def stored_moments(source: Any) -> Moments | None:
@@ -45,7 +45,6 @@ def stored_moments(source: Any) -> Moments | None:
 def sum_source(
     source: Source,
     monitor: Monitor,
-    device: torch.device | str | None = None,
     backend: Backend = "auto",
     checkpoint: Checkpoint | None = None,
 ) -> Moments:
@@ -59,7 +58,7 @@ def sum_source(
     for batch in source.batches(check=False, skip=checkpoint.batches if checkpoint else 0):
         layer = layer or MixedMoments(batch.values.shape[1], backend=backend)
         try:
-            layer.update(batch.values.to(device))
+            layer.update(batch.values)
         except ValueError:
             batch.check()  # It can say which file and line.
             raise

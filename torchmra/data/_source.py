@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias
@@ -31,7 +32,7 @@ class Source:
     With ``sharded``, each rank of the default process group sees its own share of the batches.
     """
 
-    def __init__(self, data: Any, ndim: int = 1, *, sharded: bool = False) -> None:
+    def __init__(self, data: Any, ndim: int = 1, *, sharded: bool = False, device: torch.device | str | None = None) -> None:
         if is_paths(data):
             data = ObservationFiles(data)
         elif isinstance(data, TensorDataset):
@@ -56,7 +57,9 @@ class Source:
             self.total = len(data)
         elif isinstance(data, SyntheticDataset):
             self.total = len(data)
-        self._repeated = False
+        self.skipped = 0
+        """How many invalid observations this rank dropped in a whole pass."""
+        self._device, self._repeated = device, False
         self._cache: list[Batch] | None = None
 
     @classmethod
@@ -80,7 +83,8 @@ class Source:
             self._data, ObservationFiles | SyntheticDataset
         ):
             room = -1
-        kept, shape = [], None
+        kept: list[Batch] = []
+        shape, skipped = None, 0
         for batch in self._read(skip) if self._cache is None else self._cache[skip:]:
             shape = shape or batch.values.shape[1:]
             if batch.values.shape[1:] != shape:
@@ -92,7 +96,9 @@ class Source:
                 batch.check()
             room -= batch.values.nbytes
             kept = [*kept, batch] if room >= 0 else []
-            yield batch
+            skipped += batch.skipped
+            yield replace(batch, values=batch.values.to(self._device))
+        self.skipped = skipped
         if room >= 0:
             self._cache = kept
 

@@ -35,9 +35,7 @@ def posterior_sums(
     """
     rows = real_parts(batch.numpy(force=True))
     offset = real_parts(np.full(batch.shape[1], level.numpy()))
-    (count, reals), odd = templates.shape, len(templates) % 2
-    matrix = np.pad(templates.numpy(), ((0, odd), (0, 0)))
-    shifts = np.pad(biases.numpy(), (0, odd), constant_values=-1e300)
+    matrix, shifts, reals = templates.numpy(), biases.numpy(), templates.shape[1]
     # One more column, of ones, makes the second product yield the sums of p as well.
     width = -(-(reals + 1) // (4 * LANES)) * 4
 
@@ -48,7 +46,7 @@ def posterior_sums(
     parts = split(task, len(rows), work=2 * len(rows) * matrix.size, multiple=TILE)
     sums = torch.from_numpy(np.sum([part for part, _ in parts], axis=0)).view(len(matrix), -1)
     evidence = sums.new_tensor(sum(part for _, part in parts))
-    return sums[:count, :reals], sums[:count, reals], evidence
+    return sums[:, :reals], sums[:, reals], evidence
 
 
 @kernel

@@ -1,0 +1,75 @@
+"""A command's place in a ``torchrun`` job, and its input."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+
+from ..data import ObservationFiles, Source
+
+
+@dataclass(frozen=True)
+class Job:
+    sharded: bool = False
+    leads: bool = True
+    """Whether this is the one rank that prints and writes."""
+
+    def wait(self) -> None:
+        if self.sharded:
+            dist.barrier()
+
+    def say(self, text: object) -> None:
+        if self.leads:
+            print(text, flush=True)
+
+
+@contextmanager
+def joined() -> Iterator[Job]:
+    """Join the job that ``torchrun`` started, if it did."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
+        yield Job()
+        return
+    dist.init_process_group("gloo")
+    try:
+        yield Job(sharded=True, leads=dist.get_rank() == 0)
+    except RuntimeError as error:
+        if "gloo" not in str(error).lower() and not isinstance(error, dist.DistError):
+            raise
+        raise OSError("Another rank failed or was lost; see its message, and run again.") from error
+    finally:
+        dist.destroy_process_group()
+
+
+def input_files(options: Namespace) -> ObservationFiles:
+    return ObservationFiles(
+        options.files,
+        key=options.key,
+        layout=options.layout,
+        skip_invalid=options.skip_invalid,
+        header=options.header,
+        index=options.index,
+    )
+
+
+def input_device(options: Namespace) -> torch.device:
+    name = options.device
+    try:
+        device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}" if name == "cuda" else name)
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"This machine's torch has no device {name!r}; use --device cpu.") from None
+    return device
+
+
+def describe(files: ObservationFiles, source: Source | None, skipped: int) -> list[str]:
+    """What was read, with every choice that was made on the user's behalf."""
+    paths = files._paths
+    name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    readers = [] if source is None else files._readers(source.ndim)
+    notes = list(dict.fromkeys(note for reader in readers for note in reader.notes))
+    lines = [f"Read {name}" + (f" ({'; '.join(notes)})" if notes else "")]
+    return lines + [f"Skipped {skipped:,} with NaN, infinity or an empty cell"] * (skipped > 0)

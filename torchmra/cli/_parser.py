@@ -1,0 +1,111 @@
+"""The command line's words and flags."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from .._version import __version__
+from . import _commands
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    about = "Recover signals from noisy, shifted, unlabelled observations, in one pass."
+    parser = _Parser(prog="torchmra", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"torchmra {__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        # Abbreviated flags would stop working whenever a new flag began the same way.
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        own.set_defaults(run=getattr(_commands, name, None))
+        return own
+
+    demo = command("demo", "simulate observations, fit them, report the error and draw")
+    demo.add_argument("-L", type=int, default=50, help="length of the signals (%(default)s)")
+    demo.add_argument("-K", type=int, default=3, help="number of signals (%(default)s)")
+    demo.add_argument("-N", type=int, default=1_000_000, help="observations (%(default)s)")
+    demo.add_argument("--sigma", type=float, default=2.0, help="noise level (%(default)s)")
+    demo.add_argument("--seed", type=int, default=0, help="seeds data and fit (%(default)s)")
+    _add_folder(demo)
+
+    fit = command("fit", "recover K signals from files of observations, or from moments files")
+    fit.add_argument("-K", type=_classes, required=True, help="number of signals, or 'auto'")
+    _add_search(fit)
+    add = fit.add_argument
+    add("--refine", action="store_true", help="finish with EM: for real data, or more accuracy")
+    add("--assign", action="store_true", help="write each row's class and shift as CSV")
+    add("--max-K", type=int, default=8, help="the largest K that 'auto' tries (%(default)s)")
+    add("--optimizer", choices=["lbfgs", "adam"], default="lbfgs", help="drives the starts")
+    add("--weighting", choices=["whitened", "paper"], default="whitened", help="of the cost")
+    add("--simplex", choices=["sphere", "softmax"], default="sphere", help="form of the weights")
+    add("--no-temper", dest="temper", action="store_false", help="use plain starts only")
+    add("--format", action="append", choices=["csv", "mat"], default=[], help="also write this")
+    add("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard log there")
+    add("--truth", metavar="FILE", help="the true signals, to report and log the error")
+    _add_folder(fit)
+    _add_input(fit, signals=True)
+
+    moments = command("moments", "make the single pass alone; fit takes the file it writes")
+    add = moments.add_argument
+    add("--out", type=Path, required=True, metavar="M.npz", help="the file to write")
+    add("--overwrite", action="store_true", help="replace an earlier result")
+    add("--checkpoint-seconds", type=float, default=5.0, metavar="S", help="between checkpoints (%(default)s)")
+    _add_input(moments, signals=True)
+
+    images = command("images", "recover K class averages from stacks of rotated images")
+    images.add_argument("-K", type=int, required=True, help="number of classes")
+    _add_search(images)
+    _add_folder(images)
+    _add_input(images, signals=False)
+
+    command("sweep", "run a Hydra sweep, such as: sweep experiment=known_weights L=16,25 K=2,3")
+    report = command("report", "write the table and figures of a sweep, finished or not")
+    report.add_argument("folder", type=Path, metavar="DIR", help="the sweep's output folder")
+    return parser
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--sigma", type=float, help="noise level; estimated by default")
+    add("--weights", type=_numbers, metavar="W,W,...", help="known weights; estimated by default")
+    add("--restarts", type=int, default=8, help="random starts (%(default)s)")
+    add("--max-seconds", type=float, metavar="S", help="time allowed after the pass")
+    add("--seed", type=int, help="the same seed gives the same result")
+
+
+def _add_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="output folder; a new one by default")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def _add_input(parser: argparse.ArgumentParser, *, signals: bool) -> None:
+    add, flag = parser.add_argument_group("input").add_argument, argparse.BooleanOptionalAction
+    add("files", nargs="+", metavar="FILE", help="files, folders or quoted patterns")
+    add("--key", help="the array to take from a file that holds several")
+    add("--layout", choices=["rows", "columns"], help="of observations; rows, but columns in .mat")
+    add("--skip-invalid", action="store_true", help="drop and count rows with NaN or empty cells")
+    add("--device", default="cpu", help="where to compute, such as cuda (%(default)s)")
+    if signals:
+        add("--header", action=flag, help="whether a text file's first line of numbers is a header")
+        add("--index", action=flag, help="whether a text file's first column of numbers is an index")
+    else:
+        parser.set_defaults(header=None, index=None)
+
+
+def _classes(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'") from None
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.3,0.7") from None
