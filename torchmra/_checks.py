@@ -25,7 +25,7 @@ _WEIGHT_SUM_TOLERANCE = 1e-4
 
 
 def as_tensor(values: TensorLike, name: str) -> Tensor:
-    """``values`` as a floating or complex tensor of at least single precision, shared if it can be."""
+    """``values`` as a floating or complex tensor of at least single precision; seldom a copy."""
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         if any(np.shape(value) != values[0].shape for value in values):
             raise ValueError(f"{name} has rows of different lengths; give them all one length.")

@@ -14,7 +14,7 @@ from .em import refine_result
 from .model import Simplex, Weighting
 from .moments import Moments
 from .monitor import Monitor
-from .solve import FitInterrupted, FitOptions, FitResult, Optimizer, fit_moments
+from .solve import FitInterrupted, FitOptions, FitResult, Optimizer, fit_moments, signal_search
 
 
 def fit(
@@ -93,7 +93,7 @@ def fit(
         backend=backend,
     ).checked()
     with Monitor(log_dir, truth) as monitor:
-        data = stored_moments(source_or_moments) or Source.of(source_or_moments)  # type: ignore[arg-type]
+        data = stored_moments(source_or_moments) or Source(source_or_moments)
         return run_fit(data, options, monitor)
 
 
@@ -116,8 +116,10 @@ def run_fit(data: Source | Moments, options: FitOptions, monitor: Monitor) -> Fi
         )
     clock = Clock(options.max_seconds)
     with clock.catching_interrupts():
-        leads = not sharded or dist.get_rank() == 0
-        results = [fit_moments(moments, options, clock, monitor) if leads else None]
+        results: list[FitResult | None] = [None]
+        if not sharded or dist.get_rank() == 0:
+            search = signal_search(moments, options, clock, monitor)
+            results[0], _ = fit_moments(moments, options, search)
         if sharded:
             dist.broadcast_object_list(results)
         result = results[0]

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -19,7 +20,15 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Writer: TypeAlias = Callable[[Path], object]
 
 # A change to what a format holds raises its number here and adds a migration to its loader.
-FORMAT_VERSIONS = {"moments": 1, "result": 1, "images": 1, "checkpoint": 1, "summary": 1, "cell": 1}
+FORMAT_VERSIONS = {
+    "moments": 1,
+    "result": 1,
+    "images": 1,
+    "checkpoint": 1,
+    "summary": 1,
+    "cell": 1,
+    "plan": 1,
+}
 
 
 def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:
@@ -27,6 +36,20 @@ def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:
         raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
     if path.exists() and path.stat().st_size:
         raise FileExistsError(f"{path} exists; choose another name, or replace it with {remedy}.")
+
+
+def check_writable(folder: Path) -> None:
+    """Try the nearest folder that exists, so that a command that fails later leaves nothing."""
+    try:
+        existing = next(
+            p for p in (folder, *folder.absolute().parents) if p.exists() or p.is_symlink()
+        )
+        with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise OSError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --out."
+        ) from error
 
 
 def write_files(writers: Mapping[Path, Writer], *, overwrite: bool) -> None:

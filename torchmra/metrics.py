@@ -18,7 +18,7 @@ _NEWTON_STEPS = 6
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """An estimate matched to the truth: ``signals[k]`` is ``estimate[order[k]]`` rolled by ``shifts[k]``."""
+    """Matched to the truth, ``signals[k]`` is ``estimate[order[k]]`` rolled by ``shifts[k]``."""
 
     signals: Tensor
     order: Tensor
@@ -53,7 +53,7 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
 
 
 def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> float:
-    """``|aligned estimate - truth| / |truth|`` in the Frobenius norm; arguments as for :func:`align`."""
+    """``|aligned estimate - truth| / |truth|`` in the Frobenius norm; see :func:`align`."""
     truth, estimate = _check_pair(truth, estimate)
     if not (size := torch.linalg.vector_norm(truth)):
         raise ValueError("truth is all zeros, so no error is relative to it.")
@@ -61,7 +61,7 @@ def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = Fa
 
 
 def tv_distance(w: TensorLike, v: TensorLike) -> float:
-    """Total variation ``sum |w - v| / 2``. Put ``v`` in the order that :func:`align` found first."""
+    """Total variation ``sum |w - v| / 2``. First put ``v`` in the order found by :func:`align`."""
     w = check_weights(w, None, "w").detach()
     return float((w - check_weights(v, len(w), "v").detach().to(w.device)).abs().sum() / 2)
 

@@ -64,7 +64,7 @@ class Monitor:
     def record(
         self, scalars: Mapping[str, float], signals: Tensor, weights: Tensor, *, last: bool = False
     ) -> None:
-        """Log one step: ``scalars``, the weights, the error if it is known, and at times a picture."""
+        """Log a step: ``scalars``, the weights, the error if known, and at times a picture."""
         from .plots import draw_signals
 
         truth = self.truth

@@ -31,7 +31,7 @@ def draw_signals(signals: Tensor, weights: Tensor, truth: Tensor | None = None) 
             targets[int(k)] = np.roll(own.numpy(force=True), -int(shift))
     figure, panels = _panels(len(values), 3.6, 2.5)
     for k, (panel, signal) in enumerate(zip(panels, values, strict=True)):
-        # The shift is arbitrary; with the largest excursion in the middle, no feature is cut in two.
+        # The shift is arbitrary; with the peak in the middle, no feature is cut in two.
         shift = len(signal) // 2 - int(np.abs(signal - signal.mean()).argmax())
         parts = [(np.real, "real part"), (np.imag, "imaginary part")]
         for part, label in parts if signals.is_complex() else [(np.real, "estimate")]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import Array
-from .simd import LANES, Vector, load, store, splat
+from .simd import LANES, Vector, load, splat, store
 from .threads import kernel
 
 # Vectors across a tile. More make each final sum over lanes rarer; fewer stay in cache.

@@ -11,14 +11,29 @@ from torch import Tensor
 
 from .._checks import check_classes, check_length, check_number, check_seed
 from .._fit import run_fit
-from .._storage import archive_kind, archive_writer, read_archive, refuse_existing, write_files
-from ..data import Checkpoint, ObservationFiles, Source, SyntheticDataset, fingerprint, stored_moments, sum_source
+from .._storage import (
+    archive_kind,
+    archive_writer,
+    check_writable,
+    read_archive,
+    refuse_existing,
+    write_files,
+)
+from ..data import (
+    Checkpoint,
+    ObservationFiles,
+    Source,
+    SyntheticDataset,
+    fingerprint,
+    stored_moments,
+    sum_source,
+)
 from ..images import run_images
 from ..metrics import relative_error
 from ..monitor import Monitor
 from ..solve import FitInterrupted, FitOptions, FitResult
 from ._job import Job, describe, input_device, input_files, joined
-from ._output import Folder, assignment_writer, check_writable, image_writers, signal_writers
+from ._output import Folder, assignment_writer, image_writers, signal_writers
 
 _Result = TypeVar("_Result")
 
@@ -31,9 +46,8 @@ def demo(options: Namespace) -> None:
     weights /= weights.sum()
     data = SyntheticDataset(truth, options.N, options.sigma, weights, seed)
     listed = "  ".join(f"{weight:.3f}" for weight in weights.tolist())
-    print(f"Simulating unit-variance signals under noise of sigma = {options.sigma:g}, weights {listed}")
-    # Another seed for the fit, or its first start would be drawn from the truth's own numbers.
-    settings = FitOptions(K=K, seed=seed + 1).checked()
+    print(f"Simulating unit-variance signals, sigma = {options.sigma:g}, weights {listed}")
+    settings = FitOptions(K=K, seed=seed).checked()
     with Monitor(progress=True) as monitor:
         result, interrupted = _best_so_far(lambda: run_fit(Source(data), settings, monitor))
     _finish_fit(result, folder, {"interrupted": interrupted}, [], truth)
@@ -48,11 +62,11 @@ def fit(options: Namespace) -> None:
         stored = stored_moments(files)
         if stored is not None and options.assign:
             raise ValueError("--assign needs the observations, not only their moments; give those.")
-        source = None if stored else Source(files, sharded=job.sharded, device=device)
+        data = stored.to(device) if stored else Source(files, sharded=job.sharded, device=device)
         job.wait()
         with Monitor(options.log_dir if job.leads else None, truth, progress=job.leads) as monitor:
-            data = source or stored.to(device)  # type: ignore[union-attr]
             result, interrupted = _best_so_far(lambda: run_fit(data, settings, monitor))
+        source = data if isinstance(data, Source) else None
         facts = _report_input(job, files, source) | {"interrupted": interrupted}
     if folder is not None:
         _finish_fit(result, folder, facts, options.format, truth)
@@ -67,11 +81,15 @@ def moments(options: Namespace) -> None:
     with joined() as job:
         check_writable(out.parent)
         files = input_files(options)
-        files._paths = [p for p in files._paths if len(files._paths) == 1 or p.resolve() != out.resolve()]
+        files._paths = [
+            p for p in files._paths if len(files._paths) == 1 or p.resolve() != out.resolve()
+        ]
         if not options.overwrite and archive_kind(out) == "moments":
             with read_archive(out, "moments") as saved:
                 if str(saved.get("input")) == fingerprint(files):
-                    job.say(f"{out} exists and holds the moments of this very input; left as it is.")
+                    job.say(
+                        f"{out} exists and holds the moments of this very input; left as it is."
+                    )
                     return
         if not options.overwrite or out.is_dir():
             refuse_existing(out, "--overwrite")
@@ -80,7 +98,10 @@ def moments(options: Namespace) -> None:
         job.wait()
         checkpoint = Checkpoint(out, files, seconds, job.sharded)
         if checkpoint.outdated:
-            print("torchmra: the input has changed since the checkpoint; starting again", file=sys.stderr)
+            print(
+                "torchmra: the input has changed since the checkpoint; starting again",
+                file=sys.stderr,
+            )
         elif checkpoint.moments is not None:
             job.say(f"Resuming after {checkpoint.moments.count:,} observations")
         source, result = None, stored_moments(files)
@@ -94,7 +115,7 @@ def moments(options: Namespace) -> None:
             writer = archive_writer("moments", result._fields() | {"input": checkpoint.input})
             write_files({out: writer}, overwrite=options.overwrite)
         job.wait()
-        checkpoint.path.unlink(missing_ok=True)
+        checkpoint.remove()
         count = "infinitely many" if result.count is None else f"N = {result.count:,}"
         job.say(f"Moments of {count} observations of length L = {result.L}\nWrote {out}")
 
@@ -143,10 +164,16 @@ def _report_input(job: Job, files: ObservationFiles, source: Source | None) -> d
 
 
 def _finish_fit(
-    result: FitResult, folder: Folder, facts: dict[str, Any], formats: list[str], truth: Tensor | None
+    result: FitResult,
+    folder: Folder,
+    facts: dict[str, Any],
+    formats: list[str],
+    truth: Tensor | None,
 ) -> None:
     print(result)
-    if truth is not None and (len(truth) > len(result.signals) or truth.shape[1] != result.signals.shape[1]):
+    if truth is not None and (
+        len(truth) > len(result.signals) or truth.shape[1] != result.signals.shape[1]
+    ):
         print("The truth has more signals than the fit, or another length, so there is no error.")
         truth = None
     if truth is not None:

@@ -58,10 +58,14 @@ def input_files(options: Namespace) -> ObservationFiles:
 def input_device(options: Namespace) -> torch.device:
     name = options.device
     try:
-        device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}" if name == "cuda" else name)
+        device = torch.device(
+            f"cuda:{os.environ.get('LOCAL_RANK', '0')}" if name == "cuda" else name
+        )
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"This machine's torch has no device {name!r}; use --device cpu.") from None
+        raise ValueError(
+            f"This machine's torch has no device {name!r}; use --device cpu."
+        ) from None
     return device
 
 

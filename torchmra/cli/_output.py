@@ -2,7 +2,6 @@
 
 import csv
 import math
-import tempfile
 from collections.abc import Iterable, Mapping
 from itertools import count
 from pathlib import Path
@@ -11,7 +10,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._storage import Writer, json_writer, refuse_existing, spreadsheet_text, stamp, write_files
+from .._storage import (
+    Writer,
+    check_writable,
+    json_writer,
+    refuse_existing,
+    spreadsheet_text,
+    stamp,
+    write_files,
+)
 from ..data import Source
 from ..em import assign_batches
 from ..images import ImageResult
@@ -21,16 +28,6 @@ _RESULT_FILES = (
     "result.npz", "summary.json", "signals.png", "signals.csv", "weights.csv", "result.mat",
     "assignments.csv", "classes.mrcs", "classes.png",
 )  # fmt: skip
-
-
-def check_writable(folder: Path) -> None:
-    """Try the nearest folder that exists, so that a command that fails later leaves nothing."""
-    try:
-        existing = next(p for p in (folder, *folder.absolute().parents) if p.exists() or p.is_symlink())
-        with tempfile.TemporaryFile(dir=existing, buffering=0) as probe:
-            probe.write(b"\0")
-    except OSError as error:
-        raise OSError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from error
 
 
 class Folder:
@@ -45,7 +42,9 @@ class Folder:
             refuse_existing(self.path / name, "--overwrite")
 
     def write(self, writers: Mapping[str, Writer]) -> None:
-        write_files({self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite)
+        write_files(
+            {self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite
+        )
         # What is left of a replaced result would pass for part of this one.
         for name in set(_RESULT_FILES) - set(writers) if self._overwrite else ():
             (self.path / name).unlink(missing_ok=True)
@@ -103,7 +102,9 @@ def assignment_writer(source: Source, result: FitResult) -> Writer:
             file = spreadsheet_text(str(batch.origin))
             names = [""] * len(batch.rows) if batch.names is None else batch.names
             columns = (batch.rows, found.classes, found.shifts, found.probabilities)
-            for name, row, best, shift, odds in zip(names, *(c.tolist() for c in columns), strict=True):
+            for name, row, best, shift, odds in zip(
+                names, *(c.tolist() for c in columns), strict=True
+            ):
                 yield [file, row, spreadsheet_text(name), best, shift, *(f"{p:.7g}" for p in odds)]
 
     return _table_writer(rows())

@@ -54,7 +54,13 @@ def build_parser() -> argparse.ArgumentParser:
     add = moments.add_argument
     add("--out", type=Path, required=True, metavar="M.npz", help="the file to write")
     add("--overwrite", action="store_true", help="replace an earlier result")
-    add("--checkpoint-seconds", type=float, default=5.0, metavar="S", help="between checkpoints (%(default)s)")
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        default=5.0,
+        metavar="S",
+        help="between checkpoints (%(default)s)",
+    )
     _add_input(moments, signals=True)
 
     images = command("images", "recover K class averages from stacks of rotated images")
@@ -79,7 +85,9 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_folder(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, metavar="DIR", help="output folder; a new one by default")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="output folder; a new one by default"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
 
@@ -92,7 +100,9 @@ def _add_input(parser: argparse.ArgumentParser, *, signals: bool) -> None:
     add("--device", default="cpu", help="where to compute, such as cuda (%(default)s)")
     if signals:
         add("--header", action=flag, help="whether a text file's first line of numbers is a header")
-        add("--index", action=flag, help="whether a text file's first column of numbers is an index")
+        add(
+            "--index", action=flag, help="whether a text file's first column of numbers is an index"
+        )
     else:
         parser.set_defaults(header=None, index=None)
 

@@ -49,7 +49,9 @@ class _Mapped:
 
     def __getitem__(self, index: Any) -> Array:
         order: Any = "F" if self.fortran else "C"
-        return np.memmap(self.file, self.dtype, "r", self.offset, self.shape, order)[index]
+        return np.asarray(
+            np.memmap(self.file, self.dtype, "r", self.offset, self.shape, order)[index]
+        )
 
     @property
     def end(self) -> int:

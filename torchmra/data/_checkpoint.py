@@ -1,5 +1,6 @@
 """Checkpoints of the pass over files, so that a killed job goes on where it was."""
 
+import glob
 import hashlib
 import time
 from pathlib import Path
@@ -8,7 +9,7 @@ import torch.distributed as dist
 
 from .._storage import archive_writer, read_archive, write_files
 from ..moments import Moments
-from ._batch import BATCH_NUMBERS
+from ._batch import batch_rows
 from ._files import ObservationFiles
 
 
@@ -16,7 +17,7 @@ def fingerprint(files: ObservationFiles) -> str:
     """Changes with the files and with how they are read. Any write moves a file's ctime."""
     states = [(str(path.resolve()), path.stat()) for path in files._paths]
     marks = [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in states]
-    facts = (marks, files._options, files._skip_invalid, BATCH_NUMBERS)
+    facts = (marks, files._options, files._skip_invalid, batch_rows([1]))
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
@@ -51,6 +52,14 @@ class Checkpoint:
             writer = archive_writer("checkpoint", moments._fields() | progress)
             write_files({self.path: writer}, overwrite=True)
             self._saved = time.monotonic()
+
+    def remove(self) -> None:
+        """Delete the checkpoint, and what a job that was killed while saving it left behind."""
+        for path in (
+            self.path,
+            *self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"),
+        ):
+            path.unlink(missing_ok=True)
 
     def confirm_input(self) -> None:
         if fingerprint(self._files) != self.input:

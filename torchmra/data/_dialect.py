@@ -56,12 +56,10 @@ class Dialect:
             return float(cell)
         except ValueError:
             pass
+        if not re.search(r"\d\s*[ij]\)?$", cell):
+            return None
         try:
-            return (
-                complex(re.sub("i$", "j", cell.replace(" ", "")))
-                if re.search(r"\d", cell)
-                else None
-            )
+            return complex(re.sub(r"\s*([-+])\s*", r"\1", cell).replace("i", "j"))
         except ValueError:
             return None
 
@@ -92,9 +90,10 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
     if header is not None and len(_trimmed(header)) == len(body[0][1]) > width:
         width += 1  # A column that the header names is no trailing separator, even if it is empty.
     text = {j for j in range(width) if _is_text(dialect, [cells[j] for _, cells in body])}
-    indexed = 0 not in text and _has_index(path, dialect, body, header, width, options.index)
     # Names stand at either end. Text between numbers is a fault, which the parser will name.
-    data = [j for j in range(indexed, width) if j not in text]
+    data, index = [j for j in range(width) if j not in text], None
+    if data and _is_index(path, dialect, body, header, data, options.index):
+        index, *data = data
     if not data:
         raise ValueError(f"{path}, line {body[0][0]}: no column of numbers; check the separators.")
     start, stop = data[0], data[-1] + 1
@@ -107,7 +106,7 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
         first_line=rows[first][0],
         width=width,
         columns=tuple(range(start, stop)),
-        name_column=min(text, default=0 if indexed else None),
+        name_column=min(text, default=index),
         notes=tuple(notes),
     )
 
@@ -120,7 +119,9 @@ def _separators(path: Path, lines: list[Line], declared: str | None) -> Dialect:
         rows = [_trimmed(dialect.split(text[:4096])) for _, text in sample]
         cells = [cell for row in rows if len(row) > 1 for cell in row]
         found = sum(dialect.number(cell) is not None for cell in cells)
-        return found / (len(cells) + sum(len(row) < 2 for row in rows))
+        # Names hold spaces far more often than numbers hold separators.
+        handicap = 0.75 if dialect.delimiter is None else 1.0
+        return handicap * found / (len(cells) + sum(len(row) < 2 for row in rows))
 
     delimiters = [declared] if declared else [";", "\t", "|", ",", None]
     dialect = max((Dialect(d, comma) for d in delimiters for comma in (False, True)), key=share)
@@ -179,31 +180,31 @@ def _is_header(
     )
 
 
-def _has_index(
+def _is_index(
     path: Path,
     dialect: Dialect,
     body: list[tuple[int, list[str]]],
     header: list[str] | None,
-    width: int,
+    numeric: list[int],
     declared: bool | None,
 ) -> bool:
-    """Whether the first column, which holds numbers, labels the lines."""
+    """Whether the first of the ``numeric`` columns labels the lines."""
     if declared is not None:
         return declared
-    if header is not None:
+    if header is not None and numeric[0] == 0:
         titles = _trimmed(header)
-        if len(titles) == width - 1 or titles[0].lower() in _INDEX_TITLES:
+        if len(titles) == numeric[-1] or titles[0].lower() in _INDEX_TITLES:
             return True
         if dialect.number(titles[0]) is None and _counts_up(titles[1:]):
             return True
-    column = [cells[0] for _, cells in body]
+    column = [cells[numeric[0]] for _, cells in body]
     if len(column) >= _SURELY_COUNTING and _counts_up(column):
         return True
-    whole = [all(cells[j].lstrip("+-").isdigit() for _, cells in body) for j in range(width)]
+    whole = [all(cells[j].lstrip("+-").isdigit() for _, cells in body) for j in numeric]
     labels = whole[0] and not any(whole[1:]) and len(set(column)) == len(column) > 2
     if labels or _evenly_spaced(dialect, column):
         raise ValueError(
-            f"{path}, line {body[0][0]}: the first column may be an index or data. "
+            f"{path}, line {body[0][0]}: column {numeric[0] + 1} may be an index or data. "
             "Say which with --index or --no-index."
         )
     return False

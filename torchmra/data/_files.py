@@ -4,6 +4,7 @@ import glob
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -34,7 +35,7 @@ class ObservationFiles:
     skip_invalid : bool
         Drop observations with NaN, infinity or an empty cell instead of raising an error.
     header, index : bool, optional
-        Whether a text file's first line, or first column, of numbers labels the rest.
+        Whether a text file's first line of numbers, or first column of numbers, labels the rest.
         By default this is detected, and an ambiguous file is an error.
 
     Attributes
@@ -70,7 +71,7 @@ class ObservationFiles:
     def _readers(self, ndim: int) -> list[Reader]:
         """Every file, opened as observations of ``ndim`` dimensions; no data is read."""
         if ndim not in self._opened:
-            options = ReadOptions(**vars(self._options) | {"ndim": ndim})
+            options = replace(self._options, ndim=ndim)
             readers = [_open(path, options) for path in self._paths]
             _check_shapes(readers, options)
             self._opened[ndim] = readers

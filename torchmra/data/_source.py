@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -19,7 +19,8 @@ from ._batch import Batch, Chunk, batch_rows
 from ._files import ObservationFiles
 from ._simulate import SyntheticDataset
 
-SourceLike: TypeAlias = "Tensor | Dataset[Any] | PathLike | Iterable[Any] | Source"
+SourceLike: TypeAlias = "Tensor | Dataset[Any] | PathLike | Iterable[Any]"
+_Value = TypeVar("_Value")
 
 # Files and simulations up to this size are kept after their first pass, if more will follow.
 _CACHE_BYTES = 1 << 28
@@ -32,7 +33,14 @@ class Source:
     With ``sharded``, each rank of the default process group sees its own share of the batches.
     """
 
-    def __init__(self, data: Any, ndim: int = 1, *, sharded: bool = False, device: torch.device | str | None = None) -> None:
+    def __init__(
+        self,
+        data: Any,
+        ndim: int = 1,
+        *,
+        sharded: bool = False,
+        device: torch.device | str | None = None,
+    ) -> None:
         if is_paths(data):
             data = ObservationFiles(data)
         elif isinstance(data, TensorDataset):
@@ -61,10 +69,6 @@ class Source:
         """How many invalid observations this rank dropped in a whole pass."""
         self._device, self._repeated = device, False
         self._cache: list[Batch] | None = None
-
-    @classmethod
-    def of(cls, data: SourceLike, ndim: int = 1) -> "Source":
-        return data if isinstance(data, Source) else cls(data, ndim)
 
     def require_repeatable(self, purpose: str) -> None:
         """Announce several passes; refuse, untouched, a source that allows only one."""
@@ -109,7 +113,7 @@ class Source:
             dist.all_reduce(torch.view_as_real(values) if values.is_complex() else values)
         return values
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: _Value) -> list[_Value]:
         """``value`` from each of the ranks that share this source."""
         if not self.sharded:
             return [value]

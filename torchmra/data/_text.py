@@ -21,6 +21,7 @@ _SAMPLE_CHARACTERS = 1 << 20
 # Text takes some twenty times the memory of its numbers, so its batches are this much smaller.
 _BATCH_DIVISOR = 16
 _IGNORED = re.compile(r"""[\s,;|"]*$|\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)|\x1a""")
+_SUMMARY_NAMES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\s*$')
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -103,6 +104,11 @@ def _parse(path: Path, dialect: Dialect, lines: list[Line], first_row: int) -> B
         values, names = _parse_regular(dialect, texts)
     except ValueError:
         values, names = _parse_by_cell(path, dialect, lines)
+    if names is not None and names[-1].lower().strip(": ") in _SUMMARY_NAMES:
+        raise ValueError(
+            f"{path}, line {numbers[-1]}: {names[-1]!r} looks like a summary of the lines above. "
+            "Start the line with # to leave it out, or rename it."
+        )
     rows = np.arange(first_row, first_row + len(lines))
     return Batch(as_tensor(values, str(path)), rows, path, np.array(numbers), names)
 

@@ -33,7 +33,7 @@ def assign(source: SourceLike, result: FitResult) -> Assignment:
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
-    parts = [vars(part).values() for _, part in assign_batches(Source.of(source), result)]
+    parts = [vars(part).values() for _, part in assign_batches(Source(source), result)]
     if not parts:
         raise ValueError("The source has no observations; give it at least one valid row.")
     return Assignment(*map(torch.cat, zip(*parts, strict=True)))

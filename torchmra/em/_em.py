@@ -51,7 +51,7 @@ def em(
 ) -> FitResult:
     """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
 
-    The paper's baseline is ``em(y, K, sigma, accelerate=False, weights=uniform, prior_variance=1)``.
+    The paper's baseline has ``accelerate=False``, uniform ``weights`` and ``prior_variance=1``.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ def em(
         raise TypeError("EM needs the observations, not only their moments; give those.")
     given = init.signals if isinstance(init, FitResult) else init
     signals = None if given is None else check_signals(given, "init").detach()
-    data = Source.of(source)
+    data = Source(source)
     data.require_repeatable("EM")
     with Monitor(log_dir, truth) as monitor, torch.no_grad():
         survey = Survey.of_source(data)
@@ -107,7 +107,7 @@ def em(
             )
         clock = Clock(options.max_seconds)
         with clock.catching_interrupts():
-            result = _run(
+            result = run_em(
                 data,
                 survey,
                 options,
@@ -130,12 +130,15 @@ def refine_result(
     options: FitOptions,
     clock: Clock,
     monitor: Monitor,
+    max_iter: int = _PAPER_ITERATIONS,
 ) -> FitResult:
     """Accelerated EM from a moment fit. Spare signals stay spare."""
     used = (result.weights > 0) | (options.weights is not None)
     start = replace(result, signals=result.signals[used], weights=result.weights[used])
     options = replace(options, K=len(start.weights))
-    refined = _run(source, Survey.of_moments(moments), options, start, clock, monitor)
+    refined = run_em(
+        source, Survey.of_moments(moments), options, start, clock, monitor, max_iter=max_iter
+    )
     if not refined.passes:
         return replace(result, converged=False)
     spare = len(used) - len(start.weights)
@@ -149,7 +152,7 @@ def refine_result(
     )
 
 
-def _run(
+def run_em(
     source: Source,
     survey: Survey,
     options: FitOptions,
@@ -162,7 +165,8 @@ def _run(
     prior_variance: float | None = None,
 ) -> FitResult:
     K, seed = check_classes(options.K), check_seed(options.seed)
-    generator = torch.Generator().manual_seed(seed)
+    # Not the seed itself: with it, users often draw the very signals that are to be found.
+    generator = torch.Generator().manual_seed(seed ^ 0x5EED5EED)
     sigma, weights = options.sigma, options.weights
     if isinstance(init, FitResult):
         sigma = (init.sigma or None) if sigma is None else sigma

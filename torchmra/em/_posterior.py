@@ -21,7 +21,7 @@ _NEGLIGIBLE = {torch.float32: 40.0, torch.float64: 200.0}
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """``(K, L)`` signals less the data's mean, ``(K,)`` weights and sigma^2, in double on the CPU."""
+    """``(K, L)`` signals less the data's mean, ``(K,)`` weights and sigma^2; on the CPU."""
 
     signals: Tensor
     weights: Tensor
@@ -122,7 +122,7 @@ class Posterior:
         )
 
     def totals(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Over all accumulated rows: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""
+        """Over all rows so far: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""
         K, L, sums, masses = self.K, self.L, self._sums.cpu(), self._masses.cpu()
         if self._matrix is None:
             sums = self._inverse(sums.conj())
@@ -151,7 +151,7 @@ class Posterior:
 
 
 def log_normaliser(parameters: Parameters, energy: float) -> float:
-    """What turns the evidence into a log likelihood, for observations of mean ``|y|^2 = energy``."""
+    """What turns the evidence into a log likelihood, where ``|y|^2`` averages ``energy``."""
     L = parameters.signals.shape[1]
     reals, precision = L * (1 + parameters.signals.is_complex()), parameters.precision
     return (reals * math.log(precision / (2 * math.pi)) - precision * energy) / 2 - math.log(L)

@@ -24,14 +24,14 @@ class Survey:
     count: int
     L: int
     level: float | complex
-    """The mean, rounded to single precision if that loses little: then data of any type loses none."""
+    """The mean, rounded where it can be so that single-precision data subtracts it exactly."""
     variance: float
     """About ``level``, per sample."""
 
     @classmethod
     def of_moments(cls, moments: Moments) -> Self:
-        assert moments.count is not None
         moments = moments._double().to("cpu")
+        assert moments.count is not None
         mean = moments.mean
         spread = float(moments._space.full_power(moments._about(mean)).mean())
         return cls._about(moments.count, moments.L, mean.item(), spread)
@@ -53,7 +53,7 @@ class Survey:
     @classmethod
     def _about(cls, count: int, L: int, mean: float | complex, variance: float) -> Self:
         single = torch.cfloat if isinstance(mean, complex) else torch.float
-        level = torch.tensor(mean, dtype=single).item()
+        level: complex = torch.tensor(mean, dtype=single).item()
         level = level if abs(level - mean) ** 2 < variance else mean
         return cls(count, L, level, max(variance, 0.0) + abs(level - mean) ** 2)
 
@@ -137,7 +137,7 @@ class Stepper:
                 )
                 if (score := float(scores.max())) > best:
                     best, row = score, in_double(block.rows[int(scores.argmax())]).cpu()
-        return max(self.source.gather((best, row)), key=lambda pair: pair[0])[1]  # type: ignore[no-any-return]
+        return max(self.source.gather((best, row)), key=lambda pair: pair[0])[1]
 
     def _batches(self, parameters: Parameters) -> Iterator[tuple[Posterior, Tensor]]:
         """One pass. The ranks of a sharded source stop together, and so only between passes."""

@@ -34,9 +34,11 @@ class FourierBessel:
         r, theta = np.hypot(x, y).ravel() / radius, np.arctan2(y, x).ravel()
         self._inside = torch.from_numpy(r < 1)
         # Folding counts a pixel on an axis twice.
-        self._shares = torch.from_numpy(0.5 ** ((x == 0).astype(int) + (y == 0)).ravel()[r < 1]).float()
+        self._shares = torch.from_numpy(
+            0.5 ** ((x == 0).astype(int) + (y == 0)).ravel()[r < 1]
+        ).float()
         limit = math.pi * _BAND * min(radius, _FINEST_RADIUS)
-        blocks = []
+        blocks: list[Tensor] = []
         while len(block := _sample(len(blocks), limit, r[r < 1], theta[r < 1])):
             blocks.append(torch.from_numpy((block / radius).astype(np.complex64)))
         # Even frequencies come first, since they share their symmetries.
@@ -44,9 +46,14 @@ class FourierBessel:
         sizes = [len(blocks[k]) for k in order]
         self.frequencies = torch.tensor(order).repeat_interleave(torch.tensor(sizes))
         ends = np.cumsum(sizes).tolist()
-        self.slices = dict(sorted((k, slice(e - n, e)) for k, n, e in zip(order, sizes, ends, strict=True)))
+        self.slices = dict(
+            sorted((k, slice(e - n, e)) for k, n, e in zip(order, sizes, ends, strict=True))
+        )
         self._parts = [
-            (torch.cat([b.real for b in blocks[odd::2]]), torch.cat([b.imag for b in blocks[odd::2]]))
+            (
+                torch.cat([b.real for b in blocks[odd::2]]),
+                torch.cat([b.imag for b in blocks[odd::2]]),
+            )
             for odd in (0, 1)
         ]
 
@@ -69,7 +76,7 @@ class FourierBessel:
         return torch.cat(coefficients, 1)
 
     def combine(self, k: int, amounts: Tensor) -> Tensor:
-        """Complex images ``(n, side, side)`` that sum the functions of frequency ``k`` by ``amounts``."""
+        """Complex images ``(n, side, side)``: frequency ``k``'s functions times ``amounts``."""
         own, size = self.slices[k], self.side - self.side // 2
         first = own.start - (len(self._parts[0][0]) if k % 2 else 0)
         parts = (part[first : first + own.stop - own.start].double() for part in self._parts[k % 2])
@@ -78,7 +85,7 @@ class FourierBessel:
         functions, skip = functions.view(-1, size, size), self.side % 2
         functions = torch.cat([(-1) ** k * functions[:, :, skip:].flip(2).conj(), functions], 2)
         functions = torch.cat([functions[:, skip:].flip(1).conj(), functions], 1)
-        return (amounts.cdouble() @ functions.flatten(1)).view(-1, self.side, self.side)
+        return (amounts.to(functions) @ functions.flatten(1)).view(-1, self.side, self.side)
 
 
 @lru_cache(maxsize=1)

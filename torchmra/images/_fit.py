@@ -56,7 +56,9 @@ class ImageResult(Stored):
             f"cost     {self.cost:.4g}",
             f"{self.components} eigenimages stand above the noise; more images add more detail.",
         ]
-        return "\n".join(lines + ["It stopped before converging: allow more time."] * (not self.converged))
+        return "\n".join(
+            lines + ["It stopped before converging: allow more time."] * (not self.converged)
+        )
 
 
 def fit_images(
@@ -77,9 +79,14 @@ def fit_images(
     """
     known = None if weights is None else as_tensor(weights, "weights")
     options = FitOptions(
-        K=check_classes(K), sigma=sigma, weights=known, restarts=restarts, max_seconds=max_seconds, seed=seed
+        K=check_classes(K),
+        sigma=sigma,
+        weights=known,
+        restarts=restarts,
+        max_seconds=max_seconds,
+        seed=seed,
     ).checked()
-    return run_images(Source.of(source, 2), options, Monitor())
+    return run_images(Source(source, 2), options, Monitor())
 
 
 @torch.no_grad()
@@ -89,9 +96,13 @@ def run_images(source: Source, options: FitOptions, monitor: Monitor) -> ImageRe
     basis, variance = find_basis(source, K, options.sigma, monitor)
     table, target, count = image_target(source, basis, monitor)
     weights = None if options.weights is None else options.weights.to(target.amplitude)
-    problem = Problem(table, target, whitened_weights(table, target.amplitude), variance, weights, count)
+    problem = Problem(
+        table, target, whitened_weights(table, target.amplitude), variance, weights, count
+    )
     clock = Clock(options.max_seconds)
-    search = Search(problem, torch.Generator().manual_seed(seed), clock, monitor, restarts=options.restarts)
+    search = Search(
+        problem, torch.Generator().manual_seed(seed), clock, monitor, restarts=options.restarts
+    )
     with clock.catching_interrupts():
         solution = search.solve(K)
     mixture = complete(solution.mixture, K, weights is None)
@@ -120,7 +131,10 @@ class ImageMomentLoss(InvariantLoss):
     """
 
     def __init__(self, source: SourceLike, K: int, sigma: float | None = None) -> None:
-        options, images = FitOptions(K=check_classes(K), sigma=sigma).checked(), Source.of(source, 2)
+        options, images = (
+            FitOptions(K=check_classes(K), sigma=sigma).checked(),
+            Source(source, 2),
+        )
         images.require_repeatable("ImageMomentLoss")
         basis, variance = find_basis(images, K, options.sigma, Monitor())
         table, target, _ = image_target(images, basis, Monitor())
@@ -128,9 +142,12 @@ class ImageMomentLoss(InvariantLoss):
         self._basis = basis
 
     def forward(
-        self, images: TensorLike, weights: TensorLike | None = None, sigma: float | Tensor | None = None
+        self,
+        images: TensorLike,
+        weights: TensorLike | None = None,
+        sigma: float | Tensor | None = None,
     ) -> Tensor:
-        """The cost ``(...)`` of images ``(..., K, H, W)``; the rest is as in :class:`MomentLoss`."""
+        """The cost ``(...)`` of images ``(..., K, H, W)``; see :class:`MomentLoss`."""
         return self._misfit(self._analyse(images), weights, sigma)
 
     def project(self, images: TensorLike) -> Tensor:

@@ -31,7 +31,9 @@ class SteerableBasis(nn.Module):
         super().__init__()
         self.frequencies = frequencies
         self.register_buffer("centre", centre)
-        self.register_buffer("parts", torch.stack([eigenimages.real, -eigenimages.imag], 1).flatten(0, 1))
+        self.register_buffer(
+            "parts", torch.stack([eigenimages.real, -eigenimages.imag], 1).flatten(0, 1)
+        )
 
     def forward(self, images: Tensor) -> Tensor:
         """Coefficients ``(..., H)`` of images ``(..., side, side)``."""
@@ -44,7 +46,8 @@ class SteerableBasis(nn.Module):
         """The images with these coefficients. One of a frequency above zero stands for two."""
         twice = coefficients.real.new_tensor([1 + (k > 0) for k in self.frequencies])
         parts = torch.view_as_real(coefficients * twice).flatten(-2)
-        return self.centre.to(parts.dtype) + torch.tensordot(parts, self.parts.to(parts.dtype), 1)
+        varying = (parts @ self.parts.to(parts.dtype).flatten(1)).unflatten(-1, self.centre.shape)
+        return self.centre.to(parts.dtype).add(varying)
 
 
 def find_basis(
@@ -63,7 +66,9 @@ def find_basis(
         """K classes span at most K components of a frequency, and about their mean one fewer."""
         least = _WEAKEST * float(torch.cat(values).max())
         edges = [(1 + (math.sqrt(len(v)) + _EDGE_MARGIN) / math.sqrt(count)) ** 2 for v in values]
-        above = [int((v > max(variance * e, least)).sum()) for v, e in zip(values, edges, strict=True)]
+        above = [
+            int((v > max(variance * e, least)).sum()) for v, e in zip(values, edges, strict=True)
+        ]
         return [min(rank, K - (k == 0)) for k, rank in enumerate(above)]
 
     if sigma is None:
@@ -80,7 +85,9 @@ def find_basis(
         )
     # Within one rank, frequencies count up: the table's runs are then long.
     picks = sorted((k > 0, rank, k) for k, count in enumerate(chosen) for rank in range(count))
-    eigenimages = [bessel.combine(k, spectra[k].eigenvectors[None, :, -1 - rank]) for _, rank, k in picks]
+    eigenimages = [
+        bessel.combine(k, spectra[k].eigenvectors[None, :, -1 - rank]) for _, rank, k in picks
+    ]
     # The basis vanishes on the rim, so the level outside the disc is carried separately.
     axis = torch.arange(len(mean)) - (len(mean) - 1) / 2
     background = mean.cpu()[axis.hypot(axis[:, None]) >= len(mean) / 2].mean()
@@ -104,7 +111,10 @@ def _covariances(source: Source, monitor: Monitor) -> tuple[int, Tensor, list[Te
         pivot = float(images.mean()) if pivot is None else pivot
         images = images - pivot
         coefficients = bessel.analyse(images)
-        products = [in_double(coefficients[:, s].T @ coefficients[:, s].conj()) for s in bessel.slices.values()]
+        products = [
+            in_double(coefficients[:, s].T @ coefficients[:, s].conj())
+            for s in bessel.slices.values()
+        ]
         sums = [a + b for a, b in zip(sums, products, strict=True)] if sums else products
         count, total = count + len(images), total + in_double(images.sum(0))
         monitor.advance(len(images))

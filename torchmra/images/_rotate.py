@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
-from .._checks import TensorLike, as_tensor, check_count, check_finite, check_number, check_seed, check_weights, in_double
+from .._checks import (
+    TensorLike,
+    as_tensor,
+    check_count,
+    check_finite,
+    check_number,
+    check_seed,
+    check_weights,
+    in_double,
+)
 from ..metrics import Alignment, best_angles, best_order
 from ._bessel import check_side, fourier_bessel
 
@@ -16,9 +25,13 @@ _SIMULATED_TOGETHER = 256
 
 
 def simulate_images(
-    images: TensorLike, n: int, sigma: float, weights: TensorLike | None = None, seed: int | None = None
+    images: TensorLike,
+    n: int,
+    sigma: float,
+    weights: TensorLike | None = None,
+    seed: int | None = None,
 ) -> Tensor:
-    """``(n, H, W)`` copies of ``images`` ``(K, H, W)``, randomly chosen and rotated, plus white noise.
+    """``(n, H, W)`` random, randomly rotated copies of ``images`` ``(K, H, W)``, plus white noise.
 
     Rotations are bicubic, about the middle of the pixel grid. The rest is as in :func:`simulate`.
     """
@@ -52,16 +65,20 @@ def align_images(truth: TensorLike, estimate: TensorLike) -> Alignment:
             "the estimate needs the same size and at least as many images."
         )
     bessel, level = fourier_bessel(truth.shape[1]), truth[:, 0, 0].mean()
-    first, second = (bessel.analyse(images - level).cdouble() for images in (truth, estimate))
+    first, second = (
+        bessel.analyse(images - level).to(torch.cdouble) for images in (truth, estimate)
+    )
     angles = -best_angles(first[:, None] * second.conj(), bessel.frequencies).rad2deg() % 360
     turned = torch.from_numpy(
-        np.array([
+        np.array(
             [
-                scipy.ndimage.rotate(image, angle, reshape=False, order=5, mode="nearest")
-                for image, angle in zip(estimate.numpy(), row, strict=True)
+                [
+                    scipy.ndimage.rotate(image, angle, reshape=False, order=5, mode="nearest")
+                    for image, angle in zip(estimate.numpy(), row, strict=True)
+                ]
+                for row in angles.tolist()
             ]
-            for row in angles.tolist()
-        ])
+        )
     )
     rows, order = best_order((turned - truth[:, None]).square().sum((-2, -1)))
     return Alignment(turned[rows, order], order, angles[rows, order])
@@ -79,7 +96,7 @@ def _check_images(images: TensorLike, name: str) -> Tensor:
     images = as_tensor(images, name).detach()
     if images.ndim != 3 or not len(images) or images.is_complex():
         raise ValueError(
-            f"{name} must be real, of shape (K, H, W), not {images.dtype} of shape {tuple(images.shape)}."
+            f"{name} must be real, of shape (K, H, W), not {images.dtype} {tuple(images.shape)}."
         )
     check_side(images.shape[1:])
     check_finite(images, name)

@@ -17,14 +17,14 @@ class InvariantLoss(nn.Module):
     def __init__(self, table: Table, target: Target, sigma: float | Tensor) -> None:
         super().__init__()
         self._table = table
-        if not isinstance(sigma, Tensor) or is_readable(sigma):
-            check_number(sigma, "sigma")
+        if not isinstance(sigma, Tensor):
+            sigma = target.amplitude.new_full((), check_number(sigma, "sigma"))
+        elif is_readable(sigma):
+            check_number(sigma.min(), "sigma")
         if isinstance(sigma, nn.Parameter):
             self.sigma = sigma
         else:
-            like = target.amplitude
-            value = sigma.clone() if isinstance(sigma, Tensor) else like.new_full((), sigma)
-            self.register_buffer("sigma", value)
+            self.register_buffer("sigma", sigma.clone())
         # Real and imaginary parts lie side by side, since .to(dtype) mangles complex buffers.
         for name, values in zip(Target._fields, target, strict=True):
             parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
@@ -91,7 +91,8 @@ class MomentLoss(InvariantLoss):
         self._space, self._weighting = moments._space, weighting
         self._P = moments.L if P is None else check_number(P, "P", positive=True)
         if weighting == "paper":
-            self._entry_weights = self._space.multiplicity(self._entry_weights)
+            multiplicity = self._space.multiplicity(self._entry_weights)
+            self.register_buffer("_entry_weights", multiplicity, persistent=False)
 
     def extra_repr(self) -> str:
         return f"L={self._space.L}, weighting={self._weighting!r}"

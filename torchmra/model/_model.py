@@ -93,5 +93,5 @@ class HeteroMRAModel(nn.Module):
                     parameter.detach().clone(), parameter.manifold, parameter.requires_grad
                 )
         copy = memo[id(self)] = type(self).__new__(type(self))
-        copy.__setstate__(deepcopy(self.__dict__, memo))
+        vars(copy).update(deepcopy(self.__dict__, memo))
         return copy

@@ -30,7 +30,7 @@ class Target(NamedTuple):
     amplitude: Tensor
     """``(H,)``, positive."""
     noise: Tensor
-    """``(H,)``: each coefficient's noise variance per unit of ``sigma^2``; zero where it is empty."""
+    """``(H,)``: each coefficient's noise variance per unit of ``sigma^2``; zero if it is empty."""
 
     def whiten(self, coefficients: Tensor) -> Tensor:
         """Coefficients ``(..., K, H)`` in the target's coordinates."""
@@ -79,8 +79,9 @@ def whitened_target(table: Table, centred: Tensor, offset: Tensor, exact: bool =
 
 def whitened_weights(table: Table, like: Tensor) -> Tensor:
     """``(T,)`` weights of the whitened cost."""
-    factors = like.new_tensor((0.0, *_DEGREE_WEIGHTS))
-    return on(table.precision, like) * factors[on(table.degree, like)]
+    degree = on(table.degree, like)
+    factors = sum((degree == n) * weight for n, weight in enumerate(_DEGREE_WEIGHTS, 1))
+    return on(table.precision, like).to(like.dtype) * factors
 
 
 def paper_weights(
@@ -92,7 +93,9 @@ def paper_weights(
     """
     third = variance**2 * L**2 + 3 * P**2
     first, second = third / L, third / (variance * L + 2 * P)
-    return multiplicity / 2 * ((degree == 1) * first + (degree == 2) * second + (degree == 3) * L)
+    ones = torch.ones_like(multiplicity)
+    factors = torch.where(degree == 1, ones * first, torch.where(degree == 2, ones * second, L))
+    return multiplicity * factors / 2
 
 
 def squared(values: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """The compiled sums over observations, vectorised across the observations of a tile."""
 
-import numpy as np
-
 from .._checks import Array
 from .._native import TILE, WIDTH, add_matmul, kernel, load, splat, store, total, transpose, vectors
 

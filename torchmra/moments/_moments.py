@@ -68,7 +68,7 @@ class Moments:
     @property
     def mean(self) -> Tensor:
         """``()``: the average of ``y^[0] / L``."""
-        mean = self._packed[..., 0] * self.L**-0.5
+        mean: Tensor = self._packed[..., 0] * self.L**-0.5
         return self._pivot + (mean if self._space.is_complex else mean.real)
 
     @property
@@ -99,7 +99,9 @@ class Moments:
             The noise level. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
         """
         signals = check_signals(signals)
-        if not isinstance(sigma, Tensor) or is_readable(sigma):
+        if not isinstance(sigma, Tensor):
+            sigma = check_number(sigma, "sigma")
+        elif is_readable(sigma):
             check_number(sigma, "sigma")
         return mix(signals, check_weights(weights, len(signals)), sigma)
 

@@ -10,6 +10,7 @@ Moments files store entries in this order, so it is part of their format.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -65,17 +66,17 @@ class SignalSpace:
         values = packed[..., starts[low] + middle - low]
         return torch.where(mirror, values.conj(), values)
 
-    def add_offset(self, packed: Tensor, offset: Tensor, mass: Tensor | float = 1.0) -> Tensor:
-        """The sums ``packed``, over a total weight ``mass``, had ``offset`` been added to the data."""
+    def add_offset(self, packed: Tensor, offset: Tensor) -> Tensor:
+        """The moments ``packed``, had ``offset`` been added to every sample of the data."""
         H = self.table.coefficients
         d = (offset * math.sqrt(self.L)).unsqueeze(-1).to(packed.dtype)
         mean, power = packed[..., :1], packed[..., 1 : 1 + H]
         # The triples of complex signals lean on the pairs c[a] c[-a]: that is why they are kept.
         pairs = packed[..., 1 + H : 2 + H + self.L // 2] if self.is_complex else power
-        moved = mean + mass * d
+        moved = mean + d
         square = d * (mean + moved)
         changes = [
-            mass * d,
+            d,
             d.conj() * moved + d * mean.conj(),
             d.conj() * (pairs[..., :1] + square) + d * (2 * power[..., :1] + d * mean.conj()),
             d * power[..., 1:],
@@ -96,8 +97,26 @@ class SignalSpace:
         return torch.cat(pieces, -1)
 
 
-@lru_cache(maxsize=8)
 def signal_space(L: int, is_complex: bool) -> SignalSpace:
+    if torch.compiler.is_compiling():
+        # Building a table cannot be traced, but reading a finished one from an attribute can.
+        space: SignalSpace = getattr(_PINNED, _pin(int(L), is_complex))
+        return space
+    return _build_space(L, is_complex)
+
+
+def _pin(L: int, is_complex: bool) -> str:
+    vars(_PINNED).setdefault(name := f"space_{L}_{is_complex}", _build_space(L, is_complex))
+    return name
+
+
+_PINNED = SimpleNamespace()
+# This is what torch.compiler.assume_constant_result does, less the second that importing it takes.
+vars(_pin)["_dynamo_marked_constant"] = True
+
+
+@lru_cache(maxsize=8)
+def _build_space(L: int, is_complex: bool) -> SignalSpace:
     H = L if is_complex else L // 2 + 1
     k = np.arange(H)
     rows = k if is_complex else np.arange(L // 3 + 1)

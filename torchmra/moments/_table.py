@@ -43,7 +43,7 @@ class Table:
     precision: Tensor
     """``(T,)``: for unit white noise, the weights that make the squared entries a chi-square."""
     runs: Array
-    """``(R, 5)``: rows ``(t, a, b, c, n)``, for ``n`` entries over which ``b`` and ``c`` count up."""
+    """``(R, 5)``: rows ``(t, a, b, c, n)``, of ``n`` entries in which ``b`` and ``c`` count up."""
     run_list: tuple[tuple[int, ...], ...]
     """The same as plain numbers, which ``torch.compile`` can trace."""
 
@@ -93,7 +93,7 @@ class Table:
         return bank.index_select(dim, on(self.source, bank))
 
     def spread(self, values: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
-        """For a value per coefficient, ``(..., H)``, those of each entry's factors, ``(..., T)``."""
+        """Of a value for each coefficient, ``(..., H)``, those of the factors, ``(..., T)``."""
         z = self.extend(values, constant)
         a, b, c = on(self.factors, z)
         return z[..., a], z[..., b], z[..., c]
@@ -142,6 +142,7 @@ class Table:
         noise_a, noise_b, _ = self.spread(variances, 0.0)
         a, b, c = on(self.factors, packed)
         real_a = self.extend(on(self.real, packed), False)[a]
-        return noise_b * (b == c) * mean_a + noise_a * (
+        bias: Tensor = noise_b * (b == c) * mean_a + noise_a * (
             (a == c) * mean_b + ((a == b) & real_a) * mean_c.conj()
         )
+        return bias

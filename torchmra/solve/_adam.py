@@ -19,7 +19,7 @@ _SETTLED = 1e-3
 def adam(
     objective: Objective, points: Tensor, *, floor: float, watch: Watcher
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Descend from each row of ``points``; return the best points, their costs and which settled."""
+    """Descend from each row of ``points``; return the best points, their costs, which settled."""
     geoopt = import_geoopt()
     split, radius = objective.split, objective.radius
     unit = float(points[:, :split].nan_to_num(0, 0, 0).abs().mean()) or 1.0

@@ -230,7 +230,7 @@ def two_loop(
     newest: int,
     directions: Array,
 ) -> None:
-    """Fill ``directions`` with ``-H g`` for each start; ``_History.direction`` is the torch twin."""
+    """Fill ``directions`` with ``-H g`` for each start, as ``_History.direction`` does in torch."""
     memory, n = steps.shape[0], steps.shape[2]
     alphas = np.empty(memory)
     for start in range(len(gradients)):

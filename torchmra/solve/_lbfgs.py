@@ -35,7 +35,7 @@ class _History:
         step = torch.sub(moved, points, out=self.steps[self.newest])
         change = torch.sub(updated, gradients, out=self.changes[self.newest])
         bend = vecdot(step, change)
-        convex = bend > 1e-280
+        convex: Tensor = bend > 1e-280
         self.inverses[self.newest] = torch.where(convex, bend.reciprocal(), 0.0)
         self.gammas = torch.where(convex, bend / vecdot(change, change), self.gammas)
         return convex
@@ -44,8 +44,8 @@ class _History:
         """``-H g`` by the two-loop recursion."""
         if self.compiled:
             result = torch.empty_like(gradients)
-            state = (gradients, self.steps, self.changes, self.inverses, self.gammas)
-            two_loop(*(part.numpy() for part in state), self.newest, result.numpy())  # type: ignore[call-arg, arg-type]
+            memory = self.steps.numpy(), self.changes.numpy(), self.inverses.numpy()
+            two_loop(gradients.numpy(), *memory, self.gammas.numpy(), self.newest, result.numpy())
             return result
         order = [(self.newest - age) % _MEMORY for age in range(_MEMORY)]
         result, alphas = -gradients, {}

@@ -51,7 +51,7 @@ class Objective:
     def encode(self, mixture: Mixture) -> Tensor:
         coefficients, weights = mixture.coefficients, mixture.weights
         parts = torch.view_as_real(coefficients / self._gains(weights).unsqueeze(-1))
-        signals = torch.where(self._scale > 0, parts / self._scale, 0.0).flatten(-3)
+        signals = (parts * torch.where(self._scale > 0, 1 / self._scale, 0.0)).flatten(-3)
         if not self.free:
             return signals
         return torch.cat([signals, self.radius * from_weights(weights, self.problem.simplex)], -1)
@@ -73,7 +73,7 @@ class Objective:
         return points
 
     def __call__(self, points: Tensor, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Costs ``(S,)`` and gradients ``(S, n)``; ``starts`` says whose ``values`` each point has."""
+        """Costs ``(S,)`` and gradients ``(S, n)``; ``starts`` picks each point's ``values``."""
         if not self.compiled:
             return self._by_autograd(points, starts)
         at, values = points.numpy(), self._kernel_values
@@ -95,7 +95,8 @@ class Objective:
         values = self._values
         if values is not None and starts is not None:
             values = values[starts]
-        costs, gradients = [], []
+        costs: list[Tensor] = []
+        gradients: list[Tensor] = []
         step = max(_AUTOGRAD_BUDGET // (self.K * self.problem.table.entries), 1)
         for first in range(0, len(points), step):
             rows = slice(first, first + step)

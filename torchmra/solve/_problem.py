@@ -54,7 +54,7 @@ class Problem:
         return float((self.entry_weights * squared(self.target.values))[kept].sum())
 
     def residual(self, mixture: Mixture, values: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The residual ``(..., T)`` against the target or other ``values``, and ``sigma^2`` ``(...)``."""
+        """The residual ``(..., T)`` from the target or from ``values``; ``sigma^2`` ``(...)``."""
         bias = self.target.bias
         residual = self.table.contract(mixture.coefficients, mixture.weights)
         residual = residual - (self.target.values if values is None else values)

@@ -123,7 +123,7 @@ class FitResult(Stored):
             times = f" (misfit {self.misfit:.3g} times the expected)" if self.misfit else ""
             return [
                 f"The fit does NOT explain the data{times}. Try another K, or more starts or time.",
-                "If observations vary beyond shifts and white noise, as real ones do, use --refine.",
+                "If the observations vary beyond shifts and noise, as real ones do, use --refine.",
             ]
         error = self.expected_error or 0.0
         if math.isinf(error):

@@ -188,7 +188,7 @@ class Search:
         return Mixture(mixture.coefficients[kept], merged.gather(1, kept))
 
     def _agreeing(self, minima: Mixture, costs: Tensor, best: Solution) -> Tensor:
-        """Which of ``minima`` are the best one again; spectra are compared, as they ignore shifts."""
+        """Which of ``minima`` are the best one again, by their spectra, which ignore shifts."""
 
         def spectra(mixture: Mixture) -> Tensor:
             return (mixture.weights[:, None] * squared(mixture.coefficients)).sqrt()

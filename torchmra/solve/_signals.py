@@ -98,7 +98,7 @@ def signal_search(moments: Moments, options: FitOptions, clock: Clock, monitor: 
     if options.weighting == "paper":
         multiplicity = space.multiplicity(target.amplitude)
         degree, variance = on(space.table.degree, multiplicity), problem.largest_variance()
-        weights = paper_weights(multiplicity, degree.double(), space.L, space.L, variance)
+        weights = paper_weights(multiplicity, degree, space.L, space.L, variance)
         problem = replace(problem, entry_weights=weights)
 
     def render(mixture: Mixture) -> Tensor:
@@ -117,8 +117,10 @@ def signal_search(moments: Moments, options: FitOptions, clock: Clock, monitor: 
     )
 
 
-def fit_moments(moments: Moments, options: FitOptions, clock: Clock, monitor: Monitor) -> FitResult:
-    search = signal_search(moments, options, clock, monitor)
+def fit_moments(
+    moments: Moments, options: FitOptions, search: Search
+) -> tuple[FitResult, Solution]:
+    """Run the ``search`` that :func:`signal_search` set up for these arguments."""
     bound = max_identifiable(moments.L, options.weights is not None)
     if moments._space.is_complex:
         # About L^2 real numbers against 2 K L unknowns.
@@ -132,20 +134,20 @@ def fit_moments(moments: Moments, options: FitOptions, clock: Clock, monitor: Mo
             warnings.warn(
                 f"K = {K} is above {bound}, the most that the moments of length {moments.L} can "
                 "identify: the answer is not unique. Lower K, or use longer signals.",
-                stacklevel=4,
+                stacklevel=5,
             )
         solution = search.solve(K)
-    if monitor.logging:
+    if search.monitor.logging:
         search.record(solution, last=True)
     mixture, trust = complete(solution.mixture, K, options.weights is None), solution.trust
     assert search.render is not None
-    return FitResult(
+    result = FitResult(
         signals=search.render(mixture),
         weights=mixture.weights,
         sigma=math.sqrt(solution.variance) if options.sigma is None else options.sigma,
         cost=solution.cost,
         start_costs=solution.start_costs,
-        converged=solution.converged and (bool(trust.fits_data) or not clock.expired()),
+        converged=solution.converged and (bool(trust.fits_data) or not search.clock.expired()),
         expected_error=math.inf if bound < solution.mixture.K else trust.expected_error,
         fits_data=trust.fits_data,
         misfit=trust.misfit,
@@ -153,6 +155,7 @@ def fit_moments(moments: Moments, options: FitOptions, clock: Clock, monitor: Mo
         costs_by_K=costs_by_K,
         seed=check_seed(options.seed),
     )
+    return result, solution
 
 
 def complete(mixture: Mixture, K: int, sort: bool) -> Mixture:

@@ -38,7 +38,7 @@ class Trust:
 def bootstrap(
     problem: Problem, mixture: Mixture, cost: float, generator: torch.Generator, watch: Watcher
 ) -> Trust:
-    """Judge ``mixture``, a minimum of ``problem`` with this ``cost``; no verdict if it is stopped."""
+    """Judge ``mixture``, a minimum of ``problem`` of this ``cost``; no verdict if stopped."""
     costs, errors = [], []
     together = _REPLICATES if problem.table.entries * _REPLICATES < _ENTRY_BUDGET else LANES
     for _ in range(_REPLICATES // together):

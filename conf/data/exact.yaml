@@ -1,0 +1,3 @@
+# Exact moments, as from infinitely many observations.
+N: null
+weights: uniform

@@ -1,0 +1,2 @@
+N: 100000
+weights: uniform

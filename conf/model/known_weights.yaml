@@ -1,0 +1,2 @@
+known_weights: true
+known_sigma: true

@@ -1,0 +1,2 @@
+known_weights: false
+known_sigma: true

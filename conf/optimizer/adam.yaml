@@ -1,0 +1,2 @@
+name: adam
+temper: false

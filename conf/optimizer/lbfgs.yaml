@@ -1,0 +1,3 @@
+# Plain starts only.
+name: lbfgs
+temper: false

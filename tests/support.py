@@ -1,0 +1,39 @@
+"""The paper's formulas written out densely, as the independent source of expected values."""
+
+import numpy as np
+import torch
+
+BACKENDS = ["auto", "torch"]
+
+
+def gaussian(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def load_csv(path):
+    return torch.from_numpy(np.loadtxt(path, delimiter=","))
+
+
+def dense_moments(rows, weights=None):
+    n, L = rows.shape
+    weights = torch.ones(n, dtype=torch.float64) if weights is None else weights
+    spectra, k = torch.fft.fft(rows), torch.arange(L)
+    weights = (weights / weights.sum()).to(spectra.dtype)
+    triples = spectra[:, :, None] * spectra[:, None].conj() * spectra[:, (k - k[:, None]) % L]
+    power = weights @ (spectra * spectra.conj())
+    return weights @ spectra[:, 0] / L, power, torch.einsum("n,nkl->kl", weights, triples)
+
+
+def arrays(moments):
+    return moments.mean, moments.power_spectrum, moments.bispectrum
+
+
+def assert_near(found, expected, tolerance=1e-10):
+    """Relative to the largest expected entry; tuples are compared part by part."""
+    if isinstance(found, tuple):
+        for own, other in zip(found, expected, strict=True):
+            assert_near(own, other, tolerance)
+        return
+    found, expected = (torch.as_tensor(v, dtype=torch.cdouble).detach() for v in (found, expected))
+    assert found.shape == expected.shape
+    assert (found - expected).abs().max() <= tolerance * expected.abs().max()

@@ -1,0 +1,88 @@
+"""Real gloo processes on the loopback interface."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import arrays, assert_near, gaussian
+
+import torchmra as mra
+
+ROWS = mra.simulate(gaussian(2, 16), 3000, 0.5, seed=0) + 100
+
+JOB = """
+import os, numpy as np, torch, torch.distributed as dist, torchmra as mra
+from torchmra.cli import main
+
+dist.init_process_group("gloo")
+rank, rows = dist.get_rank(), torch.from_numpy(np.load("a.npy"))
+network = torch.nn.Linear(16, 1)
+network.moments = mra.MixedMoments(16)
+wrapped = torch.nn.parallel.DistributedDataParallel(network)
+network.moments.update([rows[:0], rows[:7], rows[7:]][rank - dist.get_world_size()])
+wrapped(rows.float()).sum().backward()
+network.moments.all_reduce()
+network.moments.all_reduce().save(f"rank{rank}.npz")
+del wrapped
+dist.destroy_process_group()
+"""
+
+
+def torchrun(ranks, *words):
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+    ]
+    return subprocess.run(
+        [*command, f"--nproc-per-node={ranks}", *words],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=False,
+    )
+
+
+@pytest.fixture(autouse=True)
+def two_uneven_files(run):
+    np.save("a.npy", ROWS[:500])
+    np.savetxt("b.csv", ROWS[500:], delimiter=",")
+
+
+def test_a_users_job_reduces_under_ddp_with_an_empty_shard(tmp_path):
+    (tmp_path / "job.py").write_text(JOB)
+    done = torchrun(3, "job.py")
+    assert done.returncode == 0, done.stderr
+    for rank in range(3):
+        moments = mra.Moments.load(f"rank{rank}.npz")
+        assert moments.count == 500
+        assert_near(arrays(moments), arrays(mra.compute_moments(ROWS[:500])))
+
+
+def test_two_ranks_give_the_moments_of_one_process():
+    done = torchrun(2, "-m", "torchmra", "moments", "a.npy", "b.csv", "--out", "m.npz")
+    assert done.stdout.count("Wrote") == 1, done.stderr
+    assert_near(
+        mra.Moments.load("m.npz").bispectrum[1, 2:], mra.compute_moments(ROWS).bispectrum[1, 2:]
+    )
+
+
+def test_three_ranks_give_the_refined_fit_of_one_process():
+    words = ["fit", "a.npy", "b.csv", "-K", "2", "--refine", "--seed", "0", "--out", "o"]
+    done = torchrun(3, "-m", "torchmra", *words)
+    assert done.returncode == 0, done.stderr
+    alone = mra.fit(ROWS, 2, refine=True, seed=0)
+    assert_near(mra.FitResult.load("o/result.npz").signals - 100, alone.signals - 100)
+
+
+def test_a_failed_rank_leaves_no_answer(tmp_path):
+    np.save("c.npy", np.full((20, 16), np.nan))
+    done = torchrun(2, "-m", "torchmra", "moments", "a.npy", "c.npy", "--out", "m.npz")
+    assert done.returncode != 0
+    assert "c.npy, observation 0" in done.stderr
+    assert not (tmp_path / "m.npz").exists()

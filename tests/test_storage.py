@@ -1,0 +1,79 @@
+import errno
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import arrays, assert_near, dense_moments, gaussian
+
+import torchmra as mra
+
+# Written by the first release of each format, from the observations in observations.npy.
+FORMATS = Path(__file__).with_name("formats")
+ROWS = mra.simulate(gaussian(2, 12), 2000, 0.3, seed=0)
+
+
+def test_version_1_files_still_open():
+    rows = torch.from_numpy(np.load(FORMATS / "observations.npy"))
+    assert_near(arrays(mra.Moments.load(FORMATS / "moments_1.npz")), dense_moments(rows))
+    turned = torch.complex(rows, rows.flip(1))
+    assert_near(arrays(mra.Moments.load(FORMATS / "complex_moments_1.npz")), dense_moments(turned))
+    layer = mra.MixedMoments(8)
+    layer.load_state_dict(torch.load(FORMATS / "state_1.pt"))
+    assert_near(arrays(layer.compute()), dense_moments(rows))
+    for kind, name in ((mra.FitResult, "result_1.npz"), (mra.ImageResult, "images_1.npz")):
+        result = kind.load(FORMATS / name)
+        with np.load(FORMATS / name) as stored:
+            for field in set(stored) - {"format", "format_version", "torchmra_version"}:
+                np.testing.assert_array_equal(getattr(result, field), stored[field])
+
+
+@pytest.mark.parametrize(
+    "moments", [mra.compute_moments(ROWS), mra.Moments.from_signals(ROWS[:2] * 1j)]
+)
+def test_moments_round_trip(tmp_path, moments):
+    moments.save(tmp_path / "m.npz")
+    loaded = mra.Moments.load(tmp_path / "m.npz")
+    assert_near(arrays(loaded), arrays(moments), 0)
+    assert loaded.count == moments.count
+
+
+@pytest.mark.parametrize("options", [{"K": "auto"}, {"K": 2, "refine": True}])
+def test_results_round_trip(tmp_path, options):
+    result = mra.fit(ROWS, seed=0, **options)
+    result.save(tmp_path / "r.npz")
+    torch.testing.assert_close(
+        vars(mra.FitResult.load(tmp_path / "r.npz")), vars(result), rtol=0, atol=0
+    )
+
+
+def test_an_earlier_file_survives_a_second_save_and_a_full_disk(tmp_path, monkeypatch):
+    path, other = tmp_path / "m.npz", mra.compute_moments(ROWS[:5])
+    mra.compute_moments(ROWS).save(path)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        other.save(path)
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"m\.npz: No space left"):
+        other.save(path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    assert mra.Moments.load(path).count == 2000
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "upgrade"),
+        ({"format": "other"}, "not a torchmra"),
+        ({"L": 13}, "damaged"),
+    ],
+)
+def test_foreign_newer_and_damaged_files_are_refused(tmp_path, change, message):
+    with np.load(FORMATS / "moments_1.npz") as stored:
+        np.savez(tmp_path / "m.npz", **{**stored, **change})
+    with pytest.raises(ValueError, match=message):
+        mra.Moments.load(tmp_path / "m.npz")

@@ -1,0 +1,159 @@
+"""The typed configuration of a sweep, and the cells that it stands for."""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from itertools import product
+from typing import Any, cast
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from .._checks import check_choice, check_classes, check_count, check_length, check_number
+from ..moments import max_identifiable
+from ..solve import FitOptions
+
+AXES = ("L", "K", "sigma", "repeat")
+
+
+@dataclass
+class Experiment:
+    name: str = MISSING
+    methods: list[str] = field(default_factory=lambda: ["moments"])
+    """Any of "moments", "em" (plain, from a random start) and "refined"."""
+    em_passes: int = 10_000
+    within_bound: bool = False
+    """Leave out the cells whose K is above ``max_identifiable``."""
+
+
+@dataclass
+class Data:
+    N: int | None = None
+    weights: str = "uniform"
+    """Or "random": uniform draws from [0, 1], normalised."""
+
+
+@dataclass
+class Model:
+    known_weights: bool = True
+    known_sigma: bool = True
+    simplex: str = "sphere"
+
+
+@dataclass
+class Optimizer:
+    name: str = "lbfgs"
+    weighting: str = "whitened"
+    restarts: int = 8
+    temper: bool = True
+    max_seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Cell:
+    L: int
+    K: int
+    sigma: float
+    repeat: int
+
+    @property
+    def name(self) -> str:
+        return f"L{self.L}_K{self.K}_sigma{self.sigma!r}_repeat{self.repeat}"
+
+
+@dataclass
+class Config:
+    experiment: Experiment = field(default_factory=Experiment)
+    data: Data = field(default_factory=Data)
+    model: Model = field(default_factory=Model)
+    optimizer: Optimizer = field(default_factory=Optimizer)
+    seed: int = 0
+    L: list[int] = field(default_factory=lambda: [50])
+    K: list[int] = field(default_factory=lambda: [2])
+    sigma: list[float] = field(default_factory=lambda: [0.0])
+    repeat: list[int] = field(default_factory=lambda: [0])
+    out: str = MISSING
+    tensorboard: bool = False
+    threads: int = 1
+    """For each job, under every launcher alike."""
+    shards: int = 16
+    """The most Hydra jobs that the cells are dealt to."""
+    shard: int = 0
+
+    def settings(self) -> dict[str, Any]:
+        """All that a cell's result depends on, beside the cell itself."""
+        everything = asdict(self)
+        del everything["experiment"]["within_bound"]
+        return {
+            key: everything[key] for key in ("experiment", "data", "model", "optimizer", "seed")
+        }
+
+    def key(self) -> str:
+        """Names the folder of these settings' cells."""
+        return digest(self.settings())[:12]
+
+    def cells(self) -> list[Cell]:
+        axes = (dict.fromkeys(getattr(self, axis)) for axis in AXES)
+        cells = [Cell(L, K, float(sigma), repeat) for L, K, sigma, repeat in product(*axes)]
+        if not self.experiment.within_bound:
+            return cells
+        return [c for c in cells if max_identifiable(c.L, self.model.known_weights) >= c.K]
+
+    def fit_options(self, K: int, **known: Any) -> FitOptions:
+        optimizer = asdict(self.optimizer)
+        optimizer["optimizer"] = optimizer.pop("name")
+        return FitOptions(
+            K=K, simplex=cast(Any, self.model.simplex), **optimizer, **known
+        ).checked()
+
+
+def digest(facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+def validated(composed: DictConfig) -> Config:
+    config = cast(Config, OmegaConf.to_object(composed))
+    for L in config.L:
+        check_length(L)
+    for K in config.K:
+        config.fit_options(check_classes(K))
+    for sigma in config.sigma:
+        check_number(sigma, "sigma")
+    for method in config.experiment.methods or [""]:
+        check_choice(method, "Each of experiment.methods", "moments", "em", "refined")
+    check_choice(config.data.weights, "data.weights", "uniform", "random")
+    check_count(config.experiment.em_passes, "experiment.em_passes")
+    check_count(config.threads, "threads")
+    check_count(config.shards, "shards")
+    if config.data.N is not None:
+        check_count(config.data.N, "data.N")
+    elif config.experiment.methods != ["moments"]:
+        raise ValueError("EM needs observations, not exact moments; set data.N.")
+    if not config.cells():
+        raise ValueError(
+            "The grid has no cells; give L, K, sigma and repeat, with K within the bound."
+        )
+    return config
+
+
+def register() -> None:
+    """Make the schema and the resolvers of ``conf/`` known in this process."""
+
+    def shard_count(*, _root_: DictConfig) -> int:
+        cells = 1
+        for axis in AXES:
+            cells *= len(_root_[axis])
+        return max(min(cells, int(_root_.shards)), 1)
+
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    ConfigStore.instance().store("schema", Config)
+    resolvers: dict[str, Any] = {
+        "range": lambda *bounds: list(range(*bounds)),
+        "shard_count": shard_count,
+        "worker_count": lambda threads: max(cores // max(threads, 1), 1),
+    }
+    for name, resolver in resolvers.items():
+        OmegaConf.register_new_resolver(name, resolver, replace=True)

@@ -1,0 +1,66 @@
+"""One Hydra job: its share of the cells, each stored as it ends."""
+
+import random
+import shutil
+import sys
+import traceback
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from ..monitor import Monitor
+from ._cell import cell_seed, draw_truth, numbers_of, run_cell
+from ._config import Cell, Config, register, validated
+from ._store import cell_path, read_record, write_plan, write_record
+
+# Launchers import this module in their workers, which need the resolvers too.
+register()
+
+
+def run_job(composed: DictConfig) -> None:
+    config, folder = validated(composed), Path(HydraConfig.get().sweep.dir)
+    write_plan(folder, config)
+    cells = config.cells()
+    shards = min(config.shards, len(cells))
+    # The hard cells of a grid lie in a pattern; a fixed shuffle spreads them over the jobs.
+    random.Random(0).shuffle(cells)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(config.threads)
+    try:
+        for cell in cells[config.shard :: shards] if config.shard < shards else []:
+            path = cell_path(folder, config, cell)
+            if (record := read_record(path)) is None or record["error"] is not None:
+                write_record(path, config, cell, _outcome(folder, config, cell))
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _outcome(folder: Path, config: Config, cell: Cell) -> dict[str, object]:
+    log_dir, seed = folder / "tensorboard" / config.key() / cell.name, cell_seed(config, cell)
+    try:
+        if config.tensorboard:
+            shutil.rmtree(log_dir, ignore_errors=True)  # What a killed attempt left.
+        logged = (log_dir, draw_truth(config, cell)[0]) if config.tensorboard else ()
+        with Monitor(*logged) as monitor, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*the answer is not unique")
+            rows = run_cell(config, cell, monitor)
+            monitor.record_row(asdict(cell) | flat_settings(config.settings()), numbers_of(rows))
+    except Exception as error:
+        message = f"{type(error).__name__}: {error}".partition("\n")[0]
+        print(f"torchmra: cell {cell.name} failed: {message}", file=sys.stderr)
+        return {"seed": seed, "rows": [], "error": message, "traceback": traceback.format_exc()}
+    return {"seed": seed, "rows": rows, "error": None}
+
+
+def flat_settings(settings: dict[str, object]) -> dict[str, object]:
+    """Settings under dotted names, as single values."""
+    flat: dict[str, object] = {}
+    for group, values in settings.items():
+        for name, value in values.items() if isinstance(values, dict) else [("", values)]:
+            single = value if isinstance(value, int | float | str) else str(value)
+            flat[f"{group}.{name}".rstrip(".")] = single
+    return flat

@@ -1,0 +1,78 @@
+"""``torchmra report``: a sweep's cells as one table, and their figures."""
+
+import csv
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from .._storage import Writer, spreadsheet_text, write_files
+from ..plots import png_writer
+from ._config import AXES
+from ._figures import draw_sweep
+from ._job import flat_settings
+from ._store import count_missing, records
+
+
+def write_report(folder: Path) -> str:
+    """Write ``results.csv`` and a figure for each set of settings; say what was found."""
+    groups: dict[str, list[dict[str, Any]]] = defaultdict(list)
+    for key, record in records(folder):
+        groups[key].append(record)
+    missing = count_missing(folder)
+    if not groups and not missing:
+        raise FileNotFoundError(f"{folder} holds no sweep; give the folder that one wrote to.")
+    settings = {key: flat_settings(group[0]["settings"]) for key, group in groups.items()}
+    varying = [
+        n
+        for n in next(iter(settings.values()), {})
+        if len({s.get(n) for s in settings.values()}) > 1
+    ]
+    table, lines, writers = [], [], {}
+    for key, group in groups.items():
+        group.sort(key=lambda record: [record["cell"][axis] for axis in AXES])
+        label = {"settings": key} | {name: settings[key].get(name) for name in varying}
+        rows = [
+            label | record["cell"] | row | {"error": record["error"]}
+            for record in group
+            for row in record["rows"] or [{}]
+        ]
+        table += rows
+        name = str(settings[key]["experiment.name"]) + f"-{key}" * (len(groups) > 1)
+        done = [row for row in rows if row["error"] is None]
+        lines.append(f"{name}: {_describe(group, done)}")
+        if done:
+            figure = draw_sweep(done, group[0]["settings"])
+            writers[folder / f"{Path(name).name}.png"] = png_writer(figure)
+    writers[folder / "results.csv"] = _table_writer(table)
+    # A report is made from the cells alone, so replacing one loses nothing.
+    write_files(writers, overwrite=True)
+    lines += [f"Unfinished: {missing} cells are missing; run the sweep again."] * (missing > 0)
+    return "\n".join([*lines, *(f"Wrote {path}" for path in writers)])
+
+
+def _describe(group: list[dict[str, Any]], done: list[dict[str, Any]]) -> str:
+    failed = sum(record["error"] is not None for record in group)
+    recovered, seconds = (
+        sum(bool(row["recovered"]) for row in done),
+        sum(row["seconds"] for row in done),
+    )
+    return (
+        f"{len(group)} cells, {recovered} recovered, {failed} failed; {seconds:,.0f} s of solving"
+    )
+
+
+def _table_writer(table: list[dict[str, Any]]) -> Writer:
+    used = {name: None for row in table for name, value in row.items() if value is not None}
+    columns = list(used) or ["settings", *AXES]
+
+    def cell(name: str, value: object) -> object:
+        if isinstance(value, float) and name != "sigma":
+            return f"{value:.4g}"
+        return spreadsheet_text(value) if isinstance(value, str) else value
+
+    def write(path: Path) -> None:
+        with path.open("w", newline="", encoding="utf-8") as file:
+            rows = ([cell(name, row.get(name)) for name in columns] for row in table)
+            csv.writer(file, lineterminator="\n").writerows([columns, *rows])
+
+    return write
