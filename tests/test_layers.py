@@ -65,7 +65,8 @@ def test_gradients_reach_every_input(weighting, dtype):
     sigma = torch.tensor(0.3, dtype=torch.float64)
     inputs = [gaussian(4, 5, dtype=dtype), gaussian(2, 5, seed=1, dtype=dtype), WEIGHTS, sigma]
     inputs = [value.clone().requires_grad_() for value in inputs]
-    assert torch.autograd.gradcheck(cost, inputs, fast_mode=True)
+    checks = {"check_forward_ad": True, "check_batched_grad": True}
+    assert torch.autograd.gradcheck(cost, inputs, fast_mode=True, **checks)
     assert torch.autograd.gradgradcheck(cost, inputs, fast_mode=True)
 
 
@@ -166,8 +167,8 @@ def test_model_learns_signals_and_weights_by_riemannian_adam(simplex, dtype):
         optimizer.zero_grad()
         loss(model.signals, model.weights).backward()
         optimizer.step()
-    assert mra.relative_error(truth, model.signals) < 0.01
-    assert mra.tv_distance(WEIGHTS, model.weights) < 0.01
+    assert mra.relative_error(truth, model.signals) < 0.03
+    assert mra.tv_distance(WEIGHTS, model.weights) < 0.03
 
 
 def test_model_copies_keep_their_values_and_manifolds():

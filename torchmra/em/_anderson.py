@@ -42,6 +42,9 @@ class Anderson:
         sizes = torch.linalg.vector_norm(responses, dim=0).clamp_min(1e-300)
         amounts = torch.linalg.pinv(responses / sizes, rtol=_RANK_CUT) @ -moves[-1]
         leap = changes @ (amounts / sizes)
+        if leap @ moves[-1] < 0:
+            # That fixed point lies downhill, so it is a saddle: go on the way EM is going instead.
+            leap = moves[-1] * self._reach
         length = float(leap.norm() / moves[-1].norm().clamp_min(1e-300))
         self._length = min(length, self._reach)
         guess = self._decode(ends[-1] + leap * (self._length / max(length, 1e-300)))

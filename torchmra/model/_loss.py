@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from .._checks import TensorLike, as_tensor, check_number, is_readable
 from ..moments import Moments, Table, on
-from ._target import Target, Weighting, paper_weights, signal_target, squared, whitened_weights
+from ._misfit import misfit
+from ._target import Target, Weighting, paper_weights, signal_target, whitened_weights
 
 
 class InvariantLoss(nn.Module):
@@ -51,8 +52,8 @@ class InvariantLoss(nn.Module):
         )
         values, bias, offset = map(torch.view_as_complex, (values, bias, offset))
         whitened = Target(values, bias, offset, amplitude, noise).whiten(coefficients)
-        residual = self._table.contract(whitened, weights) - (values - variance * bias)
-        return (self._weights(variance) * squared(residual)).sum(-1)
+        wanted = values - variance * bias
+        return misfit(self._table, whitened, weights, wanted, self._weights(variance))
 
     def _weights(self, variance: Tensor) -> Tensor:
         return self._entry_weights.to(variance.dtype)

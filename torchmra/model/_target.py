@@ -85,17 +85,17 @@ def whitened_weights(table: Table, like: Tensor) -> Tensor:
 
 
 def paper_weights(
-    multiplicity: Tensor, degree: Tensor, L: int, P: float, variance: Tensor | float
+    multiplicity: Tensor, degree: Tensor, L: int, P: float, variance: Tensor
 ) -> Tensor:
-    """``(T,)`` weights of the paper's cost, scaled as its published results are.
+    """``(..., T)`` weights of the paper's cost, as published, for ``sigma^2`` ``(..., 1)``.
 
-    That scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
+    Its published scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
     """
-    third = variance**2 * L**2 + 3 * P**2
-    first, second = third / L, third / (variance * L + 2 * P)
-    ones = torch.ones_like(multiplicity)
-    factors = torch.where(degree == 1, ones * first, torch.where(degree == 2, ones * second, L))
-    return multiplicity * factors / 2
+    noise = variance * L
+    third = noise.square() / 2 + 1.5 * P**2
+    first, second = third / L, third / (noise + 2 * P)
+    factors = torch.cat([first, first, second, torch.full_like(first, L / 2)], -1)
+    return multiplicity * factors.index_select(-1, degree)
 
 
 def squared(values: Tensor) -> Tensor:

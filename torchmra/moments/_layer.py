@@ -68,7 +68,7 @@ class MixedMoments(nn.Module):
         space = signal_space(self.L, batch.is_complex())
         pivot = batch.mean((-2, -1)).detach()
         coefficients = space.analyse(batch - pivot[..., None, None])
-        packed = space.table.contract(coefficients, batch.real.new_full((1,), 1 / count))
+        packed = space.table.contract(coefficients, batch.real.new_full((count,), 1 / count))
         return Moments(space, packed, pivot, Tally(count, count, count))
 
     @torch.no_grad()

@@ -56,7 +56,7 @@ def _torch_sums(
     sums = rows.new_zeros(())
     for start in range(0, len(rows), step):
         block = analyse(rows[start : start + step])
-        mass = block.real.new_ones(1) if weights is None else weights[start : start + step]
+        mass = block.real.new_ones(len(block)) if weights is None else weights[start : start + step]
         sums = sums + table.contract(block, mass)
     return sums
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._checks import Array
 
-# Up to this many products, three gathers beat a Python loop over the runs.
-_GATHER_LIMIT = 1 << 18
+# Up to this many rows and products, one gather beats a Python loop over the runs.
+_GATHER_ROWS, _GATHER_LIMIT = 48, 1 << 18
 # Runs shorter than this on average cost more in Python than slicing saves.
 _SHORT_RUN = 4
 
@@ -38,6 +38,8 @@ class Table:
     """``(F,)``: where each ``z`` lies in ``[1, c, conj(c)]``."""
     factors: Tensor
     """``(3, T)``: indices into ``z``."""
+    terms: Tensor
+    """``(3, T)``: where ``z[a]``, ``z[b]`` and ``conj(z[c])`` lie in ``[1, c, conj(c)]``."""
     degree: Tensor
     """``(T,)``: how many factors are not the constant."""
     precision: Tensor
@@ -58,12 +60,16 @@ class Table:
         runs = np.column_stack(
             [starts, *factors[:, starts], np.diff(starts, append=len(precision))]
         )
+        source = np.r_[np.arange(H + 1), H + 1 + mirrored]
+        terms = source[factors]
+        terms[2] = np.r_[0, H + 1 : 2 * H + 1, 1 : H + 1][terms[2]]
         # Tables are cached, and autograd refuses indices that were made in inference mode.
         with torch.inference_mode(False):
             return cls(
                 real=torch.from_numpy(real),
                 means=means,
-                source=torch.from_numpy(np.r_[np.arange(H + 1), H + 1 + mirrored]),
+                source=torch.from_numpy(source),
+                terms=torch.from_numpy(np.ascontiguousarray(terms)),
                 factors=torch.from_numpy(np.ascontiguousarray(factors)),
                 degree=torch.from_numpy((factors > 0).sum(0)),
                 precision=torch.from_numpy(precision.astype(np.float32)),
@@ -88,8 +94,7 @@ class Table:
 
     def extend(self, coefficients: Tensor, constant: float = 1.0, dim: int = -1) -> Tensor:
         """``z``, of size ``F`` along ``dim``, from ``c``, of size ``H`` along it."""
-        first = torch.full_like(coefficients.narrow(dim, 0, 1), constant)
-        bank = torch.cat([first, coefficients, coefficients.conj()], dim)
+        bank = _bank(coefficients, constant, dim)
         return bank.index_select(dim, on(self.source, bank))
 
     def spread(self, values: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
@@ -111,23 +116,22 @@ class Table:
         Tensor
             ``(..., T)``, holding ``sum_j weights[j] z_j[a] z_j[b] conj(z_j[c])``.
         """
-        z = self.extend(coefficients.mT, dim=-2)
-        weighted, conjugate = z * weights.unsqueeze(-2), z.conj().resolve_conj()
-        rows = z.shape[-1]
-        if rows * self.entries > _GATHER_LIMIT and self.entries > _SHORT_RUN * len(self.run_list):
+        rows = coefficients.shape[-2]
+        many = rows > _GATHER_ROWS or rows * self.entries > _GATHER_LIMIT
+        if many and self.entries > _SHORT_RUN * len(self.run_list):
+            z = self.extend(coefficients.mT, dim=-2)
+            weighted, conjugate = z * weights.unsqueeze(-2), z.conj().resolve_conj()
             pieces = [
                 (z[..., b : b + n, :] * conjugate[..., c : c + n, :]) @ weighted[..., a, :, None]
                 for _, a, b, c, n in self.run_list
             ]
-            return torch.cat(pieces, -2).squeeze(-1)
-        pieces = [
-            weighted.index_select(-2, a)
-            .mul(z.index_select(-2, b))
-            .mul(conjugate.index_select(-2, c))
-            .sum(-1)
-            for a, b, c in on(self.factors, z).split(max(_GATHER_LIMIT // rows, 64), dim=1)
-        ]
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+        else:
+            bank, pieces = _bank(coefficients.mT, 1.0, -2), []
+            column = weights.to(bank.dtype).unsqueeze(-1)
+            for terms in on(self.terms, bank).split(max(_GATHER_LIMIT // rows, 64), dim=1):
+                first, second, third = bank.index_select(-2, terms.flatten()).chunk(3, -2)
+                pieces.append((first * second * third) @ column)
+        return (pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)).squeeze(-1)
 
     def noise_bias(self, packed: Tensor, variances: Tensor) -> Tensor:
         """What Gaussian noise adds to each entry's expectation, ``(..., T)``.
@@ -146,3 +150,8 @@ class Table:
             (a == c) * mean_b + ((a == b) & real_a) * mean_c.conj()
         )
         return bias
+
+
+def _bank(coefficients: Tensor, constant: float, dim: int) -> Tensor:
+    first = torch.full_like(coefficients.narrow(dim, 0, 1), constant)
+    return torch.cat([first, coefficients, coefficients.conj()], dim)

@@ -79,7 +79,7 @@ class Search:
         points, costs = self._run_starts(objective)
         leader = int(costs.argmin())
         best = self._finish(objective.decode(points[leader]))
-        costs[leader] = best.cost
+        points[leader], costs[leader] = objective.encode(best.minimum), best.cost
         best, rounds = self._prune(best), 0
         if self.temper and best.trust.fits_data is False:
             best, rounds = self._temper(objective, points, costs, best, share)

@@ -97,7 +97,8 @@ def signal_search(moments: Moments, options: FitOptions, clock: Clock, monitor: 
     )
     if options.weighting == "paper":
         multiplicity = space.multiplicity(target.amplitude)
-        degree, variance = on(space.table.degree, multiplicity), problem.largest_variance()
+        degree = on(space.table.degree, multiplicity)
+        variance = multiplicity.new_tensor([problem.largest_variance()])
         weights = paper_weights(multiplicity, degree, space.L, space.L, variance)
         problem = replace(problem, entry_weights=weights)
 

@@ -1,0 +1,69 @@
+"""What the benchmarks share: timing, peak memory, and the dense formulas that they compete with."""
+
+import subprocess
+import sys
+import time
+
+import torch
+
+
+def gaussian(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def timed(work):
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def fastest(*works, rounds=5):
+    """The best time of each, taken in turns so that a busy moment hurts all alike."""
+    times = [[timed(work)[0] for work in works] for _ in range(rounds)]
+    return [min(own) for own in zip(*times, strict=True)]
+
+
+_WATCHED = """
+import re, threading, time
+import torchmra as mra
+def status(name):
+    return int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+own = [0]
+def watch():
+    while True:
+        own[0] = max(own[0], status("RssAnon"))
+        time.sleep(0.005)
+threading.Thread(target=watch, daemon=True).start()
+{setup}
+began = time.perf_counter()
+{code}
+print(time.perf_counter() - began, status("VmHWM"), own[0])
+"""
+
+
+def in_new_process(code, setup=""):
+    """Seconds, peak MiB, and peak MiB without mapped pages, of ``code``. Needs Linux."""
+    script = _WATCHED.format(setup=setup, code=code)
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    return tuple(map(float, output.splitlines()[-1].split()))
+
+
+def dense_moments(rows, weights=None):
+    """Weighted sums of y^[0], |y^|^2 and the bispectrum, through a (batch, L, L) tensor."""
+    spectra, k = torch.fft.fft(rows), torch.arange(rows.shape[1])
+    first = spectra if weights is None else spectra * weights[:, None]
+    triples = first[:, :, None] * spectra[:, None].conj() * spectra[:, (k - k[:, None]) % len(k)]
+    return first[:, 0].real.sum(), (first * spectra.conj()).real.sum(0), triples.sum(0)
+
+
+def dense_cost(signals, weights, target):
+    """The paper's cost at sigma = 0 and P = L, against ``target`` from ``dense_moments``."""
+    L = signals.shape[1]
+    mean, power, triples = (
+        a - b for a, b in zip(dense_moments(signals, weights), target, strict=True)
+    )
+    return (
+        1.5 * mean**2
+        + 0.75 / L * power.square().sum()
+        + torch.view_as_real(triples).square().sum() / (2 * L**2)
+    )
