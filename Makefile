@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint wheel-check
 
 demo: .venv/installed
 	$(BIN)/torchmra demo
@@ -13,6 +13,14 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The wheel must work away from the checkout, with the configs that it ships.
+wheel-check: .venv/installed
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/pip install --quiet --no-deps --target "$$scratch/site" .; \
+	cd "$$scratch"; export PYTHONPATH="$$scratch/site"; \
+	site/bin/torchmra demo -N 20000 --sigma 0.5; \
+	site/bin/torchmra sweep L=12 K=1,2
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

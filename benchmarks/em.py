@@ -1,4 +1,4 @@
-"""EM: one pass beside batched FFTs in torch, failures at low noise, and refinement beside plain EM."""
+"""EM: assignments, a pass beside batched FFTs, failures, and refinement beside plain EM."""
 
 import torch
 from _common import fastest, gaussian, timed
@@ -29,7 +29,8 @@ def one_pass(L, N, sigma, passes=5):
     )
     ours /= passes
     print(
-        f"L = {L}, N = {N:,}: {ours:.3f} s a pass; batched FFT {min(others):.3f} s at its best batch size; {min(others) / ours:.1f}x"
+        f"L = {L}, N = {N:,}: {ours:.3f} s a pass; "
+        f"batched FFT {min(others):.3f} s at its best batch size; {min(others) / ours:.1f}x"
     )
 
 
@@ -57,6 +58,30 @@ def refinement(sigma):
     print(f"sigma = {sigma}: {slow / fast:.1f}x")
 
 
+def assignments():
+    truth, random = gaussian(2, 50), torch.Generator().manual_seed(1)
+    classes, shifts = (torch.randint(n, (20_000,), generator=random) for n in (2, 50))
+    clean = torch.stack([truth[k].roll(int(s)) for k, s in zip(classes, shifts, strict=True)])
+    for share in (0.1, 0.2, 0.3, 0.5, 1.0):
+        sigma = share * float(truth.norm()) / 2**0.5
+        rows = clean + sigma * gaussian(*clean.shape, seed=2)
+        known = mra.FitResult(
+            signals=truth,
+            weights=torch.ones(2) / 2,
+            sigma=sigma,
+            cost=0,
+            start_costs=torch.zeros(0),
+            converged=True,
+            seed=0,
+        )
+        found = mra.assign(rows, known)
+        right = found.classes == classes
+        both = right & (found.shifts == shifts)
+        print(f"sigma = {share} |x|: class right {right.double().mean():.0%}, ", end="")
+        print(f"class and shift {both.double().mean():.0%}")
+
+
+assignments()
 one_pass(50, 10**6, 2.5)
 one_pass(1024, 50_000, 8.0)
 for K in (2, 3, 4):

@@ -53,5 +53,6 @@ with tempfile.TemporaryDirectory() as folder:
     rows = np.load(path)
     streamed, held = fastest(lambda: mra.compute_moments(path), lambda: mra.compute_moments(rows))
     print(
-        f"4 GB .npy: {streamed:.2f} s streamed, {held:.2f} s in memory; {held / streamed:.2f} of the speed"
+        f"4 GB .npy: {streamed:.2f} s streamed, "
+        f"{held:.2f} s in memory; {held / streamed:.2f} of the speed"
     )

@@ -34,7 +34,8 @@ def accuracy(views, weights):
         ).max()
         error = mra.image_error(views, result.images)
         print(
-            f"{len(views[0])} px, weights {weights}, SNR 1/{inverse_snr}: error {error:.3f}, weights within {miss:.3f}, {seconds:.1f} s"
+            f"{len(views[0])} px, weights {weights}, SNR 1/{inverse_snr}: "
+            f"error {error:.3f}, weights within {miss:.3f}, {seconds:.1f} s"
         )
 
 

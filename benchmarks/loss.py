@@ -20,7 +20,8 @@ def compare(dtype, weighting):
 
     dense, ours = fastest(repeated(lambda *x: dense_cost(*x, target)), repeated(loss), rounds=10)
     print(
-        f"{dtype}, {weighting}: {1e3 * ours / CALLS:.2f} ms; dense {1e3 * dense / CALLS:.2f} ms; {dense / ours:.1f}x"
+        f"{dtype}, {weighting}: {1e3 * ours / CALLS:.2f} ms; "
+        f"dense {1e3 * dense / CALLS:.2f} ms; {dense / ours:.1f}x"
     )
 
 

@@ -49,7 +49,8 @@ def signals():
             ratios.append(f"{np.divide(*np.median(errors, 0)):.2f}")
         worst = max(mra.relative_error(x, estimate) for estimate in exact)
         print(
-            f"{name}: exact error {worst:.0e}; error over the paper weighting's at sigma/rms 0.1, 0.5, 1.5:",
+            f"{name}: exact error {worst:.0e}; "
+            "error over the paper weighting's at sigma/rms 0.1, 0.5, 1.5:",
             *ratios,
         )
 
@@ -98,7 +99,8 @@ def wall():
         data = "exact" if N is None else f"N = {N:,}, sigma = 0.5"
         times = f", median {np.median(solved):.1f} s" if solved else ""
         print(
-            f"({L}, {K}), weights {'' if known else 'un'}known, {data}: {len(solved)} of {repeats} in {limit} s{times}"
+            f"({L}, {K}), weights {'' if known else 'un'}known, "
+            f"{data}: {len(solved)} of {repeats} in {limit} s{times}"
         )
 
 
@@ -111,7 +113,8 @@ def trust():
             ratios.append(result.expected_error / mra.relative_error(truth, result.signals))
             verdicts.append(result.fits_data)
         print(
-            f"sigma = {level}: expected over true error {np.median(ratios):.2f}; fits_data in {sum(verdicts)} of 20"
+            f"sigma = {level}: expected over true error {np.median(ratios):.2f}; "
+            f"fits_data in {sum(verdicts)} of 20"
         )
     wrong = sum(
         noisy_fit(gaussian(3, 50, seed=seed), 10**5, 1, seed, K=2).fits_data for seed in range(20)
@@ -139,7 +142,8 @@ def auto():
             right += len(mra.fit(moments, "auto", seed=seed).signals) == K
             spare += int(mra.fit(moments, K + 2, seed=seed).weights.count_nonzero()) == K
         print(
-            f"K = {K}: auto is right in {right} of 10; given K + 2, two get weight 0 in {spare} of 10"
+            f"K = {K}: auto is right in {right} of 10; "
+            f"given K + 2, two get weight 0 in {spare} of 10"
         )
 
 

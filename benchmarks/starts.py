@@ -94,7 +94,8 @@ def compare(L, K):
 
     [fast], reached = fastest(ours), int((ours().start_costs < GOAL).sum())
     print(
-        f"L = {L}, K = {K}\n  torchmra       {1e3 * fast / STARTS:7.1f} ms a start, {reached} of {STARTS} reach the goal"
+        f"L = {L}, K = {K}\n  torchmra       {1e3 * fast / STARTS:7.1f} ms a start, "
+        f"{reached} of {STARTS} reach the goal"
     )
     for name, method in (("torch L-BFGS", torch_lbfgs), ("trust regions", trust_regions)):
         runs = [
@@ -103,7 +104,8 @@ def compare(L, K):
         ]
         slow, reached = sum(seconds for seconds, _ in runs), sum(cost < GOAL for _, cost in runs)
         print(
-            f"  {name:13}  {1e3 * slow / STARTS:7.1f} ms a start, {reached} of {STARTS}; torchmra is {slow / fast:.0f}x faster"
+            f"  {name:13}  {1e3 * slow / STARTS:7.1f} ms a start, "
+            f"{reached} of {STARTS}; torchmra is {slow / fast:.0f}x faster"
         )
 
 

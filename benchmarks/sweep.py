@@ -25,5 +25,6 @@ with tempfile.TemporaryDirectory() as folder:
     cells = [json.loads(path.read_text()) for path in Path(folder).glob("cells/*/*.json")]
 solving = sum(cell["rows"][0]["seconds"] for cell in cells)
 print(
-    f"{len(cells)} cells: {first:.1f} s, of which {solving:.1f} s solving; {again:.1f} s to find all done"
+    f"{len(cells)} cells: {first:.1f} s, "
+    f"of which {solving:.1f} s solving; {again:.1f} s to find all done"
 )

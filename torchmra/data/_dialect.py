@@ -5,6 +5,7 @@ import re
 import shlex
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -17,6 +18,8 @@ Line: TypeAlias = tuple[int, str]
 
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _INDEX_TITLES = {"", "unnamed: 0", "index", "id", "name", "row", "#"}
+_LABEL_TITLES = {"label", "class", "target"}
+_DECORATED_NUMBER = re.compile(r"[-+(\[$€£]*[\d.,' ]*[.,]\d+[)\]%]*")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # A column that counts up for this many lines does not do so by chance.
@@ -68,17 +71,15 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
     """The dialect of a file that begins with ``lines``; ``delimiter`` is one that it declares."""
     dialect = _separators(path, lines, delimiter)
     rows = [(number, dialect.split(text)) for number, text in lines]
-    # Spreadsheets pad a title with separators, and some programs end every line with one.
-    lengths = [len(_trimmed(cells)) for _, cells in rows]
-    numeric = [sum(bool(c) and dialect.number(c) is not None for c in cells) for _, cells in rows]
-    counts = Counter(n for n, found in zip(lengths, numeric, strict=True) if 2 * found > n)
+    numeric = [_mostly_numbers(dialect, cells) for _, cells in rows]
+    # Some programs end every line with a separator.
+    counts = Counter(len(_trimmed(cells)) for _, cells in compress(rows, numeric))
     if not counts:
         raise ValueError(
             f"{path}, line {rows[-1][0]}: no table of numbers begins here or above. "
             "Write one observation a line, its values separated by commas, tabs or spaces."
         )
-    width = counts.most_common(1)[0][0]
-    first = next(i for i, found in enumerate(numeric) if 2 * found > lengths[i])
+    width, first = max(counts, key=lambda n: (counts[n], n)), numeric.index(True)
     header = rows[first - 1][1] if first else None
     if _is_header(path, dialect, rows[first:], options.header, header, width):
         header, first = rows[first][1], first + 1
@@ -90,6 +91,8 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
     if header is not None and len(_trimmed(header)) == len(body[0][1]) > width:
         width += 1  # A column that the header names is no trailing separator, even if it is empty.
     text = {j for j in range(width) if _is_text(dialect, [cells[j] for _, cells in body])}
+    if header is not None and len(header) >= width and options.index is not False:
+        text |= {j for j in (0, width - 1) if header[j].lower() in _LABEL_TITLES}
     # Names stand at either end. Text between numbers is a fault, which the parser will name.
     data, index = [j for j in range(width) if j not in text], None
     if data and _is_index(path, dialect, body, header, data, options.index):
@@ -210,11 +213,15 @@ def _is_index(
     return False
 
 
+def _mostly_numbers(dialect: Dialect, cells: list[str]) -> bool:
+    """Whether a line is meant as data. Empty cells say nothing: titles are padded with them."""
+    return sum(-1 if dialect.number(cell) is None else 1 for cell in cells if cell) > 0
+
+
 def _is_text(dialect: Dialect, column: list[str]) -> bool:
     """Whether a column holds names: mostly words, not numbers in a form that is not understood."""
     words = [cell for cell in column if dialect.number(cell) is None]
-    numeric = sum(bool(re.fullmatch(r"[-+(\[$€£]*[\d.,' ]*[.,]\d+[)\]%]*", cell)) for cell in words)
-    return 2 * len(words) > len(column) and not numeric
+    return 2 * len(words) > len(column) and not any(map(_DECORATED_NUMBER.fullmatch, words))
 
 
 def _counts_up(cells: list[str]) -> bool:

@@ -2,7 +2,7 @@
 
 from ._layer import MixedMoments
 from ._moments import Moments, Tally, mix
-from ._signals import SignalSpace, max_identifiable, signal_space
+from ._signals import SignalSpace, max_identifiable, most_signals, signal_space
 from ._sums import sum_coefficients
 from ._table import Table, on
 
@@ -14,6 +14,7 @@ __all__ = [
     "Tally",
     "max_identifiable",
     "mix",
+    "most_signals",
     "on",
     "signal_space",
     "sum_coefficients",

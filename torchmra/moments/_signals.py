@@ -156,8 +156,15 @@ def max_identifiable(L: int, known_weights: bool = False) -> int:
     This is the paper's bound, about ``L / 6``. Above it the answer cannot be unique; at it, and
     for very short signals, it need not be.
     """
-    L = check_count(L, "L", 2)
-    # Triples without frequency zero are complex, and number as the partitions of L in three parts.
-    bispectrum = L // 2 + 1 + 2 * ((L * L + 6) // 12)
-    numbers = 1 + (L // 2 + 1) + bispectrum
-    return numbers // L if known_weights else (numbers + 1) // (L + 1)
+    return most_signals(check_count(L, "L", 2), False, known_weights)
+
+
+def most_signals(L: int, is_complex: bool, known_weights: bool, spare: int = 0) -> int:
+    """The largest K whose unknowns leave ``spare`` of the moments' real numbers over."""
+    if is_complex:
+        numbers = 2 + L + 2 * (L // 2 + 1) + L * (L + 1)
+    else:
+        # Triples without frequency zero are complex, as many as the partitions of L in three.
+        numbers = 1 + 2 * (L // 2 + 1) + 2 * ((L * L + 6) // 12)
+    free = not known_weights
+    return (numbers - spare + free) // (L * (1 + is_complex) + free)

@@ -56,7 +56,7 @@ class FitResult(Stored):
         Whether the last optimisation met its stopping rule.
     expected_error : float or None
         The relative error that noise should cause; only a rough guide unless ``fits_data``.
-        Infinite if K is too large to be identified, and ``None`` after EM.
+        Infinite if K is too large for a unique answer, and ``None`` after EM.
     fits_data : bool or None
         Whether the moments are explained to within their sampling error. ``None`` after EM.
     misfit : float or None
@@ -127,7 +127,7 @@ class FitResult(Stored):
             ]
         error = self.expected_error or 0.0
         if math.isinf(error):
-            return ["The fit explains the data, but K is too large for it to be unique: lower K."]
+            return ["The fit explains the data, but at so large a K others do too: lower K."]
         lines = [f"The fit explains the data. Expected relative error: {error:.2g}."]
         if error > _GOOD_ERROR and self.count is not None:
             more = float(f"{self.count * ((error / _GOOD_ERROR) ** 2 - 1):.2g}")

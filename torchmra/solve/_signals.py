@@ -20,7 +20,7 @@ from .._checks import (
 )
 from .._clock import Clock
 from ..model import Simplex, Weighting, paper_weights, signal_target, whitened_weights
-from ..moments import Moments, max_identifiable, on
+from ..moments import Moments, most_signals, on
 from ..monitor import Monitor
 from ._problem import Mixture, Problem
 from ._result import FitResult
@@ -122,10 +122,9 @@ def fit_moments(
     moments: Moments, options: FitOptions, search: Search
 ) -> tuple[FitResult, Solution]:
     """Run the ``search`` that :func:`signal_search` set up for these arguments."""
-    bound = max_identifiable(moments.L, options.weights is not None)
-    if moments._space.is_complex:
-        # About L^2 real numbers against 2 K L unknowns.
-        bound = max((moments.L * (moments.L + 3) + 3) // (2 * moments.L + 1), 1)
+    shape = moments.L, moments._space.is_complex, options.weights is not None
+    # With no equation to spare, several exact solutions are the rule.
+    bound, unique = most_signals(*shape), most_signals(*shape, spare=1 + (options.sigma is None))
     costs_by_K = None
     if options.K == "auto":
         solution, costs_by_K = _choose_K(search, min(options.max_K, bound))
@@ -149,7 +148,7 @@ def fit_moments(
         cost=solution.cost,
         start_costs=solution.start_costs,
         converged=solution.converged and (bool(trust.fits_data) or not search.clock.expired()),
-        expected_error=math.inf if bound < solution.mixture.K else trust.expected_error,
+        expected_error=math.inf if unique < solution.mixture.K else trust.expected_error,
         fits_data=trust.fits_data,
         misfit=trust.misfit,
         count=moments.count,
