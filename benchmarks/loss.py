@@ -5,7 +5,7 @@ from _common import dense_cost, dense_moments, fastest, gaussian
 
 import torchmra as mra
 
-CALLS = 50
+CALLS = 20
 
 
 def compare(dtype, weighting):
@@ -18,7 +18,7 @@ def compare(dtype, weighting):
     def repeated(cost):
         return lambda: [torch.autograd.grad(cost(*inputs), inputs) for _ in range(CALLS)]
 
-    dense, ours = fastest(repeated(lambda *x: dense_cost(*x, target)), repeated(loss), rounds=10)
+    dense, ours = fastest(repeated(lambda *x: dense_cost(*x, target)), repeated(loss), rounds=30)
     print(
         f"{dtype}, {weighting}: {1e3 * ours / CALLS:.2f} ms; "
         f"dense {1e3 * dense / CALLS:.2f} ms; {dense / ours:.1f}x"

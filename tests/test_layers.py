@@ -70,6 +70,16 @@ def test_gradients_reach_every_input(weighting, dtype):
     assert torch.autograd.gradgradcheck(cost, inputs, fast_mode=True)
 
 
+@dtypes
+@pytest.mark.parametrize("K", [1, 8, 11])
+def test_fused_loss_agrees_with_the_torch_path(dtype, K):
+    loss = make_loss(dtype=dtype)
+    inputs = gaussian(K, 8, dtype=dtype).requires_grad_(), gaussian(K).abs().requires_grad_()
+    # Under torch.func the loss is made of torch's own operations.
+    gradients, cost = torch.func.grad_and_value(loss, (0, 1))(*inputs)
+    assert_near((loss(*inputs), *torch.autograd.grad(loss(*inputs), inputs)), (cost, *gradients))
+
+
 @weightings
 def test_gradients_are_finite_at_zero(weighting):
     rows, signals, weights = inputs = [

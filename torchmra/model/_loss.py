@@ -13,6 +13,10 @@ class InvariantLoss(nn.Module):
     """The weighted squared misfit of coefficients; subclasses supply the transform."""
 
     sigma: Tensor
+    _values: Tensor
+    _bias: Tensor
+    _offset: Tensor
+    _gains: Tensor
     _entry_weights: Tensor
 
     def __init__(self, table: Table, target: Target, sigma: float | Tensor) -> None:
@@ -27,9 +31,10 @@ class InvariantLoss(nn.Module):
         else:
             self.register_buffer("sigma", sigma.clone())
         # Real and imaginary parts lie side by side, since .to(dtype) mangles complex buffers.
-        for name, values in zip(Target._fields, target, strict=True):
-            parts = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+        for name in ("values", "bias", "offset"):
+            parts = torch.view_as_real(getattr(target, name).resolve_conj())
             self.register_buffer(f"_{name}", parts.clone())
+        self.register_buffer("_gains", target.amplitude.reciprocal().unsqueeze(-2))
         weights = whitened_weights(table, target.amplitude)
         self.register_buffer("_entry_weights", weights, persistent=False)
 
@@ -47,13 +52,16 @@ class InvariantLoss(nn.Module):
         elif not isinstance(sigma, Tensor):
             sigma = like.new_full((), check_number(sigma, "sigma"))
         variance = sigma.to(like.dtype).square().unsqueeze(-1)
-        values, bias, offset, amplitude, noise = (
-            getattr(self, f"_{name}").to(like.dtype) for name in Target._fields
+        wanted = torch.addcmul(
+            self._values.to(like.dtype), variance.unsqueeze(-1), self._bias.to(like.dtype), value=-1
         )
-        values, bias, offset = map(torch.view_as_complex, (values, bias, offset))
-        whitened = Target(values, bias, offset, amplitude, noise).whiten(coefficients)
-        wanted = values - variance * bias
-        return misfit(self._table, whitened, weights, wanted, self._weights(variance))
+        inputs = self._whiten(coefficients), weights, torch.view_as_complex(wanted)
+        return misfit(self._table, *inputs, self._weights(variance))
+
+    def _whiten(self, coefficients: Tensor) -> Tensor:
+        dtype = coefficients.real.dtype
+        offset = torch.view_as_complex(self._offset.to(dtype)).unsqueeze(-2)
+        return (coefficients - offset) * self._gains.to(dtype)
 
     def _weights(self, variance: Tensor) -> Tensor:
         return self._entry_weights.to(variance.dtype)
@@ -122,6 +130,9 @@ class MomentLoss(InvariantLoss):
         if signals.is_complex() and not space.is_complex:
             raise ValueError("The moments are of real data, so the signals must be real too.")
         return self._misfit(space.analyse(signals), weights, sigma)
+
+    def _whiten(self, coefficients: Tensor) -> Tensor:
+        return coefficients if self._weighting == "paper" else super()._whiten(coefficients)
 
     def _weights(self, variance: Tensor) -> Tensor:
         weights = super()._weights(variance)

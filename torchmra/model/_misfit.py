@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
-from .._native import kernel
+from .._native import (
+    LANES,
+    add_conjugate_product,
+    kernel,
+    load,
+    load_complex,
+    splat,
+    total,
+    vectors,
+)
 from ..moments import Table
 from ._target import squared
 
@@ -83,38 +92,71 @@ def _cost_and_gradients(
     terms: Array, coefficients: Array, weights: Array, wanted: Array, entry_weights: Array
 ) -> Array:
     batch, K, H = coefficients.shape
-    costs = np.zeros(batch)
-    bank, pull = np.ones((2 * H + 1, K), np.complex128), np.empty((2 * H + 1, K), np.complex128)
+    groups, size = -(-K // LANES), 2 * H + 1
+    # The bank [1, c, conj(c)] of each signal lies in a lane, and so does its gradient.
+    banks, pulls = vectors(2 * groups * size), vectors(2 * groups * size)
+    bank, pull = banks.reshape(groups, size, 2, LANES), pulls.reshape(groups, size, 2, LANES)
+    shares, costs = vectors(groups), np.zeros(batch)
     for n in range(batch):
+        shares[:K], pulls[:] = weights[n], 0.0
         for k in range(K):
+            own = bank[k // LANES, :, :, k % LANES]
+            own[0, 0] = 1.0
+            for j, value in enumerate(coefficients[n, k]):
+                own[1 + j, 0] = own[1 + H + j, 0] = value.real
+                own[1 + j, 1], own[1 + H + j, 1] = value.imag, -value.imag
+        costs[n] = _sweep(terms, banks, shares, size, wanted[n], entry_weights[n], pulls)
+        for k in range(K):
+            own, slope = bank[k // LANES, :, :, k % LANES], pull[k // LANES, :, :, k % LANES]
             for j in range(H):
-                bank[1 + j, k], bank[1 + H + j, k] = (
-                    coefficients[n, k, j],
-                    np.conj(coefficients[n, k, j]),
+                real, imaginary = (
+                    slope[1 + j, 0] + slope[1 + H + j, 0],
+                    slope[1 + j, 1] - slope[1 + H + j, 1],
                 )
-        pull[:] = 0
-        for t in range(terms.shape[1]):
-            a, b, c = np.uintp(terms[0, t]), np.uintp(terms[1, t]), np.uintp(terms[2, t])
-            residual = -np.complex128(wanted[n, t])
-            for k in range(K):
-                product = bank[a, k] * bank[b, k] * bank[c, k]
-                residual += complex(weights[n, k] * product.real, weights[n, k] * product.imag)
-            square, slope = residual.real**2 + residual.imag**2, 2 * entry_weights[n, t] * residual
-            costs[n] += entry_weights[n, t] * square
-            wanted[n, t], entry_weights[n, t] = -slope, square
-            for k in range(K):
-                x, y, z = np.conj(slope) * bank[a, k], bank[b, k], bank[c, k]
-                pull[a, k] += np.conj(slope) * (y * z)
-                pull[b, k] += x * z
-                pull[c, k] += x * y
-        for k in range(K):
+                coefficients[n, k, j] = complex(shares[k] * real, shares[k] * imaginary)
             # Each entry is cubic in the bank, so Euler's identity gives the slope in the weight.
             radial = 0.0
-            for j in range(2 * H + 1):
-                radial += (pull[j, k] * bank[j, k]).real
-            for j in range(H):
-                coefficients[n, k, j] = weights[n, k] * (
-                    np.conj(pull[1 + j, k]) + pull[1 + H + j, k]
-                )
+            for j in range(size):
+                radial += own[j, 0] * slope[j, 0] + own[j, 1] * slope[j, 1]
             weights[n, k] = radial / 3
     return costs
+
+
+@kernel
+def _sweep(
+    terms: Array,
+    banks: Array,
+    shares: Array,
+    size: int,
+    wanted: Array,
+    entry_weights: Array,
+    pulls: Array,
+) -> float:
+    """The cost. Its gradient in the banks, per unit of weight, is added to ``pulls``."""
+    cost, groups = 0.0, len(shares) // LANES
+    for t in range(terms.shape[1]):
+        real = imaginary = splat(0.0)
+        for group in range(groups):
+            ar, ai = load_complex(banks, group * size + terms[0, t])
+            br, bi = load_complex(banks, group * size + terms[1, t])
+            cr, ci = load_complex(banks, group * size + terms[2, t])
+            pr, pi, share = ar * br - ai * bi, ar * bi + ai * br, load(shares, group)
+            real, imaginary = (
+                real + share * (pr * cr - pi * ci),
+                imaginary + share * (pr * ci + pi * cr),
+            )
+        rr, ri = total(real) - wanted[t].real, total(imaginary) - wanted[t].imag
+        square, twice = rr * rr + ri * ri, 2.0 * entry_weights[t]
+        cost += entry_weights[t] * square
+        wanted[t], entry_weights[t] = complex(-twice * rr, -twice * ri), square
+        for group in range(groups):
+            a, b, c = (
+                group * size + terms[0, t],
+                group * size + terms[1, t],
+                group * size + terms[2, t],
+            )
+            for own, first, second in ((a, b, c), (b, c, a), (c, a, b)):
+                (xr, xi), (yr, yi) = load_complex(banks, first), load_complex(banks, second)
+                pr, pi = xr * yr - xi * yi, xr * yi + xi * yr
+                add_conjugate_product(pulls, own, pr, pi, splat(twice * rr), splat(twice * ri))
+    return cost

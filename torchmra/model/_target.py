@@ -32,12 +32,8 @@ class Target(NamedTuple):
     noise: Tensor
     """``(H,)``: each coefficient's noise variance per unit of ``sigma^2``; zero if it is empty."""
 
-    def whiten(self, coefficients: Tensor) -> Tensor:
-        """Coefficients ``(..., K, H)`` in the target's coordinates."""
-        return (coefficients - self.offset.unsqueeze(-2)) / self.amplitude.unsqueeze(-2)
-
     def colour(self, whitened: Tensor) -> Tensor:
-        """The reverse of :meth:`whiten`."""
+        """Plain coefficients ``(..., K, H)`` from those in the target's coordinates."""
         return whitened * self.amplitude.unsqueeze(-2) + self.offset.unsqueeze(-2)
 
 
@@ -92,7 +88,7 @@ def paper_weights(
     Its published scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
     """
     noise = variance * L
-    third = noise.square() / 2 + 1.5 * P**2
+    third = (noise * noise + 3 * P**2) / 2
     first, second = third / L, third / (noise + 2 * P)
     factors = torch.cat([first, first, second, torch.full_like(first, L / 2)], -1)
     return multiplicity * factors.index_select(-1, degree)
