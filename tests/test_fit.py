@@ -118,9 +118,12 @@ def test_expected_error_is_calibrated(sigma):
     assert sum(verdicts) >= 8
 
 
-@pytest.mark.usefixtures("no_tempering")
-def test_real_heartbeats_are_rough_and_the_fit_says_so(shared):
-    result = mra.fit(shared / "data" / "ecg_beats.csv", 2, seed=0)
+@pytest.mark.parametrize("seed", range(3))
+def test_real_heartbeats_are_rough_and_the_fit_soon_says_so(shared, seed, monkeypatch):
+    rounds, run = [], Ladder.run
+    monkeypatch.setattr(Ladder, "run", lambda *arguments: rounds.append(1) or run(*arguments))
+    result = mra.fit(shared / "data" / "ecg_beats.csv", 2, seed=seed)
+    assert len(rounds) <= 10
     assert (
         mra.relative_error(load_csv(shared / "data" / "ecg_beats_class_means.csv"), result.signals)
         < 0.4

@@ -108,4 +108,6 @@ def _sample(k: int, limit: float, r: Array, theta: Array) -> Array:
     zeros = zeros[zeros <= limit, None]
     grid = np.arange(0, limit + 2 * _SPLINE_STEP, _SPLINE_STEP)
     radial = CubicSpline(grid, jv(k, grid))(zeros * r) / np.abs(jv(k + 1, zeros))
+    # High frequencies all but vanish near the centre, and denormals are ten times slower.
+    radial[np.abs(radial) < 1e-10] = 0
     return np.asarray(radial * np.exp(1j * k * theta) / math.sqrt(math.pi))

@@ -28,7 +28,7 @@ _FLOOR, _EXACT = 1e-24, 1e-13
 _PATIENT, _BRIEF, _QUENCH, _FINISH = (10_000, 1e-4), (800, 3e-4), (300, 2e-3), (10_000, 2e-4)
 # Coordinates of all the starts that descend together; each takes about 200 bytes.
 _POINT_BUDGET = 1 << 21
-# Without max_seconds, tempering may compute this many products: about 20 s on one core. A budget
+# Without max_seconds, tempering may compute this many products: about 30 s on one core. A budget
 # in work, unlike one in time, lets a seed give one result. A step's overhead counts as some, too.
 _WORK_BUDGET, _STEP_OVERHEAD = 2.5e9, 3000
 # Minima are the same if their costs and their spectra differ by less than these shares.
@@ -225,12 +225,17 @@ class Search:
         """Shows progress, logs the leading start of ``logged``, and stops when time is up."""
         extra = max(_GRACE_SECONDS, 0.1 * (self.clock.seconds or 0)) if grace else 0.0
 
+        lowest = math.inf
+
         def watch(points: Tensor, costs: Tensor, gradients: Tensor) -> bool:
+            nonlocal lowest
             self.monitor.advance()
             if logged is not None and self.monitor.logging:
                 leader = int(costs.nan_to_num(torch.inf).argmin())
-                slope = {"gradient_norm": float(torch.linalg.vector_norm(gradients[leader]))}
-                self._log(logged.decode(points[leader]), slope)
+                # Once the best start has converged and left the batch, the rest are not news.
+                if costs[leader] <= lowest:
+                    lowest, slope = float(costs[leader]), float(gradients[leader].norm())
+                    self._log(logged.decode(points[leader]), {"gradient_norm": slope})
             return self.clock.expired(extra)
 
         return watch
@@ -243,5 +248,6 @@ class Search:
         terms = self.problem.terms(mixture).tolist()
         names = ("cost/mean", "cost/power_spectrum", "cost/bispectrum")
         scalars |= {"cost/total": sum(terms), **dict(zip(names, terms, strict=True))}
+        scalars["cost/log10_total"] = math.log10(max(sum(terms), 1e-300))
         scalars["sigma"] = math.sqrt(self.problem.residual(mixture)[1])
         self.monitor.record(scalars, self.render(mixture), mixture.weights, last=last)

@@ -27,7 +27,7 @@ from ._result import FitResult
 from ._search import Optimizer, Search, Solution
 
 # K="auto" gives each K this share of the tempering budget: those that are too small use it all.
-_AUTO_SHARE = 0.1
+_AUTO_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
