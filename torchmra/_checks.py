@@ -118,7 +118,7 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
         number = float(value.detach() if isinstance(value, Tensor) else value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be one real number, not {value!r}.") from None
-    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+    if not 0 <= number < math.inf or (positive and number == 0):
         bound = "above zero" if positive else "zero or more"
         raise ValueError(f"{name} must be finite and {bound}, not {number:g}.")
     return number

@@ -28,7 +28,7 @@ def misfit(table: Table, *inputs: Tensor) -> Tensor:
     dimensions broadcast.
     """
     if _is_eager(inputs) and inputs[0].is_cpu:
-        cost: Tensor = _Fused.apply(table, *inputs)
+        cost: Tensor = _Fused.apply(table, *inputs)  # type: ignore[no-untyped-call]
         return cost
     return _in_torch(table, *inputs)
 
@@ -43,7 +43,7 @@ def _is_eager(inputs: tuple[Tensor, ...]) -> bool:
     """Whether nothing but reverse-mode autograd is watching; all else must see torch's own ops."""
     return not (
         torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        or torch._C._get_tracing_state()
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()
         or torch.autograd.forward_ad._current_level >= 0
