@@ -21,4 +21,7 @@ hydra:
       shard: range(${shard_count:})
   output_subdir: null
   job:
+    name: sweep
     chdir: false
+  help:
+    app_name: torchmra sweep

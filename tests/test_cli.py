@@ -76,6 +76,12 @@ def test_a_result_is_replaced_only_on_request_and_then_whole(run):
     assert not Path("o/assignments.csv").exists()
 
 
+def test_results_beside_the_data_are_not_read_as_data(run):
+    for _ in range(2):
+        run("fit", ".", "-K", 2, "--format", "csv", "--out", ".", "--overwrite")
+        assert summary(".")["files"] == ["y.npy"]
+
+
 def test_moments_files_made_apart_merge_in_fit(run):
     for name, part in (("a", ROWS[:1000]), ("b", ROWS[1000:])):
         np.save(name, part)

@@ -77,6 +77,14 @@ def test_acceleration_saves_passes_and_never_lowers_the_objective():
     assert (mra.em(rows, 2, seed=1).log_posterior.diff() > -1e-12).all()
 
 
+@pytest.mark.parametrize("steps", [2, 3, 5, 12])
+@pytest.mark.parametrize("seed", range(3))
+def test_accelerated_steps_end_no_lower_than_as_many_plain_ones(seed, steps):
+    rows = mra.simulate(gaussian(2, 20, seed=seed), 3000, 2.0, seed=seed)
+    plain, fast = (mra.em(rows, 2, None, None, choice, steps, seed) for choice in (False, True))
+    assert fast.cost <= plain.cost
+
+
 @pytest.mark.parametrize("K", [2, 3, 4])
 def test_no_run_fails_at_low_noise(K):
     for seed in range(10):

@@ -17,8 +17,12 @@ TensorLike: TypeAlias = Tensor | Array | Sequence[Any]
 Backend: TypeAlias = Literal["auto", "torch"]
 
 MAX_L = 8192
+# Complex signals have six times as many invariants.
+MAX_COMPLEX_L = 4096
 MAX_K = 128
 MAX_RESTARTS = 10_000
+# Where every start ended is kept, at eight bytes a number.
+MAX_START_NUMBERS = 1 << 27
 
 # Wide enough for weights that were rounded to float32 or typed with five digits.
 _WEIGHT_SUM_TOLERANCE = 1e-4

@@ -29,6 +29,11 @@ FORMAT_VERSIONS = {
     "cell": 1,
     "plan": 1,
 }
+# All that a command may write to its output folder.
+RESULT_FILES = (
+    "result.npz", "summary.json", "signals.png", "signals.csv", "weights.csv", "result.mat",
+    "assignments.csv", "classes.mrcs", "classes.png",
+)  # fmt: skip
 
 
 def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from .._storage import (
+    RESULT_FILES,
     Writer,
     check_writable,
     json_writer,
@@ -24,11 +25,6 @@ from ..em import assign_batches
 from ..images import ImageResult
 from ..solve import FitResult
 
-_RESULT_FILES = (
-    "result.npz", "summary.json", "signals.png", "signals.csv", "weights.csv", "result.mat",
-    "assignments.csv", "classes.mrcs", "classes.png",
-)  # fmt: skip
-
 
 class Folder:
     """An output folder, known to be writable and to hold no result that is to be kept."""
@@ -38,7 +34,7 @@ class Folder:
         self.path = given or next(name for name in names if overwrite or not name.exists())
         self._overwrite = overwrite
         check_writable(self.path)
-        for name in () if overwrite else _RESULT_FILES:
+        for name in () if overwrite else RESULT_FILES:
             refuse_existing(self.path / name, "--overwrite")
 
     def write(self, writers: Mapping[str, Writer]) -> None:
@@ -46,7 +42,7 @@ class Folder:
             {self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite
         )
         # What is left of a replaced result would pass for part of this one.
-        for name in set(_RESULT_FILES) - set(writers) if self._overwrite else ():
+        for name in set(RESULT_FILES) - set(writers) if self._overwrite else ():
             (self.path / name).unlink(missing_ok=True)
 
 

@@ -1,5 +1,6 @@
 """Readers of the binary formats. Each lists a file's arrays from its headers alone."""
 
+import errno
 import math
 import pickle
 import shutil
@@ -136,6 +137,10 @@ def _as_damage(path: Path) -> Iterator[None]:
     except (PermissionError, FileNotFoundError, MemoryError):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            raise OSError(
+                f"No space left to unpack {path}; set TMPDIR to a larger disk."
+            ) from error
         cause = str(error).partition("\n")[0] or type(error).__name__
         raise ValueError(
             f"{path} is truncated, damaged or no {path.suffix} file ({cause}). "

@@ -12,7 +12,7 @@ from typing import Literal
 from torch import Tensor
 
 from .._checks import MAX_L, check_choice
-from .._storage import PathLike, archive_kind
+from .._storage import RESULT_FILES, PathLike, archive_kind
 from . import _arrays, _text
 from ._batch import Batch, Chunk, Reader, ReadOptions
 
@@ -97,6 +97,8 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         if path.is_dir():
             matches = [p for p in sorted(path.iterdir()) if _looks_like_data(p)]
             # Results that were written beside the observations are not more observations.
+            if own_kind(path / "result.npz"):
+                matches = [p for p in matches if p.name not in RESULT_FILES]
             matches = [p for p in matches if not own_kind(p)] or matches
             if not matches:
                 raise FileNotFoundError(f"{path} holds no file ending in {', '.join(_SUFFIXES)}.")
@@ -104,7 +106,8 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
             matches = [path]
         else:
             names = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-            if not (matches := [Path(name) for name in names if Path(name).is_file()]):
+            matches = [p for p in map(Path, names) if p.is_file() and p.suffix != ".checkpoint"]
+            if not matches:
                 raise FileNotFoundError(f"No file is named or matches {path}; check the path.")
         found += matches
     if not found:

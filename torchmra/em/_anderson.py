@@ -17,14 +17,15 @@ _FIRST_REACH = 30.0
 
 
 class Anderson:
-    def __init__(self, reference: Parameters) -> None:
-        self._reference = reference
+    def __init__(self, first: Step) -> None:
+        self._reference = reference = first.end
         self._starts: deque[Tensor] = deque(maxlen=_MEMORY)
         self._ends: deque[Tensor] = deque(maxlen=_MEMORY)
         self._reach, self._length = _FIRST_REACH, 0.0
         # In the metric of the complete data's information, EM's Jacobian is symmetric.
         self._roots = reference.weights.clamp_min(1e-4).sqrt()
         self._reals = reference.signals.shape[1] * (1 + reference.signals.is_complex())
+        self.remember(first)
 
     def remember(self, step: Step) -> None:
         self._starts.append(self._encode(step.start))

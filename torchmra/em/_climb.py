@@ -16,7 +16,8 @@ _TOLERANCE = 1e-5
 _IDLE_COUNT, _IDLE_SHARE = 2.0, 1e-4
 # Two signals are twins if their squared distance is under this share of their energy.
 _TWINS = 0.02
-_FAILED_REPAIRS = 2
+# A repair takes three passes, so they are rationed.
+_FAILED_REPAIRS, _REPAIRS_PER_CLASS = 2, 3
 
 
 @dataclass(eq=False)
@@ -31,35 +32,35 @@ class Climb:
     best: Step | None = None
     objectives: list[float] = field(default_factory=list)
     converged: bool = False
-    _failed_repairs: int = 0
+    _repairs: int = 0
+    _failures: int = 0
 
-    def run(self, start: Parameters) -> Parameters:
+    def run(self, start: Parameters, most_steps: int) -> Parameters:
+        """Climb for at most ``most_steps`` plain steps, or until the stepper's budget ends."""
         with suppress(OutOfBudget):
-            self._converge(self._keep(self.stepper(start)))
-            self.converged = True
+            self._converge(self._keep(self.stepper(start)), most_steps - 1)
         return start if self.best is None else self.best.end
 
-    def _converge(self, step: Step) -> Step:
-        anderson = Anderson(step.end)
-        anderson.remember(step)
-        while True:
+    def _converge(self, step: Step, steps_left: int) -> None:
+        stepper, anderson = self.stepper, Anderson(step)
+        while steps_left:
+            steps_left -= 1
             if (repaired := self._repair(step)) is not None:
-                step, anderson = self._keep(repaired), Anderson(repaired.end)
-                anderson.remember(step)
+                step, anderson = self._keep(repaired), Anderson(repaired)
                 continue
             if self._settled(step):
-                return step
-            step = self._keep(self.stepper(step.end))
+                break
+            step = self._keep(stepper(step.end))
             anderson.remember(step)
-            if self.accelerate and not self._settled(step):
+            if self.accelerate and steps_left and not self._settled(step):
                 # Plain steps and leaps alternate, so each leap is held against the objective that
                 # the plain step really reached. Both kinds of pass add to Anderson's memory.
-                stepper = self.stepper
                 leap = stepper(anderson.propose(step, stepper.free_weights, stepper.free_sigma))
                 anderson.judge(leap.objective >= step.objective)
                 if leap.objective >= step.objective:
                     step = self._keep(leap)
                     anderson.remember(leap)
+        self.converged = self._settled(step)
 
     def _settled(self, step: Step) -> bool:
         signals = step.end.signals
@@ -68,19 +69,21 @@ class Climb:
 
     def _repair(self, step: Step) -> Step | None:
         """Restart an idle or twin class from a poorly explained observation, if that pays."""
-        if self._failed_repairs >= _FAILED_REPAIRS:
+        if self._failures >= _FAILED_REPAIRS or self._repairs >= _REPAIRS_PER_CLASS * len(
+            step.masses
+        ):
             return None
-        if (start := self._revived(step) or self._reordered(step)) is None:
+        spare = self._spare(step)
+        if (
+            start := self._reordered(step) if spare is None else self._revived(step, spare)
+        ) is None:
             return None
         trial = self.stepper(self.stepper(start).end)
-        # A repair that merely did two more steps' work is no success, and must not recur for ever.
-        self._failed_repairs += self._spare(trial) is not None and self._spare(
-            trial
-        ) == self._spare(step)
-        if trial.objective > step.objective:
-            return trial
-        self._failed_repairs += 1
-        return None
+        better = trial.objective > step.objective
+        self._repairs += 1
+        # If the same class is idle again, the gain came from the two further steps alone.
+        self._failures += not better or (spare is not None and self._spare(trial) == spare)
+        return trial if better else None
 
     def _spare(self, step: Step) -> int | None:
         masses, signals = step.masses, step.end.signals
@@ -95,9 +98,7 @@ class Climb:
             return None
         return min(divmod(int(distances.argmin()), len(masses)), key=lambda k: float(masses[k]))
 
-    def _revived(self, step: Step) -> Parameters | None:
-        if (spare := self._spare(step)) is None:
-            return None
+    def _revived(self, step: Step, spare: int) -> Parameters:
         end, stepper = step.end, self.stepper
         row = stepper.poorly_explained(end, self.generator)
         signals, weights = end.signals.clone(), end.weights.clone()

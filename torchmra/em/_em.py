@@ -67,7 +67,8 @@ def em(
     accelerate : bool
         Follow each step by an extrapolation, which is kept only if it beats that step.
     max_iter : int
-        The most passes over the data, beside a first one that finds its mean and variance.
+        The most EM steps. Each is one pass over the data, and so is each extrapolation; a first
+        pass finds the data's mean and variance.
     seed : int, optional
         Seeds the start, and the revival of classes that lose their observations.
     weights : Tensor or array, optional
@@ -130,14 +131,14 @@ def refine_result(
     options: FitOptions,
     clock: Clock,
     monitor: Monitor,
-    max_iter: int = _PAPER_ITERATIONS,
+    most_passes: float = math.inf,
 ) -> FitResult:
     """Accelerated EM from a moment fit. Spare signals stay spare."""
     used = (result.weights > 0) | (options.weights is not None)
     start = replace(result, signals=result.signals[used], weights=result.weights[used])
     options = replace(options, K=len(start.weights))
     refined = run_em(
-        source, Survey.of_moments(moments), options, start, clock, monitor, max_iter=max_iter
+        source, Survey.of_moments(moments), options, start, clock, monitor, most_passes=most_passes
     )
     if not refined.passes:
         return replace(result, converged=False)
@@ -162,6 +163,7 @@ def run_em(
     *,
     accelerate: bool = True,
     max_iter: int = _PAPER_ITERATIONS,
+    most_passes: float = math.inf,
     prior_variance: float | None = None,
 ) -> FitResult:
     K, seed = check_classes(options.K), check_seed(options.seed)
@@ -181,7 +183,7 @@ def run_em(
         prior_variance=spread,
         free_weights=options.weights is None,
         free_sigma=options.sigma is None,
-        most_passes=max_iter,
+        most_passes=most_passes,
         clock=clock,
         monitor=monitor,
         backend=options.backend,
@@ -196,7 +198,7 @@ def run_em(
     start = Parameters(signals, check_weights(weights, K), variance)
     monitor.stage("EM", unit="passes")
     climb = Climb(stepper, generator, accelerate, prior_variance and math.sqrt(prior_variance))
-    end = climb.run(start)
+    end = climb.run(start, max_iter)
     climb.record(last=True)
     history = torch.tensor(climb.objectives, dtype=torch.float64)
     order = torch.arange(K)

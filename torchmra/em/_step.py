@@ -81,7 +81,7 @@ class Stepper:
     prior_variance: float
     free_weights: bool
     free_sigma: bool
-    most_passes: int
+    most_passes: float
     clock: Clock
     monitor: Monitor
     backend: Backend

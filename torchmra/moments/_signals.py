@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, check_count
+from .._checks import MAX_COMPLEX_L, MAX_L, Array, check_count
 from ._table import Table, on
 
 
@@ -117,6 +117,7 @@ vars(_pin)["_dynamo_marked_constant"] = True
 
 @lru_cache(maxsize=8)
 def _build_space(L: int, is_complex: bool) -> SignalSpace:
+    check_count(L, "L", 2, MAX_COMPLEX_L if is_complex else MAX_L)
     H = L if is_complex else L // 2 + 1
     k = np.arange(H)
     rows = k if is_complex else np.arange(L // 3 + 1)

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from .._checks import MAX_START_NUMBERS, check_count
 from .._clock import Clock
 from ..metrics import best_order
 from ..model import squared
@@ -75,6 +76,8 @@ class Search:
     def solve(self, K: int, share: float = 1.0) -> Solution:
         """The best mixture of ``K`` signals; tempering may use this ``share`` of its budget."""
         self.monitor.stage(f"fit, K = {K}", unit="checks")
+        most = MAX_START_NUMBERS // (2 * K * self.problem.table.coefficients)
+        check_count(self.restarts, "restarts", 1, most)
         objective = Objective(self.problem, K)
         points, costs = self._run_starts(objective)
         leader = int(costs.argmin())

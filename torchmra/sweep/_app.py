@@ -20,18 +20,6 @@ from ._store import count_missing, records, write_plan
 _CONF = next(
     p for p in (Path(__file__).with_name("conf"), Path(__file__).parents[2] / "conf") if p.exists()
 )
-_FLAGS_WITH_VALUES = {
-    "-c",
-    "--cfg",
-    "-i",
-    "--info",
-    "-p",
-    "--package",
-    "-cd",
-    "--config-dir",
-    "-cn",
-    "--config-name",
-}
 
 
 def sweep(words: list[str]) -> int:
@@ -58,7 +46,7 @@ def _rewrite(words: list[str]) -> tuple[list[str], list[str], list[str]]:
     """Flags, overrides with each swept axis of the grid as one list, and those of the first job."""
     flags, overrides, first = [], [], []
     for before, word in zip(["", *words], words, strict=False):
-        if word.startswith("-") or (before in _FLAGS_WITH_VALUES and "=" not in word):
+        if word.startswith("-") or (before.startswith("-") and "=" not in word and word[:1] != "~"):
             flags.append(word)
             continue
         key, _, text = word.partition("=")
@@ -91,12 +79,12 @@ def _prepare(overrides: list[str]) -> Path:
 
 
 def _run_hydra(words: list[str]) -> None:
-    arguments, environment = sys.argv, dict(os.environ)
+    arguments, was_set = sys.argv, "HYDRA_FULL_ERROR" in os.environ
     # With full errors, Hydra raises them instead of printing a traceback and leaving.
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchmra sweep", *words], "1"
     try:
         hydra.main(str(_CONF), "config", version_base="1.3")(run_job)()
     finally:
         sys.argv = arguments
-        if "HYDRA_FULL_ERROR" not in environment:
+        if not was_set:
             del os.environ["HYDRA_FULL_ERROR"]

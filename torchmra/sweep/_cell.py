@@ -103,7 +103,7 @@ def run_cell(config: Config, cell: Cell, monitor: Monitor) -> list[dict[str, Any
             Clock(),
             monitor,
             accelerate=False,
-            max_iter=cap,
+            most_passes=cap,
             prior_variance=1.0,
         )
         rows.append(row("em", result, time.perf_counter() - began))
