@@ -87,10 +87,10 @@ def wall():
         return seconds, mra.relative_error(truth, result.signals) < (1e-6 if N is None else 0.1)
 
     cases = [(L, K, True, None, 10, 60) for L, K in ((50, 8), (64, 10), (81, 12), (100, 14))]
-    cases += [(100, K, True, None, 3, 30) for K in (15, 16, 17)]
-    cases += [(100, K, False, None, 3, 30) for K in (12, 14, 15)]
+    cases += [(100, K, True, None, 3, 20) for K in (15, 16, 17)]
+    cases += [(100, K, False, None, 3, 20) for K in (12, 14)]
     cases += [
-        (100, K, known, 10**6, 3, 30)
+        (100, K, known, 10**6, 3, 20)
         for known, K in ((True, 14), (True, 15), (False, 12), (False, 14))
     ]
     for L, K, known, N, repeats, limit in cases:

@@ -38,7 +38,7 @@ def test_one_step_agrees_with_the_authors_code(shared, L, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("L", [5, 32, 201])
+@pytest.mark.parametrize("L", [5, 32, 70, 201])
 def test_one_step_equals_brute_force(backend, dtype, L):
     rows, signals = gaussian(70, L, dtype=dtype) + 1, gaussian(3, L, seed=1, dtype=dtype)
     weights = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64)
@@ -114,6 +114,13 @@ def test_refinement_recovers_real_heartbeats(shared, seed):
     )
     assert result.weights.tolist() == pytest.approx([2 / 3, 1 / 3], abs=0.01)
     assert (result.expected_error, result.fits_data) == (None, None)
+
+
+def test_nan_is_named_before_any_step():
+    rows = gaussian(20, 8)
+    rows[13, 2] = torch.nan
+    with pytest.raises(ValueError, match="observation 13"):
+        mra.em(rows.split(6), 2)
 
 
 def test_a_source_that_runs_dry_is_refused():

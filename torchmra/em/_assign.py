@@ -54,9 +54,9 @@ def assign_batches(source: Source, result: FitResult) -> Iterator[tuple[Batch, A
             )
         parts = []
         for block in Posterior(parameters, level, values, "torch").blocks(values):
-            probabilities = block.odds.sum(-1) / block.norms[:, None]
+            probabilities = block.probabilities.sum(-1)
             classes = probabilities.argmax(1)
             rows = torch.arange(len(classes), device=classes.device)
-            parts.append((classes, block.odds[rows, classes].argmax(1), probabilities))
+            parts.append((classes, block.probabilities[rows, classes].argmax(1), probabilities))
         if parts:
             yield batch, Assignment(*map(torch.cat, zip(*parts, strict=True)))

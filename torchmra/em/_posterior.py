@@ -9,14 +9,13 @@ from torch import Tensor
 
 from .._checks import Backend, in_double, with_precision
 from .._native import use_kernels
-from ._kernels import posterior_sums
+from ._long import spectral_sums
+from ._short import posterior_sums
 
 # Up to this length, a product with all K L shifted signals beats correlating by FFT.
-_MATRIX_LENGTH = 200
+_MATRIX_LENGTH = 160
 # Posterior entries held at a time: on the CPU, few enough to stay in cache.
 _CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
-# Odds below exp(-this) are raised to it: they count for nothing, and denormals are slow.
-_NEGLIGIBLE = {torch.float32: 40.0, torch.float64: 200.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +36,8 @@ class Parameters:
 class Block:
     rows: Tensor
     """``(n, L)`` observations less the mean."""
-    odds: Tensor
-    """``(n, K, L)``: the posterior of class and shift, times ``norms``."""
-    norms: Tensor
+    probabilities: Tensor
+    """``(n, K, L)``: the posterior of class and shift."""
     evidence: Tensor
     """``(n,)``: ``log sum_{k, s} w_k exp(precision (<y, R_s x_k> - |x_k|^2 / 2))``."""
     spectra: Tensor | None
@@ -48,14 +46,14 @@ class Block:
 class Posterior:
     """The posterior under ``parameters``, for batches on the device of ``like``.
 
-    The compiled kernel works in double precision, and torch in that of ``like``.
+    The compiled kernels work in double precision, and torch in that of ``like``.
     """
 
     def __init__(
         self, parameters: Parameters, level: Tensor, like: Tensor, backend: Backend
     ) -> None:
         signals, device = parameters.signals, like.device
-        self._compiled = use_kernels(backend, device) and signals.shape[1] <= _MATRIX_LENGTH
+        self._compiled = use_kernels(backend, device)
         self.dtype = dtype = torch.float64 if self._compiled else like.real.dtype
         self.K, self.L = signals.shape
         self._complex = signals.is_complex()
@@ -73,7 +71,7 @@ class Posterior:
             self._matrix = _parts(shifted.flatten(0, 1)).to(device)
             self._biases = self._biases.repeat_interleave(self.L)
         else:
-            self._spectra = self._forward(templates.to(device)).conj().resolve_conj()
+            self._spectra = self._forward(templates.to(device)).conj().resolve_conj() / self.L
         self._sums = in_double(like.real.new_zeros(()))
         self._masses, self._evidence = self._sums, self._sums
 
@@ -85,47 +83,44 @@ class Posterior:
                 None,
             )
             if self._matrix is not None:
-                logits = torch.addmm(self._biases[:, None], self._matrix, _parts(rows).T).T
+                logits = torch.addmm(self._biases, _parts(rows), self._matrix.T)
             else:
                 spectra = self._forward(rows)
-                correlations = self._inverse(spectra[:, None] * self._spectra).real
-                logits = correlations.add_(self._biases[:, None]).flatten(1)
-            top = logits.amax(1, keepdim=True)
-            odds = logits.sub_(top).clamp_min_(-_NEGLIGIBLE[logits.dtype]).exp_()
-            norms = odds.sum(1)
-            evidence = in_double(top[:, 0]) + in_double(norms.log())
-            yield Block(rows, odds.unflatten(1, (self.K, self.L)), norms, evidence, spectra)
+                products = spectra[:, None] * self._spectra
+                products[..., 0] += self._biases
+                logits = self._inverse(products).real.flatten(1)
+            probabilities = logits.softmax(1)
+            evidence = in_double(logits.amax(1)) - in_double(probabilities.amax(1).log())
+            yield Block(rows, probabilities.unflatten(1, (self.K, self.L)), evidence, spectra)
 
     def accumulate(self, batch: Tensor) -> None:
         parts: Iterable[tuple[Tensor, Tensor, Tensor]]
-        if self._compiled and self._matrix is not None:
+        if not self._compiled:
+            parts = map(self._block_sums, self.blocks(batch))
+        elif self._matrix is None:
+            parts = [spectral_sums(batch, self._level, self._spectra, self._biases)]
+        else:
             rows = batch + 0j if self._complex and not batch.is_complex() else batch
             parts = [posterior_sums(rows, self._level, self._matrix, self._biases)]
-        else:
-            parts = map(self._block_sums, self.blocks(batch))
         for sums, masses, evidence in parts:
             self._sums = self._sums + in_double(sums)
             self._masses = self._masses + in_double(masses)
             self._evidence = self._evidence + evidence
 
     def _block_sums(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
-        shares, evidence = block.norms.reciprocal(), block.evidence.sum()
         if block.spectra is None:
-            odds = block.odds.flatten(1).T
-            return odds @ _parts(block.rows * shares[:, None]), odds @ shares, evidence
-        spectra = self._forward(block.odds)
-        masses = shares @ spectra[..., 0].real
-        return (
-            spectra.mul_((block.spectra.conj() * shares[:, None])[:, None]).sum(0),
-            masses,
-            evidence,
-        )
+            flat = block.probabilities.flatten(1)
+            return flat.T @ _parts(block.rows), flat.sum(0), block.evidence.sum()
+        spectra = self._forward(block.probabilities)
+        masses = spectra[..., 0].real.sum(0)
+        sums = spectra.mul_(block.spectra.conj_physical_()[:, None]).sum(0)
+        return sums, masses, block.evidence.sum()
 
     def totals(self) -> tuple[Tensor, Tensor, Tensor]:
         """Over all rows so far: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""
         K, L, sums, masses = self.K, self.L, self._sums.cpu(), self._masses.cpu()
         if self._matrix is None:
-            sums = self._inverse(sums.conj())
+            sums = self._inverse(sums.conj()) / L
         else:
             sums = (
                 torch.view_as_complex(sums.view(K, L, L, 2))
@@ -146,7 +141,10 @@ class Posterior:
         return spectra
 
     def _inverse(self, spectra: Tensor) -> Tensor:
-        values: Tensor = (torch.fft.ifft if self._complex else torch.fft.irfft)(spectra, self.L)
+        """``L`` times the inverse transform, which spares a pass over the result."""
+        values: Tensor = (torch.fft.ifft if self._complex else torch.fft.irfft)(
+            spectra, self.L, norm="forward"
+        )
         return values
 
 

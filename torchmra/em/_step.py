@@ -16,6 +16,8 @@ from ..moments import Moments
 from ..monitor import Monitor
 from ._posterior import Parameters, Posterior, log_normaliser
 
+_SURVEY_BLOCK = 1 << 17
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -38,17 +40,28 @@ class Survey:
 
     @classmethod
     def of_source(cls, source: Source) -> Self:
-        count, L, squares = 0, 0, 0.0
-        mean: float | complex = 0.0
-        for batch in source.batches():
-            if rows := len(batch.values):
-                own_variance, own_mean = torch.var_mean(in_double(batch.values), correction=0)
-                L, gap, share = batch.values.shape[1], own_mean.item() - mean, rows / (count + rows)
-                squares += rows * float(own_variance) + count * share * abs(gap) ** 2
-                count, mean = count + rows, mean + share * gap
-        if not count:
+        count, L, pivot = 0, 0, None
+        total, squares = 0.0, 0.0
+        for batch in source.batches(check=False):
+            count, L = count + len(batch.values), batch.values.shape[1]
+            for block in (
+                batch.values.flatten().split(_SURVEY_BLOCK) if batch.values.numel() else ()
+            ):
+                pivot = block.mean().item() if pivot is None else pivot
+                centred = in_double(block) - pivot
+                total, squares = (
+                    total + centred.sum().item(),
+                    squares + float(centred.vdot(centred).real),
+                )
+            if not math.isfinite(squares):
+                batch.check()
+                raise ValueError("The observations are so large that they overflow; rescale them.")
+        if pivot is None:
             raise ValueError("The source has no observations; give it at least one valid row.")
-        return cls._about(count, check_length(L), mean, squares / count)
+        shift = total / (count * L)
+        return cls._about(
+            count, check_length(L), pivot + shift, squares / (count * L) - abs(shift) ** 2
+        )
 
     @classmethod
     def _about(cls, count: int, L: int, mean: float | complex, variance: float) -> Self:

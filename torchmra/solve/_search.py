@@ -116,17 +116,22 @@ class Search:
             return best, 0
         self.monitor.stage(f"tempering, K = {K}", unit="checks")
         order = costs.argsort()[: min(REPLICAS, int(costs.isfinite().sum()))]
-        ladder, typical = Ladder(objective, points[order], self.generator), costs[order].median()
+        # Heat drives free weights to zero, which suits unequal classes only; so they take turns
+        # with weights that are pinned.
+        pins = (False, True) if objective.free else (False,)
+        ladders = [Ladder(objective, points[order], self.generator, pinned) for pinned in pins]
+        typical = [first := float(costs[order].median())] * len(ladders)
         # A replica votes once, and inherits the vote of the start that it began from.
         votes = votes[order][torch.arange(REPLICAS) % len(order)] & (len(order) == REPLICAS)
         work = STEPS * (K * problem.table.entries + _STEP_OVERHEAD)
         most = math.inf if self.clock.seconds and share == 1 else share * _WORK_BUDGET / work
         rounds = improved = 0
         while rounds < most and not self.clock.expired():
-            rounds += 1
-            hot = ladder.run(float(typical), self.clock)
+            turn, rounds = rounds % len(ladders), rounds + 1
+            hot = ladders[turn].run(typical[turn], self.clock)
             points, costs, _ = self._descend(objective, hot, _QUENCH, quiet=True)
-            typical, leader = costs.median(), int(costs.argmin())
+            # Capped, or worse minima would raise the heat, and the heat give worse minima.
+            typical[turn], leader = min(float(costs.median()), first), int(costs.argmin())
             if costs[leader] < (1 - _SAME_COST) * best.cost:
                 best = self._prune(self._finish(objective.decode(points[leader])))
                 votes, improved = torch.zeros_like(votes), rounds

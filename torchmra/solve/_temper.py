@@ -28,9 +28,18 @@ _POWER_ITERATIONS = 20
 
 
 class Ladder:
-    def __init__(self, objective: Objective, minima: Tensor, generator: torch.Generator) -> None:
-        self._objective, self._generator, self._moving = objective, generator, objective.moving
+    def __init__(
+        self, objective: Objective, minima: Tensor, generator: torch.Generator, pinned: bool = False
+    ) -> None:
+        """With ``pinned``, free weights are held at uniform while the signals move."""
+        self._objective, self._generator = objective, generator
         self._points = minima[torch.arange(REPLICAS) % len(minima)]
+        self._moving = objective.moving
+        self._coldest = _COLDEST_FREE if objective.free and not pinned else _COLDEST_FIXED
+        if pinned:
+            self._points[:, objective.split :] = 1.0
+            self._moving[objective.split :] = 0.0
+            objective.retract(self._points)
         self._velocities = torch.zeros_like(self._points)
         self._longest = _STEP / math.sqrt(self._top_curvature())
         self._steps = minima.new_full((REPLICAS, 1), self._longest)
@@ -39,7 +48,7 @@ class Ladder:
         """Advance each replica by ``STEPS`` steps, and return where they are, ``(REPLICAS, n)``."""
         objective, points, velocities = self._objective, self._points, self._velocities
         before = points.clone()
-        coldest = _COLDEST_FREE if objective.free else _COLDEST_FIXED
+        coldest, steps = self._coldest, self._steps * self._moving
         # The rungs slide from round to round, so that no temperature between them is left out.
         rungs = (torch.arange(REPLICAS) + torch.rand((), generator=self._generator)) / REPLICAS
         energies = (typical_cost * coldest * (_HOTTEST / coldest) ** rungs.double()).to(points)
@@ -52,8 +61,8 @@ class Ladder:
                 if step and clock.expired():
                     break
             costs, gradients = objective(points)
-            velocities.addcmul_(gradients, self._steps, value=-1)
-            points.addcmul_(velocities, self._steps)
+            velocities.addcmul_(gradients, steps, value=-1)
+            points.addcmul_(velocities, steps)
         sound = (costs < 1e3 * energies)[:, None]
         self._points = objective.retract(points.where(sound, before))
         self._velocities = velocities.where(sound, 0.0)
