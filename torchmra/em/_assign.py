@@ -28,8 +28,8 @@ class Assignment:
 def assign(source: SourceLike, result: FitResult) -> Assignment:
     """Classify and align the observations of ``source``, in its order, by a fit's signals.
 
-    Shifts stop meaning much once ``sigma`` passes about a third of a signal's norm, and classes
-    soon after; the probabilities then approach the weights.
+    They are dependable while ``sigma`` is under a fifth of a signal's norm, and mean little beyond
+    a half; the probabilities then approach the weights.
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
