@@ -38,7 +38,7 @@ def test_one_step_agrees_with_the_authors_code(shared, L, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("L", [5, 32, 70, 201])
+@pytest.mark.parametrize("L", [5, 32, 70, 101, 105, 128, 256])
 def test_one_step_equals_brute_force(backend, dtype, L):
     rows, signals = gaussian(70, L, dtype=dtype) + 1, gaussian(3, L, seed=1, dtype=dtype)
     weights = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64)

@@ -1,5 +1,6 @@
 """What the compiled CPU kernels are built from."""
 
+from .fft import fft, fft_radices, store_product
 from .simd import (
     LANES,
     add_conjugate_product,
@@ -24,6 +25,8 @@ __all__ = [
     "add_matmul",
     "add_product",
     "exp",
+    "fft",
+    "fft_radices",
     "kernel",
     "load",
     "load_complex",
@@ -32,6 +35,7 @@ __all__ = [
     "splat",
     "split",
     "store",
+    "store_product",
     "total",
     "transpose",
     "use_kernels",

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._checks import Backend, in_double, with_precision
-from .._native import use_kernels
-from ._long import spectral_sums
+from .._native import fft_radices, use_kernels
+from ._long import correlation_sums
 from ._short import posterior_sums
 
 # Up to this length, a product with all K L shifted signals beats correlating by FFT.
-_MATRIX_LENGTH = 160
+_MATRIX_LENGTH = 100
 # Posterior entries held at a time: on the CPU, few enough to stay in cache.
 _CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
 
@@ -53,9 +53,10 @@ class Posterior:
         self, parameters: Parameters, level: Tensor, like: Tensor, backend: Backend
     ) -> None:
         signals, device = parameters.signals, like.device
-        self._compiled = use_kernels(backend, device)
-        self.dtype = dtype = torch.float64 if self._compiled else like.real.dtype
         self.K, self.L = signals.shape
+        self._radices, short = fft_radices(self.L), self.L <= _MATRIX_LENGTH
+        self._compiled = use_kernels(backend, device) and (short or self._radices is not None)
+        self.dtype = dtype = torch.float64 if self._compiled else like.real.dtype
         self._complex = signals.is_complex()
         self._level = with_precision(level, dtype).to(device)
         exact = signals * parameters.precision
@@ -63,9 +64,9 @@ class Posterior:
         exact_biases = parameters.weights.clamp_min(1e-300).log() - energies / 2
         templates, biases = with_precision(exact, dtype), exact_biases.to(dtype)
         self._rounding = exact - templates, exact_biases - biases
-        self._biases = biases.to(device)
+        self._templates, self._biases = templates, biases.to(device)
         self._matrix: Tensor | None = None
-        if self.L <= _MATRIX_LENGTH:
+        if short:
             samples = torch.arange(self.L)
             shifted = templates[:, (samples - samples[:, None]) % self.L]
             self._matrix = _parts(shifted.flatten(0, 1)).to(device)
@@ -95,13 +96,17 @@ class Posterior:
 
     def accumulate(self, batch: Tensor) -> None:
         parts: Iterable[tuple[Tensor, Tensor, Tensor]]
+        if self._complex and not batch.is_complex():
+            batch = batch + 0j
         if not self._compiled:
             parts = map(self._block_sums, self.blocks(batch))
-        elif self._matrix is None:
-            parts = [spectral_sums(batch, self._level, self._spectra, self._biases)]
+        elif self._matrix is not None:
+            parts = [posterior_sums(batch, self._level, self._matrix, self._biases)]
         else:
-            rows = batch + 0j if self._complex and not batch.is_complex() else batch
-            parts = [posterior_sums(rows, self._level, self._matrix, self._biases)]
+            assert self._radices is not None
+            parts = [
+                correlation_sums(batch, self._level, self._templates, self._biases, self._radices)
+            ]
         for sums, masses, evidence in parts:
             self._sums = self._sums + in_double(sums)
             self._masses = self._masses + in_double(masses)
@@ -120,7 +125,7 @@ class Posterior:
         """Over all rows so far: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""
         K, L, sums, masses = self.K, self.L, self._sums.cpu(), self._masses.cpu()
         if self._matrix is None:
-            sums = self._inverse(sums.conj()) / L
+            sums = sums if self._compiled else self._inverse(sums.conj()) / L
         else:
             sums = (
                 torch.view_as_complex(sums.view(K, L, L, 2))
