@@ -79,10 +79,8 @@ class Posterior:
     def blocks(self, batch: Tensor) -> Iterator[Block]:
         step = max((_CPU_BLOCK if batch.is_cpu else _DEVICE_BLOCK) // (self.K * self.L), 8)
         for start in range(0, len(batch), step):
-            rows, spectra = (
-                with_precision(batch[start : start + step], self.dtype) - self._level,
-                None,
-            )
+            rows = with_precision(batch[start : start + step], self.dtype) - self._level
+            spectra = None
             if self._matrix is not None:
                 logits = torch.addmm(self._biases, _parts(rows), self._matrix.T)
             else:

@@ -55,8 +55,6 @@ class Solution:
     trust: Trust
     starts: Mixture | None = None
     start_costs: Tensor = field(default_factory=lambda: torch.empty(0))
-    rounds: int = 0
-    """Of tempering."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +81,10 @@ class Search:
         leader = int(costs.argmin())
         best = self._finish(objective.decode(points[leader]))
         points[leader], costs[leader] = objective.encode(best.minimum), best.cost
-        best, rounds = self._prune(best), 0
+        best = self._prune(best)
         if self.temper and best.trust.fits_data is False:
-            best, rounds = self._temper(objective, points, costs, best, share)
-        return replace(best, starts=objective.decode(points), start_costs=costs, rounds=rounds)
+            best = self._temper(objective, points, costs, best, share)
+        return replace(best, starts=objective.decode(points), start_costs=costs)
 
     def _run_starts(self, objective: Objective) -> tuple[Tensor, Tensor]:
         together = max(_POINT_BUDGET // objective.split, 1)
@@ -109,11 +107,11 @@ class Search:
 
     def _temper(
         self, objective: Objective, points: Tensor, costs: Tensor, best: Solution, share: float
-    ) -> tuple[Solution, int]:
+    ) -> Solution:
         problem, K = self.problem, objective.K
         votes = self._agreeing(objective.decode(points), costs, best)
         if problem.count is not None and int(votes.sum()) >= max(_QUORUM, len(points) / 2):
-            return best, 0
+            return best
         self.monitor.stage(f"tempering, K = {K}", unit="checks")
         order = costs.argsort()[: min(REPLICAS, int(costs.isfinite().sum()))]
         # Heat drives free weights to zero, which suits unequal classes only; so they take turns
@@ -143,7 +141,7 @@ class Search:
             patience = _EXACT_PATIENCE if problem.count is None else 1
             if int(votes.sum()) >= _QUORUM and rounds - improved >= patience:
                 break
-        return best, rounds
+        return best
 
     def _finish(self, mixture: Mixture) -> Solution:
         """Converge from one mixture, reweight, and judge the outcome."""
