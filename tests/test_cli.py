@@ -13,7 +13,9 @@ from support import arrays, assert_near, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmra as mra
-from torchmra.data import Checkpoint, _batch
+from torchmra._face import inner
+from torchmra.data import _batch
+from torchmra.moments import Checkpoint
 from torchmra.monitor import Monitor
 
 TRUTH = gaussian(2, 16)
@@ -156,9 +158,8 @@ def test_a_killed_pass_resumes_without_counting_twice(run, monkeypatch):
 
 
 def test_a_changed_input_voids_the_checkpoint(run):
-    Checkpoint(Path("m.npz"), mra.ObservationFiles("y.npy"), 0, False).advance(
-        mra.compute_moments(ROWS), 0
-    )
+    checkpoint = Checkpoint(Path("m.npz"), inner(mra.ObservationFiles("y.npy")), 0, False)
+    checkpoint.advance(inner(mra.compute_moments(ROWS)).fields, 0)
     np.save("y.npy", 2 * ROWS)
     assert "input has changed" in run("moments", "y.npy", "--out", "m.npz")[2]
     assert_near(arrays(mra.Moments.load("m.npz")), arrays(mra.compute_moments(2 * ROWS)))

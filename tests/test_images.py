@@ -6,8 +6,7 @@ import torch
 from support import assert_near, gaussian
 
 import torchmra as mra
-from torchmra.images._invariants import rotation_table
-from torchmra.moments import sum_coefficients
+from torchmra.moments import Table, sum_coefficients
 
 
 def blobs(K, side):
@@ -30,7 +29,7 @@ def rotated(images, n, sigma, weights):
 
 def test_table_holds_each_invariant_once():
     k = [0, 0, 1, 2, 3, 1, 2]
-    table, c = rotation_table(k), gaussian(5, 7, dtype=torch.cdouble)
+    table, c = Table.of_frequencies(k), gaussian(5, 7, dtype=torch.cdouble)
     c[:, :2] = c[:, :2].real.clone()
     turned = c * torch.exp(1j * torch.tensor(k) * gaussian(5, 1))
     found = sum_coefficients(table, turned, "auto")

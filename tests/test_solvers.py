@@ -4,24 +4,23 @@ import torch
 from support import BACKENDS, assert_near, gaussian
 
 import torchmra as mra
-from torchmra._clock import Clock
-from torchmra.monitor import Monitor
-from torchmra.solve import FitOptions, Mixture, signal_search
+from torchmra._face import inner
+from torchmra.signals._paper import paper_problem
+from torchmra.solve import FitOptions, Mixture, _problem
 from torchmra.solve._adam import adam
-from torchmra.solve._lbfgs import lbfgs
+from torchmra.solve._lbfgs import Effort, lbfgs
 from torchmra.solve._objective import Objective
 
 
 def make_problem(moments, **options):
-    return signal_search(moments, FitOptions(**options).checked(), Clock(), Monitor()).problem
+    make = paper_problem if options.get("weighting") == "paper" else _problem.make_problem
+    return make(inner(moments), FitOptions(**options).checked())
 
 
 def descend(optimizer, objective, points):
     if optimizer == "adam":
         return adam(objective, points, floor=1e-12, watch=lambda *_: False)
-    return lbfgs(
-        objective, points, iterations=500, floor=1e-20, tolerance=1e-5, watch=lambda *_: False
-    )
+    return lbfgs(objective, points, Effort(500, 1e-5), floor=1e-20, watch=lambda *_: False)
 
 
 @pytest.mark.parametrize("L", [8, 9])
@@ -83,7 +82,5 @@ def test_compiled_and_torch_lbfgs_take_the_same_steps():
     for backend in BACKENDS:
         objective = Objective(problem := make_problem(moments, K=3, backend=backend), 3)
         points = objective.encode(problem.draw(5, 3, torch.Generator().manual_seed(0)))
-        ends.append(
-            lbfgs(objective, points, iterations=20, floor=0, tolerance=0, watch=lambda *_: False)[0]
-        )
+        ends.append(lbfgs(objective, points, Effort(20, 0), floor=0, watch=lambda *_: False).points)
     assert_near(*ends, 1e-6)

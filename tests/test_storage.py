@@ -67,7 +67,7 @@ def test_an_earlier_file_survives_a_second_save_and_a_full_disk(tmp_path, monkey
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
         ({"format": "other"}, "not a torchmra"),
         ({"L": 13}, "damaged"),
     ],

@@ -3,22 +3,38 @@
 The names listed here are the whole public interface; everything in the submodules is private.
 """
 
-from ._fit import fit
+from ._align import Alignment
 from ._version import __version__
-from .data import ObservationFiles, SyntheticDataset, compute_moments, simulate
-from .em import Assignment, assign, em
+from .data import ObservationFiles
 from .images import (
     ImageMomentLoss,
+    ImageMoments,
     ImageResult,
     align_images,
+    compute_image_moments,
     fit_images,
     image_error,
     simulate_images,
 )
-from .metrics import Alignment, align, relative_error, tv_distance
-from .model import HeteroMRAModel, MomentLoss
-from .moments import MixedMoments, Moments, max_identifiable
-from .solve import FitInterrupted, FitResult
+from .signals import (
+    Assignment,
+    FitResult,
+    HeteroMRAModel,
+    MixedMoments,
+    MomentLoss,
+    Moments,
+    SyntheticDataset,
+    align,
+    assign,
+    compute_moments,
+    em,
+    fit,
+    max_identifiable,
+    relative_error,
+    simulate,
+    tv_distance,
+)
+from .solve import FitInterrupted
 
 __all__ = [
     "Alignment",
@@ -27,6 +43,7 @@ __all__ = [
     "FitResult",
     "HeteroMRAModel",
     "ImageMomentLoss",
+    "ImageMoments",
     "ImageResult",
     "MixedMoments",
     "MomentLoss",
@@ -37,6 +54,7 @@ __all__ = [
     "align",
     "align_images",
     "assign",
+    "compute_image_moments",
     "compute_moments",
     "em",
     "fit",

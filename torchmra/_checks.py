@@ -1,5 +1,6 @@
 """Checks and conversions of what users pass in, and the limits on its size."""
 
+import inspect
 import math
 import operator
 import secrets
@@ -11,6 +12,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from ._hooks import is_readable
 
 Array: TypeAlias = NDArray[Any]
 TensorLike: TypeAlias = Tensor | Array | Sequence[Any]
@@ -83,15 +86,6 @@ def widen(values: Tensor) -> Tensor:
 def in_double(values: Tensor) -> Tensor:
     """Cast to double precision, moving to the CPU from a device that has none."""
     return widen(values if widest(values.device) == torch.float64 else values.cpu())
-
-
-def is_readable(values: Tensor) -> bool:
-    """Whether a check may look at the values: not on ``meta``, nor in a traced or mapped call."""
-    return not (
-        values.is_meta
-        or torch.compiler.is_compiling()
-        or torch._C._functorch.is_functorch_wrapped_tensor(values)
-    )
 
 
 def check_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
@@ -172,6 +166,23 @@ def check_weights(weights: TensorLike | None, K: int | None, name: str = "weight
     return weights / total
 
 
+def check_sigma(sigma: float | Tensor) -> float | Tensor:
+    """A noise level. A tensor stays one, so that gradients reach it."""
+    if not isinstance(sigma, Tensor):
+        return check_number(sigma, "sigma")
+    if is_readable(sigma):
+        check_number(sigma, "sigma")
+    return sigma
+
+
 def check_seed(seed: int | None) -> int:
     """The seed, or for ``None`` a fresh one that leaves every global generator alone."""
     return secrets.randbits(32) if seed is None else check_count(seed, "seed", 0, 2**63 - 1)
+
+
+def warn(message: str) -> None:
+    """Warn from the line of the user's that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchmra"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,12 +1,13 @@
 """Atomic writes, and the versioned ``.npz`` archives that moments and results are stored in."""
 
+import csv
 import json
 import os
 import secrets
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -21,11 +22,13 @@ Writer: TypeAlias = Callable[[Path], object]
 
 # A change to what a format holds raises its number here and adds a migration to its loader.
 FORMAT_VERSIONS = {
-    "moments": 1,
-    "result": 1,
-    "images": 1,
-    "checkpoint": 1,
-    "summary": 1,
+    "moments": 2,
+    "image_moments": 1,
+    "state": 1,
+    "result": 2,
+    "images": 2,
+    "checkpoint": 2,
+    "summary": 2,
     "cell": 1,
     "plan": 1,
 }
@@ -122,6 +125,14 @@ def archive_writer(kind: str, fields: Mapping[str, Any]) -> Writer:
 def json_writer(kind: str, fields: Mapping[str, Any]) -> Writer:
     text = json.dumps({**stamp(kind), **fields}, indent=1) + "\n"
     return lambda path: path.write_text(text)
+
+
+def table_writer(rows: Iterable[Iterable[object]]) -> Writer:
+    def write(path: Path) -> None:
+        with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
+
+    return write
 
 
 def spreadsheet_text(text: str) -> str:

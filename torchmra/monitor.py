@@ -2,13 +2,14 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
-from ._checks import TensorLike, check_signals
 from ._storage import PathLike
-from .metrics import relative_error
+
+if TYPE_CHECKING:
+    from .moments import Space
 
 # Each picture takes about as long as a small fit, so the gaps between them grow by this factor.
 _PICTURE_SPACING = 3
@@ -20,11 +21,11 @@ class Monitor:
     def __init__(
         self,
         log_dir: PathLike | None = None,
-        truth: TensorLike | None = None,
+        truth: Tensor | None = None,
         *,
         progress: bool = False,
     ) -> None:
-        self.truth = None if truth is None else check_signals(truth, "truth")
+        self.truth = truth
         self._progress = progress
         self._bar: Any = None
         self._writer: Any = None
@@ -62,25 +63,28 @@ class Monitor:
             self._bar.update(amount)
 
     def record(
-        self, scalars: Mapping[str, float], signals: Tensor, weights: Tensor, *, last: bool = False
+        self,
+        scalars: Mapping[str, float],
+        space: "Space",
+        estimates: Tensor,
+        weights: Tensor,
+        *,
+        last: bool = False,
     ) -> None:
         """Log a step: ``scalars``, the weights, the error if known, and at times a picture."""
-        from .plots import draw_signals
-
+        if not estimates.isfinite().all():
+            return
         truth = self.truth
-        if truth is not None and (len(truth) > len(signals) or truth.shape[1] != signals.shape[1]):
+        if truth is not None and (len(truth) > len(estimates) or truth.shape[1:] != space.shape):
             truth = None
         values = {**scalars, **{f"weights/{k}": w for k, w in enumerate(weights.tolist())}}
-        if not signals.isfinite().all():
-            return
-        if truth is not None:
-            values["relative_error"] = relative_error(truth, signals)
+        if truth is not None and (error := space.error(truth, estimates)) is not None:
+            values["relative_error"] = error
         for tag, value in values.items():
             self._writer.add_scalar(tag, value, self._step)
         if last or self._step >= self._next_picture:
-            self._writer.add_figure(
-                "signals", draw_signals(signals, weights, truth), self._step, close=False
-            )
+            if (figure := space.draw(estimates, weights, truth)) is not None:
+                self._writer.add_figure(space.noun, figure, self._step, close=False)
             self._next_picture = max(self._step * _PICTURE_SPACING, self._step + 1)
         self._step += 1
 

@@ -3,11 +3,13 @@
 from .fft import fft, fft_radices, store_product
 from .simd import (
     LANES,
+    Vector,
     add_conjugate_product,
     add_product,
     exp,
     load,
     load_complex,
+    log,
     maximum,
     splat,
     store,
@@ -15,21 +17,24 @@ from .simd import (
     vectors,
 )
 from .threads import kernel, split, use_kernels
-from .tiles import TILE, WIDTH, add_matmul, real_parts, transpose
+from .tiles import TILE, WIDTH, add_matmul, gather, real_parts, transpose
 
 __all__ = [
     "LANES",
     "TILE",
     "WIDTH",
+    "Vector",
     "add_conjugate_product",
     "add_matmul",
     "add_product",
     "exp",
     "fft",
     "fft_radices",
+    "gather",
     "kernel",
     "load",
     "load_complex",
+    "log",
     "maximum",
     "real_parts",
     "splat",

@@ -1,4 +1,4 @@
-"""A vector of ``LANES`` doubles as a Numba type, with ``+``, ``-`` and ``*``.
+"""A vector of ``LANES`` doubles as a Numba type, with ``+``, ``-``, ``*`` and ``/``.
 
 The kernels' inner loops are short and write to arrays that might overlap, which defeats automatic
 vectorisation. LLVM maps these explicit vectors onto whatever registers the processor has.
@@ -25,6 +25,7 @@ Vector: TypeAlias = Any
 # Adding this rounds a double to a whole number.
 _ROUNDER = 1.5 * 2**52
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(11, -1, -1))
+_LOG_SERIES = tuple(2 / n for n in range(17, 0, -2))
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
@@ -112,6 +113,19 @@ def _power_of_two(typing: Any, rounded: Any) -> Any:
     return _vector(_vector), build
 
 
+@_intrinsic
+def _exponent(typing: Any, positive: Any) -> Any:
+    """``floor(log2(x))``, from the bits of ``x``."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), LANES)
+        biased = builder.lshr(builder.bitcast(arguments[0], integers), integers([52] * LANES))
+        narrow = builder.trunc(biased, ir.VectorType(ir.IntType(32), LANES))
+        return builder.fsub(builder.sitofp(narrow, _DOUBLES), _DOUBLES([1023.0] * LANES))
+
+    return _vector(_vector), build
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=("contract",))
@@ -127,6 +141,7 @@ def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @kernel
@@ -145,6 +160,18 @@ def exp(x: Vector) -> Vector:
     for coefficient in _EXP_SERIES:
         series = series * rest + splat(coefficient)
     return series * _power_of_two(rounded)
+
+
+@kernel
+def log(x: Vector) -> Vector:
+    """The natural logarithm to about 1e-15, for ``1e-300 < x < 1e300``."""
+    exponent = _exponent(x * splat(math.sqrt(2)))
+    rest = x * _power_of_two(splat(_ROUNDER) - exponent)
+    ratio = (rest - splat(1.0)) / (rest + splat(1.0))
+    square, series = ratio * ratio, splat(0.0)
+    for coefficient in _LOG_SERIES:
+        series = series * square + splat(coefficient)
+    return series * ratio + exponent * splat(math.log(2))
 
 
 @kernel

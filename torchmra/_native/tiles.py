@@ -27,6 +27,15 @@ def transpose(rows: Array, offset: Array, tile: Array) -> None:
 
 
 @kernel
+def gather(rows: Array, places: Array, offset: Array, tile: Array) -> None:
+    """:func:`transpose` for ``rows[places]``."""
+    for j in range(len(places)):
+        row = rows[places[j]]
+        for i in range(len(row)):
+            tile[i, j] = np.float64(row[i]) - offset[i]
+
+
+@kernel
 def add_matmul(left: Array, right: Array, width: int, product: Array) -> None:
     """``product += left @ right``, where rows of the last two are ``width`` vectors long.
 

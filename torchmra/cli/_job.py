@@ -5,11 +5,13 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.distributed as dist
 
-from ..data import ObservationFiles, Source
+from .._face import inner
+from ..data import FileSet, ObservationFiles, Source
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,8 @@ def joined() -> Iterator[Job]:
         dist.destroy_process_group()
 
 
-def input_files(options: Namespace) -> ObservationFiles:
-    return ObservationFiles(
+def input_files(options: Namespace) -> FileSet:
+    files = ObservationFiles(
         options.files,
         key=options.key,
         layout=options.layout,
@@ -53,6 +55,7 @@ def input_files(options: Namespace) -> ObservationFiles:
         header=options.header,
         index=options.index,
     )
+    return inner(files)
 
 
 def input_device(options: Namespace) -> torch.device:
@@ -69,11 +72,20 @@ def input_device(options: Namespace) -> torch.device:
     return device
 
 
-def describe(files: ObservationFiles, source: Source | None, skipped: int) -> list[str]:
+def _describe(files: FileSet, source: Source | None, skipped: int) -> list[str]:
     """What was read, with every choice that was made on the user's behalf."""
-    paths = files._paths
+    paths = files.paths
     name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    readers = [] if source is None else files._readers(source.ndim)
+    readers = [] if source is None else files.readers(source.ndim)
     notes = list(dict.fromkeys(note for reader in readers for note in reader.notes))
     lines = [f"Read {name}" + (f" ({'; '.join(notes)})" if notes else "")]
-    return lines + [f"Skipped {skipped:,} with NaN, infinity or an empty cell"] * (skipped > 0)
+    if skipped:
+        lines.append(f"Skipped {skipped:,} with NaN, infinity or an empty cell")
+    return lines
+
+
+def report_input(job: Job, files: FileSet, source: Source | None) -> dict[str, Any]:
+    """Say what was read, and return it for the summary. All ranks must call it."""
+    skipped = 0 if source is None else sum(source.gather(source.skipped))
+    job.say("\n".join(_describe(files, source, skipped)))
+    return {"files": [str(path) for path in files.paths], "skipped": skipped}

@@ -1,6 +1,5 @@
 """What the commands write, and the checks that come before any work."""
 
-import csv
 import math
 from collections.abc import Iterable, Mapping
 from itertools import count
@@ -18,12 +17,13 @@ from .._storage import (
     refuse_existing,
     spreadsheet_text,
     stamp,
+    table_writer,
     write_files,
 )
-from ..data import Source
-from ..em import assign_batches
-from ..images import ImageResult
-from ..solve import FitResult
+from ..data import Sample, Source
+from ..images import ImageResult, image_figure
+from ..signals import FitResult, assign_batches, fit_figure
+from ..solve import result_writer
 
 
 class Folder:
@@ -47,9 +47,13 @@ class Folder:
 
 
 def signal_writers(
-    result: FitResult, facts: Mapping[str, Any], formats: Iterable[str], truth: Tensor | None
+    result: FitResult,
+    facts: Mapping[str, Any],
+    formats: Iterable[str],
+    truth: Tensor | None,
+    sample: Sample | None,
 ) -> dict[str, Writer]:
-    from ..plots import draw_signals, png_writer
+    from ..plots import png_writer
 
     signals, weights = result.signals.numpy(force=True), result.weights.numpy(force=True)
 
@@ -61,18 +65,18 @@ def signal_writers(
             scipy.io.savemat(file, stamp("result") | arrays)
 
     writers = {
-        "result.npz": result._writer(),
+        "result.npz": result_writer(result, "result"),
         "summary.json": _summary(result, {"L": signals.shape[1], **facts}),
-        "signals.png": png_writer(draw_signals(result.signals, result.weights, truth)),
+        "signals.png": png_writer(fit_figure(result, truth, sample)),
     }
     if "csv" in formats:
-        writers["signals.csv"] = _table_writer(signals.tolist())
-        writers["weights.csv"] = _table_writer(weights[:, None].tolist())
+        writers["signals.csv"] = table_writer(signals.tolist())
+        writers["weights.csv"] = table_writer(weights[:, None].tolist())
     return writers | ({"result.mat": write_mat} if "mat" in formats else {})
 
 
 def image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, Writer]:
-    from ..plots import draw_images, png_writer
+    from ..plots import png_writer
 
     def write_stack(path: Path) -> None:
         import mrcfile
@@ -83,44 +87,57 @@ def image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, Wr
             file.voxel_size = result.pixel_size or 0.0
 
     return {
-        "result.npz": result._writer(),
+        "result.npz": result_writer(result, "images"),
         "classes.mrcs": write_stack,
         "summary.json": _summary(result, {"size": list(result.images.shape[1:]), **facts}),
-        "classes.png": png_writer(draw_images(result.images, result.weights)),
+        "classes.png": png_writer(image_figure(result)),
     }
 
 
 def assignment_writer(source: Source, result: FitResult) -> Writer:
     def rows() -> Iterable[list[object]]:
         classes = range(len(result.weights))
-        yield ["file", "row", "name", "class", "shift", *(f"probability_{k}" for k in classes)]
+        probabilities = (f"probability_{k}" for k in classes)
+        yield [
+            "file",
+            "row",
+            "name",
+            "class",
+            "shift",
+            *probabilities,
+            "fine_shift",
+            "gain",
+            "outlier",
+        ]
         for batch, found in assign_batches(source, result):
             file = spreadsheet_text(str(batch.origin))
             names = [""] * len(batch.rows) if batch.names is None else batch.names
-            columns = (batch.rows, found.classes, found.shifts, found.probabilities)
-            for name, row, best, shift, odds in zip(
-                names, *(c.tolist() for c in columns), strict=True
+            columns = (column.tolist() for column in (batch.rows, *vars(found).values()))
+            for name, row, best, shift, odds, fine, gain, outlier in zip(
+                names, *columns, strict=True
             ):
-                yield [file, row, spreadsheet_text(name), best, shift, *(f"{p:.7g}" for p in odds)]
+                numbers = (f"{number:.7g}" for number in (*odds, fine, gain))
+                yield [file, row, spreadsheet_text(name), best, shift, *numbers, int(outlier)]
 
-    return _table_writer(rows())
-
-
-def _table_writer(rows: Iterable[Iterable[object]]) -> Writer:
-    def write(path: Path) -> None:
-        with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
-            csv.writer(file, lineterminator="\n").writerows(rows)
-
-    return write
+    return table_writer(rows())
 
 
 def _summary(result: FitResult | ImageResult, facts: Mapping[str, Any]) -> Writer:
     def plain(value: Any) -> Any:
         if isinstance(value, Tensor):
             return [plain(number) for number in value.tolist()]
+        if isinstance(value, dict):
+            return {name: plain(number) for name, number in value.items()}
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    left_out = ("signals", "images", "log_posterior", "count")
+    left_out = (
+        "signals",
+        "images",
+        "log_posterior",
+        "noise_spectrum",
+        "shift_distribution",
+        "count",
+    )
     fields = {name: plain(value) for name, value in vars(result).items() if name not in left_out}
     sizes = {"N": result.count, "K": len(result.weights)}
     return json_writer("summary", {**sizes, **facts, **fields, "text": result.summary()})

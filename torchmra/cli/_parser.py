@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from .._version import __version__
+from ..signals import NUISANCES
 from . import _commands
+from ._moments import moments as run_moments
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a new flag began the same way.
         own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        own.set_defaults(run=getattr(_commands, name, None))
+        own.set_defaults(run=run_moments if name == "moments" else getattr(_commands, name, None))
         return own
 
     demo = command("demo", "simulate observations, fit them, report the error and draw")
@@ -34,26 +36,34 @@ def build_parser() -> argparse.ArgumentParser:
     _add_folder(demo)
 
     fit = command("fit", "recover K signals from files of observations, or from moments files")
-    fit.add_argument("-K", type=_classes, required=True, help="number of signals, or 'auto'")
     _add_search(fit)
     add = fit.add_argument
-    add("--refine", action="store_true", help="finish with EM: for real data, or more accuracy")
-    add("--assign", action="store_true", help="write each row's class and shift as CSV")
-    add("--max-K", type=int, default=8, help="the largest K that 'auto' tries (%(default)s)")
+    add(
+        "--model",
+        default="auto",
+        help=f"'auto', 'paper', or nuisances with commas between: {', '.join(NUISANCES)}",
+    )
+    add(
+        "--refine",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="finish with EM on all rows, or never; by default on a sample, if the moments fail",
+    )
+    add("--assign", action="store_true", help="write each row's class, shift and gain as CSV")
     add("--optimizer", choices=["lbfgs", "adam"], default="lbfgs", help="drives the starts")
     add("--weighting", choices=["whitened", "paper"], default="whitened", help="of the cost")
     add("--simplex", choices=["sphere", "softmax"], default="sphere", help="form of the weights")
     add("--no-temper", dest="temper", action="store_false", help="use plain starts only")
     add("--format", action="append", choices=["csv", "mat"], default=[], help="also write this")
-    add("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard log there")
     add("--truth", metavar="FILE", help="the true signals, to report and log the error")
     _add_folder(fit)
     _add_input(fit, signals=True)
 
-    moments = command("moments", "make the single pass alone; fit takes the file it writes")
+    moments = command("moments", "make the pass alone, over signals or images, for a later fit")
     add = moments.add_argument
     add("--out", type=Path, required=True, metavar="M.npz", help="the file to write")
     add("--overwrite", action="store_true", help="replace an earlier result")
+    add("--basis", type=Path, metavar="M.npz", help="use these images' basis, to merge with them")
     add(
         "--checkpoint-seconds",
         type=float,
@@ -63,8 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_input(moments, signals=True)
 
-    images = command("images", "recover K class averages from stacks of rotated images")
-    images.add_argument("-K", type=int, required=True, help="number of classes")
+    images = command("images", "recover K class averages from rotated images, or their moments")
     _add_search(images)
     _add_folder(images)
     _add_input(images, signals=False)
@@ -77,11 +86,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_search(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("-K", type=_classes, required=True, help="number of classes, or 'auto'")
+    add("--max-K", type=int, default=8, help="the largest K that 'auto' tries (%(default)s)")
     add("--sigma", type=float, help="noise level; estimated by default")
     add("--weights", type=_numbers, metavar="W,W,...", help="known weights; estimated by default")
     add("--restarts", type=int, default=8, help="random starts (%(default)s)")
     add("--max-seconds", type=float, metavar="S", help="time allowed after the pass")
     add("--seed", type=int, help="the same seed gives the same result")
+    add("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard log there")
 
 
 def _add_folder(parser: argparse.ArgumentParser) -> None:

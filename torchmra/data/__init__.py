@@ -1,22 +1,19 @@
-"""Sources of observations: simulation, files, and the pass over them."""
+"""Sources of observations, their batches, and a random sample of them."""
 
 from ._batch import Batch
-from ._checkpoint import Checkpoint, fingerprint
-from ._files import ObservationFiles
-from ._pass import compute_moments, stored_moments, sum_source
-from ._simulate import SyntheticDataset, simulate
-from ._source import Source, SourceLike
+from ._files import FileSet, ObservationFiles, as_files, own_kind
+from ._sample import Sample, Sampler
+from ._source import Recipe, Source, SourceLike
 
 __all__ = [
     "Batch",
-    "Checkpoint",
+    "FileSet",
     "ObservationFiles",
+    "Recipe",
+    "Sample",
+    "Sampler",
     "Source",
     "SourceLike",
-    "SyntheticDataset",
-    "compute_moments",
-    "fingerprint",
-    "simulate",
-    "stored_moments",
-    "sum_source",
+    "as_files",
+    "own_kind",
 ]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from torch import Tensor
@@ -28,6 +28,8 @@ class Batch:
     lines: Array | None = None
     names: Array | None = None
     skipped: int = 0
+    number: int = 0
+    """The batch's place in the pass, counted over all ranks."""
 
     def check(self) -> None:
         """Raise an error that names the first observation with NaN or infinity, if there is one."""
@@ -62,16 +64,6 @@ class Batch:
 
 Chunk: TypeAlias = Callable[[], Batch]
 """A batch that is read only when called, so that passing over it is cheap."""
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    key: str | None = None
-    layout: Literal["rows", "columns"] | None = None
-    header: bool | None = None
-    index: bool | None = None
-    ndim: int = 1
-    """Of one observation: 1 for signals, 2 for images."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,25 +1,80 @@
 """Observations in files: finding them, opening them, and streaming them in order."""
 
 import glob
+import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
 from .._checks import MAX_L, check_choice
+from .._face import Face, inner
 from .._storage import RESULT_FILES, PathLike, archive_kind
-from . import _arrays, _text
-from ._batch import Batch, Chunk, Reader, ReadOptions
+from ..formats import ARRAY_FORMATS, TEXT_SUFFIXES, ReadOptions, list_arrays
+from ._arrays import open_arrays
+from ._batch import Batch, Chunk, Reader, batch_rows
+from ._text import open_text
 
-_SUFFIXES = (*_arrays.FORMATS, *_text.SUFFIXES)
+_SUFFIXES = (*ARRAY_FORMATS, *TEXT_SUFFIXES)
 
 
-class ObservationFiles:
+@dataclass(eq=False)
+class FileSet:
+    """Files of observations, and how to read them."""
+
+    paths: list[Path]
+    options: ReadOptions = field(default_factory=ReadOptions)
+    skip_invalid: bool = False
+    skipped: int = 0
+    """How many observations the latest pass dropped."""
+    _opened: dict[int, list[Reader]] = field(default_factory=dict, init=False)
+
+    def readers(self, ndim: int) -> list[Reader]:
+        """Every file, opened as observations of ``ndim`` dimensions; no data is read."""
+        if ndim not in self._opened:
+            options = replace(self.options, ndim=ndim)
+            readers = [_open(path, options) for path in self.paths]
+            _check_shapes(readers, options)
+            self._opened[ndim] = readers
+        return self._opened[ndim]
+
+    def chunks(self, ndim: int) -> Iterator[Chunk]:
+        self.skipped = 0
+        for reader in self.readers(ndim):
+            for chunk in reader.chunks():
+                yield partial(self._drop_invalid, chunk) if self.skip_invalid else chunk
+
+    def holds_images(self) -> bool:
+        """Whether the first file offers a stack of images, and no table of signals."""
+        path, key = self.paths[0], self.options.key
+        if path.suffix.lower() not in ARRAY_FORMATS or own_kind(path):
+            return False
+        shapes = {name: stored.shape for name, stored in list_arrays(path, 1).items()}
+        if key is not None and key.lstrip("/") in shapes:
+            shapes = {key: shapes[key.lstrip("/")]}
+        has_table = any(len(shape) == 2 and min(shape) > 1 for shape in shapes.values())
+        has_stack = any(len(shape) == 3 and min(shape) > 1 for shape in shapes.values())
+        return has_stack and not has_table
+
+    def fingerprint(self) -> str:
+        """Changes with the files and with how they are read. Any write moves a file's ctime."""
+        states = [(str(path.resolve()), path.stat()) for path in self.paths]
+        marks = [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in states]
+        facts = (marks, self.options, self.skip_invalid, batch_rows([1]))
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+    def _drop_invalid(self, chunk: Chunk) -> Batch:
+        batch = chunk().without_invalid()
+        self.skipped += batch.skipped
+        return batch
+
+
+class ObservationFiles(Face[FileSet]):
     """A source that streams files, for when a plain path needs options.
 
     Iterating over it gives batches ``(n, L)``. The arguments are the command line's flags.
@@ -37,11 +92,6 @@ class ObservationFiles:
     header, index : bool, optional
         Whether a text file's first line of numbers, or first column of numbers, labels the rest.
         By default this is detected, and an ambiguous file is an error.
-
-    Attributes
-    ----------
-    skipped : int
-        How many observations the latest pass dropped.
     """
 
     def __init__(
@@ -56,37 +106,35 @@ class ObservationFiles:
     ) -> None:
         if layout is not None:
             check_choice(layout, "layout", "rows", "columns")
-        self._paths = find_files(paths)
-        self._options = ReadOptions(key, layout, header, index)
-        self._skip_invalid = skip_invalid
-        self._opened: dict[int, list[Reader]] = {}
-        self.skipped = 0
+        options = ReadOptions(key, layout, header, index)
+        self._inner = FileSet(find_files(paths), options, skip_invalid)
+
+    @property
+    def skipped(self) -> int:
+        """How many observations the latest pass dropped."""
+        return self._inner.skipped
+
+    @skipped.setter
+    def skipped(self, count: int) -> None:
+        self._inner.skipped = count
 
     def __iter__(self) -> Iterator[Tensor]:
-        for chunk in self._chunks(1):
+        for chunk in self._inner.chunks(1):
             batch = chunk()
             batch.check()
             yield batch.values
 
-    def _readers(self, ndim: int) -> list[Reader]:
-        """Every file, opened as observations of ``ndim`` dimensions; no data is read."""
-        if ndim not in self._opened:
-            options = replace(self._options, ndim=ndim)
-            readers = [_open(path, options) for path in self._paths]
-            _check_shapes(readers, options)
-            self._opened[ndim] = readers
-        return self._opened[ndim]
 
-    def _chunks(self, ndim: int) -> Iterator[Chunk]:
-        self.skipped = 0
-        for reader in self._readers(ndim):
-            for chunk in reader.chunks():
-                yield partial(self._drop_invalid, chunk) if self._skip_invalid else chunk
-
-    def _drop_invalid(self, chunk: Chunk) -> Batch:
-        batch = chunk().without_invalid()
-        self.skipped += batch.skipped
-        return batch
+def as_files(data: object) -> FileSet | None:
+    """The files that ``data`` is or names, if it does."""
+    if isinstance(data, FileSet):
+        return data
+    if isinstance(data, ObservationFiles):
+        return inner(data)
+    items: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        return FileSet(find_files(items))
+    return None
 
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -121,7 +169,7 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
 
 
 def own_kind(path: Path) -> str | None:
-    return archive_kind(path) if path.suffix.lower() not in _text.SUFFIXES else None
+    return archive_kind(path) if path.suffix.lower() not in TEXT_SUFFIXES else None
 
 
 def _looks_like_data(path: Path) -> bool:
@@ -137,10 +185,10 @@ def _open(path: Path, options: ReadOptions) -> Reader:
         )
     if not path.is_file():
         raise ValueError(f"{path} is no regular file, and cannot be read twice; save it first.")
-    if suffix in _arrays.FORMATS:
-        return _arrays.open_arrays(path, options)
-    if suffix in (*_text.SUFFIXES, ""):
-        return _text.open_text(path, options)
+    if suffix in ARRAY_FORMATS:
+        return open_arrays(path, options)
+    if suffix in (*TEXT_SUFFIXES, ""):
+        return open_text(path, options)
     raise ValueError(f"{path}: cannot read {suffix} files. Use one of {', '.join(_SUFFIXES)}.")
 
 

@@ -1,8 +1,7 @@
 """Whatever users call a source, as one stream of batches."""
 
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sized
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
@@ -14,10 +13,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from .._checks import as_tensor
+from .._face import Face, inner
 from .._storage import PathLike
 from ._batch import Batch, Chunk, batch_rows
-from ._files import ObservationFiles
-from ._simulate import SyntheticDataset
+from ._files import FileSet, as_files
 
 SourceLike: TypeAlias = "Tensor | Dataset[Any] | PathLike | Iterable[Any]"
 _Value = TypeVar("_Value")
@@ -25,6 +24,18 @@ _Value = TypeVar("_Value")
 # Files and simulations up to this size are kept after their first pass, if more will follow.
 _CACHE_BYTES = 1 << 28
 _ROWS_PER_FETCH = 1024
+# Small batches of a stream are joined up to this many numbers, to hide the work done once a batch.
+_JOINED_NUMBERS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Observations that are made on demand."""
+
+    count: int
+    shape: tuple[int, ...]
+    make: Callable[[int, int], Tensor]
+    """Gives the rows from a start to a stop."""
 
 
 class Source:
@@ -41,11 +52,14 @@ class Source:
         sharded: bool = False,
         device: torch.device | str | None = None,
     ) -> None:
-        if is_paths(data):
-            data = ObservationFiles(data)
+        self.files = as_files(data)
+        if self.files is not None:
+            data = self.files
+        elif isinstance(data, Face) and isinstance(inner(data), Recipe):
+            data = inner(data)
         elif isinstance(data, TensorDataset):
             data = data.tensors[0]
-        if isinstance(data, Mapping) or not isinstance(data, Iterable | Dataset):
+        if isinstance(data, Mapping) or not isinstance(data, Iterable | Dataset | FileSet | Recipe):
             raise TypeError(
                 f"Cannot read observations from a {type(data).__name__}. Give a tensor, an array, "
                 "a Dataset, a DataLoader, an iterable of batches, or paths."
@@ -53,29 +67,39 @@ class Source:
         if hasattr(data, "to_numpy"):
             data = data.to_numpy()
         self._data, self.ndim, self.sharded = data, ndim, sharded
-        self.files = data if isinstance(data, ObservationFiles) else None
         self.total: int | None = None
         """The number of observations, if it is known before they are read."""
         if self.files is not None:
-            readers = self.files._readers(ndim)
+            readers = self.files.readers(ndim)
             if all(reader.counted for reader in readers):
                 self.total = sum(reader.count for reader in readers)
         elif _is_array(data):
-            self._check_ndim(data)
+            self._check_ndim(data.shape)
             self.total = len(data)
-        elif isinstance(data, SyntheticDataset):
-            self.total = len(data)
+        elif isinstance(data, Recipe):
+            self._check_ndim((data.count, *data.shape))
+            self.total = data.count
         self.skipped = 0
         """How many invalid observations this rank dropped in a whole pass."""
         self._device, self._repeated = device, False
         self._cache: list[Batch] | None = None
 
+    @property
+    def in_memory(self) -> bool:
+        """Whether the batches are views of one array, which outlives the pass."""
+        return isinstance(self._data, Tensor | np.ndarray)
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the rank that does the work which is not shared."""
+        return not self.sharded or dist.get_rank() == 0
+
     def require_repeatable(self, purpose: str) -> None:
         """Announce several passes; refuse, untouched, a source that allows only one."""
-        inner = self._data.dataset if isinstance(self._data, DataLoader) else self._data
-        if isinstance(inner, Iterator):
+        stream = self._data.dataset if isinstance(self._data, DataLoader) else self._data
+        if isinstance(stream, Iterator):
             raise ValueError(
-                f"{purpose} reads the observations several times, but a {type(inner).__name__} "
+                f"{purpose} reads the observations several times, but a {type(stream).__name__} "
                 "can be read only once. Give a tensor, a list, a Dataset, a DataLoader or paths."
             )
         self._repeated = True
@@ -83,9 +107,7 @@ class Source:
     def batches(self, *, check: bool = True, skip: int = 0) -> Iterator[Batch]:
         """One pass, from batch number ``skip`` on; ``check`` looks for NaN and infinity."""
         room = _CACHE_BYTES if self._repeated and not skip else -1
-        if self._cache is not None or not isinstance(
-            self._data, ObservationFiles | SyntheticDataset
-        ):
+        if self._cache is not None or not isinstance(self._data, FileSet | Recipe):
             room = -1
         kept: list[Batch] = []
         shape, skipped = None, 0
@@ -106,6 +128,10 @@ class Source:
         if room >= 0:
             self._cache = kept
 
+    def peek(self) -> Tensor | None:
+        """The first observations of all, whichever rank they are dealt to."""
+        return next((values for chunk in self._chunks() if len(values := chunk().values)), None)
+
     def reduce(self, values: Tensor) -> Tensor:
         """The sum over the ranks that share this source."""
         if self.sharded:
@@ -121,23 +147,30 @@ class Source:
         dist.all_gather_object(values, value)
         return values
 
+    def decide(self, work: Callable[[], _Value]) -> _Value:
+        """What ``work`` gives on the leading rank, on every rank."""
+        values: list[Any] = [work() if self.leads else None]
+        if self.sharded:
+            dist.broadcast_object_list(values)
+        value: _Value = values[0]
+        return value
+
     def _read(self, skip: int) -> Iterator[Batch]:
         rank, ranks = (dist.get_rank(), dist.get_world_size()) if self.sharded else (0, 1)
-        for chunk in islice(self._chunks(), rank + skip * ranks, None, ranks):
-            yield chunk()
+        for number, chunk in islice(enumerate(self._chunks()), rank + skip * ranks, None, ranks):
+            yield replace(chunk(), number=number)
 
     def _chunks(self) -> Iterator[Chunk]:
         data = self._data
         if self.files is not None:
-            yield from self.files._chunks(self.ndim)
-        elif isinstance(data, SyntheticDataset):
-            self._check_ndim(data._signals)
-            step = batch_rows(data._signals.shape[1:])
-            for start in range(0, len(data), step):
-                yield partial(_batch, data._rows(start, min(start + step, len(data))), start)
+            yield from self.files.chunks(self.ndim)
+        elif isinstance(data, Recipe):
+            step = batch_rows(data.shape)
+            for start in range(0, data.count, step):
+                yield partial(_batch, data.make(start, min(start + step, data.count)), start)
         else:
             first = 0
-            for block in [data] if _is_array(data) else self._blocks():
+            for block in [data] if _is_array(data) else _joined(self._blocks()):
                 step = batch_rows(block.shape[1:])
                 for start in range(0, len(block), step):
                     yield partial(_batch, block[start : start + step], first + start)
@@ -165,20 +198,39 @@ class Source:
             if single:
                 rows.append(item.clone())
             else:
-                self._check_ndim(item)
+                self._check_ndim(item.shape)
                 yield item
         if rows:
             yield as_tensor(rows, "The source")
 
-    def _check_ndim(self, values: Any) -> None:
-        if values.ndim != self.ndim + 1:
+    def _check_ndim(self, shape: tuple[int, ...]) -> None:
+        if len(shape) != self.ndim + 1:
             wanted = "(N, L), one to a row" if self.ndim == 1 else "(N, H, W)"
-            raise ValueError(f"Observations must have shape {wanted}, not {tuple(values.shape)}.")
+            raise ValueError(f"Observations must have shape {wanted}, not {tuple(shape)}.")
 
 
-def is_paths(data: object) -> bool:
-    items = data if isinstance(data, list | tuple) else [data]
-    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
+def _joined(blocks: Iterable[Tensor]) -> Iterator[Tensor]:
+    """The same rows in the same order, with runs of small blocks that are alike made one."""
+
+    def kind(block: Tensor) -> object:
+        return block.shape[1:], block.dtype, block.device
+
+    waiting: list[Tensor] = []
+    numbers = 0
+    for block in blocks:
+        small = block.numel() < _JOINED_NUMBERS // 2
+        if waiting and not (
+            small and numbers < _JOINED_NUMBERS and kind(block) == kind(waiting[0])
+        ):
+            yield torch.cat(waiting)
+            waiting, numbers = [], 0
+        if small:
+            waiting.append(block.detach().clone())  # A stream may fill the same buffer again.
+            numbers += block.numel()
+        else:
+            yield block
+    if waiting:
+        yield torch.cat(waiting)
 
 
 def _is_array(data: object) -> bool:

@@ -1,14 +1,31 @@
-"""Images under rotation, fitted by the same tables, kernels and solvers as signals."""
+"""Images under rotation: their space, simulation, errors and figures."""
 
-from ._fit import ImageMomentLoss, ImageResult, fit_images, run_images
+from ._bessel import check_side
+from ._fit import ImagePipeline, fit_images
+from ._loss import ImageMomentLoss
+from ._moments import (
+    ImageMoments,
+    compute_image_moments,
+    stored_basis,
+    stored_image_sums,
+    sum_images,
+)
+from ._result import ImageResult, image_figure
 from ._rotate import align_images, image_error, simulate_images
 
 __all__ = [
     "ImageMomentLoss",
+    "ImageMoments",
+    "ImagePipeline",
     "ImageResult",
     "align_images",
+    "check_side",
+    "compute_image_moments",
     "fit_images",
     "image_error",
-    "run_images",
+    "image_figure",
     "simulate_images",
+    "stored_basis",
+    "stored_image_sums",
+    "sum_images",
 ]

@@ -39,8 +39,15 @@ class FourierBessel:
         ).float()
         limit = math.pi * _BAND * min(radius, _FINEST_RADIUS)
         blocks: list[Tensor] = []
-        while len(block := _sample(len(blocks), limit, r[r < 1], theta[r < 1])):
+        self.fineness: list[Tensor] = []
+        """By frequency: each function's wave number, as a share of the highest."""
+        self.norms: list[Tensor] = []
+        """By frequency: each function's squared norm on the pixel grid, which is nearly one."""
+        while len(zeros := _zeros(len(blocks), limit)):
+            block = _sample(len(blocks), zeros, limit, r[r < 1], theta[r < 1])
             blocks.append(torch.from_numpy((block / radius).astype(np.complex64)))
+            self.fineness.append(torch.from_numpy(zeros / limit))
+            self.norms.append(4 * blocks[-1].abs().square().double() @ self._shares.double())
         # Even frequencies come first, since they share their symmetries.
         order = [*range(0, len(blocks), 2), *range(1, len(blocks), 2)]
         sizes = [len(blocks[k]) for k in order]
@@ -102,10 +109,14 @@ def check_side(shape: tuple[int, ...]) -> int:
     return shape[0]
 
 
-def _sample(k: int, limit: float, r: Array, theta: Array) -> Array:
-    """The unit disc's orthonormal functions of frequency ``k`` with zeros up to ``limit``."""
-    zeros = jn_zeros(k, max(int((limit - k) / math.pi) + 2, 1))
-    zeros = zeros[zeros <= limit, None]
+def _zeros(k: int, limit: float) -> Array:
+    zeros: Array = jn_zeros(k, max(int((limit - k) / math.pi) + 2, 1))
+    return zeros[zeros <= limit]
+
+
+def _sample(k: int, zeros: Array, limit: float, r: Array, theta: Array) -> Array:
+    """The unit disc's orthonormal functions of frequency ``k`` with these ``zeros``."""
+    zeros = zeros[:, None]
     grid = np.arange(0, limit + 2 * _SPLINE_STEP, _SPLINE_STEP)
     radial = CubicSpline(grid, jv(k, grid))(zeros * r) / np.abs(jv(k + 1, zeros))
     # High frequencies all but vanish near the centre, and denormals are ten times slower.

@@ -1,164 +1,132 @@
-"""Class averages of rotated images: as a fit, and as a loss layer."""
+"""Class averages of rotated images, from their moments."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
+from typing import Literal
 
-import torch
-from torch import Tensor
-
-from .._checks import TensorLike, as_tensor, check_classes, check_seed
+from .._checks import Backend, TensorLike, as_tensor, check_seed
 from .._clock import Clock
+from .._pipeline import Measured, Pipeline
+from .._storage import PathLike
 from ..data import Source, SourceLike
-from ..model import InvariantLoss, whitened_weights
+from ..model import squared
+from ..moments import Sums
 from ..monitor import Monitor
-from ..solve import FitInterrupted, FitOptions, Problem, Search, Stored, complete
-from ._invariants import image_target
-from ._pca import find_basis
+from ..solve import Estimate, FitOptions, Witness, fit_sums
+from ._moments import ImageMoments, image_space_of, stored_image_sums, sum_images
+from ._result import ImageResult
+from ._rotate import check_images
+from ._space import restricted
 
+# Products in one evaluation of the cost, for a fit that is known to fail: a few seconds in all.
+_FORLORN_WORK = 1 << 16
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ImageResult(Stored):
-    """The outcome of :func:`fit_images`. Fields without a note are as in :class:`FitResult`.
-
-    Attributes
-    ----------
-    images : Tensor
-        ``(K, H, W)``, each in an arbitrary orientation.
-    components : int
-        How many eigenimages stood above the noise. The classes are made of these alone.
-    pixel_size : float or None
-        From the header of an MRC input.
-    """
-
-    _KIND = "images"
-
-    images: Tensor = field(repr=False)
-    weights: Tensor
-    sigma: float
-    cost: float
-    start_costs: Tensor = field(repr=False)
-    converged: bool
-    count: int
-    components: int
-    pixel_size: float | None = None
-    seed: int
-
-    def __str__(self) -> str:
-        return self.summary()
-
-    def summary(self) -> str:
-        """A few lines on what was found."""
-        K, height, width = self.images.shape
-        lines = [
-            f"K = {K} classes of {height} x {width} pixels from N = {self.count:,} images",
-            f"weights  {'  '.join(f'{weight:.3f}' for weight in self.weights.tolist())}",
-            f"sigma    {self.sigma:.4g}",
-            f"cost     {self.cost:.4g}",
-            f"{self.components} eigenimages stand above the noise; more images add more detail.",
-        ]
-        return "\n".join(
-            lines + ["It stopped before converging: allow more time."] * (not self.converged)
-        )
+_TOO_VARIED = (
+    "The images vary in more ways than {} classes can: raise K, or they are off centre or of "
+    "many views."
+)
+_NOT_WHITE = "The noise is not white, as it is not in real particles or after filtering."
 
 
 def fit_images(
-    source: SourceLike,
-    K: int,
+    source: "SourceLike | ImageMoments",
+    K: int | Literal["auto"],
     sigma: float | None = None,
     seed: int | None = None,
     *,
     weights: TensorLike | None = None,
     restarts: int = 8,
     max_seconds: float | None = None,
+    max_K: int = 8,
+    log_dir: PathLike | None = None,
+    truth: TensorLike | None = None,
+    backend: Backend = "auto",
 ) -> ImageResult:
     """Recover ``K`` images and their weights from centred, noisy, randomly rotated copies.
 
-    No rotation is ever estimated. The source, of shape ``(N, H, W)``, is read twice: for the basis
-    and for the moments. The other arguments are as for :func:`fit`. CTFs, off-centre particles,
-    coloured noise and a continuum of views are not modelled.
+    No rotation is ever estimated. A source, of shape ``(N, H, W)``, is read twice: for the basis
+    and for the moments. :class:`ImageMoments`, or their files, may take its place. The other
+    arguments are as for :func:`fit`. CTFs, off-centre particles, coloured noise and a continuum of
+    views are not modelled; ``fits_data`` is then false.
     """
-    known = None if weights is None else as_tensor(weights, "weights")
     options = FitOptions(
-        K=check_classes(K),
+        K=K,
         sigma=sigma,
-        weights=known,
+        weights=None if weights is None else as_tensor(weights, "weights"),
         restarts=restarts,
         max_seconds=max_seconds,
         seed=seed,
+        max_K=max_K,
+        backend=backend,
     ).checked()
-    return run_images(Source(source, 2), options, Monitor())
+    with Monitor(log_dir, None if truth is None else check_images(truth, "truth")) as monitor:
+        return ImagePipeline(options, monitor).run(stored_image_sums(source) or Source(source, 2))
 
 
-@torch.no_grad()
-def run_images(source: Source, options: FitOptions, monitor: Monitor) -> ImageResult:
-    K, seed = check_classes(options.K), check_seed(options.seed)
-    source.require_repeatable("Fitting images")
-    basis, variance = find_basis(source, K, options.sigma, monitor)
-    table, target, count = image_target(source, basis, monitor)
-    weights = None if options.weights is None else options.weights.to(target.amplitude)
-    problem = Problem(
-        table, target, whitened_weights(table, target.amplitude), variance, weights, count
-    )
-    clock = Clock(options.max_seconds)
-    search = Search(
-        problem, torch.Generator().manual_seed(seed), clock, monitor, restarts=options.restarts
-    )
-    with clock.catching_interrupts():
-        solution = search.solve(K)
-    mixture = complete(solution.mixture, K, weights is None)
-    result = ImageResult(
-        images=basis.synthesise(target.colour(mixture.coefficients)),
-        weights=mixture.weights,
-        sigma=math.sqrt(variance),
-        cost=solution.cost,
-        start_costs=solution.start_costs,
-        converged=solution.converged and not clock.expired(),
-        count=count,
-        components=table.coefficients,
-        pixel_size=None if source.files is None else source.files._readers(2)[0].pixel_size,
-        seed=seed,
-    )
-    if clock.interrupted:
-        raise FitInterrupted(result)
-    return result
+class ImagePipeline(Pipeline[ImageResult]):
+    def measure(self, source: Source) -> Measured:
+        options = self.options
+        K = None if options.K == "auto" else options.K
+        return Measured(sum_images(source, self.monitor, options.backend, K=K, sigma=options.sigma))
 
+    def search(self, measured: Measured, clock: Clock) -> ImageResult:
+        options, spectra = self.options, image_space_of(measured.sums).spectra
+        witness = _Covariances(measured.sums, options.sigma)
+        K = options.max_K if options.K == "auto" else options.K
+        if options.K == "auto" and witness.least_classes() <= K:
+            # A class or two may hide below the noise of the covariances.
+            K = min(K, witness.least_classes() + 2)
+        variance = spectra.variance(K) if options.sigma is None else options.sigma**2
+        most = _FORLORN_WORK // K if witness.least_classes() > K else None
+        sums = restricted(measured.sums, spectra.ranks(variance, K), most)
+        settings = replace(options, sigma=math.sqrt(variance))
+        estimate = fit_sums(sums, settings, clock, self.monitor, witness=witness)
+        if estimate.fits_data is False and (doubt := witness.doubt(estimate, 0)) is not None:
+            estimate = replace(estimate, doubt=doubt)
+        return self._result(estimate, sums)
 
-class ImageMomentLoss(InvariantLoss):
-    """How far the rotation-invariant moments of a mixture of images are from those of ``source``.
-
-    Building it reads the source twice, as :func:`fit_images` does with the same arguments.
-    The loss sees an image only through the data's eigenimages; :meth:`project` removes the rest.
-    """
-
-    def __init__(self, source: SourceLike, K: int, sigma: float | None = None) -> None:
-        options, images = (
-            FitOptions(K=check_classes(K), sigma=sigma).checked(),
-            Source(source, 2),
+    def _result(self, estimate: Estimate, sums: Sums) -> ImageResult:
+        options, space, error = self.options, image_space_of(sums), estimate.expected_error
+        images, weights = estimate.rendered(options.K, options.weights is None)
+        if error is not None:
+            coefficients, used = estimate.coefficients, len(estimate.weights)
+            fitted = error**2 * float((space.counts(coefficients) * squared(coefficients)).sum())
+            # What the eigenimages miss is a mean over the data, in which a rare class counts less.
+            missed = space.missed_energy() * float((1 / estimate.weights.clamp_min(0.01)).mean())
+            error = math.sqrt((fitted + missed) / float(images[:used].square().sum()))
+        assert sums.count is not None
+        return ImageResult(
+            images=images,
+            weights=weights,
+            sigma=estimate.sigma,
+            cost=estimate.cost,
+            start_costs=estimate.start_costs,
+            converged=estimate.converged,
+            expected_error=error,
+            fits_data=estimate.fits_data,
+            misfit=estimate.misfit,
+            doubt=estimate.doubt,
+            count=sums.count,
+            components=space.table.coefficients,
+            costs_by_K=estimate.costs_by_K,
+            pixel_size=space.pixel_size,
+            seed=check_seed(options.seed),
         )
-        images.require_repeatable("ImageMomentLoss")
-        basis, variance = find_basis(images, K, options.sigma, Monitor())
-        table, target, _ = image_target(images, basis, Monitor())
-        super().__init__(table, target, math.sqrt(variance))
-        self._basis = basis
 
-    def forward(
-        self,
-        images: TensorLike,
-        weights: TensorLike | None = None,
-        sigma: float | Tensor | None = None,
-    ) -> Tensor:
-        """The cost ``(...)`` of images ``(..., K, H, W)``; see :class:`MomentLoss`."""
-        return self._misfit(self._analyse(images), weights, sigma)
 
-    def project(self, images: TensorLike) -> Tensor:
-        """The part of ``images`` ``(..., K, H, W)`` that the loss depends on."""
-        return self._basis.synthesise(self._analyse(images))
+class _Covariances(Witness):
+    """The PCA saw every component, so it knows at once of much that a fit can only fail at."""
 
-    def _analyse(self, images: TensorLike) -> Tensor:
-        images, (height, width) = as_tensor(images, "images"), self._basis.centre.shape
-        if images.ndim < 3 or images.shape[-2:] != (height, width) or images.is_complex():
-            raise ValueError(
-                f"images must be real, of shape (..., K, {height}, {width}), "
-                f"not {images.dtype} of shape {tuple(images.shape)}."
-            )
-        return self._basis.forward(images)
+    def __init__(self, sums: Sums, sigma: float | None) -> None:
+        super().__init__(sums)
+        self._spectra = spectra = image_space_of(sums).spectra
+        self._least = spectra.least_classes(spectra.variance() if sigma is None else sigma**2)
+
+    def least_classes(self) -> int:
+        return self._least if self._spectra.is_white() else 1 << 30
+
+    def doubt(self, estimate: Estimate, spare: int) -> str | None:
+        if not self._spectra.is_white():
+            return _NOT_WHITE
+        K = len(estimate.weights)
+        return _TOO_VARIED.format(K) if self._least > K else None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
+from .._align import Alignment, best_angles, best_order
 from .._checks import (
     TensorLike,
     as_tensor,
@@ -18,7 +19,6 @@ from .._checks import (
     check_weights,
     in_double,
 )
-from ..metrics import Alignment, best_angles, best_order
 from ._bessel import check_side, fourier_bessel
 
 _SIMULATED_TOGETHER = 256
@@ -35,7 +35,7 @@ def simulate_images(
 
     Rotations are bicubic, about the middle of the pixel grid. The rest is as in :func:`simulate`.
     """
-    images, n = _check_images(images, "images"), check_count(n, "n")
+    images, n = check_images(images, "images"), check_count(n, "n")
     sigma, odds = check_number(sigma, "sigma"), check_weights(weights, len(images)).cpu()
     generator = torch.Generator().manual_seed(check_seed(seed))
     observations = images.new_empty(n, *images.shape[1:])
@@ -57,8 +57,8 @@ def align_images(truth: TensorLike, estimate: TensorLike) -> Alignment:
     In the result, ``signals`` holds the images, and ``shifts`` their angles in degrees as
     ``scipy.ndimage.rotate`` takes them.
     """
-    truth = in_double(_check_images(truth, "truth")).cpu()
-    estimate = in_double(_check_images(estimate, "estimate")).cpu()
+    truth = in_double(check_images(truth, "truth")).cpu()
+    estimate = in_double(check_images(estimate, "estimate")).cpu()
     if estimate.shape[1:] != truth.shape[1:] or len(estimate) < len(truth):
         raise ValueError(
             f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
@@ -92,7 +92,7 @@ def image_error(truth: TensorLike, estimate: TensorLike) -> float:
     return float((aligned - truth).norm() / truth.double().norm())
 
 
-def _check_images(images: TensorLike, name: str) -> Tensor:
+def check_images(images: TensorLike, name: str) -> Tensor:
     images = as_tensor(images, name).detach()
     if images.ndim != 3 or not len(images) or images.is_complex():
         raise ValueError(

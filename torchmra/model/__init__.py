@@ -1,29 +1,21 @@
-"""The model's parameters, and the cost that ties them to measured moments."""
+"""The cost that ties a mixture to measured moments: whitening, nuisances and the loss."""
 
-from ._loss import InvariantLoss, MomentLoss
-from ._model import HeteroMRAModel
+from ._loss import InvariantLoss
+from ._nuisance import Allowance, Nuisance, Reading
 from ._simplex import Simplex, from_weights, import_geoopt, to_weights
-from ._target import (
-    Target,
-    Weighting,
-    paper_weights,
-    signal_target,
-    squared,
-    whitened_target,
-    whitened_weights,
-)
+from ._target import Target, Weighting, plain_target, squared, whitened_target, whitened_weights
 
 __all__ = [
-    "HeteroMRAModel",
+    "Allowance",
     "InvariantLoss",
-    "MomentLoss",
+    "Nuisance",
+    "Reading",
     "Simplex",
     "Target",
     "Weighting",
     "from_weights",
     "import_geoopt",
-    "paper_weights",
-    "signal_target",
+    "plain_target",
     "squared",
     "to_weights",
     "whitened_target",

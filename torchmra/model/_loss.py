@@ -1,12 +1,13 @@
-"""The misfit between a mixture of signals and measured moments, as a layer."""
+"""The misfit between a mixture in any space and measured moments, as a layer."""
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import TensorLike, as_tensor, check_number, is_readable
-from ..moments import Moments, Table, on
+from .._checks import TensorLike, as_tensor, check_number
+from .._hooks import is_readable
+from ..moments import Table
 from ._misfit import misfit
-from ._target import Target, Weighting, paper_weights, signal_target, whitened_weights
+from ._target import Target, whitened_weights
 
 
 class InvariantLoss(nn.Module):
@@ -65,78 +66,3 @@ class InvariantLoss(nn.Module):
 
     def _weights(self, variance: Tensor) -> Tensor:
         return self._entry_weights.to(variance.dtype)
-
-
-class MomentLoss(InvariantLoss):
-    """How far the moments of a mixture of signals are from ``moments``.
-
-    Parameters
-    ----------
-    moments : Moments
-        The target. If it came from calling :class:`MixedMoments`, gradients reach the
-        observations, and its batch dimensions broadcast against those of the signals.
-    sigma : float or Tensor
-        The noise level. A parameter is registered as one, and so can be learned.
-    weighting : {"whitened", "paper"}
-        ``"whitened"`` takes out the mean and divides each frequency by the root of its mixed
-        power, so it suits any scale, offset and spectrum. ``"paper"`` is the paper's cost.
-    P : float, optional
-        The height of the signals' power spectrum that the paper's cost assumes; ``L`` by default.
-    """
-
-    def __init__(
-        self,
-        moments: Moments,
-        sigma: float | Tensor,
-        weighting: Weighting = "whitened",
-        *,
-        P: float | None = None,
-    ) -> None:
-        if not isinstance(moments, Moments):
-            raise TypeError(
-                f"moments must be a Moments, not {type(moments).__name__}; see compute_moments."
-            )
-        super().__init__(moments._space.table, signal_target(moments, weighting), sigma)
-        self._space, self._weighting = moments._space, weighting
-        self._P = moments.L if P is None else check_number(P, "P", positive=True)
-        if weighting == "paper":
-            multiplicity = self._space.multiplicity(self._entry_weights)
-            self.register_buffer("_entry_weights", multiplicity, persistent=False)
-
-    def extra_repr(self) -> str:
-        return f"L={self._space.L}, weighting={self._weighting!r}"
-
-    def forward(
-        self,
-        signals: TensorLike,
-        weights: TensorLike | None = None,
-        sigma: float | Tensor | None = None,
-    ) -> Tensor:
-        """The cost, ``(...)``, in the precision of ``signals`` but at least single.
-
-        Parameters
-        ----------
-        signals, weights : Tensor
-            ``(..., K, L)`` and ``(..., K)``. The weights are uniform by default.
-        sigma : float or Tensor, optional
-            ``()`` or ``(...)``: used in place of the module's own.
-        """
-        signals, space = as_tensor(signals, "signals"), self._space
-        if signals.ndim < 2 or signals.shape[-1] != space.L or signals.shape[-2] == 0:
-            raise ValueError(
-                f"signals must have shape (..., K, {space.L}) with K >= 1, "
-                f"not {tuple(signals.shape)}."
-            )
-        if signals.is_complex() and not space.is_complex:
-            raise ValueError("The moments are of real data, so the signals must be real too.")
-        return self._misfit(space.analyse(signals), weights, sigma)
-
-    def _whiten(self, coefficients: Tensor) -> Tensor:
-        return coefficients if self._weighting == "paper" else super()._whiten(coefficients)
-
-    def _weights(self, variance: Tensor) -> Tensor:
-        weights = super()._weights(variance)
-        if self._weighting == "whitened":
-            return weights
-        degree = on(self._table.degree, weights)
-        return paper_weights(weights, degree, self._space.L, self._P, variance)

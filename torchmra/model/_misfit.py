@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
+from .._hooks import is_eager
 from .._native import (
     LANES,
     add_conjugate_product,
@@ -27,7 +28,7 @@ def misfit(table: Table, *inputs: Tensor) -> Tensor:
     ``inputs`` are ``coefficients``, ``weights``, ``wanted`` and ``entry_weights``, whose leading
     dimensions broadcast.
     """
-    if _is_eager(inputs) and inputs[0].is_cpu:
+    if is_eager(inputs) and inputs[0].is_cpu:
         cost: Tensor = _Fused.apply(table, *inputs)  # type: ignore[no-untyped-call]
         return cost
     return _in_torch(table, *inputs)
@@ -37,18 +38,6 @@ def _in_torch(
     table: Table, coefficients: Tensor, weights: Tensor, wanted: Tensor, entry_weights: Tensor
 ) -> Tensor:
     return (entry_weights * squared(table.contract(coefficients, weights) - wanted)).sum(-1)
-
-
-def _is_eager(inputs: tuple[Tensor, ...]) -> bool:
-    """Whether nothing but reverse-mode autograd is watching; all else must see torch's own ops."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._get_tracing_state()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch.overrides.has_torch_function(inputs)
-    )
 
 
 class _Fused(torch.autograd.Function):

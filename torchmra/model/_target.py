@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
-from ..moments import Moments, Table, on
+from ..moments import Sums, Table, on
 
 Weighting: TypeAlias = Literal["whitened", "paper"]
 
@@ -36,35 +35,33 @@ class Target(NamedTuple):
         """Plain coefficients ``(..., K, H)`` from those in the target's coordinates."""
         return whitened * self.amplitude.unsqueeze(-2) + self.offset.unsqueeze(-2)
 
-
-def signal_target(moments: Moments, weighting: Weighting) -> Target:
-    check_choice(weighting, "weighting", "whitened", "paper")
-    table = moments._space.table
-    if weighting == "paper":
-        values = moments._about(0.0)
-        ones = torch.ones_like(table.power(values))
-        return Target(values, table.noise_bias(values, ones), 0j * ones, ones, ones)
-    # Moving the pivot by a difference, never through the sum, keeps a large offset out of it.
-    shift = moments._packed[..., 0] * moments.L**-0.5
-    centred = moments._space.add_offset(moments._packed, -shift)
-    level = (moments._pivot + shift).unsqueeze(-1) * moments.L**0.5
-    offset = torch.nn.functional.pad(level, (0, table.coefficients - 1))
-    return whitened_target(table, centred, offset, exact=moments.count is None)
+    def whiten(self, coefficients: Tensor) -> Tensor:
+        """The reverse of :meth:`colour`."""
+        return (coefficients - self.offset.unsqueeze(-2)) / self.amplitude.unsqueeze(-2)
 
 
-def whitened_target(table: Table, centred: Tensor, offset: Tensor, exact: bool = False) -> Target:
-    """Divide each coefficient by the root of its mixed power, noise included.
+def plain_target(sums: Sums) -> Target:
+    """The moments as they are."""
+    table, values = sums.space.table, sums.about(0.0)
+    ones = torch.ones_like(table.power(values))
+    return Target(values, table.noise_bias(values, ones), 0j * ones, ones, ones)
+
+
+def whitened_target(sums: Sums) -> Target:
+    """Take out the mean, and divide each coefficient by the root of its power, noise included.
 
     A coefficient that is empty in the data, as after filtering or centring each row, carries no
     noise either. It is measured against the average power instead of its own.
     """
+    table = sums.space.table
+    centred, offset = sums.space.centre(sums.packed, sums.pivot)
     power = table.power(centred)
     average = power.mean(-1, keepdim=True)
     average = torch.where(average > 0, average, 1.0)
     live = power > _EMPTY[power.dtype] * average
     is_mean = torch.arange(table.coefficients, device=power.device) < table.means
     weakest = torch.where(live & ~is_mean, power, average).amin(-1, keepdim=True)
-    if not exact:
+    if sums.tally is not None:
         live = live & (power > _CENTRED * weakest)
     # The classes' means may nearly agree by chance, which is no reason to magnify them.
     power = torch.where(live, torch.where(power < weakest, weakest, power), average)
@@ -78,20 +75,6 @@ def whitened_weights(table: Table, like: Tensor) -> Tensor:
     degree = on(table.degree, like)
     factors = sum((degree == n) * weight for n, weight in enumerate(_DEGREE_WEIGHTS, 1))
     return on(table.precision, like).to(like.dtype) * factors
-
-
-def paper_weights(
-    multiplicity: Tensor, degree: Tensor, L: int, P: float, variance: Tensor
-) -> Tensor:
-    """``(..., T)`` weights of the paper's cost, as published, for ``sigma^2`` ``(..., 1)``.
-
-    Its published scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
-    """
-    noise = variance * L
-    third = (noise * noise + 3 * P**2) / 2
-    first, second = third / L, third / (noise + 2 * P)
-    factors = torch.cat([first, first, second, torch.full_like(first, L / 2)], -1)
-    return multiplicity * factors.index_select(-1, degree)
 
 
 def squared(values: Tensor) -> Tensor:

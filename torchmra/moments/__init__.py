@@ -1,21 +1,33 @@
-"""Invariants: their index table, their sums over observations, and the moments as a value."""
+"""Invariants in any space: their table, their sums over observations, and the pass."""
 
-from ._layer import MixedMoments
-from ._moments import Moments, Tally, mix
-from ._signals import SignalSpace, max_identifiable, most_signals, signal_space
-from ._sums import sum_coefficients
+from ._bands import band_keys, loud_keys
+from ._checkpoint import Checkpoint
+from ._contract import Transform, compiled_sums, sum_coefficients, torch_sums
+from ._pass import SpaceOf, checkpointed_batches, sum_source
+from ._ranks import reduce_sums
+from ._space import Space
+from ._stored import StoredMoments, stored_sums
+from ._sums import Sums, Tally, merge
 from ._table import Table, on
 
 __all__ = [
-    "MixedMoments",
-    "Moments",
-    "SignalSpace",
+    "Checkpoint",
+    "Space",
+    "SpaceOf",
+    "StoredMoments",
+    "Sums",
     "Table",
     "Tally",
-    "max_identifiable",
-    "mix",
-    "most_signals",
+    "Transform",
+    "band_keys",
+    "checkpointed_batches",
+    "compiled_sums",
+    "loud_keys",
+    "merge",
     "on",
-    "signal_space",
+    "reduce_sums",
+    "stored_sums",
     "sum_coefficients",
+    "sum_source",
+    "torch_sums",
 ]

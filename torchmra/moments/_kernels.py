@@ -1,12 +1,13 @@
 """The compiled sums over observations, vectorised across the observations of a tile."""
 
 from .._checks import Array
-from .._native import TILE, WIDTH, add_matmul, kernel, load, splat, store, total, transpose, vectors
+from .._native import TILE, WIDTH, add_matmul, gather, kernel, load, splat, store, total, vectors
 
 
 @kernel
 def add_invariants(
     rows: Array,
+    places: Array,
     offset: Array,
     weights: Array,
     transform: Array,
@@ -16,8 +17,8 @@ def add_invariants(
 ) -> None:
     """Add the weighted invariants of ``transform @ (row - offset)`` to ``sums``, ``(T, 2)``.
 
-    That product holds the coefficients' real and imaginary parts in turn. An empty ``transform``
-    stands for the identity, and empty ``weights`` for ones.
+    The rows are those at ``places``, and the product holds the coefficients' real and imaginary
+    parts in turn. An empty ``transform`` stands for the identity, and empty ``weights`` for ones.
     """
     width = rows.shape[1]
     parts = len(transform) or width
@@ -27,12 +28,12 @@ def add_invariants(
     coefficients = z[2 * TILE :]
     tile = vectors(width * WIDTH) if len(transform) else coefficients
     mass, first = vectors(WIDTH), vectors(2 * WIDTH)
-    for start in range(0, len(rows), TILE):
-        count = min(TILE, len(rows) - start)
+    for start in range(0, len(places), TILE):
+        count = min(TILE, len(places) - start)
         mass[count:] = 0.0
         for j in range(count):
             mass[j] = weights[start + j] if len(weights) else 1.0
-        transpose(rows[start : start + count], offset, tile.reshape(-1, TILE))
+        gather(rows, places[start : start + count], offset, tile.reshape(-1, TILE))
         if len(transform):
             coefficients[: parts * TILE] = 0.0
             add_matmul(transform, tile, WIDTH, coefficients)

@@ -1,94 +1,161 @@
-"""Sums of invariants over many rows, in bounded memory, by the kernel or by torch."""
+"""The averaged invariants of a set of observations, in any space."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, widen
-from .._native import TILE, real_parts, split, use_kernels
-from ._kernels import add_invariants
-from ._signals import SignalSpace
-from ._table import Table
+from .._checks import Array, in_double
+from ._space import Space
 
-# Up to this many real numbers a row, the kernel's matrix product beats a separate FFT.
-_MATRIX_WIDTH = 160
-# Numbers transformed at a time: few enough to stay in cache, enough to hide the call overhead.
-_CPU_BLOCK = 1 << 17
-_DEVICE_BLOCK = 1 << 24
-
-_NO_WEIGHTS, _NO_TRANSFORM = np.empty(0), np.empty((0, 0))
+# Each band takes as much memory as the moments themselves.
+_MOST_BANDS = 32
 
 
-def sum_signals(
-    space: SignalSpace, rows: Tensor, offset: Tensor, weights: Tensor | None, backend: Backend
-) -> Tensor:
-    """``(T,)`` weighted sums of the invariants of ``rows - offset``, for ``rows`` ``(n, L)``."""
-    if not use_kernels(backend, rows.device):
-        return _torch_sums(space.table, rows, weights, lambda y: space.analyse(widen(y) - offset))
-    data, level = rows.numpy(force=True), offset.numpy(force=True)
-    if space.L * (1 + space.is_complex) <= _MATRIX_WIDTH:
-        levels, transform = real_parts(np.full(space.L, level)), _dft_matrix(space)
-        return _compiled_sums(space.table, data, weights, real_parts, levels, transform)
-    fft = scipy.fft.fft if space.is_complex else scipy.fft.rfft
+@dataclass(frozen=True)
+class Tally:
+    """How many observations there were, the sum of their weights, and that of the squares."""
 
-    def analyse(block: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            return real_parts(fft(block - level, norm="ortho"))
+    count: int = 0
+    mass: float = 0.0
+    squares: float = 0.0
 
-    return _compiled_sums(space.table, data, weights, analyse)
+    @classmethod
+    def of(cls, count: int) -> "Tally":
+        """For observations without weights."""
+        return cls(count, count, count)
 
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.count + other.count, self.mass + other.mass, self.squares + other.squares)
 
-def sum_coefficients(table: Table, coefficients: Tensor, backend: Backend) -> Tensor:
-    """``(T,)`` sums of the invariants of complex ``coefficients`` ``(n, H)``."""
-    if use_kernels(backend, coefficients.device):
-        return _compiled_sums(table, coefficients.numpy(force=True), None, real_parts)
-    return _torch_sums(table, coefficients, None, widen)
+    @property
+    def effective(self) -> float:
+        """The number of unweighted observations that would be as precise."""
+        return self.mass**2 / self.squares
 
 
-def _torch_sums(
-    table: Table, rows: Tensor, weights: Tensor | None, analyse: Callable[[Tensor], Tensor]
-) -> Tensor:
-    step = max(_CPU_BLOCK // rows.shape[1], 512) if rows.is_cpu else _DEVICE_BLOCK // rows.shape[1]
-    sums = rows.new_zeros(())
-    for start in range(0, len(rows), step):
-        block = analyse(rows[start : start + step])
-        mass = block.real.new_ones(len(block)) if weights is None else weights[start : start + step]
-        sums = sums + table.contract(block, mass)
-    return sums
+@dataclass(frozen=True, eq=False)
+class Sums:
+    space: Space
+    packed: Tensor
+    """``(..., T)``: the average of each entry of the space's table."""
+    pivot: Tensor
+    """Entries are those of the data less this: cubes of a large offset would swamp the signal."""
+    tally: Tally | None
+    """``None`` for exact moments."""
+    bands: Mapping[int, "Sums"] = field(default_factory=dict)
+    """The same observations parted by their energy, if the pass did so; see ``_bands.py``."""
 
+    @property
+    def count(self) -> int | None:
+        return None if self.tally is None else self.tally.count
 
-def _compiled_sums(
-    table: Table,
-    rows: Array,
-    weights: Tensor | None,
-    prepare: Callable[[Array], Array],
-    offset: Array | None = None,
-    transform: Array = _NO_TRANSFORM,
-) -> Tensor:
-    mass = _NO_WEIGHTS if weights is None else np.ascontiguousarray(weights.numpy(force=True))
-    levels = np.zeros(2 * table.coefficients) if offset is None else offset
-    source = table.source.numpy()
-    step = max(_CPU_BLOCK // rows.shape[1] // TILE, 1) * TILE * (8 if len(transform) else 1)
+    def about(self, pivot: Tensor | float) -> Tensor:
+        """The packed entries of the data less ``pivot``."""
+        return self.space.add_offset(self.packed, self.pivot - pivot)
 
-    def task(start: int, stop: int) -> Array:
-        sums = np.zeros((table.entries, 2))
-        for first in range(start, stop, step):
-            part = slice(first, min(first + step, stop))
-            block = prepare(rows[part])
-            add_invariants(block, levels, mass[part], transform, source, table.runs, sums)
+    def to(self, device: torch.device | str) -> "Sums":
+        bands = {key: band.to(device) for key, band in self.bands.items()}
+        return Sums(self.space, self.packed.to(device), self.pivot.to(device), self.tally, bands)
+
+    def widened(self, space: Space | None = None) -> "Sums":
+        """In double precision, without gradients, and in ``space`` if that is given."""
+        space = space or self.space
+        packed, pivot = in_double(self.packed.detach()), in_double(self.pivot.detach())
+        bands = {key: band.widened(space) for key, band in self.bands.items()}
+        return Sums(space, *self.space.embed(packed, pivot, space), self.tally, bands)
+
+    def check_single(self) -> None:
+        if self.packed.ndim != 1:
+            raise ValueError(
+                f"These moments have batch dimensions {tuple(self.packed.shape[:-1])}; "
+                "compute them from one (N, L) set of observations."
+            )
+
+    def fields(self) -> dict[str, Any]:
+        """The arrays of a file."""
+        self.check_single()
+        tally = {} if self.tally is None else vars(self.tally)
+        fields = {**self.space.fields(), "packed": self.packed, "pivot": self.pivot, **tally}
+        if self.bands:
+            fields["band_keys"] = np.array(list(self.bands))
+            fields["band_counts"] = np.array([band.count for band in self.bands.values()])
+            fields["band_packed"] = torch.stack([b.about(self.pivot) for b in self.bands.values()])
+        return fields
+
+    @classmethod
+    def from_fields(cls, space: Space, fields: Mapping[str, Array], origin: object) -> "Sums":
+        packed, pivot = torch.from_numpy(fields["packed"]), torch.from_numpy(fields["pivot"])
+        tally, bands = None, {}
+        if "count" in fields:
+            tally = Tally(int(fields["count"]), float(fields["mass"]), float(fields["squares"]))
+        if "band_keys" in fields:
+            columns = fields["band_keys"], fields["band_counts"], fields["band_packed"]
+            bands = {
+                int(key): cls(space, torch.from_numpy(own), pivot, Tally.of(int(count)))
+                for key, count, own in zip(*columns, strict=False)
+            }
+        sums = cls(space, packed, pivot, tally, bands)
+        adds_up = not bands or sum(band.count or 0 for band in bands.values()) == sums.count
+        if not (adds_up and all(part.is_sound() for part in (sums, *bands.values()))):
+            raise ValueError(f"{origin} holds damaged moments; compute them again.")
         return sums
 
-    work = len(rows) * (8 * table.entries + transform.size)
-    sums = np.sum(split(task, len(rows), work=work, multiple=TILE), axis=0)
-    return torch.view_as_complex(torch.from_numpy(sums))
+    def is_sound(self) -> bool:
+        tally = self.tally
+        return (
+            self.packed.shape == (self.space.table.entries,)
+            and self.packed.is_complex()
+            and self.pivot.ndim == 0
+            and bool((self.packed + self.pivot).isfinite().all())
+            and (tally is None or min(tally.count, tally.mass, tally.squares) > 0)
+        )
 
 
-@lru_cache(maxsize=8)
-def _dft_matrix(space: SignalSpace) -> Array:
-    """The transform as a real matrix, from the parts of a row to those of its coefficients."""
-    units = np.eye(space.L * (1 + space.is_complex)).view(complex if space.is_complex else float)
-    return np.ascontiguousarray(real_parts(space.analyse(torch.from_numpy(units)).numpy()).T)
+def merge(parts: Iterable[Sums]) -> Sums:
+    """The moments of all the observations behind ``parts`` together; banded if all are."""
+    parts = list(parts)
+    if not parts or any(part.tally is None for part in parts):
+        raise ValueError("Merging takes one or more moments of observations, none exact.")
+    space = parts[0].space
+    for part in parts[1:]:
+        space = space.join(part.space)
+    total = _average(parts, space)
+    if not all(part.bands for part in parts):
+        return total
+    keys = sorted({key for part in parts for key in part.bands})
+    bands = {k: _average([p.bands[k] for p in parts if k in p.bands], space) for k in keys}
+    return replace(total, bands=_fewer(bands))
+
+
+def from_bands(bands: Mapping[int, Sums]) -> Sums:
+    """The moments that these bands make up."""
+    largest_first = sorted(bands.values(), key=lambda band: -(band.count or 0))
+    total = _average(largest_first, largest_first[0].space)
+    return replace(total, bands=_fewer(dict(sorted(bands.items()))))
+
+
+def _average(parts: list[Sums], space: Space) -> Sums:
+    tallies = [part.tally for part in parts if part.tally is not None]
+    tally = sum(tallies, Tally())
+    shares, pivot = [], None
+    for part, own in zip(parts, tallies, strict=True):
+        packed, level = part.space.embed(in_double(part.packed), in_double(part.pivot), space)
+        pivot = level if pivot is None else pivot
+        if level is not pivot:
+            packed = space.add_offset(packed, level - pivot.to(level.device))
+        shares.append(packed.to(pivot.device) * (own.mass / tally.mass))
+    assert pivot is not None
+    return Sums(space, sum(shares[1:], shares[0]), pivot, tally)
+
+
+def _fewer(bands: dict[int, Sums]) -> dict[int, Sums]:
+    """At most ``_MOST_BANDS``: the neighbours that hold the least are joined, under the top key."""
+    while len(bands) > _MOST_BANDS:
+        keys, counts = list(bands), np.array([band.count for band in bands.values()])
+        i = int((counts[:-1] + counts[1:]).argmin())
+        bands[keys[i + 1]] = merge([bands.pop(keys[i]), bands[keys[i + 1]]])
+    return bands

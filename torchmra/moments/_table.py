@@ -1,6 +1,7 @@
 """The index table: which products of coefficients are invariant."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -77,6 +78,35 @@ class Table:
                 run_list=tuple(map(tuple, runs.tolist())),
             )
 
+    @classmethod
+    def of_frequencies(cls, frequencies: list[int]) -> Self:
+        """For real data: the products whose ``frequencies``, zeros first, cancel exactly."""
+        k = np.array([0, *frequencies])
+        own, means = np.arange(1, len(k)), frequencies.count(0)
+        blocks = [np.stack([0 * own, own, 0 * own])[:, :means], np.stack([0 * own, own, own])]
+        for first in range(len(k)):
+            b, c = np.nonzero(k[first] + k[:, None] == k)
+            # A real first factor lets b and c swap, at the price of a conjugate.
+            keep = (b >= max(first, 1)) & ((c >= b + (first == 0)) | (k[first] > 0))
+            order = np.lexsort((b[keep], c[keep] - b[keep]))
+            blocks.append(np.stack([np.full(len(order), first), b[keep][order], c[keep][order]]))
+        a, b, c = factors = np.concatenate(blocks, 1)
+        flat = k[c] == 0
+        symmetries = np.array([1, 2, 6])[(a == b).astype(int) + (flat & (b == c))]
+        precision = np.where(flat | ((k[a] == 0) & (b == c)), 1, 2) / symmetries
+        return cls.build(k[1:] == 0, means, factors, precision, own[:0])
+
+    def places_in(self, whole: "Table", kept: Tensor) -> Tensor:
+        """``(T,)``: where the entries lie in ``whole``, whose ``kept`` coefficients these are."""
+        size = len(whole.source)
+
+        def codes(factors: Tensor) -> Tensor:
+            return (factors[0] * size + factors[1]) * size + factors[2]
+
+        known, order = codes(whole.factors).sort()
+        own = torch.cat([kept.new_zeros(1), kept + 1])[self.factors]
+        return order[torch.searchsorted(known, codes(own))]
+
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 
@@ -87,6 +117,11 @@ class Table:
     @property
     def entries(self) -> int:
         return self.factors.shape[1]
+
+    @cached_property
+    def low_entries(self) -> int:
+        """How many means and pairs there are. They come before the triples."""
+        return int((self.degree < 3).sum())
 
     def power(self, packed: Tensor) -> Tensor:
         """The entries ``|c|^2``, ``(..., H)``, of packed moments ``(..., T)``."""

@@ -1,20 +1,31 @@
-"""Solvers, batched over starts, and the search that drives them."""
+"""Solvers, batched over starts, and the search that drives them. They work in any space."""
 
-from ._problem import Mixture, Problem
-from ._result import FitInterrupted, FitResult, Stored
-from ._search import Optimizer, Search
-from ._signals import FitOptions, complete, fit_moments, signal_search
+from ._estimate import NO_SIGNAL, Estimate, complete
+from ._fit import OUTLIER_NAMES, checked_sums, fit_sums
+from ._options import FitOptions, Optimizer
+from ._problem import Mixture, Problem, make_problem
+from ._resample import Resampler
+from ._result import GOOD_ERROR, FitInterrupted, Result, result_writer
+from ._witness import MOST_OUTLIERS, Screen, Witness
 
 __all__ = [
+    "GOOD_ERROR",
+    "MOST_OUTLIERS",
+    "NO_SIGNAL",
+    "OUTLIER_NAMES",
+    "Estimate",
     "FitInterrupted",
     "FitOptions",
-    "FitResult",
     "Mixture",
     "Optimizer",
     "Problem",
-    "Search",
-    "Stored",
+    "Resampler",
+    "Result",
+    "Screen",
+    "Witness",
+    "checked_sums",
     "complete",
-    "fit_moments",
-    "signal_search",
+    "fit_sums",
+    "make_problem",
+    "result_writer",
 ]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model import import_geoopt
-from ._lbfgs import Watcher
+from ._lbfgs import Ends, Watcher
 from ._objective import Objective
 
 _STEPS = 3000
@@ -16,19 +16,17 @@ _CHECK_EVERY = 50
 _SETTLED = 1e-3
 
 
-def adam(
-    objective: Objective, points: Tensor, *, floor: float, watch: Watcher
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Descend from each row of ``points``; return the best points, their costs, which settled."""
+def adam(objective: Objective, points: Tensor, *, floor: float, watch: Watcher) -> Ends:
+    """Descend from each row of ``points``, and return the best that each reached."""
     geoopt = import_geoopt()
     split, radius = objective.split, objective.radius
     unit = float(points[:, :split].nan_to_num(0, 0, 0).abs().mean()) or 1.0
     signals = geoopt.ManifoldParameter(points[:, :split] / unit, manifold=geoopt.Euclidean())
     manifold = geoopt.Sphere() if objective.on_sphere else geoopt.Euclidean()
     weights = geoopt.ManifoldParameter(points[:, split:] / radius, manifold=manifold)
-    groups = [{"params": [signals]}] + [
-        {"params": [weights], "lr": _FIRST_RATE / 5}
-    ] * objective.free
+    groups: list[dict[str, object]] = [{"params": [signals]}]
+    if objective.free:
+        groups.append({"params": [weights], "lr": _FIRST_RATE / 5})
     optimizer = geoopt.optim.RiemannianAdam(groups, lr=_FIRST_RATE, betas=(0.9, 0.99), eps=1e-30)
     decay = math.exp(math.log(_LAST_RATE / _FIRST_RATE) / (_STEPS / 2))
     best, best_costs = points, points.new_full((len(points),), torch.inf)
@@ -43,11 +41,12 @@ def adam(
         )
         signals.grad, weights.grad = gradients[:, :split] * unit, gradients[:, split:] * radius
         optimizer.step()
-        for group in optimizer.param_groups if 2 * step > _STEPS else ():
-            group["lr"] *= decay
+        if 2 * step > _STEPS:
+            for group in optimizer.param_groups:
+                group["lr"] *= decay
         if step % _CHECK_EVERY == 0:
             settled = (best_costs <= floor) | (checked - best_costs <= _SETTLED * best_costs)
             checked = best_costs
             if watch(points, costs, gradients) or (best_costs <= floor).all():
                 break
-    return best, best_costs, settled
+    return Ends(best, best_costs, settled)

@@ -34,14 +34,15 @@ def cost_and_gradient(
     source: Array,
     runs: Array,
     entry_weights: Array,
-    biased: Array,
-    bias: Array,
+    places: Array,
+    directions: Array,
+    one_sided: int,
     room: Array,
 ) -> None:
     """Fill ``costs`` and ``gradients`` as :class:`Objective` defines them.
 
-    ``values`` is ``(1, 2 T)``, or has a row for each point. If any entries are listed in
-    ``biased``, the multiple of their ``bias`` that lowers the cost most is added to the model.
+    ``values`` is ``(1, 2 T)``, or has a row for each point. To the entries at ``places`` are added
+    the best multiples of the orthogonal ``directions``; that of number ``one_sided`` is positive.
     ``room`` is scratch space for :func:`room_needed` vectors.
     """
     K, parts = scale.shape
@@ -58,8 +59,9 @@ def cost_and_gradient(
         for k in range(K):
             _gather(points[first : first + count], k, scale[k], gains[k], source, z[k])
             _add_invariants(z[k], weights[k], runs, residual)
-        if len(biased):
-            _add_best_bias(residual, entry_weights, biased, bias)
+        for j in range(len(directions)):
+            least = 0.0 if j == one_sided else -np.inf
+            _add_best_multiple(residual, entry_weights, places, directions[j], least)
         cost = _weigh(residual, entry_weights)
         costs[first : first + count] = cost[:count]
         for k in range(K):
@@ -156,16 +158,20 @@ def _add_invariants(z: Array, weight: Array, runs: Array, residual: Array) -> No
 
 
 @kernel
-def _add_best_bias(residual: Array, weights: Array, biased: Array, bias: Array) -> None:
-    overlap, norm = np.zeros(LANES), 0.0
-    for i, t in enumerate(biased):
-        norm += weights[t] * (bias[i].real ** 2 + bias[i].imag ** 2)
+def _add_best_multiple(
+    residual: Array, weights: Array, places: Array, direction: Array, least: float
+) -> None:
+    overlap, norm = np.zeros(LANES), 1e-300
+    for i, t in enumerate(places):
+        norm += weights[t] * (direction[i].real ** 2 + direction[i].imag ** 2)
         rr, ri = load_complex(residual, t)
-        along = rr * splat(bias[i].real) + ri * splat(bias[i].imag)
+        along = rr * splat(direction[i].real) + ri * splat(direction[i].imag)
         store(overlap, 0, load(overlap, 0) + splat(weights[t]) * along)
-    variance = load(np.maximum(-overlap / norm, 0.0), 0)
-    for i, t in enumerate(biased):
-        add_product(residual, t, variance, splat(0.0), splat(bias[i].real), splat(bias[i].imag))
+    amount = load(np.maximum(-overlap / norm, least), 0)
+    for i, t in enumerate(places):
+        add_product(
+            residual, t, amount, splat(0.0), splat(direction[i].real), splat(direction[i].imag)
+        )
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Riemannian L-BFGS, batched over starts."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -18,6 +18,20 @@ _MEMORY = 8
 _ARMIJO = 1e-4
 # Convergence is tested this often, since the test waits for the device.
 _CHECK_EVERY = 12
+
+
+class Effort(NamedTuple):
+    iterations: int
+    tolerance: float
+    """A start has converged if its cost falls by less than this share between two checks."""
+
+
+class Ends(NamedTuple):
+    """Where each start ended."""
+
+    points: Tensor
+    costs: Tensor
+    converged: Tensor
 
 
 class _History:
@@ -67,19 +81,19 @@ class _History:
 def lbfgs(
     objective: Objective,
     points: Tensor,
+    effort: Effort,
     *,
-    iterations: int,
     floor: float,
-    tolerance: float,
     watch: Watcher,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Descend from each row of ``points``; return the points, their costs and which converged.
+) -> Ends:
+    """Descend from each row of ``points``.
 
     Each iteration evaluates every running start once: a start whose step is refused backtracks
-    while the others move on. A start converges when its cost is under ``floor`` or falls by less
-    than the share ``tolerance`` between two checks, and then leaves the batch. Steps are retracted
-    onto the sphere, and remembered vectors are carried over unchanged in the embedding space.
+    while the others move on. A start converges when its cost is under ``floor`` or stops falling,
+    and then leaves the batch. Steps are retracted onto the sphere, and remembered vectors are
+    carried over unchanged in the embedding space.
     """
+    iterations, tolerance = effort
     starts = torch.arange(len(points), device=points.device)
     costs, gradients = objective(points, starts)
     costs, gradients = costs.nan_to_num(torch.inf, torch.inf), gradients.nan_to_num(0, 0, 0)
@@ -121,4 +135,4 @@ def lbfgs(
             )
             history.keep(rows)
         checked = costs
-    return ends, end_costs, converged
+    return Ends(ends, end_costs, converged)

@@ -103,7 +103,7 @@ class Objective:
             with torch.enable_grad():
                 part = points[rows].detach().requires_grad_()
                 own = None if values is None else values[rows]
-                residual, _ = self.problem.residual(self.decode(part), own)
+                residual = self.problem.settle(self.decode(part), own).residual
                 cost = squared(residual) @ self.problem.entry_weights
                 gradients += torch.autograd.grad(cost.sum(), part)
             costs.append(cost.detach())
@@ -134,16 +134,22 @@ class Objective:
         curvature = curvature[:, 1:] * (weights * self._gains(weights)).square().unsqueeze(-1)
         curvature = curvature.clamp_min(_FLATTEST * curvature.amax(0)).clamp_min(1e-200)
         scale = curvature.rsqrt() * (problem.target.noise > 0)
-        scale = torch.stack([scale, scale * ~on(table.real, scale)], -1)
+        scale = torch.stack([scale, scale * ~problem.allowance.real], -1)
         radius = float((4 * weights * torch.stack(sizes)).mean().sqrt()) or 1.0
         return scale, radius if problem.simplex == "sphere" else radius / (2 * K**0.5)
 
     def _prepare_kernel(self) -> None:
         problem, table, bias = self.problem, self.problem.table, self.problem.target.bias
         values = problem.target.values[None] if self._values is None else self._values
-        biased = ((bias != 0) & (problem.entry_weights > 0)).nonzero()[:, 0]
-        if problem.variance is not None:
-            values, biased = values - problem.variance * bias, biased[:0]
+        linear = problem.linear
+        counted = (linear.bias != 0) & (problem.entry_weights > 0)
+        counted[: linear.basis.shape[1]] = True
+        places = counted.nonzero()[:, 0]
+        directions = torch.nn.functional.pad(linear.basis, (0, len(places) - linear.basis.shape[1]))
+        if problem.variance is None:
+            directions = torch.cat([directions, linear.bias[None, places]])
+        else:
+            values = values - problem.variance * bias
         simplex = _kernels.SPHERE if self.on_sphere else _kernels.SOFTMAX
         self._kernel_values = _array(torch.view_as_real(values).flatten(1))
         self._constants = (
@@ -154,8 +160,9 @@ class Objective:
             _array(table.source),
             table.runs,
             _array(problem.entry_weights),
-            _array(biased),
-            _array(bias[biased]),
+            _array(places),
+            _array(directions),
+            len(linear.basis),
         )
         self._work = 28 * self.K * table.entries
         self._rooms: dict[int, Array] = {}

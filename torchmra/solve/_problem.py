@@ -1,18 +1,31 @@
 """A least-squares problem on a table of invariants, whatever the table is of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._checks import Backend
-from ..model import Simplex, Target, squared
-from ..moments import Table, on
+from ..model import (
+    Allowance,
+    Nuisance,
+    Reading,
+    Simplex,
+    Target,
+    squared,
+    whitened_target,
+    whitened_weights,
+)
+from ..moments import Sums, Table, on
+from ._options import FitOptions
 
 # Starts keep at least this share of the measured power, however much of it seems to be noise.
 _LEAST_SIGNAL = 0.02
+# Combinations of directions with less than this share of the largest norm add nothing new.
+_RANK_CUT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +43,77 @@ class Mixture:
         return self.weights.shape[-1]
 
 
+class Settled(NamedTuple):
+    """A mixture's misfit, once the unknowns that enter linearly have their best values."""
+
+    residual: Tensor
+    """``(..., T)``."""
+    variance: Tensor
+    """``(...)``: ``sigma^2``."""
+    amounts: Tensor
+    """``(..., J)``: of the nuisances' directions."""
+
+
+class Linear(NamedTuple):
+    """The nuisances' directions and the noise bias, made orthogonal under the entry weights."""
+
+    basis: Tensor
+    """``(I, M)``, orthonormal."""
+    mixing: Tensor
+    """``(I, J)``: ``basis`` in terms of the directions."""
+    bias: Tensor
+    """``(T,)``: what ``basis`` leaves of the target's bias."""
+    overlaps: Tensor
+    """``(I,)``: what it takes of it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise ``sum_t entry_weights[t] |model[t] + sigma^2 bias[t] - values[t]|^2``."""
+    """Minimise ``sum_t entry_weights[t] |model[t] + sigma^2 bias[t] - values[t]|^2``.
 
-    table: Table
-    target: Target
+    An unknown ``sigma^2``, and the multiples of any nuisances' directions that are added to the
+    model, enter linearly. So every mixture is given the values that suit it best.
+    """
+
+    allowance: Allowance
     entry_weights: Tensor
-    variance: float | None
-    """``sigma^2``. If it is unknown, every mixture is given the value that suits it best."""
     weights: Tensor | None
     """The mixing weights, if they are known."""
     count: float | None
     """The effective number of observations; ``None`` for exact moments."""
     simplex: Simplex = "sphere"
     backend: Backend = "auto"
+    nuisances: tuple[Nuisance, ...] = ()
+    reweight: bool = True
+    """Whether to finish with weights that follow each entry's variance."""
+
+    @property
+    def table(self) -> Table:
+        return self.allowance.space.table
+
+    @property
+    def target(self) -> Target:
+        return self.allowance.target
+
+    @property
+    def variance(self) -> float | None:
+        return self.allowance.variance
+
+    @cached_property
+    def linear(self) -> Linear:
+        bias = self.target.bias
+        if not self.allowance.directions:
+            nothing = bias.new_zeros(0, 0)
+            return Linear(nothing, nothing.real, bias, nothing.real.new_zeros(0))
+        directions = torch.cat(list(self.allowance.directions.values()))
+        low = directions.shape[1]
+        weighted = (directions * self.entry_weights[:low]).conj()
+        norms, axes = torch.linalg.eigh((weighted @ directions.T).real)
+        kept = norms > _RANK_CUT * norms.max()
+        mixing = (axes[:, kept] * norms[kept].rsqrt()).T
+        basis, overlaps = mixing.to(bias.dtype) @ directions, mixing @ (weighted @ bias[:low]).real
+        rest = torch.cat([bias[:low] - overlaps.to(bias.dtype) @ basis, bias[low:]])
+        return Linear(basis, mixing, rest, overlaps)
 
     @cached_property
     def size(self) -> float:
@@ -53,22 +122,38 @@ class Problem:
         kept = ((factors == 0) | (factors > self.table.means)).all(0)
         return float((self.entry_weights * squared(self.target.values))[kept].sum())
 
-    def residual(self, mixture: Mixture, values: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The residual ``(..., T)`` from the target or from ``values``; ``sigma^2`` ``(...)``."""
-        bias = self.target.bias
+    def settle(self, mixture: Mixture, values: Tensor | None = None) -> Settled:
+        """The misfit from the target, or from ``values`` ``(..., T)``."""
+        linear, low = self.linear, self.linear.basis.shape[1]
         residual = self.table.contract(mixture.coefficients, mixture.weights)
         residual = residual - (self.target.values if values is None else values)
+        taken = (residual[..., :low] @ (linear.basis * self.entry_weights[:low]).conj().T).real
+        if low:
+            head = residual[..., :low] - taken.to(residual.dtype) @ linear.basis
+            residual = torch.cat([head, residual[..., low:]], -1)
         if self.variance is None:
-            along = self.entry_weights * bias.conj()
-            norm = (along * bias).real.sum().clamp_min(torch.finfo(torch.float64).tiny)
+            along = self.entry_weights * linear.bias.conj()
+            norm = (along * linear.bias).real.sum().clamp_min(torch.finfo(torch.float64).tiny)
             variance = (-(residual * along).real.sum(-1) / norm).relu() + 0.0
         else:
             variance = residual.real.new_full(residual.shape[:-1], self.variance)
-        return residual + variance.unsqueeze(-1) * bias, variance
+        amounts = -(taken + variance.unsqueeze(-1) * linear.overlaps) @ linear.mixing
+        return Settled(residual + variance.unsqueeze(-1) * linear.bias, variance, amounts)
+
+    def read(self, mixture: Mixture, settled: Settled | None = None) -> Reading:
+        """The signals, the noise and the nuisances' sizes that a mixture stands for."""
+        settled = settled or self.settle(mixture)
+        directions = self.allowance.directions
+        parts = settled.amounts.split([len(own) for own in directions.values()] or [0], -1)
+        amounts = dict(zip(directions, parts, strict=False))
+        reading = Reading(mixture.coefficients, settled.variance.unsqueeze(-1) * self.target.noise)
+        for nuisance in self.nuisances:
+            reading = nuisance.read(self.allowance, reading, amounts.get(nuisance.name))
+        return reading
 
     def terms(self, mixture: Mixture) -> Tensor:
         """The cost of one mixture split by degree: mean, power spectrum and bispectrum."""
-        costs = self.entry_weights * squared(self.residual(mixture)[0])
+        costs = self.entry_weights * squared(self.settle(mixture).residual)
         return costs.new_zeros(3).index_add_(0, on(self.table.degree, costs) - 1, costs)
 
     def largest_variance(self) -> float:
@@ -82,9 +167,8 @@ class Problem:
     def signal_power(self) -> Tensor:
         """``(H,)``: a first guess at the mixed power of the signals, without the noise."""
         power, noise = self.table.power(self.target.values).clamp_min(0), self.target.noise
-        return (power - self.largest_variance() * noise).maximum(_LEAST_SIGNAL * power) * (
-            noise > 0
-        )
+        excess = power - self.largest_variance() * noise
+        return excess.maximum(_LEAST_SIGNAL * power) * (noise > 0)
 
     def draw(self, starts: int, K: int, generator: torch.Generator) -> Mixture:
         """Gaussian signals with the spectrum of the data."""
@@ -95,9 +179,7 @@ class Problem:
 
     def weighted_by_variance(self, mixture: Mixture) -> Self:
         """The same problem, each entry weighted by its inverse variance were ``mixture`` true."""
-        variance = self.residual(mixture)[1]
-        noise = variance * self.target.noise
-        na, nb, nc = self.table.spread(noise, 0.0)
+        na, nb, nc = self.table.spread(self.read(mixture).noise, 0.0)
         spread = torch.zeros_like(self.entry_weights)
         mixed = self.table.contract(mixture.coefficients, mixture.weights)
         for coefficients, weight in zip(mixture.coefficients, mixture.weights, strict=True):
@@ -107,9 +189,33 @@ class Problem:
                 # Free weights absorb the luck of the draw in class sizes; fixed ones cannot.
                 own = self.table.contract(coefficients[None], torch.ones_like(weight)[None])
                 spread += weight * squared(own - mixed)
-        a, b, c = self.table.spread(self.target.noise > 0, True)
+        used = self.allowance.used & ~self.allowance.touching(self.target.noise == 0)
         precision = on(self.table.precision, spread)
-        return replace(self, entry_weights=torch.where(a & b & c, precision / spread, 0.0))
+        return replace(self, entry_weights=torch.where(used, precision / spread, 0.0))
+
+
+def make_problem(
+    sums: Sums,
+    options: FitOptions,
+    nuisances: Sequence[Nuisance] = (),
+    target: Target | None = None,
+) -> Problem:
+    """The whitened cost of ``sums``, which are in double precision."""
+    target = target or whitened_target(sums)
+    variance = None if options.sigma is None else options.sigma**2
+    allowance = Allowance.none(sums.space, target, variance)
+    # A reading undoes them in their order, so they are applied in the reverse.
+    for nuisance in reversed(nuisances):
+        allowance = nuisance.allow(allowance)
+    return Problem(
+        allowance,
+        whitened_weights(sums.space.table, target.amplitude) * allowance.used,
+        None if options.weights is None else options.weights.to(target.amplitude),
+        None if sums.tally is None else sums.tally.effective,
+        options.simplex,
+        options.backend,
+        tuple(nuisances),
+    )
 
 
 def white_noise(

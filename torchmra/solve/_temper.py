@@ -1,83 +1,78 @@
-"""Underdamped Langevin dynamics on the cost, at a ladder of temperatures.
-
-Past about K = sqrt(L), descent from a random start ends in one of very many poor minima. At the
-right temperature the dynamics wander among those, yet stay in the true minimum once they find it.
-"""
+"""Going on from starts that all failed: rounds of heating and quenching."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from .._clock import Clock
-from .._native import LANES
-from ._objective import Objective
+from .._align import best_order
+from ..model import squared
+from ._finish import Solution, finish
+from ._ladder import REPLICAS, STEPS, Ladder
+from ._problem import Mixture
+from ._prune import prune
+from ._run import QUENCH, Run
+from ._starts import Starts
 
-REPLICAS = LANES
-STEPS = 1500
-# Temperatures, in units of a typical minimum's cost per coordinate. The useful one rises toward
-# the bound on K, and is lower with free weights.
-_COLDEST_FIXED, _COLDEST_FREE, _HOTTEST = 6.0, 2.5, 64.0
-# Step times the top frequency of oscillation; the integrator is stable below 2.
-_STEP = 1.2
-_FRICTION = 0.02
-# Drawing noise costs as much as a gradient, so the thermostat acts only this often.
-_THERMOSTAT_EVERY = 10
-_POWER_ITERATIONS = 20
+# Without max_seconds, tempering may compute this many products: about 30 s on one core. A budget
+# in work, unlike one in time, lets a seed give one result. A step's overhead counts as some, too.
+_WORK_BUDGET, _STEP_OVERHEAD = 2.5e9, 3000
+# Minima are the same if their costs and their spectra differ by less than these shares.
+_SAME_COST, _SAME_SPECTRA = 0.02, 0.1
+_QUORUM = 3
+# Exact moments can nearly always be fitted, so agreement must also outlast this many rounds.
+_EXACT_PATIENCE = 20
 
 
-class Ladder:
-    def __init__(
-        self, objective: Objective, minima: Tensor, generator: torch.Generator, pinned: bool = False
-    ) -> None:
-        """With ``pinned``, free weights are held at uniform while the signals move."""
-        self._objective, self._generator = objective, generator
-        self._points = minima[torch.arange(REPLICAS) % len(minima)]
-        self._moving = objective.moving
-        self._coldest = _COLDEST_FREE if objective.free and not pinned else _COLDEST_FIXED
-        if pinned:
-            self._points[:, objective.split :] = 1.0
-            self._moving[objective.split :] = 0.0
-            objective.retract(self._points)
-        self._velocities = torch.zeros_like(self._points)
-        self._longest = _STEP / math.sqrt(self._top_curvature())
-        self._steps = minima.new_full((REPLICAS, 1), self._longest)
+def temper(run: Run, starts: Starts, best: Solution, share: float) -> Solution:
+    """The best solution that this ``share`` of the budget finds, beginning from ``best``."""
+    problem, objective, K = run.problem, starts.objective, starts.objective.K
+    votes = _agreeing(starts.mixtures, starts.costs, best)
+    if problem.count is not None and int(votes.sum()) >= max(_QUORUM, len(votes) / 2):
+        return best
+    work = STEPS * (K * problem.table.entries + _STEP_OVERHEAD)
+    most = math.inf if run.clock.seconds and share == 1 else share * _WORK_BUDGET / work
+    if share < 1 and most < 1:
+        return best
+    run.monitor.stage(f"tempering, K = {K}", unit="checks")
+    order = starts.costs.argsort()[: min(REPLICAS, int(starts.costs.isfinite().sum()))]
+    # Heat drives free weights to zero, which suits unequal classes only; so they take turns
+    # with weights that are pinned.
+    pins = (False, True) if objective.free else (False,)
+    ladders = [Ladder(objective, starts.points[order], run.generator, pinned) for pinned in pins]
+    typical = [first := float(starts.costs[order].median())] * len(ladders)
+    # A replica votes once, and inherits the vote of the start that it began from.
+    votes = votes[order][torch.arange(REPLICAS) % len(order)] & (len(order) == REPLICAS)
+    rounds = improved = 0
+    while rounds < most and not run.clock.expired():
+        turn, rounds = rounds % len(ladders), rounds + 1
+        hot = ladders[turn].run(typical[turn], run.clock)
+        points, costs, _ = run.descend(objective, hot, QUENCH, quiet=True)
+        # Capped, or worse minima would raise the heat, and the heat give worse minima.
+        typical[turn], leader = min(float(costs.median()), first), int(costs.argmin())
+        if costs[leader] < (1 - _SAME_COST) * best.cost:
+            best = prune(run, finish(run, objective.decode(points[leader])))
+            votes, improved = torch.zeros_like(votes), rounds
+            if best.trust.fits_data is not False:
+                break
+        else:
+            run.record(best.mixture)
+        votes |= _agreeing(objective.decode(points), costs, best)
+        patience = _EXACT_PATIENCE if problem.count is None else 1
+        if int(votes.sum()) >= _QUORUM and rounds - improved >= patience:
+            break
+    return best
 
-    def run(self, typical_cost: float, clock: Clock) -> Tensor:
-        """Advance each replica by ``STEPS`` steps, and return where they are, ``(REPLICAS, n)``."""
-        objective, points, velocities = self._objective, self._points, self._velocities
-        before = points.clone()
-        coldest, steps = self._coldest, self._steps * self._moving
-        # The rungs slide from round to round, so that no temperature between them is left out.
-        rungs = (torch.arange(REPLICAS) + torch.rand((), generator=self._generator)) / REPLICAS
-        energies = (typical_cost * coldest * (_HOTTEST / coldest) ** rungs.double()).to(points)
-        kept = math.exp(-_FRICTION * _THERMOSTAT_EVERY)
-        kicks = (energies[:, None] / self._moving.sum() * (1 - kept**2)).sqrt() * self._moving
-        for step in range(STEPS):
-            if step % _THERMOSTAT_EVERY == 0:
-                velocities.mul_(kept).addcmul_(kicks, self._noise())
-                objective.retract(points)
-                if step and clock.expired():
-                    break
-            costs, gradients = objective(points)
-            velocities.addcmul_(gradients, steps, value=-1)
-            points.addcmul_(velocities, steps)
-        sound = (costs < 1e3 * energies)[:, None]
-        self._points = objective.retract(points.where(sound, before))
-        self._velocities = velocities.where(sound, 0.0)
-        self._steps = (self._steps * torch.where(sound, 1.05, 0.7)).clamp_max(self._longest)
-        return self._points.clone()
 
-    def _noise(self) -> Tensor:
-        noise = torch.randn(self._points.shape, generator=self._generator, dtype=torch.float32)
-        return noise.to(self._points.device)
+def _agreeing(minima: Mixture, costs: Tensor, best: Solution) -> Tensor:
+    """Which of ``minima`` are the best one again, by their spectra, which ignore shifts."""
 
-    def _top_curvature(self) -> float:
-        """The Hessian's largest eigenvalue, by power iteration on differences of gradients."""
-        nudge = 1e-6 * vector_norm(self._points, dim=1, keepdim=True)
-        base, vectors = self._objective(self._points)[1], self._noise() * self._moving
-        for _ in range(_POWER_ITERATIONS):
-            moved = self._points + nudge * vectors / vector_norm(vectors, dim=1, keepdim=True)
-            vectors = (self._objective(moved)[1] - base) / nudge
-        return float(vector_norm(vectors, dim=1).nanmedian()) or 1.0
+    def spectra(mixture: Mixture) -> Tensor:
+        return (mixture.weights[:, None] * squared(mixture.coefficients)).sqrt()
+
+    same, reference = costs <= (1 + _SAME_COST) * best.cost, spectra(best.minimum)
+    for start in same.nonzero()[:, 0].tolist():
+        distances = torch.cdist(reference, spectra(minima[start])).square()
+        total = distances[best_order(distances)].sum()
+        same[start] = total <= _SAME_SPECTRA**2 * reference.square().sum()
+    return same

@@ -1,28 +1,30 @@
-"""How far to trust a fit, by a parametric bootstrap that never touches the observations.
+"""How far to trust a fit, by a bootstrap that never reads the observations again.
 
-Sampling errors of the moments are simulated from the fitted model and fitted in turn. The spread
-of the refits is the expected error, and their costs are what a correct fit's cost looks like.
+Sampling errors are added to the fitted moments, and each such replicate is fitted in turn. The
+spread of the refits is the expected error, and their costs are what a correct fit's looks like.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._native import LANES
 from ..model import squared
-from ..moments import on, sum_coefficients
-from ._lbfgs import Watcher, lbfgs
+from ._lbfgs import Effort, lbfgs
 from ._objective import Objective
-from ._problem import Mixture, Problem, white_noise
+from ._problem import Mixture, Problem
+from ._resample import sampling_errors
+from ._run import Run
 
 _REPLICATES = 3 * LANES
-# Errors shrink as 1 / sqrt(N), so a few observations and a rescaling stand in for all of them.
-_ROWS = 512
 # The log cost of a correct fit is this many deviations above its mean about once in 500.
 _DEVIATIONS = 3.3
-_ITERATIONS, _TOLERANCE = 600, 2e-3
+# A symptom is this many deviations strong by chance about once in 5,000.
+_SYMPTOM_DEVIATIONS = 4.4
+_REFIT = Effort(iterations=600, tolerance=2e-3)
 # Entries of all the replicates that are refitted together.
 _ENTRY_BUDGET = 1 << 23
 
@@ -33,55 +35,87 @@ class Trust:
     expected_error: float | None = None
     misfit: float | None = None
     """The cost over that of a typical correct fit."""
+    symptoms: frozenset[str] = frozenset()
+    """The suspected nuisances that the residual points to, even if its size is ordinary."""
+    only_noise: bool = False
+    """Whether the moments are explained as well without any signal."""
 
 
-def bootstrap(
-    problem: Problem, mixture: Mixture, cost: float, generator: torch.Generator, watch: Watcher
-) -> Trust:
-    """Judge ``mixture``, a minimum of ``problem`` of this ``cost``; no verdict if stopped."""
-    costs, errors = [], []
+class _Refits(NamedTuple):
+    """A row for each replicate."""
+
+    before: Tensor
+    """The cost of its sampling error alone."""
+    costs: Tensor
+    errors: Tensor
+    scores: Tensor
+
+
+def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
+    """Judge ``mixture``, a minimum of this ``cost``; there is no verdict if time runs out."""
+    problem = run.problem
+    residual = problem.settle(mixture).residual
+    expected = problem.target.values + residual
+    symptoms = {own.name: own.symptoms(problem.allowance, expected) for own in run.suspects}
     together = _REPLICATES if problem.table.entries * _REPLICATES < _ENTRY_BUDGET else LANES
+    parts = []
     for _ in range(_REPLICATES // together):
-        values = torch.stack([_simulate(problem, mixture, generator) for _ in range(together)])
-        objective = Objective(problem, mixture.K, mixture, values)
-        start = objective.encode(mixture[None]).repeat(together, 1)
-        points, ends, _ = lbfgs(
-            objective, start, iterations=_ITERATIONS, floor=0.0, tolerance=_TOLERANCE, watch=watch
-        )
-        if watch(points[:0], ends[:0], points[:0]):
+        errors = sampling_errors(problem, mixture, run.resampler, together, run.generator)
+        if (part := _refit(run, mixture, expected, errors, list(symptoms.values()))) is None:
             return Trust()
-        costs.append(ends)
-        errors.append(_relative_errors(problem, mixture, objective.decode(points)))
-    logs = torch.cat(costs).clamp_min(1e-300).log()
-    excess = math.log(max(cost, 1e-300)) - float(logs.mean())
-    fits = excess <= _DEVIATIONS * float(logs.std())
-    misfit, error = math.exp(min(excess, 700)), float(torch.cat(errors).median())
+        parts.append(part)
+    refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))
+    misfit, fits = _compare(cost, refits.costs)
+    sizes = problem.read(mixture).sizes.values()
+    fits = fits and not any(size.isnan() for size in sizes)
     # What the model fails to explain acts as more noise, so the error is scaled up to match.
-    return Trust(fits, error if fits else error * math.sqrt(misfit), misfit)
+    error = float(refits.errors.median()) * (1.0 if fits else math.sqrt(max(misfit, 1.0)))
+    scores = _scores(problem, residual, list(symptoms.values()))
+    strong = scores.abs() > _SYMPTOM_DEVIATIONS * refits.scores.square().mean(0).sqrt()
+    names = [name for name, directions in symptoms.items() for _ in directions]
+    silence = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
+    _, only_noise = _compare(float(problem.terms(silence).sum()), refits.before)
+    found = frozenset(name for name, own in zip(names, strong.tolist(), strict=True) if own)
+    return Trust(fits, error, misfit, found, only_noise)
 
 
-def _simulate(problem: Problem, mixture: Mixture, generator: torch.Generator) -> Tensor:
-    """Entries as ``problem.count`` observations of ``mixture`` might give them."""
-    assert problem.count is not None
-    table, target = problem.table, problem.target
-    residual, variance = problem.residual(mixture)
-    rows = max(min(round(problem.count), _ROWS), 1)
-    classes = torch.multinomial(mixture.weights.cpu(), rows, replacement=True, generator=generator)
-    # The invariants ignore shifts, and white noise looks the same under any: none are drawn.
-    noise = white_noise(table, (rows,), generator, residual.device)
-    observed = mixture.coefficients[classes] + (variance * target.noise).sqrt() * noise
-    sample = sum_coefficients(table, observed, problem.backend) / rows
-    expected = target.values + residual
-    # The fit takes the bias from the measured means, so each replicate takes it from its own.
-    own_bias = table.noise_bias(sample, target.noise)
-    error = (sample - variance * own_bias) - (expected - variance * target.bias)
-    return expected + math.sqrt(rows / problem.count) * error
+def _refit(
+    run: Run, mixture: Mixture, expected: Tensor, errors: Tensor, symptoms: list[Tensor]
+) -> _Refits | None:
+    problem, watch, values = run.problem, run.watcher(None, grace=True), expected + errors
+    objective = Objective(problem, mixture.K, mixture, values)
+    start = objective.encode(mixture[None]).repeat(len(values), 1)
+    ends = lbfgs(objective, start, _REFIT, floor=0.0, watch=watch)
+    if watch(ends.points[:0], ends.costs[:0], ends.points[:0]):
+        return None
+    refits = objective.decode(ends.points)
+    before, scores = squared(errors) @ problem.entry_weights, errors.real[:, :0]
+    found, fitted = refits.coefficients, mixture.coefficients
+    if symptoms or problem.nuisances:
+        settled = problem.settle(refits, values)
+        scores = _scores(problem, settled.residual, symptoms)
+        found = problem.read(refits, settled).coefficients
+        fitted = problem.read(mixture).coefficients
+    return _Refits(before, ends.costs, _relative_errors(problem, fitted, found), scores)
 
 
-def _relative_errors(problem: Problem, mixture: Mixture, refits: Mixture) -> Tensor:
-    colour = problem.target.colour
-    # A complex coefficient of a real signal stands for its conjugate as well.
-    counts = 2.0 - on(problem.table.real, mixture.weights).double()
-    signals = colour(mixture.coefficients)
-    errors = (counts * squared(colour(refits.coefficients) - signals)).sum((-2, -1))
+def _compare(cost: float, typical: Tensor) -> tuple[float, bool]:
+    """``cost`` over the ``typical`` ones, and whether it could be one of them."""
+    logs = typical.clamp_min(1e-300).log()
+    excess = math.log(max(cost, 1e-300)) - float(logs.mean())
+    return math.exp(min(excess, 700)), excess <= _DEVIATIONS * float(logs.std())
+
+
+def _scores(problem: Problem, residual: Tensor, symptoms: list[Tensor]) -> Tensor:
+    """How far ``residual`` ``(..., T)`` leans along each of the symptoms' directions."""
+    weighted = residual * problem.entry_weights
+    scores = [(weighted[..., : own.shape[1]] @ own.conj().T).real for own in symptoms]
+    return torch.cat([residual.real[..., :0], *scores], -1)
+
+
+def _relative_errors(problem: Problem, fitted: Tensor, refits: Tensor) -> Tensor:
+    target, allowance = problem.target, problem.allowance
+    counts = allowance.space.counts(fitted) * ~allowance.unknown
+    signals = target.colour(fitted)
+    errors = (counts * squared(target.colour(refits) - signals)).sum((-2, -1))
     return (errors / (counts * squared(signals)).sum().clamp_min(1e-300)).sqrt()

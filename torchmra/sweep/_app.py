@@ -16,6 +16,7 @@ from ._config import AXES, validated
 from ._job import run_job
 from ._store import count_missing, records, write_plan
 
+_LISTS = (*AXES, "snr")
 # A wheel holds the configs beside this file; a checkout, at its top.
 _CONF = next(
     p for p in (Path(__file__).with_name("conf"), Path(__file__).parents[2] / "conf") if p.exists()
@@ -58,10 +59,10 @@ def _rewrite(words: list[str]) -> tuple[list[str], list[str], list[str]]:
             values = list(override.sweep_string_iterator())
         else:
             values = [word.partition("=")[2]]
-        if key in AXES and not text.startswith(("[", "$")):
+        if key in _LISTS and not text.startswith(("[", "$")):
             word = f"{key}=[{','.join(values)}]"
         overrides.append(word)
-        first.append(f"{key}={values[0]}" if key not in AXES and len(values) > 1 else word)
+        first.append(f"{key}={values[0]}" if key not in _LISTS and len(values) > 1 else word)
     return flags, overrides, first
 
 

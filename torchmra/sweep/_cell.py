@@ -2,25 +2,41 @@
 
 import math
 import time
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
+import scipy.ndimage
 import torch
 from torch import Tensor
 
 from .._clock import Clock
-from ..data import Source, compute_moments, simulate
-from ..em import Survey, refine_result, run_em
-from ..metrics import align, relative_error, tv_distance
-from ..moments import Moments, max_identifiable
+from .._face import inner
+from .._pipeline import Measured
+from ..data import Source
+from ..images import ImagePipeline, align_images, image_error, simulate_images
 from ..monitor import Monitor
-from ..solve import FitResult, Mixture, fit_moments, signal_search
+from ..signals import (
+    FitResult,
+    Moments,
+    SignalPipeline,
+    Survey,
+    Tuning,
+    align,
+    max_identifiable,
+    relative_error,
+    run_em,
+    simulate,
+    tv_distance,
+)
+from ..solve import Estimate, FitOptions, Result
 from ._config import Cell, Config, digest
 
 # The paper's marks of a global optimum, and of a start that found the true signals.
 _OPTIMAL_COST, _RECOVERED_ERROR = 1e-16, 1e-5
 # With noise, the error must be within this factor of the predicted one, and under the cap.
 _NOISY_SLACK, _NOISY_CAP = 3.0, 0.5
+# The standard deviation of the blur of random images, in pixels.
+_BLUR = 2.0
 
 
 def cell_seed(config: Config, cell: Cell) -> int:
@@ -30,91 +46,118 @@ def cell_seed(config: Config, cell: Cell) -> int:
 
 def draw_truth(config: Config, cell: Cell) -> tuple[Tensor, Tensor]:
     generator = torch.Generator().manual_seed(cell_seed(config, cell))
-    signals = torch.randn(cell.K, cell.L, dtype=torch.float64, generator=generator)
+    if config.data.kind == "images":
+        truth = _smooth_images(cell.K, cell.L, generator)
+    else:
+        truth = torch.randn(cell.K, cell.L, dtype=torch.float64, generator=generator)
     weights = torch.rand(cell.K, dtype=torch.float64, generator=generator)
     weights = weights if config.data.weights == "random" else torch.ones_like(weights)
-    return signals, weights / weights.sum()
+    return truth, weights / weights.sum()
+
+
+def _smooth_images(K: int, side: int, generator: torch.Generator) -> Tensor:
+    """Of unit variance, fading out toward the rim."""
+    noise = torch.randn(K, side, side, dtype=torch.float64, generator=generator)
+    blurred = torch.from_numpy(scipy.ndimage.gaussian_filter(noise.numpy(), (0, _BLUR, _BLUR)))
+    axis = torch.linspace(-1, 1, side)
+    images = blurred * ((axis.hypot(axis[:, None]) / 0.9).clamp_max(1) * math.pi / 2).cos() ** 2
+    return images / images.std()
 
 
 def run_cell(config: Config, cell: Cell, monitor: Monitor) -> list[dict[str, Any]]:
-    """One row of outcomes for each of the experiment's methods."""
+    """One row of outcomes for each of the experiment's methods. All use the paper's model."""
     seed, (truth, weights) = cell_seed(config, cell), draw_truth(config, cell)
-    methods, cap = config.experiment.methods, config.experiment.em_passes
     options = config.fit_options(
         cell.K,
         sigma=cell.sigma if config.model.known_sigma else None,
         weights=weights if config.model.known_weights else None,
         seed=seed + 1,
     )
-    facts = {
-        "bound": max_identifiable(cell.L, config.model.known_weights),
-        "smallest_weight": float(weights.min()),
-    }
+    if config.data.kind == "signals":
+        return _signal_rows(config, cell, options, truth, weights, monitor)
+    assert config.data.N is not None
+    images = simulate_images(truth.float(), config.data.N, cell.sigma, weights, seed)
+    began = time.perf_counter()
+    result = ImagePipeline(options, monitor).run(Source(images, 2))
+    seconds, order = time.perf_counter() - began, align_images(truth, result.images).order
+    outcome = _outcome(config, result, image_error(truth, result.images), weights, order)
+    facts = {"snr": cell.sigma**-2 if cell.sigma else None, "smallest_weight": float(weights.min())}
+    return [{"method": "moments", **facts, "seconds": seconds, **outcome, "capped": None}]
+
+
+def _signal_rows(
+    config: Config,
+    cell: Cell,
+    options: FitOptions,
+    truth: Tensor,
+    weights: Tensor,
+    monitor: Monitor,
+) -> list[dict[str, Any]]:
+    methods, tuning = config.experiment.methods, Tuning(most_passes=config.experiment.em_passes)
+    pipeline = SignalPipeline(replace(options, refine=True), monitor, tuning)
 
     def row(method: str, result: FitResult, seconds: float) -> dict[str, Any]:
         error, order = relative_error(truth, result.signals), align(truth, result.signals).order
-        recovered = error < _RECOVERED_ERROR if config.data.N is None else None
-        if config.data.N is not None and result.expected_error is not None:
-            recovered = error < min(
-                max(_NOISY_SLACK * result.expected_error, _RECOVERED_ERROR), _NOISY_CAP
-            )
         return {
             "method": method,
-            **facts,
+            "bound": max_identifiable(cell.L, config.model.known_weights),
+            "smallest_weight": float(weights.min()),
             "seconds": seconds,
-            "cost": result.cost,
-            "relative_error": error,
-            "tv_error": tv_distance(weights, result.weights[order]),
-            "recovered": recovered,
-            "expected_error": result.expected_error,
-            "fits_data": result.fits_data,
+            **_outcome(config, result, error, weights, order),
             "passes": result.passes or None,
             "capped": not result.converged if result.passes else None,
         }
 
     rows, source = [], None
     if config.data.N is None:
-        began, moments = time.perf_counter(), Moments.from_signals(truth, weights, cell.sigma)
+        began = time.perf_counter()
+        measured = Measured(inner(Moments.from_signals(truth, weights, cell.sigma)))
     else:
-        observations = simulate(truth, config.data.N, cell.sigma, weights, seed)
-        began, source = time.perf_counter(), Source(observations)
-        moments = compute_moments(observations)
+        source = Source(
+            simulate(truth, config.data.N, cell.sigma, weights, cell_seed(config, cell))
+        )
+        began = time.perf_counter()
+        measured = pipeline.measure(source)
     if {"moments", "refined"} & set(methods):
-        clock = Clock(options.max_seconds)
-        search = signal_search(moments, options, clock, monitor)
-        result, solution = fit_moments(moments, options, search)
+        estimate = pipeline.estimate(measured, Clock(options.max_seconds))
+        result = pipeline.result(estimate, measured.sums)
         rows.append(row("moments", result, fitted := time.perf_counter() - began))
         if source is None and not options.temper:
-            assert solution.starts is not None
-            assert search.render is not None
-            starts = Mixture(search.render(solution.starts), solution.starts.weights)
-            rows[0] |= _count_starts(truth, weights, starts, solution.start_costs)
+            rows[0] |= _count_starts(truth, weights, estimate)
         if source is not None and "refined" in methods:
             began = time.perf_counter()
-            result = refine_result(source, moments, result, options, Clock(), monitor, cap)
+            result = pipeline.refine(result, source, measured, Clock())
             rows.append(row("refined", result, fitted + time.perf_counter() - began))
-    if source is not None and "em" in methods:
-        began, survey = time.perf_counter(), Survey.of_moments(moments)
-        result = run_em(
-            source,
-            survey,
-            options,
-            None,
-            Clock(),
-            monitor,
-            accelerate=False,
-            most_passes=cap,
-            prior_variance=1.0,
-        )
+    if source is not None and measured.sample is not None and "em" in methods:
+        began, survey = time.perf_counter(), Survey.of_sums(measured.sums)
+        plain = replace(tuning, accelerate=False, prior_variance=1.0)
+        result = run_em(source, survey, measured.sample, options, None, Clock(), monitor, plain)
         rows.append(row("em", result, time.perf_counter() - began))
     return [own for own in rows if own["method"] in methods]
 
 
-def _count_starts(truth: Tensor, weights: Tensor, starts: Mixture, costs: Tensor) -> dict[str, Any]:
+def _outcome(
+    config: Config, result: Result, error: float, weights: Tensor, order: Tensor
+) -> dict[str, Any]:
+    recovered = error < _RECOVERED_ERROR if config.data.N is None else None
+    if config.data.N is not None and result.expected_error is not None:
+        allowed = max(_NOISY_SLACK * result.expected_error, _RECOVERED_ERROR)
+        recovered = error < min(allowed, _NOISY_CAP)
+    return {
+        "cost": result.cost,
+        "relative_error": error,
+        "tv_error": tv_distance(weights, result.weights[order]),
+        "recovered": recovered,
+        "expected_error": result.expected_error,
+        "fits_data": result.fits_data,
+    }
+
+
+def _count_starts(truth: Tensor, weights: Tensor, estimate: Estimate) -> dict[str, Any]:
     """The paper's statistics. It reports the worst optimum, since none can be told from another."""
-    errors, distances = [], []
+    starts, costs, errors, distances = estimate.starts, estimate.start_costs, [], []
     for start in (costs <= _OPTIMAL_COST).nonzero()[:, 0].tolist():
-        found = align(truth, starts.coefficients[start])
+        found = align(truth, estimate.space.synthesise(starts.coefficients[start]))
         errors.append(float((found.signals - truth).norm() / truth.norm()))
         distances.append(tv_distance(weights, starts.weights[start, found.order]))
     recovered = sum(error < _RECOVERED_ERROR for error in errors)

@@ -11,7 +11,8 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 from .._checks import check_choice, check_classes, check_count, check_length, check_number
-from ..moments import max_identifiable
+from ..images import check_side
+from ..signals import max_identifiable
 from ..solve import FitOptions
 
 AXES = ("L", "K", "sigma", "repeat")
@@ -32,6 +33,8 @@ class Data:
     N: int | None = None
     weights: str = "uniform"
     """Or "random": uniform draws from [0, 1], normalised."""
+    kind: str = "signals"
+    """Or "images": smooth random ones, ``L`` pixels on a side, under rotation."""
 
 
 @dataclass
@@ -72,6 +75,8 @@ class Config:
     L: list[int] = field(default_factory=lambda: [50])
     K: list[int] = field(default_factory=lambda: [2])
     sigma: list[float] = field(default_factory=lambda: [0.0])
+    snr: list[float] = field(default_factory=list)
+    """If given, it replaces ``sigma``: the truth has unit variance, so ``snr = 1 / sigma^2``."""
     repeat: list[int] = field(default_factory=lambda: [0])
     out: str = MISSING
     tensorboard: bool = False
@@ -85,6 +90,8 @@ class Config:
         """All that a cell's result depends on, beside the cell itself."""
         everything = asdict(self)
         del everything["experiment"]["within_bound"]
+        if self.data.kind == "signals":
+            del everything["data"]["kind"]  # Stored cells are found by a hash that predates it.
         return {
             key: everything[key] for key in ("experiment", "data", "model", "optimizer", "seed")
         }
@@ -94,7 +101,9 @@ class Config:
         return digest(self.settings())[:12]
 
     def cells(self) -> list[Cell]:
-        axes = (dict.fromkeys(getattr(self, axis)) for axis in AXES)
+        sigmas = [snr**-0.5 for snr in self.snr] or self.sigma
+        lists: tuple[list[Any], ...] = self.L, self.K, sigmas, self.repeat
+        axes = map(dict.fromkeys, lists)
         cells = [Cell(L, K, float(sigma), repeat) for L, K, sigma, repeat in product(*axes)]
         if not self.experiment.within_bound:
             return cells
@@ -120,6 +129,11 @@ def validated(composed: DictConfig) -> Config:
         config.fit_options(check_classes(K))
     for sigma in config.sigma:
         check_number(sigma, "sigma")
+    for snr in config.snr:
+        check_number(snr, "snr", positive=True)
+    check_choice(config.data.kind, "data.kind", "signals", "images")
+    if config.data.kind == "images":
+        _check_images(config)
     for method in config.experiment.methods or [""]:
         check_choice(method, "Each of experiment.methods", "moments", "em", "refined")
     check_choice(config.data.weights, "data.weights", "uniform", "random")
@@ -137,13 +151,23 @@ def validated(composed: DictConfig) -> Config:
     return config
 
 
+def _check_images(config: Config) -> None:
+    if config.data.N is None or config.experiment.methods != ["moments"]:
+        raise ValueError("Images take sampled data and the method 'moments' alone; set data.N.")
+    if config.optimizer.weighting != "whitened":
+        raise ValueError("The paper's weighting is for signals; set optimizer.weighting=whitened.")
+    for L in config.L:
+        check_side((L, L))
+
+
 def register() -> None:
     """Make the schema and the resolvers of ``conf/`` known in this process."""
 
     def shard_count(*, _root_: DictConfig) -> int:
         cells = 1
         for axis in AXES:
-            cells *= len(_root_[axis])
+            replaced = axis == "sigma" and _root_.snr
+            cells *= len(_root_.snr if replaced else _root_[axis])
         return max(min(cells, int(_root_.shards)), 1)
 
     cores = (

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..moments import max_identifiable
+from ..signals import max_identifiable
 
 Row: TypeAlias = dict[str, Any]
 
@@ -27,6 +27,8 @@ _METHODS = {
 
 def draw_sweep(rows: list[Row], settings: dict[str, Any]) -> Figure:
     known = settings["model"]["known_weights"]
+    if settings["data"].get("kind") == "images":
+        return _draw_images(rows)
     if len({row["sigma"] for row in rows}) > 1 or len({row["method"] for row in rows}) > 1:
         return _draw_noise(rows)
     if settings["experiment"]["name"].startswith("frontier"):
@@ -143,6 +145,23 @@ def _draw_noise(rows: list[Row]) -> Figure:
     figure.legend(
         *panel.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
+    return figure
+
+
+def _draw_images(rows: list[Row]) -> Figure:
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    panel = figure.add_subplot(xscale="log", yscale="log", xlabel="SNR", ylabel="relative error")
+    groups = _grouped([row for row in rows if row["snr"] is not None], "L", "K")
+    for index, ((L, K), own) in enumerate(groups.items()):
+        by_snr, colour = _grouped(own, "snr"), f"C{index % 10}"
+        for measure, style in (("relative_error", "o-"), ("expected_error", "--")):
+            medians = [np.median([row[measure] or np.nan for row in at]) for at in by_snr.values()]
+            label = f"K = {K}, {L} pixels" if measure == "relative_error" else None
+            panel.plot([snr for (snr,) in by_snr], medians, style, color=colour, ms=4, label=label)
+    panel.plot([], [], "--", color="0.3", label="expected error")
+    panel.set_title("Class averages of rotated images: median error")
+    panel.grid(color="0.92", which="both")
+    panel.legend(frameon=False)
     return figure
 
 

@@ -1,11 +1,10 @@
 """``torchmra report``: a sweep's cells as one table, and their figures."""
 
-import csv
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from .._storage import Writer, spreadsheet_text, write_files
+from .._storage import Writer, spreadsheet_text, table_writer, write_files
 from ..plots import png_writer
 from ._config import AXES
 from ._figures import draw_sweep
@@ -70,9 +69,5 @@ def _table_writer(table: list[dict[str, Any]]) -> Writer:
             return f"{value:.4g}"
         return spreadsheet_text(value) if isinstance(value, str) else value
 
-    def write(path: Path) -> None:
-        with path.open("w", newline="", encoding="utf-8") as file:
-            rows = ([cell(name, row.get(name)) for name in columns] for row in table)
-            csv.writer(file, lineterminator="\n").writerows([columns, *rows])
-
-    return write
+    rows = ([cell(name, row.get(name)) for name in columns] for row in table)
+    return table_writer([columns, *rows])

@@ -1,0 +1,92 @@
+"""``torchmra moments``: the pass alone, with checkpoints."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from .._checks import check_number
+from .._storage import (
+    archive_kind,
+    archive_writer,
+    check_writable,
+    read_archive,
+    refuse_existing,
+    write_files,
+)
+from ..data import FileSet, Source
+from ..images import stored_basis, stored_image_sums, sum_images
+from ..moments import Checkpoint, Sums, sum_source
+from ..monitor import Monitor
+from ..signals import space_of, stored_signal_sums, stored_space
+from ._job import Job, input_device, input_files, joined, report_input
+
+
+def moments(options: Namespace) -> None:
+    seconds, out = check_number(options.checkpoint_seconds, "--checkpoint-seconds"), options.out
+    with joined() as job:
+        check_writable(out.parent)
+        files = input_files(options)
+        if len(files.paths) > 1:
+            files = replace(files, paths=[p for p in files.paths if p.resolve() != out.resolve()])
+        if not options.overwrite and options.basis is None and _is_done(out, files):
+            job.say(f"{out} exists and holds the moments of this very input; left as it is.")
+            return
+        if not options.overwrite or out.is_dir():
+            refuse_existing(out, "--overwrite")
+        if any(path.resolve() == out.resolve() for path in files.paths):
+            raise ValueError(f"{out} is the input as well; choose another --out.")
+        job.wait()
+        names = out.with_name(f"{out.name}.basis"), out
+        first, last = (Checkpoint(name, files, seconds, job.sharded) for name in names)
+        source, sums = None, stored_signal_sums(files) or stored_image_sums(files)
+        if sums is None:
+            _announce(job, first, last)
+            ndim = 2 if files.holds_images() else 1
+            source = Source(files, ndim, sharded=job.sharded, device=input_device(options))
+            with Monitor(progress=job.leads) as monitor:
+                sums = _sum(source, options.basis, monitor, first, last)
+            source.skipped = last.skipped
+        report_input(job, files, source)
+        of_signals = len(sums.space.shape) == 1
+        if job.leads:
+            kind = "moments" if of_signals else "image_moments"
+            writer = archive_writer(kind, sums.fields() | {"input": last.input})
+            write_files({out: writer}, overwrite=options.overwrite)
+        job.wait()
+        first.remove()
+        last.remove()
+        count = "infinitely many" if sums.count is None else f"N = {sums.count:,}"
+        size = " x ".join(map(str, sums.space.shape))
+        what = f"observations of length L = {size}" if of_signals else f"images of {size} pixels"
+        job.say(f"Moments of {count} {what}\nWrote {out}")
+
+
+def _is_done(out: Path, files: FileSet) -> bool:
+    if (kind := archive_kind(out)) not in ("moments", "image_moments"):
+        return False
+    with read_archive(out, kind) as saved:
+        return str(saved.get("input")) == files.fingerprint()
+
+
+def _announce(job: Job, first: Checkpoint, last: Checkpoint) -> None:
+    if first.outdated or last.outdated:
+        message = "torchmra: the input has changed since the checkpoint; starting again"
+        print(message, file=sys.stderr)
+    elif last.count:
+        job.say(f"Resuming after {last.count:,} observations")
+    elif first.count:
+        job.say(f"Resuming the basis after {first.count:,} observations")
+
+
+def _sum(
+    source: Source, basis: Path | None, monitor: Monitor, first: Checkpoint, last: Checkpoint
+) -> Sums:
+    if source.ndim == 2:
+        return sum_images(source, monitor, space=stored_basis(basis), checkpoints=(first, last))
+    if basis is not None:
+        raise ValueError("--basis is for stacks of images, but these are signals; leave it out.")
+    resumed = None
+    if last.fields is not None:
+        resumed = Sums.from_fields(stored_space(last.fields), last.fields, last.path)
+    return sum_source(source, space_of, monitor, checkpoint=last, resumed=resumed)

@@ -1,0 +1,53 @@
+"""NumPy's ``.npy`` and ``.npz``."""
+
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from ._stored import MOST_COMPRESSION, Mapped, StoredArray, raw_array
+
+
+def list_npy(path: Path, ndim: int) -> dict[str, StoredArray]:
+    with path.open("rb") as file:
+        array = _npy_header(file, path)
+    return {"": raw_array(array, path.stat().st_size)} if array.dtype.kind in "biufc" else {}
+
+
+def list_npz(path: Path, ndim: int) -> dict[str, StoredArray]:
+    @contextmanager
+    def unpack(member: str, array: Mapped) -> Iterator[Mapped]:
+        # A temporary file bounds memory for either order and layout, and the checksum is tested.
+        with zipfile.ZipFile(path) as archive, tempfile.TemporaryFile() as spool:
+            with archive.open(member) as file:
+                shutil.copyfileobj(file, spool, 1 << 20)
+            spool.flush()
+            yield replace(array, file=spool)
+
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if not member.filename.endswith(".npy"):
+                continue
+            with archive.open(member) as file:
+                array = _npy_header(file, path)
+            if array.dtype.kind in "biufc":
+                whole = array.end <= min(member.file_size, path.stat().st_size * MOST_COMPRESSION)
+                opener = partial(unpack, member.filename, array)
+                arrays[member.filename[:-4]] = StoredArray(array.shape, opener, whole)
+    return arrays
+
+
+def _npy_header(file: IO[bytes], path: Path) -> Mapped:
+    major, _ = np.lib.format.read_magic(file)
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+    shape, fortran, dtype = read(file)
+    return Mapped(path, dtype, file.tell(), shape, fortran)

@@ -1,0 +1,14 @@
+"""What the user has said about how to read a file."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    key: str | None = None
+    layout: Literal["rows", "columns"] | None = None
+    header: bool | None = None
+    index: bool | None = None
+    ndim: int = 1
+    """Of one observation: 1 for signals, 2 for images."""

@@ -1,0 +1,175 @@
+"""Images under rotation, as the coefficients of their eigenimages."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor
+
+from .._checks import Array, widest
+from ..moments import Space, Sums, Table
+from ._basis import SteerableBasis
+from ._pca import Components
+from ._rotate import image_error
+from ._spectra import Spectra
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSpace(Space):
+    basis: SteerableBasis
+    ranks: list[int]
+    """How many eigenimages each angular frequency has."""
+    spectra: Spectra
+    pixel_size: float | None
+    _copies: dict[torch.device, SteerableBasis] = field(default_factory=dict, init=False)
+
+    noun = "images"
+
+    @classmethod
+    def build(
+        cls,
+        centre: Tensor,
+        parts: Tensor,
+        ranks: list[int],
+        spectra: Spectra,
+        pixel_size: float | None,
+    ) -> Self:
+        frequencies = [k for k, _ in _in_order(ranks)]
+        basis, table = SteerableBasis(centre, parts, frequencies), Table.of_frequencies(frequencies)
+        shape = tuple(centre.shape)
+        return cls(shape, torch.tensor(frequencies), table, basis, ranks, spectra, pixel_size)
+
+    @classmethod
+    def of_components(cls, found: Components, ranks: list[int], pixel_size: float | None) -> Self:
+        images = torch.stack([found.eigenimage(k, rank) for k, rank in _in_order(ranks)])
+        parts = torch.stack([images.real, -images.imag], 1).flatten(0, 1)
+        return cls.build(found.centre(), parts, ranks, found.spectra, pixel_size)
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Array], origin: object) -> Self:
+        centre, parts, values = (
+            torch.from_numpy(fields[n]) for n in ("centre", "parts", "eigenvalues")
+        )
+        ranks, sizes = fields["ranks"].tolist(), fields["sizes"].tolist()
+        if not (
+            centre.ndim == 2
+            and parts.shape == (2 * sum(ranks), *centre.shape)
+            and len(ranks) == len(sizes)
+            and values.shape == (sum(sizes),)
+            and all(0 <= rank <= size for rank, size in zip(ranks, sizes, strict=True))
+            and all(own.isfinite().all() for own in (centre, parts, values))
+        ):
+            raise ValueError(f"{origin} holds a damaged basis; compute the moments again.")
+        count, fine = int(fields["basis_count"]), float(fields["fine_variance"])
+        pixel_size = float(fields["pixel_size"]) if "pixel_size" in fields else None
+        spectra = Spectra(list(values.split(sizes)), count, fine)
+        return cls.build(centre, parts, ranks, spectra, pixel_size)
+
+    def fields(self) -> dict[str, Any]:
+        spectra = self.spectra
+        return {
+            "centre": self.basis.centre,
+            "parts": self.basis.parts,
+            "ranks": torch.tensor(self.ranks),
+            "sizes": torch.tensor([len(own) for own in spectra.values]),
+            "eigenvalues": torch.cat(spectra.values),
+            "basis_count": spectra.count,
+            "fine_variance": spectra.fine_variance,
+            "pixel_size": self.pixel_size,
+        }
+
+    def analyse(self, observations: Tensor) -> Tensor:
+        if observations.shape[-2:] != self.shape or observations.is_complex():
+            raise ValueError(
+                f"The basis is of real images of shape {self.shape}, but these are "
+                f"{observations.dtype} of shape {tuple(observations.shape[-2:])}."
+            )
+        return self._basis_on(observations.device).forward(observations)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return self._basis_on(coefficients.device).synthesise(coefficients)
+
+    def join(self, other: Space) -> Space:
+        if not isinstance(other, ImageSpace):
+            return super().join(other)
+        if not self.agrees(other):
+            raise ValueError(
+                "Cannot merge moments of images in different bases. Compute the first, and then "
+                "the others in its basis: basis=first in Python, or --basis FIRST.npz."
+            )
+        return self
+
+    def agrees(self, other: "ImageSpace") -> bool:
+        ours, theirs = self.basis, other.basis
+        same = torch.equal(ours.parts, theirs.parts) and torch.equal(ours.centre, theirs.centre)
+        return same and self.ranks == other.ranks
+
+    def missed_energy(self) -> float:
+        return self.spectra.missed_energy(self.ranks)
+
+    def error(self, truth: Tensor, estimates: Tensor) -> float:
+        return image_error(truth, estimates)
+
+    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
+        from ._figures import draw_images
+
+        return draw_images(estimates, weights)
+
+    def _basis_on(self, device: torch.device) -> SteerableBasis:
+        if device.type != "cpu" and device not in self._copies:
+            self._copies[device] = deepcopy(self.basis).to(device, widest(device))
+        return self._copies.get(device, self.basis)
+
+
+def restricted(sums: Sums, ranks: list[int], most_entries: int | None = None) -> Sums:
+    """The moments of the leading ``ranks`` of eigenimages, or of fewer to keep to a size."""
+    whole = sums.space
+    assert isinstance(whole, ImageSpace)
+    ranks = [min(pair) for pair in zip(ranks, whole.ranks, strict=True)]
+    if most_entries is not None:
+        ranks = within_size(ranks, whole.spectra, most_entries)
+    if ranks == whole.ranks:
+        return sums
+    check_ranks(ranks, whole.spectra)
+    kept = torch.tensor([i for i, (k, r) in enumerate(_in_order(whole.ranks)) if r < ranks[k]])
+    parts = whole.basis.parts.unflatten(0, (-1, 2))[kept].flatten(0, 1)
+    space = ImageSpace.build(whole.basis.centre, parts, ranks, whole.spectra, whole.pixel_size)
+    places = space.table.places_in(whole.table, kept).to(sums.packed.device)
+    return Sums(space, sums.packed[places], sums.pivot, sums.tally)
+
+
+def within_size(ranks: list[int], spectra: Spectra, most_entries: int) -> list[int]:
+    """``ranks`` less the weakest components, so that their table has about ``most_entries``."""
+    ranks = list(ranks)
+
+    def entries() -> int:
+        counts = torch.tensor(ranks).double()
+        pairs = torch.nn.functional.conv1d(
+            counts[None], counts.flip(0)[None, None], padding=len(ranks) - 1
+        )
+        return int(pairs[0, : len(ranks)] @ counts / 2)
+
+    while entries() > most_entries:
+        last = {k: float(spectra.values[k][rank - 1]) for k, rank in enumerate(ranks) if rank}
+        ranks[min(last, key=last.__getitem__)] -= 1
+    return ranks
+
+
+def check_ranks(ranks: list[int], spectra: Spectra) -> None:
+    if not any(ranks):
+        raise ValueError(
+            f"Nothing in these {spectra.count:,} images stands above noise of sigma = "
+            f"{spectra.variance() ** 0.5:.3g}. Use more images, and check that they are centred "
+            "and that sigma is right."
+        )
+
+
+def _in_order(ranks: list[int]) -> list[tuple[int, int]]:
+    """Each eigenimage's frequency and rank. Frequencies count up, so the table's runs are long."""
+    pairs = [(k, rank) for k, count in enumerate(ranks) for rank in range(count)]
+    return sorted(pairs, key=lambda pair: (pair[0] > 0, pair[1], pair[0]))

@@ -1,0 +1,130 @@
+"""The single pass: from a source to its moments."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Array, Backend, in_double, widen
+from .._hooks import is_readable
+from ..data import Batch, Sampler, Source
+from ..monitor import Monitor
+from ._bands import band_keys
+from ._checkpoint import Checkpoint
+from ._ranks import reduce_sums
+from ._space import Space
+from ._sums import Sums, Tally, from_bands, merge
+
+SpaceOf: TypeAlias = Callable[[Tensor], Space]
+"""Gives the space of a batch."""
+
+
+def sum_source(
+    source: Source,
+    space_of: SpaceOf,
+    monitor: Monitor,
+    backend: Backend = "auto",
+    *,
+    sampler: Sampler | None = None,
+    checkpoint: Checkpoint | None = None,
+    resumed: Sums | None = None,
+) -> Sums:
+    """The moments of ``source``, over all its ranks. ``resumed`` is what ``checkpoint`` holds."""
+    running = _Running(space_of, backend, resumed)
+    for batch in checkpointed_batches(source, "moments", monitor, checkpoint, running.fields):
+        energies = running.add(batch)
+        if sampler is not None:
+            sampler.add(batch, energies)
+    own = running.total()
+    spaces = list(filter(None, source.gather(None if own is None else own.space)))
+    if not spaces:
+        raise ValueError("The source has no observations; give it at least one valid row.")
+    if own is not None and not source.sharded:
+        return own
+    space = spaces[0]
+    for other in spaces[1:]:
+        space = space.join(other)
+    return reduce_sums(own, space)
+
+
+def checkpointed_batches(
+    source: Source,
+    stage: str,
+    monitor: Monitor,
+    checkpoint: Checkpoint | None,
+    state: Callable[[], dict[str, Any] | None],
+) -> Iterator[Batch]:
+    """The batches that are still to be read and not empty. ``state`` is saved between them."""
+    monitor.stage(stage, source.total)
+    monitor.advance(checkpoint.count if checkpoint else 0)
+    for batch in source.batches(check=False, skip=checkpoint.batches if checkpoint else 0):
+        if len(batch.values):
+            yield batch
+        monitor.advance(len(batch.values))
+        if checkpoint is not None:
+            checkpoint.advance(state, batch.skipped)
+    if checkpoint is not None:
+        checkpoint.confirm_input()
+
+
+class _Running:
+    """Sums by band about one pivot. They are folded into moments only now and then."""
+
+    # Bands that may be open at once, so that wild data cannot fill the memory.
+    _MOST_OPEN = 32
+
+    def __init__(self, space_of: SpaceOf, backend: Backend, folded: Sums | None) -> None:
+        self._space_of, self._backend, self._folded = space_of, backend, folded
+        self._space: Space | None = None
+        self._pivot = torch.zeros(())
+        self._sums: dict[int, Tensor] = {}
+        self._counts: dict[int, int] = {}
+        self._banded = False
+
+    def add(self, batch: Batch) -> Array | None:
+        """Add a batch, and return its rows' energies if the space has any."""
+        rows, space = batch.values, self._space_of(batch.values)
+        if space is not self._space:
+            self.total()
+            self._space, self._pivot = space, in_double(space.pivot(rows))
+        energies = space.energies(rows, self._backend)
+        self._banded = energies is not None
+        groups = {0: np.arange(len(rows))} if energies is None else _groups(space, energies)
+        pivot = self._pivot.to(rows.device, widen(self._pivot.new_zeros(0).to(rows)).dtype)
+        parts = space.sum_groups(rows, pivot, list(groups.values()), self._backend)
+        # NaN and infinity reach the sums, so testing those spares a pass over the batch.
+        if is_readable(rows) and not torch.stack([part.sum() for part in parts]).isfinite().all():
+            batch.check()
+            raise ValueError("The observations are so large that their cubes overflow; rescale.")
+        for (key, group), part in zip(groups.items(), parts, strict=True):
+            self._sums[key] = in_double(part).to(self._pivot.device) + self._sums.get(key, 0)
+            self._counts[key] = len(group) + self._counts.get(key, 0)
+        if len(self._sums) > self._MOST_OPEN:
+            self.total()
+        return energies
+
+    def total(self) -> Sums | None:
+        if self._space is not None and self._sums:
+            bands = {
+                key: Sums(self._space, self._sums[key] / count, self._pivot, Tally.of(count))
+                for key, count in self._counts.items()
+            }
+            part = from_bands(bands) if self._banded else bands[0]
+            earlier = self._folded and self._folded.to(part.packed.device)
+            self._folded = part if earlier is None else merge([earlier, part])
+            self._sums, self._counts = {}, {}
+        return self._folded
+
+    def fields(self) -> dict[str, Any] | None:
+        total = self.total()
+        return None if total is None else total.fields()
+
+
+def _groups(space: Space, energies: Array) -> dict[int, Array]:
+    """The rows of each band."""
+    keys = band_keys(space, energies)
+    order = keys.argsort(kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    return {int(keys[group[0]]): group for group in groups}

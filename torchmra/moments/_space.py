@@ -1,0 +1,112 @@
+"""What sets one kind of observation apart from another."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._checks import Array, Backend, in_double
+from ._contract import sum_coefficients
+from ._table import Table, on
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Space(ABC):
+    """Observations as ``H`` orthonormal coefficients on which the group acts by phases.
+
+    Moving an observation by ``t`` multiplies coefficient ``j`` by ``exp(-i frequencies[j] t)``.
+    A space must supply its fields and its two transforms. The other methods have defaults.
+    """
+
+    shape: tuple[int, ...]
+    """Of one observation."""
+    frequencies: Tensor
+    """``(H,)`` whole numbers, the zeros first."""
+    table: Table
+
+    noun: ClassVar[str] = "signals"
+
+    @abstractmethod
+    def analyse(self, observations: Tensor) -> Tensor:
+        """Complex coefficients ``(..., H)`` of observations ``(..., *shape)``."""
+
+    @abstractmethod
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """The observations ``(..., *shape)`` with these coefficients ``(..., H)``."""
+
+    def render(self, coefficients: Tensor) -> Tensor:
+        """:meth:`synthesise` for estimates, which may first be moved to a better position."""
+        return self.synthesise(coefficients)
+
+    def counts(self, like: Tensor) -> Tensor:
+        """``(H,)``: how many real numbers each coefficient holds."""
+        return 2.0 - on(self.table.real, like).to(like.real.dtype)
+
+    # Summing
+
+    def sum_groups(
+        self, rows: Tensor, pivot: Tensor, groups: list[Array], backend: Backend
+    ) -> list[Tensor]:
+        """For each group of indices, the ``(T,)`` sums of the invariants of ``rows - pivot``."""
+        coefficients = in_double(self.analyse(rows))
+        return [sum_coefficients(self.table, coefficients[group], backend) for group in groups]
+
+    def energies(self, rows: Tensor, backend: Backend) -> Array | None:
+        """A size for each row that the group does not change. With it, sums are kept by band."""
+        return None
+
+    def pivot(self, rows: Tensor) -> Tensor:
+        """A level near the data's, about which sums are taken. It goes with :meth:`add_offset`."""
+        return in_double(rows.real.new_zeros(()))
+
+    def add_offset(self, packed: Tensor, offset: Tensor) -> Tensor:
+        """The moments ``packed``, had ``offset`` been added to every sample of the data."""
+        return packed
+
+    def centre(self, packed: Tensor, pivot: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments ``(..., T)`` about the data's mean, and that mean's ``(..., H)``."""
+        return packed, torch.zeros_like(packed[..., : self.table.coefficients])
+
+    # Merging and storing
+
+    def join(self, other: "Space") -> "Space":
+        """The space that holds the moments of both, or an error that says why none does."""
+        if type(other) is not type(self) or other.shape != self.shape:
+            raise ValueError(f"Cannot merge moments of {self.noun} with those of other data.")
+        return self
+
+    def embed(self, packed: Tensor, pivot: Tensor, space: "Space") -> tuple[Tensor, Tensor]:
+        """Moments and their pivot in ``space``, which :meth:`join` gave."""
+        return packed, pivot
+
+    def fields(self) -> dict[str, Any]:
+        """What a file must hold for this space to be built again."""
+        return {}
+
+    # Fitting
+
+    def most_classes(self, known_weights: bool, spare: int = 0) -> int:
+        """The largest K whose unknowns leave ``spare`` of the moments' real numbers over."""
+        free = not known_weights
+        unknowns = int(self.counts(torch.zeros(())).sum()) + free
+        return (self.numbers() - spare + free) // unknowns
+
+    def numbers(self) -> int:
+        """How many real numbers the moments hold."""
+        a, b, c = self.table.factors
+        real = self.table.extend(self.table.real, True)
+        is_real = real[a] & ((b == c) | (real[b] & real[c]))
+        return 2 * self.table.entries - int(is_real.sum())
+
+    def error(self, truth: Tensor, estimates: Tensor) -> float | None:
+        """The relative error at the best order and alignment, for the log."""
+        return None
+
+    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure | None":
+        """A picture of the estimates, for the log."""
+        return None

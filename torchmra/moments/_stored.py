@@ -1,0 +1,72 @@
+"""Moments as public values and as files."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+
+from .._checks import Array
+from .._face import Face, inner
+from .._storage import PathLike, archive_writer, read_archive, write_files
+from ..data import as_files, own_kind
+from ._space import Space
+from ._sums import Sums, merge
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredMoments(Face[Sums]):
+    """What the public moments of every space have in common."""
+
+    _inner: Sums
+    _KIND: ClassVar[str]
+
+    @property
+    def count(self) -> int | None:
+        """The number of observations; ``None`` for exact moments."""
+        return self._inner.count
+
+    @classmethod
+    def merge(cls, parts: Iterable[Self]) -> Self:
+        """The moments of all the observations behind ``parts`` together."""
+        parts = list(parts)
+        if strangers := {type(part).__name__ for part in parts if not isinstance(part, cls)}:
+            raise TypeError(f"{cls.__name__} merge with their like, not with {min(strangers)}.")
+        return cls(merge(map(inner, parts)))
+
+    def to(self, device: torch.device | str) -> Self:
+        """These moments on another device, which is then where a fit works."""
+        return type(self)(self._inner.to(device))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write an ``.npz`` file, atomically."""
+        writer = archive_writer(self._KIND, self._inner.fields())
+        write_files({Path(path): writer}, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that :meth:`save` or ``torchmra moments`` wrote."""
+        with read_archive(path, cls._KIND) as fields:
+            return cls(Sums.from_fields(cls._space_from(fields, path), fields, path))
+
+    @classmethod
+    def _space_from(cls, fields: Mapping[str, Array], origin: object) -> Space:
+        raise NotImplementedError
+
+
+def stored_sums(source: Any, face: type[StoredMoments], kind: str) -> Sums | None:
+    """The moments that ``source`` is or names, merged; ``None`` if it holds observations."""
+    if (files := as_files(source)) is not None:
+        if any(own_kind(path) != kind for path in files.paths):
+            return None
+        source = [face.load(path) for path in files.paths]
+    parts = source if isinstance(source, list | tuple) else [source]
+    if not parts or not isinstance(parts[0], StoredMoments):
+        return None
+    if not isinstance(parts[0], face):
+        raise TypeError(
+            f"These are {type(parts[0]).__name__}, but {face.__name__} are needed here: "
+            "signals go to fit, and images to fit_images."
+        )
+    return inner(face.merge(parts) if len(parts) > 1 else parts[0])

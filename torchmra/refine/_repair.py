@@ -1,0 +1,68 @@
+"""Getting EM out of its worst local maxima: idle classes, twins, and weights in the wrong order."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from ._step import Parameters, Step, Stepper
+
+# A class is idle with fewer observations than this, or this share of them.
+_IDLE_COUNT, _IDLE_SHARE = 2.0, 1e-4
+# Two signals are twins if their squared distance is under this share of their total energy.
+_TWINS = 0.01
+# A repair takes three passes, so they are rationed.
+_FAILED_REPAIRS, _REPAIRS_PER_CLASS = 2, 3
+
+
+@dataclass(eq=False)
+class Repairs:
+    stepper: Stepper
+    generator: torch.Generator
+    _tried: int = 0
+    _failed: int = 0
+
+    def __call__(self, step: Step, settled: bool) -> Step | None:
+        """A better step than this one, if something is amiss and mending it pays."""
+        if self._failed >= _FAILED_REPAIRS or self._tried >= _REPAIRS_PER_CLASS * len(step.masses):
+            return None
+        if (spare := self._spare(step)) is not None:
+            start = self._revived(step.end, spare)
+        else:
+            start = self._reordered(step) if settled else None
+        if start is None:
+            return None
+        trial = self.stepper(self.stepper(start).end)
+        better = trial.objective > step.objective
+        self._tried += 1
+        # If the same class is idle again, the gain came from the two further steps alone.
+        if not better or (spare is not None and self._spare(trial) == spare):
+            self._failed += 1
+        return trial if better else None
+
+    def _spare(self, step: Step) -> int | None:
+        masses = step.masses
+        if len(masses) == 1:
+            return None
+        if masses.min() < max(_IDLE_COUNT, _IDLE_SHARE * float(masses.sum())):
+            return int(masses.argmin())
+        distances = self.stepper.distances(step.end.signals).fill_diagonal_(1)
+        if not distances.min() < _TWINS:
+            return None
+        return min(divmod(int(distances.argmin()), len(masses)), key=lambda k: float(masses[k]))
+
+    def _revived(self, end: Parameters, spare: int) -> Parameters | None:
+        if (newcomer := self.stepper.newcomer(end, self.generator)) is None:
+            return None
+        signals, weights = end.signals.clone(), end.weights.clone()
+        signals[spare] = newcomer
+        if self.stepper.free_weights:
+            weights[spare] = 1 / len(weights)
+        return Parameters(signals, weights / weights.sum(), end.variance)
+
+    def _reordered(self, step: Step) -> Parameters | None:
+        """With fixed weights, the signals ordered so that larger classes get larger weights."""
+        weights = step.end.weights
+        order = step.masses.argsort()[weights.argsort().argsort()]
+        if self.stepper.free_weights or torch.equal(weights[order], weights):
+            return None
+        return replace(step.end, signals=step.end.signals[order])

@@ -1,0 +1,48 @@
+"""Signals under cyclic shifts: their space, nuisances, E-step, simulation, errors and figures."""
+
+from ._assign import Assignment, assign, assign_batches
+from ._em import em, run_em
+from ._evidence import fit_figure
+from ._fit import fit
+from ._layer import MixedMoments
+from ._loss import MomentLoss
+from ._metrics import align, relative_error, tv_distance
+from ._model import HeteroMRAModel
+from ._moments import Moments, compute_moments, stored_signal_sums, stored_space
+from ._pipeline import SignalPipeline
+from ._refine import Tuning
+from ._result import FitResult
+from ._simulate import SyntheticDataset, simulate
+from ._space import max_identifiable, space_of
+from .likelihood import Survey
+from .nuisances import NUISANCES, check_model
+
+__all__ = [
+    "NUISANCES",
+    "Assignment",
+    "FitResult",
+    "HeteroMRAModel",
+    "MixedMoments",
+    "MomentLoss",
+    "Moments",
+    "SignalPipeline",
+    "Survey",
+    "SyntheticDataset",
+    "Tuning",
+    "align",
+    "assign",
+    "assign_batches",
+    "check_model",
+    "compute_moments",
+    "em",
+    "fit",
+    "fit_figure",
+    "max_identifiable",
+    "relative_error",
+    "run_em",
+    "simulate",
+    "space_of",
+    "stored_signal_sums",
+    "stored_space",
+    "tv_distance",
+]

@@ -1,0 +1,163 @@
+"""``em``: expectation-maximisation alone."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import (
+    Backend,
+    TensorLike,
+    as_tensor,
+    check_classes,
+    check_count,
+    check_number,
+    check_seed,
+    check_signals,
+    check_weights,
+    in_double,
+)
+from .._clock import Clock
+from .._storage import PathLike
+from ..data import Sample, Sampler, Source, SourceLike
+from ..moments import StoredMoments
+from ..monitor import Monitor
+from ..refine import Parameters, Passes
+from ..solve import FitInterrupted, FitOptions
+from ._inspect import Inspector
+from ._recording import Recording
+from ._refine import PAPER_STEPS, Refinement, Tuning, paper_climb, paper_stepper
+from ._result import FitResult
+from .likelihood import Survey
+from .nuisances import check_model
+
+
+def em(
+    source: SourceLike,
+    K: int,
+    sigma: float | None = None,
+    init: TensorLike | FitResult | None = None,
+    accelerate: bool = True,
+    max_iter: int = PAPER_STEPS,
+    seed: int | None = None,
+    *,
+    weights: TensorLike | None = None,
+    prior_variance: float | None = None,
+    max_seconds: float | None = None,
+    log_dir: PathLike | None = None,
+    truth: TensorLike | None = None,
+    backend: Backend = "auto",
+    model: str | Sequence[str] = "paper",
+) -> FitResult:
+    """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
+
+    The paper's baseline has ``accelerate=False``, uniform ``weights`` and ``prior_variance=1``.
+
+    Parameters
+    ----------
+    source
+        Anything that :func:`compute_moments` takes and that can be read more than once. Each pass
+        runs on the device of the batches.
+    K : int
+        The number of signals.
+    sigma : float, optional
+        The noise level; estimated by default.
+    init : Tensor, array or FitResult, optional
+        ``(K, L)`` signals to start from; Gaussian ones by default.
+    accelerate : bool
+        Follow each step by an extrapolation, which is kept only if it beats that step.
+    max_iter : int
+        The most EM steps. Each is one pass over the data, and so is each extrapolation; a first
+        pass finds the data's mean and variance.
+    seed : int, optional
+        Seeds the start, and the revival of classes that lose their observations.
+    weights : Tensor or array, optional
+        ``(K,)`` class weights; estimated by default.
+    prior_variance : float, optional
+        Gives the signals the paper's prior ``N(0, prior_variance I)``. By default the prior has
+        the mean and the variance of the data, so that scale and offset do not matter.
+    max_seconds, log_dir, truth, backend
+        As for :func:`fit`.
+    model : "paper", "auto" or names of nuisances
+        As for :func:`fit`, but the paper's by default. With any other, the start and the
+        nuisances are first found on a sample of the rows.
+    """
+    options = FitOptions(
+        K=check_classes(K),
+        sigma=sigma,
+        weights=None if weights is None else as_tensor(weights, "weights"),
+        max_seconds=max_seconds,
+        seed=seed,
+        backend=backend,
+        model=check_model(model),
+    ).checked()
+    max_iter = check_count(max_iter, "max_iter")
+    if prior_variance is not None:
+        prior_variance = check_number(prior_variance, "prior_variance", positive=True)
+    if isinstance(source, StoredMoments):
+        raise TypeError("EM needs the observations, not only their moments; give those.")
+    given = init.signals if isinstance(init, FitResult) else init
+    signals = None if given is None else check_signals(given, "init").detach()
+    data = Source(source)
+    data.require_repeatable("EM")
+    tuning = Tuning(accelerate, max_iter, prior_variance)
+    truth = None if truth is None else check_signals(truth, "truth")
+    with Monitor(log_dir, truth) as monitor, torch.no_grad():
+        sampler = Sampler(data, check_seed(options.seed))
+        survey = Survey.of_source(data, sampler)
+        if signals is not None:
+            _check_start(signals, K, survey)
+        clock = Clock(options.max_seconds)
+        start = init if isinstance(init, FitResult) else signals
+        with clock.catching_interrupts():
+            result = run_em(data, survey, sampler.finish(), options, start, clock, monitor, tuning)
+    if clock.interrupted:
+        raise FitInterrupted(result)
+    return result
+
+
+def run_em(
+    source: Source,
+    survey: Survey,
+    sample: Sample,
+    options: FitOptions,
+    init: Tensor | FitResult | None,
+    clock: Clock,
+    monitor: Monitor,
+    tuning: Tuning,
+) -> FitResult:
+    K, inspector = check_classes(options.K), Inspector.of(options, clock)
+    refinement = Refinement(inspector, monitor, sample, tuning)
+    sigma, weights = options.sigma, options.weights
+    if isinstance(init, FitResult):
+        sigma = (init.sigma or None) if sigma is None else sigma
+        weights = init.weights.cpu() if weights is None else weights
+        init = init.signals
+    passes = Passes(source, survey.count, clock, monitor, tuning.most_passes)
+    stepper = paper_stepper(survey, passes, inspector, tuning, sigma)
+    dtype = torch.cdouble if survey.space.is_complex else torch.double
+    if init is None:
+        signals = torch.randn(K, survey.L, dtype=dtype, generator=inspector.generator)
+        signals *= math.sqrt(stepper.prior_variance)
+    else:
+        signals = in_double(init).cpu().to(dtype) - survey.level
+    # An unknown sigma starts high, which anneals the first steps.
+    variance = (survey.variance or 1.0) if sigma is None else sigma**2
+    start = Parameters(signals, check_weights(weights, K), max(variance, stepper.least_variance))
+    if options.model:
+        guess = Recording(survey.space, survey.level, start)
+        found = refinement.adapt(refinement.search(None)[0] if init is None else guess)
+        if (result := refinement.run(found, source, survey, sample.size)) is not None:
+            return result
+    monitor.stage("EM", unit="passes")
+    return refinement.finish(paper_climb(stepper, start, inspector, tuning), passes)
+
+
+def _check_start(signals: Tensor, K: int, survey: Survey) -> None:
+    too_complex = signals.is_complex() and not survey.space.is_complex
+    if signals.shape != (K, survey.L) or too_complex:
+        raise ValueError(
+            f"init must have shape ({K}, {survey.L}) and be real if the data is, "
+            f"not {signals.dtype} of shape {tuple(signals.shape)}."
+        )

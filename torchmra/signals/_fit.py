@@ -1,0 +1,104 @@
+"""``fit``: the pass, the search and the refinement, in one call."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from .._checks import Backend, TensorLike, as_tensor, check_signals
+from .._storage import PathLike
+from ..data import Source, SourceLike
+from ..model import Simplex, Weighting
+from ..monitor import Monitor
+from ..solve import FitOptions, Optimizer
+from ._moments import Moments, stored_signal_sums
+from ._pipeline import SignalPipeline
+from ._result import FitResult
+from .nuisances import check_model
+
+
+def fit(
+    source_or_moments: "SourceLike | Moments",
+    K: int | Literal["auto"],
+    sigma: float | None = None,
+    weights: TensorLike | None = None,
+    optimizer: Optimizer = "lbfgs",
+    weighting: Weighting = "whitened",
+    restarts: int = 8,
+    temper: bool = True,
+    refine: bool | Literal["auto"] = "auto",
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    *,
+    simplex: Simplex = "sphere",
+    max_K: int = 8,
+    log_dir: PathLike | None = None,
+    truth: TensorLike | None = None,
+    backend: Backend = "auto",
+    model: str | Sequence[str] = "auto",
+) -> FitResult:
+    """Recover ``K`` signals and their weights from shifted, noisy, unlabelled observations.
+
+    Parameters
+    ----------
+    source_or_moments
+        Anything that :func:`compute_moments` takes, or :class:`Moments`. The work is done on
+        the device of the data.
+    K : int or "auto"
+        The number of signals, or the smallest up to ``max_K`` that explains the data.
+    sigma : float, optional
+        The noise level; estimated by default.
+    weights : Tensor or array, optional
+        ``(K,)`` mixing weights; estimated by default.
+    optimizer : {"lbfgs", "adam"}
+        What drives the starts. The best of them is always finished by L-BFGS.
+    weighting : {"whitened", "paper"}
+        The cost; see :class:`MomentLoss`.
+    restarts : int
+        How many random starts to run, as one batch.
+    temper : bool
+        If no start explains the data and they do not agree, go on by Langevin dynamics.
+    refine : bool or "auto"
+        Finish with accelerated EM, which reads the observations several more times. With
+        ``"auto"`` nothing is read again: if the moments leave the data unexplained or poorly
+        fixed, EM runs on a random sample of some four million numbers that the pass has kept.
+    max_seconds : float, optional
+        The time allowed after the pass. It replaces tempering's default budget of work.
+    seed : int, optional
+        The same seed gives the same result, unless ``max_seconds`` cuts the work short.
+    simplex : {"sphere", "softmax"}
+        How estimated weights are parametrised; see :class:`HeteroMRAModel`.
+    log_dir : path, optional
+        Where to write a TensorBoard log.
+    truth : Tensor or array, optional
+        The true signals, so that the log can show the error. The fit never sees them.
+    backend : {"auto", "torch"}
+        With ``"auto"``, work on the CPU goes through the compiled kernels.
+    model : "auto", "paper" or names of nuisances
+        ``"paper"`` is whole shifts and white noise. ``"auto"`` tries that first, and adds what the
+        data calls for of ``"baseline"``, ``"ramp"``, ``"gain"``, ``"subsample"``, ``"coloured"``,
+        ``"heavy_tails"``, ``"junk"``, ``"spike"`` and ``"uneven_shifts"``.
+
+    Raises
+    ------
+    FitInterrupted
+        On Ctrl-C after the pass. It is a ``KeyboardInterrupt`` that holds the best result so far.
+    """
+    options = FitOptions(
+        K=K,
+        sigma=sigma,
+        weights=None if weights is None else as_tensor(weights, "weights"),
+        optimizer=optimizer,
+        weighting=weighting,
+        restarts=restarts,
+        temper=temper,
+        refine=refine,
+        max_seconds=max_seconds,
+        seed=seed,
+        simplex=simplex,
+        max_K=max_K,
+        backend=backend,
+        model=check_model(model),
+    ).checked()
+    truth = None if truth is None else check_signals(truth, "truth")
+    with Monitor(log_dir, truth) as monitor:
+        data = stored_signal_sums(source_or_moments) or Source(source_or_moments)
+        return SignalPipeline(options, monitor).run(data)

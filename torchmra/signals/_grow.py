@@ -1,0 +1,140 @@
+"""EM's own search, for data that the moments do not explain: classes are added one at a time.
+
+It allows for every nuisance that moves or scales a row, in white noise, and sets aside only rows
+that are far off. Heavy tails or a keen eye for outliers would let a small class pass as junk.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..model import squared
+from ..refine import Parameters
+from ._inspect import Climbed, Inspector
+from ._metrics import shift_signals
+from ._recording import Recording, cap_for
+from ._space import space_of
+from .diagnosis import structure
+from .likelihood import unit_ramp
+from .nuisances import SPREAD, Finding
+
+_GAIN, _STEPS = 0.3, 3
+# A new class is tried from this many rows, for a few steps each, and the best then goes on.
+_SEEDS, _TRIAL_STEPS, _SETTLING_STEPS, _SLACK = 3, 3, 6, 0.5
+# Replacing a class must gain this much log likelihood for each number in a row.
+_LEAST_GAIN = 2e-3
+# Where no K explains the data, one more class must take this share off what is left.
+_WORTH_A_CLASS = 0.2
+
+
+class Growth:
+    def __init__(self, inspector: Inspector, rows: Tensor, allowed: Collection[str]) -> None:
+        self._inspector, self._rows = inspector, rows
+        space, means = space_of(rows), rows.mean(1)
+        level = space.pivot(rows).item()
+        self._energy = float(rows.var(1, correction=0).median()) or float(rows.var()) or 1.0
+        rises = rows @ unit_ramp(space.L).to(rows.dtype) * (12 / space.L) ** 0.5
+        sizes = {
+            "gain": _GAIN,
+            "baseline": _spread(means - level),
+            "ramp": _spread(rises),
+            "subsample": SPREAD,
+        }
+        findings = {name: Finding(size) for name, size in sizes.items() if name in allowed}
+        cap = cap_for(self._energy * space.L, space.L * (1 + space.is_complex))
+        cap = cap if "junk" in allowed else float("inf")
+        nothing = Parameters(rows[:0], means.real[:0], self._energy)
+        self._empty = Recording(space, level, nothing, findings, None, cap, _STEPS)
+
+    def best(self, K: int, guess: Recording | None) -> Recording:
+        """``K`` classes; ``guess`` competes with those that are grown."""
+        found = self._add(self._empty)
+        while len(found.recording.parameters.weights) < K:
+            found = self._add(found.recording)
+        if guess is not None and len(guess.parameters.weights) == K:
+            start = replace(guess.parameters, signals=guess.signals - self._empty.level)
+            start = replace(start, variance=self._energy)
+            rival = self._climb(replace(self._empty, parameters=start), _SETTLING_STEPS)
+            found = max(found, rival, key=lambda own: own.objective)
+        return self._on_grid(self._improved(found).recording)
+
+    def choose_K(self, most: int) -> tuple[Recording, Tensor]:
+        """The fewest classes that leave only noise, or past which more gain little; the costs."""
+        path = [self._add(self._empty)]
+        while not self._explains(path[-1].recording) and len(path) < most:
+            path.append(self._improved(self._add(path[-1].recording)))
+            before, after = (own.recording.parameters.variance for own in path[-2:])
+            if after > (1 - _WORTH_A_CLASS) * before and not self._explains(path[-1].recording):
+                break
+        else:
+            return self._on_grid(path[-1].recording), _costs(path)
+        return self._on_grid(path[-2].recording), _costs(path)
+
+    def _improved(self, found: Climbed) -> Climbed:
+        """Take each class out in turn, lightest first, and see whether a new one does better."""
+        K = len(found.recording.parameters.weights)
+        for rank in range(K if K > 1 else 0):
+            if self._inspector.clock.expired():
+                break
+            parameters = found.recording.parameters
+            kept = torch.arange(K) != parameters.weights.argsort()[rank]
+            weights = parameters.weights[kept] / parameters.weights[kept].sum()
+            fewer = Parameters(parameters.signals[kept], weights, parameters.variance)
+            trial = self._add(replace(found.recording, parameters=fewer))
+            if trial.objective > found.objective + _LEAST_GAIN * self._rows.shape[1]:
+                found = trial
+        return found
+
+    def _add(self, recording: Recording) -> Climbed:
+        """One more class, from the best of a few rows that are poorly explained."""
+        parameters, rows = recording.parameters, self._rows
+        K, odds = len(parameters.weights), torch.ones(len(rows), dtype=torch.float64)
+        if K:
+            evidence = self._inspector.draw(rows, recording).evidence
+            odds = (evidence.median() - evidence).clamp_min(0) + 1e-9
+        seeds = torch.multinomial(
+            odds, _SEEDS if K else 1, True, generator=self._inspector.generator
+        )
+        share = 1 / (K + 1)
+        weights = torch.cat([parameters.weights * (1 - share), odds.new_tensor([share])])
+        trials = []
+        for row in rows[seeds]:
+            seed = row - (row.mean() if "baseline" in recording.findings else recording.level)
+            start = Parameters(torch.cat([parameters.signals, seed[None]]), weights, self._energy)
+            start = replace(start, variance=min(self._energy, 2 * parameters.variance))
+            trials.append(self._climb(replace(recording, parameters=start), _TRIAL_STEPS))
+        return self._climb(max(trials, key=lambda own: own.objective).recording, _SETTLING_STEPS)
+
+    def _climb(self, recording: Recording, steps: int) -> Climbed:
+        passes = self._inspector.passes(self._rows)
+        return self._inspector.climb(
+            passes, recording, steps, _SLACK, free=True, accelerate=False,
+            prior_variance=self._energy,
+        )  # fmt: skip
+
+    def _explains(self, recording: Recording) -> bool:
+        residuals = self._inspector.examine(self._rows, recording)
+        return residuals is None or structure(residuals).doubt is None
+
+    def _on_grid(self, recording: Recording) -> Recording:
+        """With whole shifts again, and each signal where those fit it best."""
+        draws, parameters = self._inspector.draw(self._rows, recording), recording.parameters
+        phases = torch.zeros(len(parameters.weights), dtype=torch.cdouble)
+        phases.index_add_(0, draws.classes, torch.exp(2j * torch.pi * draws.shifts))
+        signals = shift_signals(parameters.signals, phases.angle() / (2 * torch.pi))
+        findings = {name: own for name, own in recording.findings.items() if name != "subsample"}
+        parameters = replace(parameters, signals=signals)
+        return replace(
+            recording, parameters=parameters, findings=findings, cap=None, most_steps=None
+        )
+
+
+def _spread(values: Tensor) -> float:
+    """A generous standard deviation, which a few wild values leave alone."""
+    return 2 * float(squared(values).quantile(0.68).sqrt())
+
+
+def _costs(path: list[Climbed]) -> Tensor:
+    return torch.tensor([-own.objective for own in path], dtype=torch.float64)

@@ -1,0 +1,212 @@
+"""The streaming estimator of the moments."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from .._checks import (
+    Backend,
+    TensorLike,
+    as_tensor,
+    check_choice,
+    check_length,
+    in_double,
+    widen,
+    widest,
+)
+from .._face import Face, inner
+from .._hooks import is_readable
+from .._storage import FORMAT_VERSIONS
+from ..moments import Sums, Tally, merge, reduce_sums
+from ._moments import Moments
+from ._space import signal_space
+from ._sums import sum_signals
+
+_STATE_KEYS = ("header", "masses", "pivot", "packed")
+
+
+class MixedMoments(nn.Module, Face[Sums | None]):
+    """Mean, power spectrum and bispectrum of observations of length ``L``, real or complex.
+
+    Calling the module gives the differentiable moments of one batch and leaves its state alone.
+    :meth:`update` and :meth:`compute` average over a stream, on the batches' device.
+
+    The running state is in ``state_dict`` but is no buffer: it stays in double precision under
+    ``.half()``, and DistributedDataParallel does not broadcast over it.
+
+    Parameters
+    ----------
+    L : int
+        The length of an observation.
+    backend : {"auto", "torch"}
+        With ``"auto"``, :meth:`update` uses the compiled kernel for batches on the CPU.
+    """
+
+    def __init__(self, L: int, *, backend: Backend = "auto") -> None:
+        super().__init__()
+        check_choice(backend, "backend", "auto", "torch")
+        self.L = check_length(L)
+        self._backend = backend
+        self._inner = None
+
+    def extra_repr(self) -> str:
+        return f"L={self.L}"
+
+    def forward(self, batch: TensorLike) -> Moments:
+        """The moments of ``batch``, ``(..., N, L)``, in its precision.
+
+        Values are not checked, since that would wait for the device: NaN in gives NaN out.
+        """
+        batch = self._check_shape(batch, leading=True)
+        count = batch.shape[-2]
+        if count == 0:
+            raise ValueError("The batch has no observations; give it at least one row.")
+        space = signal_space(self.L, batch.is_complex())
+        pivot = batch.mean((-2, -1)).detach()
+        coefficients = space.analyse(batch - pivot[..., None, None])
+        packed = space.table.contract(coefficients, batch.real.new_full((count,), 1 / count))
+        return Moments(Sums(space, packed, pivot, Tally.of(count)))
+
+    @torch.no_grad()
+    def update(self, batch: TensorLike, sample_weights: TensorLike | None = None) -> None:
+        """Add observations ``(N, L)``, with weights ``(N,)`` if given. An error changes nothing."""
+        batch = self._check_shape(batch, leading=False)
+        weights, tally = _check_sample_weights(sample_weights, batch)
+        if tally.mass == 0:
+            _check_rows(batch)
+            return
+        state, space = self._inner, signal_space(self.L, batch.is_complex())
+        continues = state is not None and state.pivot.is_complex() == space.is_complex
+        if state is not None and continues:
+            pivot = state.pivot.to(batch.device, widen(batch[:0]).dtype)
+        elif weights is None:
+            pivot = space.pivot(batch)
+        else:
+            pivot = (widen(batch.mean(1)) * weights).sum() / tally.mass
+        [sums] = sum_signals(space, batch, pivot, [np.arange(len(batch))], weights, self._backend)
+        # NaN and infinity reach the sums, so testing those spares a pass over the batch.
+        if is_readable(sums) and not sums.sum().isfinite():
+            _check_rows(batch)
+            raise ValueError("The observations are so large that their cubes overflow; rescale.")
+        part = Sums(space, in_double(sums) / tally.mass, in_double(pivot), tally)
+        if state is None or not continues:
+            self._add(part)
+            return
+        assert state.tally is not None
+        total, previous = state.tally + tally, state.packed.to(part.packed.device)
+        packed = previous + (part.packed - previous) * (tally.mass / total.mass)
+        self._inner = replace(part, packed=packed, tally=total)
+
+    @torch.no_grad()
+    def merge(self, other: "MixedMoments | Moments") -> None:
+        """Add all the observations that ``other`` has seen."""
+        if other.L != self.L:
+            raise ValueError(f"Cannot merge moments of length {other.L} into length {self.L}.")
+        part = inner(other)
+        if part is not None:
+            part.check_single()
+            self._add(replace(part, pivot=part.pivot.detach(), bands={}))
+
+    def reset(self) -> None:
+        """Forget every observation."""
+        self._inner = None
+
+    def compute(self) -> Moments:
+        """The moments of all the observations so far, in double precision."""
+        if self._inner is None:
+            raise ValueError("There are no observations yet; call update(batch) first.")
+        return Moments(self._inner)
+
+    def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Moments:
+        """The moments over every rank of a ``torch.distributed`` job; all ranks must call it.
+
+        Each rank's own state stays as it is, so a second call counts nothing twice.
+        """
+        state = self._inner
+        headers: list[Any] = [None] * dist.get_world_size(group)
+        dist.all_gather_object(headers, (self.L, bool(state and state.pivot.is_complex())), group)
+        if len(lengths := {L for L, _ in headers}) > 1:
+            raise ValueError(f"The ranks have lengths {sorted(lengths)}; L must agree.")
+        space = signal_space(self.L, any(is_complex for _, is_complex in headers))
+        return Moments(reduce_sums(state, space, group))
+
+    def _add(self, part: Sums) -> None:
+        self._inner = merge([part] if self._inner is None else [self._inner, part])
+
+    def _check_shape(self, batch: TensorLike, *, leading: bool) -> Tensor:
+        batch = as_tensor(batch, "batch")
+        if batch.ndim < 2 or batch.shape[-1] != self.L or (batch.ndim > 2 and not leading):
+            raise ValueError(
+                f"The batch must have shape (N, {self.L}), one observation of length {self.L} "
+                f"a row, not {tuple(batch.shape)}."
+            )
+        return batch
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._inner is not None:
+            device = fn(self._inner.packed.real[:0].float()).device
+            self._inner = self._inner.to(device if widest(device) == torch.float64 else "cpu")
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        state = self._inner
+        tally = Tally() if state is None or state.tally is None else state.tally
+        nothing = torch.zeros(0, dtype=torch.float64)
+        values = (
+            torch.tensor([FORMAT_VERSIONS["state"], self.L, tally.count]),
+            torch.tensor([tally.mass, tally.squares], dtype=torch.float64),
+            nothing if state is None else state.pivot.clone(),
+            nothing if state is None else state.packed.clone(),
+        )
+        destination.update(zip((prefix + key for key in _STATE_KEYS), values, strict=True))
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        keys = [prefix + key for key in _STATE_KEYS]
+        unexpected_keys += [key for key in state_dict if key.startswith(prefix) and key not in keys]
+        if missing := [key for key in keys if key not in state_dict]:
+            missing_keys += missing
+            return
+        header, masses, pivot, packed = (state_dict[key].clone() for key in keys)
+        version, L, count = header.tolist()
+        if version > FORMAT_VERSIONS["state"]:
+            error_msgs.append(f"The moments have the newer format {version}; upgrade torchmra.")
+        elif L != self.L:
+            error_msgs.append(f"The saved moments have length {L}, but this module has {self.L}.")
+        else:
+            space, tally = signal_space(L, pivot.is_complex()), Tally(count, *masses.tolist())
+            self._inner = Sums(space, packed, pivot, tally) if count else None
+
+
+def _check_rows(batch: Tensor) -> None:
+    if is_readable(batch) and len(bad := (~batch.isfinite().all(1)).nonzero()):
+        raise ValueError(f"Row {int(bad[0])} of the batch has NaN or infinity; drop or repair it.")
+
+
+def _check_sample_weights(weights: TensorLike | None, batch: Tensor) -> tuple[Tensor | None, Tally]:
+    count = len(batch)
+    if weights is None:
+        return None, Tally.of(count)
+    weights = as_tensor(weights, "sample_weights").to(batch.device)
+    if weights.shape != (count,) or weights.is_complex():
+        raise ValueError(
+            f"sample_weights must be {count} real numbers, one for each row, "
+            f"not {weights.dtype} of shape {tuple(weights.shape)}."
+        )
+    weights = widen(weights)
+    if not ((weights >= 0) & weights.isfinite()).all():
+        raise ValueError("sample_weights must be finite and not negative.")
+    return weights, Tally(count, float(weights.sum()), float(weights.square().sum()))

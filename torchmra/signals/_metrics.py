@@ -1,0 +1,77 @@
+"""The paper's measures of error, which ignore each signal's shift and the signals' order."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._align import Alignment, best_angles, best_order
+from .._checks import TensorLike, check_signals, check_weights, in_double
+
+
+def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> Alignment:
+    """Reorder and shift ``estimate`` to lie closest to ``truth``.
+
+    Parameters
+    ----------
+    truth, estimate : Tensor or array
+        ``(K, L)`` and ``(J, L)`` with ``J >= K``; spare estimates are left out.
+    subsample : bool
+        Allow shifts by a fraction of a sample. Noisy data fixes smooth signals only that far.
+    """
+    truth, estimate = _check_pair(truth, estimate)
+    L = truth.shape[1]
+    # An offset changes no shift, but a large one would drown the correlation's peak.
+    level = truth.mean()
+    cross = torch.fft.fft(truth - level).unsqueeze(1) * torch.fft.fft(estimate - level).conj()
+    if subsample:
+        frequencies = torch.fft.fftfreq(L, 1 / L).round().long().to(truth.device)
+        shifts = best_angles(cross, frequencies) * (L / (2 * math.pi)) % L
+        moved = shift_signals(estimate, shifts)
+    else:
+        shifts = torch.fft.ifft(cross).real.argmax(-1)
+        index = (torch.arange(L, device=truth.device) - shifts.unsqueeze(-1)) % L
+        moved = estimate.expand(len(truth), -1, -1).gather(-1, index)
+    rows, order = best_order(torch.linalg.vector_norm(moved - truth.unsqueeze(1), dim=-1) ** 2)
+    return Alignment(moved[rows, order], order, shifts[rows, order])
+
+
+def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> float:
+    """``|aligned estimate - truth| / |truth|`` in the Frobenius norm; see :func:`align`."""
+    truth, estimate = _check_pair(truth, estimate)
+    if not (size := torch.linalg.vector_norm(truth)):
+        raise ValueError("truth is all zeros, so no error is relative to it.")
+    return float(torch.linalg.vector_norm(align(truth, estimate, subsample).signals - truth) / size)
+
+
+def tv_distance(w: TensorLike, v: TensorLike) -> float:
+    """Total variation ``sum |w - v| / 2``. First put ``v`` in the order found by :func:`align`."""
+    w = check_weights(w, None, "w").detach()
+    return float((w - check_weights(v, len(w), "v").detach().to(w.device)).abs().sum() / 2)
+
+
+def relative_distances(signals: Tensor) -> Tensor:
+    """``(K, K)``: ``min_s |R_s x_j - x_k|^2 / (|x_j|^2 + |x_k|^2)`` for signals ``(K, L)``."""
+    spectra, energies = torch.fft.fft(signals), torch.linalg.vector_norm(signals, dim=1).square()
+    overlaps = torch.fft.ifft(spectra[:, None] * spectra.conj()).real.amax(-1)
+    distances: Tensor = 1 - 2 * overlaps / (energies[:, None] + energies)
+    return distances
+
+
+def shift_signals(signals: Tensor, shifts: Tensor) -> Tensor:
+    """Roll signals ``(..., L)`` by any real ``shifts`` ``(...)``, interpolating by the DFT."""
+    frequencies = torch.fft.fftfreq(signals.shape[-1], dtype=shifts.dtype, device=shifts.device)
+    phases = torch.exp(-2j * math.pi * shifts.unsqueeze(-1) * frequencies)
+    moved: Tensor = torch.fft.ifft(torch.fft.fft(signals) * phases)
+    return moved if signals.is_complex() else moved.real
+
+
+def _check_pair(truth: TensorLike, estimate: TensorLike) -> tuple[Tensor, Tensor]:
+    truth = in_double(check_signals(truth, "truth").detach())
+    estimate = in_double(check_signals(estimate, "estimate").detach()).to(truth.device)
+    if estimate.shape[1] != truth.shape[1] or len(estimate) < len(truth):
+        raise ValueError(
+            f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
+            "the estimate needs the same length and at least as many signals."
+        )
+    return truth, estimate

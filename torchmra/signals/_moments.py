@@ -1,0 +1,147 @@
+"""The moments of a set of observations, as a value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import (
+    Array,
+    Backend,
+    TensorLike,
+    check_length,
+    check_sigma,
+    check_signals,
+    check_weights,
+    widen,
+)
+from .._face import inner
+from .._hooks import register_pytree
+from ..data import Source, SourceLike
+from ..moments import StoredMoments, Sums, stored_sums, sum_source
+from ..monitor import Monitor
+from ._space import SignalSpace, signal_space, space_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(StoredMoments):
+    """Mean, power spectrum and bispectrum, averaged over observations or mixed over signals.
+
+    They follow the paper: the DFT is unnormalised and the noise bias is left in. Get them from
+    :func:`compute_moments`, :class:`MixedMoments`, :meth:`from_signals` or :meth:`load`.
+    """
+
+    _KIND = "moments"
+
+    @property
+    def _space(self) -> SignalSpace:
+        return signal_space_of(self._inner)
+
+    @property
+    def L(self) -> int:
+        """The length of the signals."""
+        return self._space.L
+
+    @property
+    def mean(self) -> Tensor:
+        """``()``: the average of ``y^[0] / L``."""
+        mean: Tensor = self._inner.packed[..., 0] * self.L**-0.5
+        return self._inner.pivot + (mean if self._space.is_complex else mean.real)
+
+    @property
+    def power_spectrum(self) -> Tensor:
+        """``(L,)``: the average of ``|y^[k]|^2``."""
+        return self._space.full_power(self._inner.about(0.0)) * self.L
+
+    @property
+    def bispectrum(self) -> Tensor:
+        """``(L, L)``: the average of ``y^[k] conj(y^[l]) y^[l - k]``, built on each request."""
+        k = torch.arange(self.L, device=self._inner.packed.device).unsqueeze(1)
+        return self._space.triples(self._inner.about(0.0) * self.L**1.5, k, (k.T - k) % self.L)
+
+    def __repr__(self) -> str:
+        return f"Moments(L={self.L}, count={self.count}, complex={self._space.is_complex})"
+
+    @classmethod
+    def from_signals(
+        cls, signals: TensorLike, weights: TensorLike | None = None, sigma: float | Tensor = 0.0
+    ) -> "Moments":
+        """The exact moments, as from infinitely many observations; differentiable.
+
+        Parameters
+        ----------
+        signals, weights : Tensor or array
+            ``(K, L)`` and ``(K,)``. The weights are uniform by default.
+        sigma : float or Tensor
+            The noise level. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
+        """
+        signals = check_signals(signals)
+        return mix(signals, check_weights(weights, len(signals)), check_sigma(sigma))
+
+    @classmethod
+    def _space_from(cls, fields: Mapping[str, Array], origin: object) -> SignalSpace:
+        return stored_space(fields)
+
+
+def compute_moments(
+    source: SourceLike, *, device: torch.device | str | None = None, backend: Backend = "auto"
+) -> Moments:
+    """The moments of every observation in ``source``, in one pass and in bounded memory.
+
+    They are the plain average. Beside it they keep the sums by band of energy, so that a later
+    fit can still set spikes and junk aside.
+
+    Parameters
+    ----------
+    source
+        A tensor or an array ``(N, L)``, a Dataset or DataLoader, an iterable of batches, a path or
+        a list of paths. Moments files among the paths are merged, and must then be alone.
+    device : torch.device, optional
+        Where to compute; by default, wherever each batch is.
+    backend : {"auto", "torch"}
+        With ``"auto"``, batches on the CPU go through the compiled kernel.
+    """
+    if (sums := stored_signal_sums(source)) is None:
+        sums = sum_source(Source(source, device=device), space_of, Monitor(), backend)
+    return Moments(sums)
+
+
+def stored_signal_sums(source: object) -> Sums | None:
+    return stored_sums(source, Moments, "moments")
+
+
+def stored_space(fields: Mapping[str, Array]) -> SignalSpace:
+    return signal_space(check_length(fields["L"].item()), fields["pivot"].dtype.kind == "c")
+
+
+def signal_space_of(sums: Sums) -> SignalSpace:
+    assert isinstance(sums.space, SignalSpace)
+    return sums.space
+
+
+def mix(signals: Tensor, weights: Tensor, sigma: float | Tensor) -> Moments:
+    """:meth:`Moments.from_signals` without the checks."""
+    signals = widen(signals)
+    weights = weights.to(signals.device, signals.real.dtype)
+    space = signal_space(signals.shape[-1], signals.is_complex())
+    pivot = (signals.mean(-1) * weights).sum(-1).detach()
+    packed = space.table.contract(space.analyse(signals - pivot), weights)
+    bias = space.table.noise_bias(packed, torch.ones_like(space.table.power(packed)))
+    variance = widen(sigma) ** 2 if isinstance(sigma, Tensor) else sigma**2
+    return Moments(Sums(space, packed + variance * bias, pivot, None))
+
+
+def _flatten(moments: Moments) -> tuple[list[Tensor], tuple[object, ...]]:
+    sums = inner(moments)
+    return [sums.packed, sums.pivot], (sums.space, sums.tally)
+
+
+def _unflatten(tensors: Any, context: Any) -> Moments:
+    (packed, pivot), (space, tally) = tensors, context
+    return Moments(Sums(space, packed, pivot, tally))
+
+
+# As a pytree, Moments can pass in and out of torch.func.vmap.
+register_pytree(Moments, _flatten, _unflatten)

@@ -1,0 +1,34 @@
+"""The paper's own cost."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..model import plain_target
+from ..moments import Sums, on
+from ..solve import FitOptions, Problem, make_problem
+from ._moments import signal_space_of
+
+
+def paper_weights(
+    multiplicity: Tensor, degree: Tensor, L: int, P: float, variance: Tensor
+) -> Tensor:
+    """``(..., T)`` weights of the paper's cost, as published, for ``sigma^2`` ``(..., 1)``.
+
+    Its published scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
+    """
+    noise = variance * L
+    third = (noise * noise + 3 * P**2) / 2
+    first, second = third / L, third / (noise + 2 * P)
+    factors = torch.cat([first, first, second, torch.full_like(first, L / 2)], -1)
+    return multiplicity * factors.index_select(-1, degree)
+
+
+def paper_problem(sums: Sums, options: FitOptions) -> Problem:
+    space, problem = signal_space_of(sums), make_problem(sums, options, target=plain_target(sums))
+    multiplicity = space.multiplicity(problem.entry_weights)
+    degree = on(space.table.degree, multiplicity)
+    variance = multiplicity.new_tensor([problem.largest_variance()])
+    weights = paper_weights(multiplicity, degree, space.L, space.L, variance)
+    return replace(problem, entry_weights=weights, reweight=False)

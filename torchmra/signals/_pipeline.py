@@ -1,0 +1,213 @@
+"""The fit of signals: when the moments are enough, and when EM takes over."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._checks import check_seed
+from .._clock import Clock
+from .._pipeline import Measured, Pipeline
+from ..data import Sample, Sampler, Source
+from ..moments import Sums, sum_source
+from ..solve import GOOD_ERROR, NO_SIGNAL, OUTLIER_NAMES, Estimate, fit_sums
+from ._inspect import Inspector
+from ._paper import paper_problem
+from ._recording import Recording
+from ._refine import Refinement, Tuning
+from ._result import FitResult
+from ._space import space_of
+from ._witness import SampleWitness, with_loud_rows
+from .likelihood import Survey
+from .nuisances import NUISANCES
+
+# EM gets two or three times the moments' accuracy out of a row, so a smaller share of the rows
+# cannot improve on moments that explain the data.
+_USEFUL_SHARE = 0.25
+# With less energy than this in a typical signal, in units of sigma^2, rows cannot be aligned, and
+# their residuals show less than the moments do.
+_ALIGNABLE = 20.0
+_ONLY_EM = ("ramp", "uneven_shifts")
+
+
+@dataclass(eq=False)
+class SignalPipeline(Pipeline[FitResult]):
+    tuning: Tuning = Tuning()  # noqa: RUF009
+
+    def check(self, data: Source | Sums) -> None:
+        options = self.options
+        named = () if options.model == "auto" else options.model
+        if options.refine is True and isinstance(data, Source):
+            data.require_repeatable("Refinement")
+        elif options.refine is True:
+            raise ValueError(
+                "Refinement needs the observations, not only their moments; give those."
+            )
+        if (wanted := [n for n in named if n in _ONLY_EM]) and not self._may_refine(data):
+            raise ValueError(
+                f"Only EM can allow for {wanted[0]}; give the observations, and let it refine."
+            )
+        if named and options.weighting == "paper":
+            raise ValueError("The paper's weighting has no nuisances; use the whitened one.")
+        if isinstance(data, Sums) and not data.bands and not OUTLIER_NAMES.isdisjoint(named):
+            raise ValueError(
+                "These moments hold no bands of energy, so no row can be set aside. Compute them "
+                "again with compute_moments or torchmra moments, or give the observations."
+            )
+
+    def measure(self, source: Source) -> Measured:
+        options = self.options
+        sampler = Sampler(source, check_seed(options.seed))
+        sums = sum_source(source, space_of, self.monitor, options.backend, sampler=sampler)
+        return Measured(sums, sampler.finish())
+
+    def estimate(self, measured: Measured, clock: Clock) -> Estimate:
+        """The moment fit."""
+        options, sums, sample = self.options, measured.sums, measured.sample
+        if options.weighting == "paper":
+            problem = paper_problem(sums, options)
+            return fit_sums(sums, replace(options, model=()), clock, self.monitor, problem=problem)
+        witness = None
+        if sample is not None and options.model:
+            witness = SampleWitness(sums, sample, Inspector.of(options, clock))
+        return fit_sums(
+            sums,
+            options,
+            clock,
+            self.monitor,
+            nuisances=tuple(NUISANCES.values()),
+            witness=witness,
+            final=sample is None or options.refine is False,
+        )
+
+    def search(self, measured: Measured, clock: Clock) -> FitResult:
+        options, sums, sample = self.options, measured.sums, measured.sample
+        inspector, estimate = Inspector.of(options, clock), self.estimate(measured, clock)
+        result = self.result(estimate, sums)
+        if sample is None or options.refine != "auto" or not self._needs_em(result, sample):
+            return result
+        rows = with_loud_rows(sample, sample.rows()) if result.fits_data is False else sample.rows()
+        source = Source(rows)
+        survey = Survey.of_source(source, Sampler(source, 0))
+        refined = self._refined(result, source, survey, sample, inspector)
+        if result.fits_data and not self._named_for_em and not _is_better(refined, result):
+            return result
+        device, count = result.signals.device, None if sample.is_whole else len(rows)
+        signals, weights = refined.signals.to(device), refined.weights.to(device)
+        count = count if refined.passes else None
+        return replace(
+            refined, signals=signals, weights=weights, count=sums.count, sample_count=count
+        )
+
+    def refine(
+        self, result: FitResult, source: Source, measured: Measured, clock: Clock
+    ) -> FitResult:
+        if self.options.refine is not True:
+            return result
+        assert measured.sample is not None
+        inspector, survey = Inspector.of(self.options, clock), Survey.of_sums(measured.sums)
+        return self._refined(result, source, survey, measured.sample, inspector)
+
+    def _refined(
+        self,
+        result: FitResult,
+        source: Source,
+        survey: Survey,
+        sample: Sample,
+        inspector: Inspector,
+    ) -> FitResult:
+        """EM over ``source``, after a moment fit. Spare signals stay spare."""
+        options = self.options
+        refinement = Refinement(inspector, self.monitor, sample, self.tuning)
+        guess = Recording.of_result(result, (result.weights > 0) | (options.weights is not None))
+
+        def prepare() -> tuple[Recording, torch.Tensor | None]:
+            plain = result.fits_data and options.model == "auto" and not result.nuisances
+            if plain or not options.model or (result.doubt == NO_SIGNAL and not result.nuisances):
+                return replace(guess, margin=None, cap=math.inf), None
+            if result.fits_data:
+                known = tuple(name for name in guess.findings if name not in OUTLIER_NAMES)
+                return refinement.adapt(guess, known), None
+            found, costs = refinement.search(guess)
+            return refinement.adapt(found), costs
+
+        if any(source.gather(inspector.clock.expired())):
+            return replace(result, converged=False)
+        start, costs = source.decide(prepare)
+        # Beyond the sample, only the moments vouch for the model, and nuisances' sizes are unknown.
+        vouched = result.fits_data and not start.findings
+        trusted = survey.count if vouched else min(survey.count, sample.size)
+        if (refined := refinement.run(start, source, survey, trusted)) is None:
+            return replace(result, converged=False)
+        if refined.fits_data is None or (refined.fits_data and not _is_alignable(refined)):
+            known = refined.expected_error is not None
+            refined = replace(
+                refined, fits_data=result.fits_data if known else None, misfit=result.misfit,
+                doubt=result.doubt,
+            )  # fmt: skip
+        costs = result.costs_by_K if costs is None else costs
+        return replace(refined, cost=result.cost, start_costs=result.start_costs, costs_by_K=costs)
+
+    def result(self, estimate: Estimate, sums: Sums) -> FitResult:
+        options, recording = self.options, Recording.of_estimate(estimate)
+        if estimate.outliers and sums.count:
+            recording = recording.with_margin(sums.count)
+        fields = recording.result_fields()
+        if options.model != "auto":
+            sizes = fields["nuisances"]
+            absent = {"heavy_tails": math.inf}
+            fields["nuisances"] = {n: sizes.get(n, absent.get(n, 0.0)) for n in options.model}
+        signals, weights = estimate.rendered(options.K, options.weights is None)
+        return FitResult(
+            signals=signals,
+            weights=weights,
+            sigma=estimate.sigma,
+            cost=estimate.cost,
+            start_costs=estimate.start_costs,
+            converged=estimate.converged,
+            expected_error=estimate.expected_error,
+            fits_data=estimate.fits_data,
+            misfit=estimate.misfit,
+            doubt=estimate.doubt,
+            outliers=estimate.outliers,
+            count=sums.count,
+            costs_by_K=estimate.costs_by_K,
+            seed=check_seed(options.seed),
+            **fields,
+        )
+
+    def _needs_em(self, result: FitResult, sample: Sample) -> bool:
+        if self._named_for_em:
+            return True
+        if result.fits_data is None or result.doubt == NO_SIGNAL:
+            return False
+        if not result.fits_data:
+            return True
+        return _shape_error(result) > GOOD_ERROR and sample.size >= _USEFUL_SHARE * sample.count
+
+    def _may_refine(self, data: Source | Sums) -> bool:
+        return isinstance(data, Source) and self.options.refine is not False
+
+    @property
+    def _named_for_em(self) -> bool:
+        return self.options.model != "auto" and any(n in _ONLY_EM for n in self.options.model)
+
+
+def _shape_error(result: FitResult) -> float:
+    """The expected error relative to what varies, which an offset in the data does not flatter."""
+    error, signals = result.expected_error or 0.0, result.signals
+    if "baseline" in result.nuisances:
+        return error
+    return error * float(signals.norm() / (signals - signals.mean()).norm().clamp_min(1e-300))
+
+
+def _is_better(refined: FitResult, first: FitResult) -> bool:
+    """Whether EM's result replaces a moment fit that explains the data. A doubt of EM's stands."""
+    if refined.fits_data is None:
+        return False
+    return not refined.fits_data or _shape_error(refined) < _shape_error(first)
+
+
+def _is_alignable(result: FitResult) -> bool:
+    energies = result.signals.var(1, correction=0) * result.signals.shape[1]
+    return float(result.weights @ energies) >= _ALIGNABLE * result.sigma**2

@@ -1,0 +1,205 @@
+"""From a first estimate to EM's, with its verdict."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..data import Sample, Source
+from ..monitor import Monitor
+from ..refine import Climb, Parameters, Passes
+from ..solve import OUTLIER_NAMES, complete
+from ._adapt import adapt
+from ._grow import Growth
+from ._inspect import LEAST_SIGNAL, Climbed, Inspector
+from ._recording import Recording
+from ._result import FitResult
+from ._verdict import Verdict, judge
+from ._witness import with_loud_rows
+from .likelihood import PaperStepper, Survey
+from .nuisances import NUISANCES
+
+PAPER_STEPS = 10_000
+# Numbers in the rows that the search uses, that adapting uses, and that a verdict analyses.
+_SEARCHED, _ADAPTED, _ANALYSED, _LEAST_ROWS = 1 << 17, 1 << 19, 1 << 20, 512
+_SEARCHED_PER_CLASS = 200
+# With nuisances, EM stops when a step is this share of the sampling error, or after these steps.
+_SLACK, _MOST_STEPS = 0.02, 300
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The arguments that :func:`em` has and :func:`fit` does not."""
+
+    accelerate: bool = True
+    max_iter: int = PAPER_STEPS
+    prior_variance: float | None = None
+    most_passes: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    inspector: Inspector
+    monitor: Monitor
+    sample: Sample
+    tuning: Tuning = Tuning()
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return self.sample.rows()
+
+    @property
+    def allowed(self) -> tuple[str, ...]:
+        model = self.inspector.options.model
+        if model == "auto":
+            return tuple(NUISANCES)
+        return (*model, "junk", "spike") if not OUTLIER_NAMES.isdisjoint(model) else model
+
+    def search(self, guess: Recording | None) -> tuple[Recording, Tensor | None]:
+        """A start from the rows themselves; with ``K="auto"``, the costs by K too."""
+        options, costs = self.inspector.options, None
+        self.monitor.stage("EM's search", unit="passes")
+        most = options.max_K if options.K == "auto" else options.K
+        size = max(self._size(_SEARCHED), _SEARCHED_PER_CLASS * most)
+        growth = Growth(self.inspector, self.rows[:size], self.allowed)
+        if options.K == "auto":
+            found, costs = growth.choose_K(most)
+        else:
+            found = growth.best(options.K, guess)
+        if (weights := options.weights) is not None:
+            order = found.parameters.weights.argsort()[weights.argsort().argsort()]
+            parameters = Parameters(
+                found.parameters.signals[order], weights, found.parameters.variance
+            )
+            found = replace(found, parameters=parameters)
+        return found, costs
+
+    def adapt(self, start: Recording, known: tuple[str, ...] = ()) -> Recording:
+        """With the nuisances that the rows call for, beside those ``known`` from the moments."""
+        model = self.inspector.options.model
+        forced = known if model == "auto" else model
+        rows, count = self.rows[: self._size(_ADAPTED)], self.sample.count
+        return adapt(self.inspector, rows, start, count, self.allowed, forced)
+
+    def run(
+        self, start: Recording, source: Source, survey: Survey, trusted: int
+    ) -> FitResult | None:
+        """EM over ``source``, on all its ranks; ``None`` if there was no time for a single pass.
+
+        The expected error is that of ``trusted`` observations.
+        """
+        self.monitor.stage("EM", unit="passes")
+        passes = Passes(source, survey.count, self.inspector.clock, self.monitor)
+        passes.most = self.tuning.most_passes
+        found = self._climb(start, passes, survey)
+        if not passes.made:
+            return None
+        verdict = source.decide(lambda: self._judge(found, trusted))
+        if verdict is not None and verdict.missing and self.inspector.options.model == "auto":
+            again = source.decide(lambda: self.adapt(found.recording, tuple(start.findings)))
+            if (trial := self._climb(again, passes, survey)).climb.objectives:
+                found, trusted = trial, min(trusted, self.sample.size)
+                verdict = source.decide(lambda: self._judge(found, trusted))
+        found.climb.record(last=True)
+        return self._result(found, passes, verdict)
+
+    def _climb(self, start: Recording, passes: Passes, survey: Survey) -> Climbed:
+        options, tuning = self.inspector.options, self.tuning
+        if not is_plain(start):
+            return self.inspector.climb(
+                passes,
+                start,
+                min(tuning.max_iter, _MOST_STEPS),
+                _SLACK,
+                accelerate=tuning.accelerate,
+                prior_variance=tuning.prior_variance,
+            )
+        sigma = math.sqrt(start.parameters.variance) if options.sigma is None else options.sigma
+        stepper = paper_stepper(survey, passes, self.inspector, tuning, sigma)
+        variance = max(sigma**2, stepper.least_variance)
+        signals = start.parameters.signals + (start.level - survey.level)
+        parameters = Parameters(signals, start.parameters.weights, variance)
+        return paper_climb(stepper, parameters, self.inspector, tuning)
+
+    def finish(self, found: Climbed, passes: Passes) -> FitResult:
+        found.climb.record(last=True)
+        return self._result(found, passes, self._judge(found, passes.count))
+
+    def _judge(self, found: Climbed, count: int) -> Verdict | None:
+        recording = found.recording
+        if self.inspector.clock.expired() or (is_plain(recording) and not found.climb.converged):
+            return None
+        analysed = self._size(_ANALYSED)
+        if is_plain(recording):
+            # Checking every sampled row would take as long as EM did.
+            analysed = min(analysed, max(self.sample.count // 8, self._size(_SEARCHED)))
+            rows = self.sample.rows(analysed)
+        else:
+            rows = self.rows
+        rows = with_loud_rows(self.sample, rows)
+        return judge(self.inspector, rows, recording, count, analysed)
+
+    def _result(self, found: Climbed, passes: Passes, verdict: Verdict | None) -> FitResult:
+        options, recording, climb = self.inspector.options, found.recording, found.climb
+        parameters, sigma = recording.parameters, math.sqrt(recording.parameters.variance)
+        if verdict is not None and options.model == "auto":
+            kept = {n: own for n, own in recording.findings.items() if n not in ("junk", "spike")}
+            recording = replace(recording, findings=kept | verdict.outliers)
+        free = options.weights is None
+        signals, weights = complete(recording.signals, parameters.weights, options.K, free)
+        history = torch.tensor(climb.objectives, dtype=torch.float64)
+        return FitResult(
+            signals=signals.to(passes.device),
+            weights=weights.to(passes.device),
+            sigma=sigma if options.sigma is None else options.sigma,
+            cost=-found.objective,
+            start_costs=-history[-1:],
+            converged=climb.converged,
+            expected_error=None if verdict is None else verdict.expected_error,
+            fits_data=None if verdict is None else verdict.fits_data,
+            misfit=None if verdict is None else verdict.misfit,
+            doubt=None if verdict is None else verdict.doubt,
+            outliers=0 if climb.best is None else climb.best.outliers,
+            count=passes.count,
+            passes=passes.made,
+            log_posterior=history,
+            seed=options.seed or 0,
+            **recording.result_fields(),
+        )
+
+    def _size(self, numbers: int) -> int:
+        return max(numbers // self.sample.rows(1).shape[1], _LEAST_ROWS)
+
+
+def is_plain(recording: Recording) -> bool:
+    """Whether it is of the paper's model, which sets no row aside."""
+    return not recording.findings and recording.margin is None and recording.cap == math.inf
+
+
+def paper_stepper(
+    survey: Survey, passes: Passes, inspector: Inspector, tuning: Tuning, sigma: float | None
+) -> PaperStepper:
+    """The default prior leaves room for noise of level ``sigma``, if that is known."""
+    options, total = inspector.options, survey.variance or 1.0
+    spread = max(total - (sigma or 0.0) ** 2, LEAST_SIGNAL * total)
+    return PaperStepper(
+        survey.space,
+        passes,
+        free_weights=options.weights is None,
+        free_sigma=options.sigma is None,
+        survey=survey,
+        prior_mean=0.0 if tuning.prior_variance is None else -survey.level,
+        prior_variance=tuning.prior_variance or spread,
+        backend=options.backend,
+    )
+
+
+def paper_climb(
+    stepper: PaperStepper, start: Parameters, inspector: Inspector, tuning: Tuning
+) -> Climbed:
+    unit = None if tuning.prior_variance is None else math.sqrt(tuning.prior_variance)
+    climb = Climb(stepper, inspector.generator, tuning.accelerate, unit)
+    end, survey = climb.run(start, tuning.max_iter), stepper.survey
+    return Climbed(Recording(survey.space, survey.level, end, cap=math.inf), climb)

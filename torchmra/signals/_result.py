@@ -1,0 +1,113 @@
+"""What a fit of signals returns."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..solve import Result
+from .nuisances import NUISANCES
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitResult(Result):
+    """The outcome of :func:`fit` or :func:`em`. Printing it gives :meth:`summary`.
+
+    Attributes
+    ----------
+    signals, weights : Tensor
+        ``(K, L)`` and ``(K,)``, in double precision. Estimated weights are sorted, largest first.
+        A signal that the data does not call for has weight 0 and repeats the first.
+    sigma : float
+        The noise level, as given or as estimated. Of coloured noise, its root mean square.
+    cost : float
+        The lowest cost that the search reached, under its weighting. From :func:`em`, minus the
+        log posterior per observation.
+    start_costs : Tensor
+        The cost at which each plain start ended.
+    converged : bool
+        Whether the last optimisation met its stopping rule.
+    expected_error : float or None
+        The relative error that noise should cause; only a rough guide unless ``fits_data``.
+        Infinite if K is too large for a unique answer.
+    fits_data : bool or None
+        Whether the data is explained to within its noise; ``None`` if the fit was cut short.
+    misfit : float or None
+        What is left unexplained, over what a correct fit would leave: about 1 if it fits.
+    doubt : str or None
+        Why ``fits_data`` is false, where more is known than the misfit.
+    nuisances : dict
+        What the fit allows for beyond whole shifts and white noise, by name, with its size.
+    outliers : int
+        How many observations were set aside.
+    outlier_margin : float or None
+        An outlier is this much likelier, in log units, as noise of its own size than as a signal.
+        With ``None``, only those are outliers that are off by several times a row's energy.
+    noise_spectrum : Tensor or None
+        ``(L,)``: the variance of coloured noise at each frequency of the DFT, over ``sigma^2``.
+    shift_distribution : Tensor or None
+        ``(L,)``: the probability of each shift, if they are uneven.
+    count : int or None
+        The number of observations; ``None`` for exact moments.
+    passes : int
+        How often EM went through the observations.
+    sample_count : int or None
+        How many observations EM saw, if they were a random sample. ``outliers`` is then of those.
+    log_posterior : Tensor or None
+        EM's objective, per observation, at each point that it moved to.
+    costs_by_K : Tensor or None
+        With ``K="auto"``, the cost for K = 1, 2, ... as far as it went.
+    seed : int
+        Gives this result again.
+    """
+
+    _KIND = "result"
+    _NOUN = "signals"
+
+    signals: Tensor = field(repr=False)
+    weights: Tensor
+    sigma: float
+    cost: float
+    start_costs: Tensor = field(repr=False)
+    converged: bool
+    expected_error: float | None = None
+    fits_data: bool | None = None
+    misfit: float | None = None
+    doubt: str | None = None
+    nuisances: dict[str, float] = field(default_factory=dict)
+    outliers: int = 0
+    outlier_margin: float | None = field(default=None, repr=False)
+    noise_spectrum: Tensor | None = field(default=None, repr=False)
+    shift_distribution: Tensor | None = field(default=None, repr=False)
+    count: int | None = None
+    passes: int = 0
+    sample_count: int | None = None
+    log_posterior: Tensor | None = field(default=None, repr=False)
+    costs_by_K: Tensor | None = None
+    seed: int
+
+    def _title(self) -> str:
+        K, L = self.signals.shape
+        data = "exact moments" if self.count is None else f"N = {self.count:,} observations"
+        return f"K = {K} signal{'s' if K > 1 else ''} of length L = {L} from {data}"
+
+    def _findings(self) -> list[str]:
+        found = [NUISANCES[name].describe(size) for name, size in self.nuisances.items()]
+        if self.outliers:
+            found.append(f"{self.outliers:,} row{'s' if self.outliers > 1 else ''} set aside")
+        lines = [f"found    {'; '.join(found)}"] if found else []
+        if self.sample_count is not None:
+            lines.append(
+                f"EM refined it on a random sample of {self.sample_count:,} rows; "
+                "--refine would read them all again."
+            )
+        elif self.passes:
+            lines.append(f"EM made {self.passes} passes.")
+        return lines
+
+    def _advice(self) -> list[str]:
+        if self.passes or self.count is None:
+            return []
+        return ["Real recordings may need more than moments hold: fit the rows, with --refine."]
+
+    def _remedy(self) -> str:
+        return "" if self.passes and self.sample_count is None else ", or --refine"

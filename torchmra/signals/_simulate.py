@@ -1,0 +1,101 @@
+"""Simulated observations: shifted, noisy, unlabelled copies of known signals."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .._checks import (
+    TensorLike,
+    check_count,
+    check_number,
+    check_seed,
+    check_signals,
+    check_weights,
+)
+from .._face import Face, inner
+from ..data import Recipe
+
+# Rows come in blocks of this many numbers, each from its own generator, so that a row is the same
+# whoever asks for it. Changing the size changes what every seed gives.
+_BLOCK_NUMBERS = 1 << 15
+
+
+class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
+    """The rows of :func:`simulate`, with the same arguments, made on demand.
+
+    Row ``i`` depends on the seed and ``i`` alone, so loader workers and samplers change nothing.
+    Reading in order is far faster than shuffling, and the rows are in random order already.
+    """
+
+    def __init__(
+        self,
+        signals: TensorLike,
+        n: int,
+        sigma: float,
+        weights: TensorLike | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self._signals = check_signals(signals).detach().clone()
+        self._n, self._sigma = check_count(n, "n"), check_number(sigma, "sigma")
+        self._weights = check_weights(weights, len(self._signals)).numpy(force=True)
+        self._seed = check_seed(seed)
+        self._step = max(_BLOCK_NUMBERS // self._signals.shape[1], 1)
+        self._latest: tuple[int, Tensor] | None = None
+        self._inner = Recipe(self._n, tuple(self._signals.shape[1:]), self._rows)
+
+    def __len__(self) -> int:
+        return self._n
+
+    def __getitem__(self, index: int) -> Tensor:
+        if not -self._n <= index < self._n:
+            raise IndexError(f"Row {index} is outside a dataset of {self._n} rows.")
+        block, row = divmod(int(index) % self._n, self._step)
+        if self._latest is None or self._latest[0] != block:
+            self._latest = block, self._block(block)
+        return self._latest[1][row].clone()
+
+    def _rows(self, start: int, stop: int) -> Tensor:
+        rows = self._signals.new_empty(stop - start, self._signals.shape[1])
+        for first in range(start - start % self._step, stop, self._step):
+            low, high = max(first, start), min(first + self._step, stop)
+            block = self._block(first // self._step)
+            rows[low - start : high - start] = block[low - first : high - first]
+        return rows
+
+    def _block(self, block: int) -> Tensor:
+        signals, random = self._signals, np.random.default_rng([self._seed, block])
+        K, L = signals.shape
+        classes = torch.from_numpy(random.choice(K, self._step, p=self._weights))
+        shifts = torch.from_numpy(random.integers(L, size=self._step))
+        if signals.is_complex():
+            noise = random.standard_normal((self._step, 2 * L)).view(complex) * 0.5**0.5
+        else:
+            noise = random.standard_normal((self._step, L))
+        rows = signals.repeat(1, 2).unfold(1, L, 1)[classes, shifts]
+        return rows.add_(torch.from_numpy(noise).to(rows.dtype).to(rows.device), alpha=self._sigma)
+
+
+def simulate(
+    signals: TensorLike,
+    n: int,
+    sigma: float,
+    weights: TensorLike | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """``(n, L)`` observations: each a randomly chosen signal, randomly rolled, plus white noise.
+
+    Parameters
+    ----------
+    signals : Tensor or array
+        ``(K, L)``. The observations have its type and device.
+    n : int
+        How many observations to draw.
+    sigma : float
+        The noise level. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
+    weights : Tensor or array, optional
+        ``(K,)``: each signal's probability; uniform by default.
+    seed : int, optional
+        The same seed gives the same observations.
+    """
+    return inner(SyntheticDataset(signals, n, sigma, weights, seed)).make(0, n)

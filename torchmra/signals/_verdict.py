@@ -1,0 +1,102 @@
+"""Whether to believe EM's estimate, and how far."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from ..model import squared
+from ..solve import MOST_OUTLIERS, NO_SIGNAL, OUTLIER_NAMES
+from ._inspect import Inspector
+from ._recording import Recording, read_findings
+from .diagnosis import (
+    Doubt,
+    Residuals,
+    clipping,
+    dependence,
+    lookalikes,
+    rows_needed,
+    squared_error,
+    structure,
+)
+from .nuisances import NUISANCES, Finding
+
+# With a larger error in what varies, a signal cannot be told from noise that EM has aligned.
+_HOPELESS = 0.7
+# A class of fewer rows is a wild row, if the average class has many.
+_LEAST_ROWS, _MANY_ROWS = 3.0, 100.0
+# Rows that the model cannot set aside do no harm while they are rarer than this, and mild.
+_HARMLESS_SHARE = 1e-3
+
+_LOOKALIKES = "The rows that no signal explains resemble one another: raise K."
+_MANY_OUTLIERS = "{:.0%} of the rows are unlike any signal: raise K."
+_UNMODELLED = "The model does not allow for this: {}."
+_WILD_ROW = "One signal rests on a row or two: lower K, or allow for spikes and junk."
+
+
+@dataclass(frozen=True)
+class Verdict:
+    fits_data: bool | None
+    expected_error: float
+    misfit: float | None = None
+    doubt: str | None = None
+    sigma: float | None = None
+    """The noise level, without what the grid of shifts adds to EM's."""
+    outliers: dict[str, Finding] = field(default_factory=dict)
+    missing: tuple[str, ...] = ()
+    """Nuisances that are evident, but not in the model."""
+
+
+def judge(
+    inspector: Inspector, rows: Tensor, recording: Recording, count: int, analysed: int
+) -> Verdict:
+    """Judge a fit to ``count`` observations, of which ``rows`` are a sample."""
+    parameters, likelihood = recording.parameters, recording.likelihood
+    free = inspector.options.weights is None
+    square = squared_error(rows[: rows_needed(parameters)], parameters, likelihood, count, free)
+    varying = parameters.signals - parameters.signals.mean(1, keepdim=True)
+    signals = varying if "baseline" in recording.findings else recording.signals
+    error = math.sqrt(square / max(float(squared(signals).sum()), 1e-300))
+    screens = likelihood.outlier_margin is not None or math.isfinite(likelihood.cap)
+    examined = recording if screens else recording.with_margin(count)
+    if (residuals := inspector.examine(rows, examined, analysed)) is None:
+        return Verdict(None, error)
+    findings = read_findings(residuals)
+    missing = [name for name in findings if name not in recording.findings]
+    if screens or _are_harmless(residuals, square):
+        missing = [name for name in missing if name not in ("junk", "spike")]
+    misfit, doubt = structure(residuals)
+    doubt = clipping(rows[:analysed], error) or doubt or find_doubt(inspector, rows, residuals)
+    if harmful := [name for name in missing if name != "uneven_shifts"]:
+        words = "; ".join(NUISANCES[name].describe(findings[name].size) for name in harmful)
+        doubt = Doubt(_UNMODELLED.format(words), doubt.error if doubt else 0.0)
+    if free and _MANY_ROWS * len(signals) < count < _LEAST_ROWS / (
+        parameters.weights.min() + 1e-30
+    ):
+        doubt = Doubt(_WILD_ROW)
+    if square > _HOPELESS**2 * float(squared(parameters.signals).sum()):
+        doubt = doubt or Doubt(NO_SIGNAL)
+    named = {name: findings[name] for name in OUTLIER_NAMES - {"heavy_tails"} if name in findings}
+    sigma = math.sqrt(float(residuals.levels.mean()))
+    verdict = Verdict(True, error, misfit, None, sigma, named if screens else {}, tuple(missing))
+    if doubt is None:
+        return verdict
+    rough = math.hypot(error, doubt.error)
+    return replace(verdict, fits_data=False, expected_error=rough, doubt=doubt.reason)
+
+
+def find_doubt(inspector: Inspector, rows: Tensor, residuals: Residuals) -> Doubt | None:
+    """What the residuals have against a fit, other than structure."""
+    if (share := float(residuals.draws.outliers.double().mean())) > MOST_OUTLIERS:
+        return Doubt(_MANY_OUTLIERS.format(share), share)
+    if lookalikes(rows, residuals, inspector.generator, inspector.options.backend) is not None:
+        return Doubt(_LOOKALIKES)
+    return dependence(residuals)
+
+
+def _are_harmless(residuals: Residuals, square: float) -> bool:
+    """Whether outliers that were averaged in have moved the signals by less than noise does."""
+    count = len(residuals.draws.outliers)
+    rarest = count * float(residuals.parameters.weights.min()) + 1
+    moved = float(squared(residuals.wild).sum()) / rarest**2
+    return len(residuals.wild) <= _HARMLESS_SHARE * count and moved < square

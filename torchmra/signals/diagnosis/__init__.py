@@ -1,0 +1,22 @@
+"""What the rows themselves say of a fit: its residuals, reasons to doubt it, and its error."""
+
+from ._doubts import DEVIATIONS, Doubt, clipping, dependence, structure
+from ._error import rows_needed, squared_error
+from ._lookalikes import lookalikes, spiky
+from ._residuals import EMPTY, Component, Residuals, examine
+
+__all__ = [
+    "DEVIATIONS",
+    "EMPTY",
+    "Component",
+    "Doubt",
+    "Residuals",
+    "clipping",
+    "dependence",
+    "examine",
+    "lookalikes",
+    "rows_needed",
+    "spiky",
+    "squared_error",
+    "structure",
+]

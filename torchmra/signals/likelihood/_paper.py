@@ -1,0 +1,153 @@
+"""The E-step of the paper's model: the posterior over classes and shifts, a block at a time."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._checks import Backend, in_double, with_precision
+from ..._native import fft_radices, use_kernels
+from ...refine import Parameters
+from ._long import correlation_sums
+from ._short import posterior_sums
+
+# Up to this length, a product with all K L shifted signals beats correlating by FFT.
+MATRIX_LENGTH = 100
+# Posterior entries held at a time: on the CPU, few enough to stay in cache.
+_CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    rows: Tensor
+    """``(n, L)`` observations less the mean."""
+    probabilities: Tensor
+    """``(n, K, L)``: the posterior of class and shift."""
+    evidence: Tensor
+    """``(n,)``: ``log sum_{k, s} w_k exp(precision (<y, R_s x_k> - |x_k|^2 / 2))``."""
+    spectra: Tensor | None
+
+
+class Posterior:
+    """The posterior under ``parameters``, for batches on the device of ``like``.
+
+    The compiled kernels work in double precision, and torch in that of ``like``.
+    """
+
+    def __init__(
+        self, parameters: Parameters, level: Tensor, like: Tensor, backend: Backend
+    ) -> None:
+        signals, device = parameters.signals, like.device
+        self.K, self.L = signals.shape
+        self._radices, short = fft_radices(self.L), self.L <= MATRIX_LENGTH
+        self._compiled = use_kernels(backend, device) and (short or self._radices is not None)
+        self.dtype = dtype = torch.float64 if self._compiled else like.real.dtype
+        self._complex = signals.is_complex()
+        self._level = with_precision(level, dtype).to(device)
+        exact = signals * parameters.precision
+        energies = torch.linalg.vector_norm(signals, dim=1).square() * parameters.precision
+        exact_biases = parameters.weights.clamp_min(1e-300).log() - energies / 2
+        templates, biases = with_precision(exact, dtype), exact_biases.to(dtype)
+        self._rounding = exact - templates, exact_biases - biases
+        self._templates, self._biases = templates, biases.to(device)
+        self._matrix: Tensor | None = None
+        if short:
+            samples = torch.arange(self.L)
+            shifted = templates[:, (samples - samples[:, None]) % self.L]
+            self._matrix = _parts(shifted.flatten(0, 1)).to(device)
+            self._biases = self._biases.repeat_interleave(self.L)
+        else:
+            self._spectra = self._forward(templates.to(device)).conj().resolve_conj() / self.L
+        self._sums = in_double(like.real.new_zeros(()))
+        self._masses, self._evidence = self._sums, self._sums
+
+    def blocks(self, batch: Tensor) -> Iterator[Block]:
+        step = block_rows(batch, self.K * self.L)
+        for start in range(0, len(batch), step):
+            rows = with_precision(batch[start : start + step], self.dtype) - self._level
+            spectra = None
+            if self._matrix is not None:
+                logits = torch.addmm(self._biases, _parts(rows), self._matrix.T)
+            else:
+                spectra = self._forward(rows)
+                products = spectra[:, None] * self._spectra
+                products[..., 0] += self._biases
+                logits = self._inverse(products).real.flatten(1)
+            probabilities = logits.softmax(1)
+            evidence = in_double(logits.amax(1)) - in_double(probabilities.amax(1).log())
+            yield Block(rows, probabilities.unflatten(1, (self.K, self.L)), evidence, spectra)
+
+    def accumulate(self, batch: Tensor) -> None:
+        parts: Iterable[tuple[Tensor, Tensor, Tensor]]
+        if self._complex and not batch.is_complex():
+            batch = batch + 0j
+        if not self._compiled:
+            parts = map(self._block_sums, self.blocks(batch))
+        elif self._matrix is not None:
+            parts = [posterior_sums(batch, self._level, self._matrix, self._biases)]
+        else:
+            assert self._radices is not None
+            parts = [
+                correlation_sums(batch, self._level, self._templates, self._biases, self._radices)
+            ]
+        for sums, masses, evidence in parts:
+            self._sums = self._sums + in_double(sums)
+            self._masses = self._masses + in_double(masses)
+            self._evidence = self._evidence + evidence
+
+    def _block_sums(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
+        if block.spectra is None:
+            flat = block.probabilities.flatten(1)
+            return flat.T @ _parts(block.rows), flat.sum(0), block.evidence.sum()
+        spectra = self._forward(block.probabilities)
+        masses = spectra[..., 0].real.sum(0)
+        sums = spectra.mul_(block.spectra.conj_physical_()[:, None]).sum(0)
+        return sums, masses, block.evidence.sum()
+
+    def totals(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Over all rows so far: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""
+        K, L, sums, masses = self.K, self.L, self._sums.cpu(), self._masses.cpu()
+        if self._matrix is None:
+            sums = sums if self._compiled else self._inverse(sums.conj()) / L
+        else:
+            sums = (
+                torch.view_as_complex(sums.view(K, L, L, 2))
+                if self._complex
+                else sums.view(K, L, L)
+            )
+            samples = torch.arange(L)
+            sums = sums[:, samples[:, None], (samples + samples[:, None]) % L].sum(1)
+            masses = masses.view(K, L).sum(1)
+        # Rounding the parameters to single precision moves the evidence by more than EM's last
+        # steps do. Its derivatives are these very sums, so the first order can be put back.
+        templates, biases = self._rounding
+        correction = (sums.conj() * templates).real.sum() + masses @ biases
+        return sums, masses, self._evidence.cpu() + correction
+
+    def _forward(self, values: Tensor) -> Tensor:
+        spectra: Tensor = torch.fft.fft(values) if self._complex else torch.fft.rfft(values)
+        return spectra
+
+    def _inverse(self, spectra: Tensor) -> Tensor:
+        """``L`` times the inverse transform, which spares a pass over the result."""
+        values: Tensor = (torch.fft.ifft if self._complex else torch.fft.irfft)(
+            spectra, self.L, norm="forward"
+        )
+        return values
+
+
+def block_rows(batch: Tensor, hypotheses: int) -> int:
+    return max((_CPU_BLOCK if batch.is_cpu else _DEVICE_BLOCK) // hypotheses, 8)
+
+
+def log_normaliser(parameters: Parameters, energy: float) -> float:
+    """What turns the evidence into a log likelihood, where ``|y|^2`` averages ``energy``."""
+    L = parameters.signals.shape[1]
+    reals, precision = L * (1 + parameters.signals.is_complex()), parameters.precision
+    return (reals * math.log(precision / (2 * math.pi)) - precision * energy) / 2 - math.log(L)
+
+
+def _parts(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).flatten(-2) if values.is_complex() else values

@@ -1,0 +1,48 @@
+"""What recordings of signals add to the paper's model, one file for each."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from ._base import Finding, SignalNuisance
+from ._baseline import Baseline
+from ._colour import Colour
+from ._gain import Gain
+from ._outliers import Junk, Spike
+from ._ramp import Ramp
+from ._shifts import UnevenShifts, offsets
+from ._subsample import SPREAD, Subsample
+from ._tails import HeavyTails
+
+# Each may lean on those before it: a baseline, for one, is measured against the noise's colour.
+NUISANCES: dict[str, SignalNuisance] = {
+    nuisance.name: nuisance
+    for nuisance in (
+        Colour(),
+        Gain(),
+        Baseline(),
+        Ramp(),
+        Subsample(),
+        UnevenShifts(),
+        HeavyTails(),
+        Spike(),
+        Junk(),
+    )
+}
+
+
+def check_model(model: str | Iterable[str]) -> Literal["auto"] | tuple[str, ...]:
+    """``"auto"``, or the names of the nuisances; the paper's model has none."""
+    if model in ("auto", "paper"):
+        return "auto" if model == "auto" else ()
+    if not isinstance(model, Iterable):
+        raise TypeError(f"model must be 'auto', 'paper' or names of nuisances, not {model!r}.")
+    names = [name.strip() for name in model.split(",")] if isinstance(model, str) else list(model)
+    if unknown := [name for name in names if name not in NUISANCES]:
+        raise ValueError(
+            f"model has the unknown nuisance {unknown[0]!r}. Give 'auto', 'paper', or any of "
+            f"{', '.join(NUISANCES)}."
+        )
+    return tuple(name for name in NUISANCES if name in names)
+
+
+__all__ = ["NUISANCES", "SPREAD", "Finding", "check_model", "offsets"]

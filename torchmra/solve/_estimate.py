@@ -1,0 +1,92 @@
+"""What a search found, in plain coordinates and in any space."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..model import squared
+from ..moments import Space
+from ._problem import Mixture
+from ._search import Search
+
+# A signal with fewer observations than this is a wild row, if the average one has many.
+_LEAST_ROWS, _MANY_ROWS = 3.0, 100.0
+
+NO_SIGNAL = "No signal stands above the noise: the data may hold none, or be too little."
+_WILD_ROW = "One signal rests on about one observation, so it is a spike or junk."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """Fields without a note are as in :class:`FitResult`."""
+
+    space: Space
+    coefficients: Tensor
+    """``(K, H)``, without the spare signals."""
+    weights: Tensor
+    noise: Tensor
+    """``(H,)``: the variance of each coefficient's noise."""
+    sigma: float
+    cost: float
+    starts: Mixture
+    """Where the plain starts ended."""
+    start_costs: Tensor
+    converged: bool
+    expected_error: float | None
+    fits_data: bool | None
+    misfit: float | None
+    nuisances: dict[str, float] = field(default_factory=dict)
+    outliers: int = 0
+    doubt: str | None = None
+    costs_by_K: Tensor | None = None
+
+    @classmethod
+    def of(cls, search: Search) -> "Estimate":
+        run, best, problem = search.run, search.best, search.run.problem
+        space, target, trust = problem.allowance.space, problem.target, best.trust
+        weights, sigma = best.mixture.weights, run.options.sigma
+        noise = best.reading.noise * target.amplitude.square()
+        if sigma is None:
+            counts = space.counts(noise) * (target.noise > 0)
+            sigma = math.sqrt((counts * noise).sum() / counts.sum().clamp_min(1))
+        doubt = NO_SIGNAL if trust.only_noise else None
+        if problem.weights is None and (count := problem.count or 0) > _MANY_ROWS * len(weights):
+            lightest = int(weights.argmin())
+            energies = squared(best.mixture.coefficients).sum(1)
+            if count * weights[lightest] < _LEAST_ROWS and int(energies.argmax()) == lightest:
+                doubt = _WILD_ROW
+        # With no equation to spare, several exact solutions are the rule.
+        unique = space.most_classes(problem.weights is not None, 1 + (problem.variance is None))
+        starts = search.starts.mixtures
+        return cls(
+            space=space,
+            coefficients=target.colour(best.reading.coefficients),
+            weights=weights,
+            noise=noise,
+            sigma=sigma,
+            cost=best.cost,
+            starts=Mixture(target.colour(starts.coefficients), starts.weights),
+            start_costs=search.starts.costs,
+            converged=best.converged and (bool(trust.fits_data) or not run.clock.expired()),
+            expected_error=math.inf if unique < len(weights) else trust.expected_error,
+            fits_data=False if doubt else trust.fits_data,
+            misfit=trust.misfit,
+            nuisances={name: float(size) for name, size in best.reading.sizes.items()},
+            doubt=doubt,
+        )
+
+    def rendered(self, K: int | str, sort: bool) -> tuple[Tensor, Tensor]:
+        """``K`` estimates and their weights; see :func:`complete`."""
+        return complete(self.space.render(self.coefficients), self.weights, K, sort)
+
+
+def complete(estimates: Tensor, weights: Tensor, K: int | str, sort: bool) -> tuple[Tensor, Tensor]:
+    """``K`` estimates, heaviest first if ``sort``; spare ones repeat the first, with weight 0."""
+    if not sort:
+        return estimates, weights.clone()
+    order = weights.argsort(descending=True, stable=True)
+    spare = 0 if isinstance(K, str) else K - len(weights)
+    padded = torch.nn.functional.pad(weights[order], (0, spare))
+    return estimates[torch.cat([order, order[:1].expand(spare)])], padded

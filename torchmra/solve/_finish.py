@@ -1,0 +1,62 @@
+"""From one mixture to a solution: converge, reweight, and judge."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ..model import Reading
+from ._lbfgs import Effort, lbfgs
+from ._objective import Objective
+from ._problem import Mixture, Problem
+from ._run import Run
+from ._trust import Trust, judge
+
+# A fit is exact under this share of Problem.size, which allows for weights and a sigma that were
+# rounded to float32.
+EXACT = 1e-13
+_FINISH = Effort(iterations=10_000, tolerance=2e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    mixture: Mixture
+    """The estimate. It has fewer signals than were asked for if some were spare."""
+    reading: Reading
+    """What the estimate stands for, once the nuisances are undone."""
+    minimum: Mixture
+    """Where the search ended, before the entries were weighted by their variances."""
+    cost: float
+    """At ``minimum``."""
+    converged: bool
+    trust: Trust
+
+
+class _Polished(NamedTuple):
+    mixture: Mixture
+    cost: float
+    converged: bool
+
+
+def finish(run: Run, start: Mixture) -> Solution:
+    problem = run.problem
+    first = last = _polish(run, problem, start, quiet=False)
+    exact = first.cost <= EXACT * problem.size
+    noise = float(problem.read(first.mixture).noise.max())
+    if problem.count is None or (exact and noise < EXACT):
+        trust = Trust(exact, 0.0 if exact else None)
+    else:
+        if problem.reweight and noise > 0 and not exact:
+            problem = problem.weighted_by_variance(first.mixture)
+            last = _polish(run, problem, first.mixture, quiet=True)
+        trust = judge(replace(run, problem=problem), last.mixture, last.cost)
+        trust = replace(trust, fits_data=exact or trust.fits_data)
+    reading = problem.read(last.mixture)
+    return Solution(last.mixture, reading, first.mixture, first.cost, last.converged, trust)
+
+
+def _polish(run: Run, problem: Problem, mixture: Mixture, quiet: bool) -> _Polished:
+    objective = Objective(problem, mixture.K, mixture)
+    watch = run.watcher(None if quiet else objective, grace=True)
+    ends = lbfgs(objective, objective.encode(mixture[None]), _FINISH, floor=0.0, watch=watch)
+    return _Polished(
+        objective.decode(ends.points[0]), float(ends.costs[0]), bool(ends.converged[0])
+    )

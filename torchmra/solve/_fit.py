@@ -1,0 +1,120 @@
+"""Fitting moments in any space: the choice of the model and of K, and the verdict."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+
+from .._checks import check_seed, warn
+from .._clock import Clock
+from ..model import Nuisance
+from ..moments import Sums
+from ..monitor import Monitor
+from ._estimate import Estimate
+from ._options import FitOptions
+from ._problem import Problem, make_problem
+from ._run import Run
+from ._select import Candidate, Selection
+from ._witness import Witness
+
+# K="auto" gives each K this share of the tempering budget: those that are too small use it all.
+_AUTO_SHARE = 0.05
+OUTLIER_NAMES = frozenset({"heavy_tails", "junk", "spike"})
+
+
+def checked_sums(sums: Sums) -> Sums:
+    """Moments as a fit needs them: one set, finite, and in double precision."""
+    sums.check_single()
+    if not sums.packed.isfinite().all():
+        raise ValueError("The moments hold NaN or infinity; check the observations behind them.")
+    return sums.widened()
+
+
+def fit_sums(
+    sums: Sums,
+    options: FitOptions,
+    clock: Clock | None = None,
+    monitor: Monitor | None = None,
+    *,
+    nuisances: Sequence[Nuisance] = (),
+    witness: Witness | None = None,
+    problem: Problem | None = None,
+    final: bool = True,
+) -> Estimate:
+    """Fit moments that :func:`checked_sums` gave.
+
+    Parameters
+    ----------
+    nuisances
+        All that the space knows. ``options.model`` says which may be used.
+    witness
+        What else is known of the observations.
+    problem
+        The cost of the paper's model, if it is not the whitened one.
+    final
+        False if a refinement will take over from a fit that fails.
+    """
+    auto = options.model == "auto" and sums.tally is not None
+    names = () if options.model == "auto" else options.model
+    allowed = tuple(n for n in nuisances if n.applies(sums.space) and (auto or n.name in names))
+    run = Run(
+        problem or make_problem(sums, options),
+        options,
+        torch.Generator().manual_seed(check_seed(options.seed)),
+        clock or Clock(),
+        monitor or Monitor(),
+        suspects=allowed if auto else (),
+    )
+    selection = Selection(run, witness or Witness(sums), allowed, final)
+
+    def fixed(K: int, share: float) -> Candidate:
+        screened = not OUTLIER_NAMES.isdisjoint(names)
+        if allowed or screened:
+            return selection.named(K, share, screened)
+        return selection.paper(K, share)
+
+    bound, costs = sums.space.most_classes(options.weights is not None), None
+    if options.K != "auto":
+        if bound < options.K:
+            warn(
+                f"K = {options.K} is above {bound}, the most that the moments of such "
+                f"{sums.space.noun} can identify: the answer is not unique. Lower K."
+            )
+        found = selection.auto(options.K) if auto else fixed(options.K, 1.0)
+    elif auto:
+        found, costs = _choose_K_and_model(selection, min(options.max_K, bound))
+    else:
+        found, costs = _choose_K(
+            selection, lambda K: fixed(K, _AUTO_SHARE), min(options.max_K, bound)
+        )
+    found.search.run.record(found.search.best.mixture, last=True)
+    estimate = replace(found.estimate, costs_by_K=costs)
+    if estimate.fits_data and (doubt := selection.doubt(found)) is not None:
+        return replace(estimate, fits_data=False, doubt=doubt)
+    return estimate
+
+
+def _choose_K(
+    selection: Selection, solve: Callable[[int], Candidate], most: int
+) -> tuple[Candidate, torch.Tensor]:
+    """The first K that explains the data or, if none does, the one that lowers the cost most."""
+    first = max(min(selection.witness.least_classes(), most), 1)
+    found = {first: solve(first)}
+    for K in range(first + 1, most + 1):
+        if found[K - 1].search.fits or selection.plain.clock.expired():
+            break
+        found[K] = solve(K)
+    tried = torch.tensor([own.search.best.cost for own in found.values()], dtype=torch.float64)
+    costs, last = torch.cat([tried.new_full((first - 1,), torch.nan), tried]), found[max(found)]
+    if last.search.fits or len(found) == 1:
+        return last, costs[: last.search.best.mixture.K]
+    return found[first + 1 + int((tried[1:] / tried[:-1]).argmin())], costs
+
+
+def _choose_K_and_model(selection: Selection, most: int) -> tuple[Candidate, torch.Tensor]:
+    paper, costs = _choose_K(selection, lambda K: selection.paper(K, _AUTO_SHARE), most)
+    if selection.convinces(paper) or selection.plain.clock.expired():
+        return paper, costs
+    rich, rich_costs = _choose_K(selection, selection.rich, most)
+    found = selection.better(paper, rich)
+    return found, costs if found is paper else rich_costs

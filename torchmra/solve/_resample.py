@@ -1,0 +1,69 @@
+"""Sampling errors of the moments: simulated from a fitted model, or drawn from real rows."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..moments import sum_coefficients
+from ._problem import Mixture, Problem, white_noise
+
+# Errors shrink as 1 / sqrt(N), so a few observations and a rescaling stand in for all of them.
+_ROWS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Plain coefficients ``(n, H)`` of a sample of the observations.
+
+    They carry whatever the data does, heavy tails included, which a simulation would have to know.
+    """
+
+    kept: Tensor
+    corrected: Tensor
+    """Rows that stood in for others like them, to take those out of the sums or put them back."""
+    correction_error: float
+    """The standard error that each of those adds, per unit of its invariants."""
+
+
+def sampling_errors(
+    problem: Problem,
+    mixture: Mixture,
+    resampler: Resampler | None,
+    replicates: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """``(replicates, T)``: how the entries of ``problem.count`` observations might be off."""
+    assert problem.count is not None
+    table, target, backend = problem.table, problem.target, problem.backend
+    size, reading = max(min(round(problem.count), _ROWS), 1), problem.read(mixture)
+    device = mixture.weights.device
+
+    def rows() -> Tensor:
+        if resampler is not None:
+            chosen = torch.randint(len(resampler.kept), (size,), generator=generator)
+            return target.whiten(resampler.kept[chosen].to(device))
+        weights = mixture.weights.cpu()
+        clean = reading.coefficients[torch.multinomial(weights, size, True, generator=generator)]
+        for nuisance in problem.nuisances:
+            own = float(reading.sizes[nuisance.name].nan_to_num())
+            clean = nuisance.disturb(problem.allowance.space, clean, own, generator)
+        # The invariants ignore the group, and the noise looks the same under it: none is drawn.
+        return clean + reading.noise.sqrt() * white_noise(table, (size,), generator, device)
+
+    means = (
+        torch.stack([sum_coefficients(table, rows(), backend) for _ in range(replicates)]) / size
+    )
+    errors = (means - means.mean(0)) * math.sqrt(
+        size / problem.count * replicates / (replicates - 1)
+    )
+    if resampler is not None and len(resampler.corrected):
+        corrected = target.whiten(resampler.corrected.to(device))
+        for error in errors:
+            signs = 2.0 * torch.randint(2, (len(corrected),), generator=generator).double() - 1
+            own = resampler.correction_error * signs.to(device)
+            error += sum_coefficients(table, corrected, backend, own)
+    # The fit takes the bias from the measured means, so each replicate takes it from its own.
+    bias = table.noise_bias(errors, reading.noise)
+    return errors - (bias - table.noise_bias(torch.zeros_like(errors[0]), reading.noise))

@@ -1,0 +1,164 @@
+"""Choosing the model: the paper's if it will do, else the fewest nuisances that explain the data.
+
+A nuisance that is left out can spoil every start. So the richer search allows for all of them, and
+they are then dropped one by one from its solution.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ..model import Nuisance
+from ._estimate import Estimate
+from ._problem import make_problem
+from ._run import Run
+from ._search import Search
+from ._witness import Screen, Witness
+
+# Shares of the tempering budget. Under the wall a start seldom fails, so a misfit there is the
+# model's fault; past it, the paper's model has one share before the nuisances and the rest after.
+_EASY_SHARE, _HARD_SHARE = 0.01, 0.2
+# When no model explains the data, a nuisance stays if doing without multiplies the misfit by this.
+_WORTH_KEEPING = 2.0
+_RESCREENS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A search, and the observations that it is of."""
+
+    search: Search
+    screen: Screen
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        estimate = Estimate.of(self.search)
+        nuisances = estimate.nuisances | self.screen.nuisances
+        return replace(estimate, nuisances=nuisances, outliers=self.screen.outliers)
+
+    @property
+    def misfit(self) -> float:
+        return self.search.best.trust.misfit or float("inf")
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    plain: Run
+    """Of the paper's model, on all the observations."""
+    witness: Witness
+    nuisances: tuple[Nuisance, ...]
+    """All that the moments can allow for."""
+    final: bool = True
+    """False if a refinement will take over from a fit that fails, which then needs no tidying."""
+
+    def paper(self, K: int, share: float) -> Candidate:
+        search = Search.start(self.plain, K)
+        if share and self.witness.least_classes() <= K:
+            search = search.tempered(share)
+        return Candidate(search, Screen(self.witness.sums))
+
+    def named(self, K: int, share: float, screened: bool) -> Candidate:
+        """With all of ``nuisances``, and with outliers set aside if ``screened``."""
+        if screened:
+            return self._tempered(self._rich(K, self.witness.screens()[-1:]), share)
+        screen = Screen(self.witness.sums)
+        search = Search.start(self._run(screen, self.nuisances), K)
+        return Candidate(search.tempered(share), screen)
+
+    def auto(self, K: int) -> Candidate:
+        hard = self._is_hard(K)
+        share = _HARD_SHARE if hard else _EASY_SHARE
+        paper = self.paper(K, share if hard else 0.0)
+        if self.convinces(paper) or self.plain.clock.expired():
+            return paper
+        rich = self.rich(K)
+        if not (rich.search.fits or paper.search.fits):
+            if rich.misfit * _WORTH_KEEPING < paper.misfit:
+                rich = self._tempered(rich, share)
+            else:
+                paper = self._tempered(paper, 1.0 if hard else share)
+        return self.better(paper, rich)
+
+    def rich(self, K: int) -> Candidate:
+        return self._rich(K, self.witness.screens())
+
+    def better(self, paper: Candidate, rich: Candidate) -> Candidate:
+        if rich.search.fits:
+            return self._simplified(rich, self._explains)
+        if paper.estimate.fits_data:
+            return paper
+        if paper.search.fits or rich.misfit * _WORTH_KEEPING < paper.misfit or rich.screen.outliers:
+            return self._simplified(rich, self._is_hardly_worse) if self.final else rich
+        return paper
+
+    def convinces(self, candidate: Candidate) -> bool:
+        """Whether there is no reason to look for nuisances."""
+        trust, estimate = candidate.search.best.trust, candidate.estimate
+        if trust.fits_data is None or (trust.fits_data and trust.only_noise):
+            return True
+        return bool(estimate.fits_data) and not trust.symptoms and self.doubt(candidate) is None
+
+    def doubt(self, candidate: Candidate) -> str | None:
+        spare = candidate.search.starts.objective.K - candidate.search.best.mixture.K
+        return self.witness.doubt(candidate.estimate, spare)
+
+    def _rich(self, K: int, screens: Sequence[Screen]) -> Candidate:
+        for screen in screens:
+            found = Candidate(Search.start(self._run(screen, self.nuisances), K), screen)
+            if found.estimate.fits_data:
+                break
+        for _ in range(_RESCREENS):
+            if self.plain.clock.expired() or not (better := self.witness.rescreen(found.estimate)):
+                break
+            run = self._run(better, self.nuisances)
+            if not better.found_class:
+                return Candidate(found.search.moved_to(run), better)
+            found = Candidate(Search.start(run, K), better)
+        return found
+
+    def _simplified(
+        self, found: Candidate, will_do: Callable[[Candidate, Candidate], bool]
+    ) -> Candidate:
+        for first in reversed(self.nuisances):
+            nuisance: Nuisance | None = first
+            # Doing without it is tried first, since that spares trying its simpler forms.
+            for form in (None, *_simpler_forms(first)):
+                if self.plain.clock.expired():
+                    return found
+                current = found.search.run.problem.nuisances
+                kept = [form if own is nuisance else own for own in current]
+                run = self._run(found.screen, tuple(filter(None, kept)), (first,))
+                if will_do(trial := Candidate(found.search.moved_to(run), found.screen), found):
+                    found = trial
+                    break
+        return found
+
+    def _explains(self, trial: Candidate, before: Candidate) -> bool:
+        return trial.search.fits and not trial.search.best.trust.symptoms
+
+    def _is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
+        return trial.misfit < _WORTH_KEEPING * before.misfit
+
+    def _tempered(self, candidate: Candidate, share: float) -> Candidate:
+        search = candidate.search
+        if search.fits or search.starts.objective.problem is search.run.problem:
+            return Candidate(search.tempered(share), candidate.screen)
+        # The starts are those of an earlier screen.
+        search = Search.start(search.run, search.starts.objective.K)
+        return Candidate(search.tempered(share), candidate.screen)
+
+    def _run(
+        self, screen: Screen, nuisances: tuple[Nuisance, ...], suspects: tuple[Nuisance, ...] = ()
+    ) -> Run:
+        problem = make_problem(screen.sums, self.plain.options, nuisances)
+        return replace(self.plain, problem=problem, suspects=suspects, resampler=screen.resampler)
+
+    def _is_hard(self, K: int) -> bool:
+        """Whether plain starts may well fail. For signals they do from about K = sqrt(L) on."""
+        return 3 * self.witness.sums.space.most_classes(known_weights=True) < K * K
+
+
+def _simpler_forms(nuisance: Nuisance) -> list[Nuisance]:
+    """The simplest first."""
+    simpler = nuisance.simpler()
+    return [] if simpler is None else [*_simpler_forms(simpler), simpler]

@@ -1,0 +1,61 @@
+"""What is known of the observations beside their moments, and which of them to set aside."""
+
+from dataclasses import dataclass, field
+
+from ..moments import Sums, loud_keys, merge
+from ._estimate import Estimate
+from ._resample import Resampler
+
+# More than this share of the observations cannot be called outliers.
+MOST_OUTLIERS = 0.15
+
+_MANY_OUTLIERS = "Too many observations were set aside for them to be junk: raise K."
+_HIDDEN_CLASS = "The observations that were set aside may hold the missing signal: fit the rows."
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """The moments of the observations that are kept."""
+
+    sums: Sums
+    outliers: int = 0
+    nuisances: dict[str, float] = field(default_factory=dict)
+    """What the others were taken for."""
+    resampler: Resampler | None = None
+    found_class: bool = False
+    """Whether rows were taken back that the last estimate lacks a signal for."""
+
+
+class Witness:
+    """Moments alone know only their bands of energy. A space with a sample can do better."""
+
+    def __init__(self, sums: Sums) -> None:
+        self.sums = sums
+
+    def least_classes(self) -> int:
+        """With fewer classes a fit is known to fail, so no time is spent on tempering it."""
+        return 1
+
+    def screens(self) -> list[Screen]:
+        """What to try, in turn, when there is no estimate yet."""
+        return [Screen(self.sums), *filter(None, [self.without_loud_bands()])]
+
+    def rescreen(self, estimate: Estimate) -> Screen | None:
+        """A better screen, by how well ``estimate`` explains each row."""
+        return None
+
+    def doubt(self, estimate: Estimate, spare: int) -> str | None:
+        """A reason not to believe a fit that explains its moments with ``spare`` signals over."""
+        count = self.sums.count or 0
+        if estimate.outliers > MOST_OUTLIERS * count:
+            return _MANY_OUTLIERS
+        return _HIDDEN_CLASS if spare and estimate.outliers else None
+
+    def without_loud_bands(self) -> Screen | None:
+        if not (loud := loud_keys(self.sums)):
+            return None
+        kept = merge(band for key, band in self.sums.bands.items() if key not in loud)
+        assert self.sums.count is not None
+        assert kept.count is not None
+        outliers = self.sums.count - kept.count
+        return Screen(kept, outliers, {"junk": outliers / self.sums.count})
