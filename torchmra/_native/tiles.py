@@ -1,6 +1,8 @@
 """Tiles: blocks of observations laid out ``(sample, observation)``, one observation to a lane."""
 
+import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from .._checks import Array
 from .simd import LANES, Vector, load, splat, store
@@ -9,6 +11,10 @@ from .threads import kernel
 # Vectors across a tile. More make each final sum over lanes rarer; fewer stay in cache.
 WIDTH = 8
 TILE = WIDTH * LANES
+
+_FEATURES = numba.config.CPU_FEATURES
+# AVX-512's registers hold 32 vectors, and those of other processors at most 16.
+_MANY_REGISTERS = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 _Four = tuple[Vector, Vector, Vector, Vector]
 
@@ -39,9 +45,36 @@ def gather(rows: Array, places: Array, offset: Array, tile: Array) -> None:
 def add_matmul(left: Array, right: Array, width: int, product: Array) -> None:
     """``product += left @ right``, where rows of the last two are ``width`` vectors long.
 
-    It works on four rows by four vectors at a time, which fills AVX-512's registers; so ``width``
-    must be a multiple of four. Rows past the end repeat the last one, to the same result.
+    It works on blocks that fill the registers, so ``width`` must be a multiple of four. Rows past
+    the end repeat the last one, to the same result.
     """
+    if _MANY_REGISTERS:
+        _four_by_four(left, right, width, product)
+    else:
+        _six_by_one(left, right, width, product)
+
+
+@kernel
+def _six_by_one(left: Array, right: Array, width: int, product: Array) -> None:
+    last = len(left) - 1
+    for r0 in range(0, len(left), 6):
+        r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
+        r4, r5 = min(r0 + 4, last), min(r0 + 5, last)
+        for v in range(width):
+            p0, p1 = load(product, r0 * width + v), load(product, r1 * width + v)
+            p2, p3 = load(product, r2 * width + v), load(product, r3 * width + v)
+            p4, p5 = load(product, r4 * width + v), load(product, r5 * width + v)
+            for i in range(left.shape[1]):
+                t = load(right, i * width + v)
+                p0, p1 = p0 + splat(left[r0, i]) * t, p1 + splat(left[r1, i]) * t
+                p2, p3 = p2 + splat(left[r2, i]) * t, p3 + splat(left[r3, i]) * t
+                p4, p5 = p4 + splat(left[r4, i]) * t, p5 + splat(left[r5, i]) * t
+            for row, vector in ((r0, p0), (r1, p1), (r2, p2), (r3, p3), (r4, p4), (r5, p5)):
+                store(product, row * width + v, vector)
+
+
+@kernel
+def _four_by_four(left: Array, right: Array, width: int, product: Array) -> None:
     last = len(left) - 1
     for v in range(0, width, 4):
         for r0 in range(0, len(left), 4):

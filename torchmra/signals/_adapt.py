@@ -2,56 +2,115 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..solve import OUTLIER_NAMES
 from ._inspect import Inspector
-from ._recording import Recording
-from .diagnosis import structure
-from .nuisances import offsets
+from ._recording import Recording, read_findings
+from .diagnosis import Residuals, class_likelihood, structure
+from .nuisances import fractions_are_spread, offsets
 
-_ROUNDS, _STEPS, _SLACK = 8, 8, 0.3
+_ROUNDS, _ROUGH_ROUNDS, _STEPS, _SLACK = 8, 3, 5, 0.3
 # The rounds end when no size changes by more than this share.
 _SETTLED = 0.1
+# Other classes are clearly better by this much log likelihood for each number in a row. Whitening
+# can do great harm and dropping the gain little, so the first must earn more.
+_FULLER_IS_BETTER, _PLAINER_IS_BETTER = 0.05, 0.01
 
 
-def adapt(
-    inspector: Inspector,
-    rows: Tensor,
-    recording: Recording,
-    count: int,
-    allowed: Collection[str],
-    forced: Collection[str],
-) -> Recording:
-    """Fit ``rows``, a sample of ``count``, with the ``forced`` nuisances and any they show."""
-    screens = not OUTLIER_NAMES.isdisjoint(allowed)
-    recording = replace(recording, margin=None, cap=None if screens else math.inf)
-    for turn in range(_ROUNDS):
-        # Until the noise level is known, every row might look like an outlier.
-        keen = recording.with_margin(count) if turn and screens else recording
-        if inspector.clock.expired() or (residuals := inspector.examine(rows, keen)) is None:
-            break
-        before, recording = recording, keen.revised(residuals, allowed, forced)
-        if "uneven_shifts" in recording.findings:
-            moves = zip(recording.parameters.signals, offsets(residuals).tolist(), strict=True)
-            signals = torch.stack([signal.roll(move) for signal, move in moves])
-            recording = replace(
-                recording, parameters=replace(recording.parameters, signals=signals)
+@dataclass(frozen=True, eq=False)
+class Adaptation:
+    """Of a fit to ``rows``, a sample of ``count``."""
+
+    inspector: Inspector
+    rows: Tensor
+    count: int
+    allowed: Collection[str]
+    forced: Collection[str]
+    """The nuisances that are kept whether or not the rows show them."""
+
+    def run(self, start: Recording) -> Recording:
+        """With every nuisance that the rows show."""
+        return self._rounds(start, cautious=False)[0]
+
+    def run_with_care(self, start: Recording) -> Recording:
+        """The same for data that no model may explain.
+
+        A shape that varies passes for coloured noise, and whitening it away can erase the very
+        difference between the classes. So the nuisances that move or scale a row come first. The
+        others stay if they then leave only noise, or give clearly better classes. Likewise the
+        gain goes if the classes are clearly better without, as when they differ mainly in size.
+        """
+        careful, residuals = self._rounds(start, cautious=True)
+        if residuals is None:
+            return careful
+        rivals, explained = {careful: 0.0}, structure(residuals).doubt is None
+        evident = set(read_findings(residuals, self.allowed)) - set(careful.findings)
+        if not evident.isdisjoint(("coloured", "subsample")):
+            full, residuals = self._rounds(careful, cautious=False)
+            if residuals is None or structure(residuals).doubt is None:
+                return full
+            rivals[full] = _FULLER_IS_BETTER
+        if explained and len(rivals) == 1:
+            return careful
+        if "gain" in careful.findings and "gain" not in self.forced:
+            kept = {name: own for name, own in careful.findings.items() if name != "gain"}
+            passes, plain = self.inspector.passes(self.rows), replace(careful, findings=kept)
+            plain = self.inspector.climb(passes, plain, _STEPS, _SLACK).recording
+            rivals[plain] = _PLAINER_IS_BETTER
+
+        def merit(rival: Recording) -> float:
+            return (
+                class_likelihood(self.rows, self.inspector.draw(self.rows, rival)) - rivals[rival]
             )
-        if screens and (structure(residuals).doubt is None or not OUTLIER_NAMES.isdisjoint(forced)):
-            recording = recording.with_margin(count)
-        else:
-            # Rows that stray from a shape that varies are no outliers, and a small class is made
-            # of such rows.
-            kept = {n: own for n, own in recording.findings.items() if n not in OUTLIER_NAMES}
-            recording = replace(recording, findings=kept, margin=None)
-        recording = inspector.climb(inspector.passes(rows), recording, _STEPS, _SLACK).recording
-        if turn and _alike(before, recording):
-            break
-    return recording
+
+        return max(rivals, key=merit)
+
+    def _rounds(self, recording: Recording, cautious: bool) -> tuple[Recording, Residuals | None]:
+        inspector, residuals = self.inspector, None
+        screens = not OUTLIER_NAMES.isdisjoint(self.allowed)
+        recording = replace(recording, margin=None, cap=None if screens else math.inf)
+        for turn in range(_ROUNDS):
+            # Until the noise level is known, every row might look like an outlier.
+            keen = recording.with_margin(self.count) if turn and screens else recording
+            if (
+                inspector.clock.expired()
+                or (residuals := inspector.examine(self.rows, keen)) is None
+            ):
+                break
+            explained = structure(residuals).doubt is None
+            allowed = set(self.allowed) - self._too_bold(residuals, explained, cautious)
+            before, recording = recording, keen.revised(residuals, allowed, self.forced)
+            if "uneven_shifts" in recording.findings:
+                recording = _centred(recording, residuals)
+            if screens and not OUTLIER_NAMES.isdisjoint(allowed):
+                recording = recording.with_margin(self.count)
+            else:
+                recording = replace(recording, margin=None)
+            passes = inspector.passes(self.rows)
+            recording = inspector.climb(passes, recording, _STEPS, _SLACK).recording
+            if (turn and _alike(before, recording)) or (
+                turn + 1 >= _ROUGH_ROUNDS and not explained
+            ):
+                break
+        return recording, residuals
+
+    def _too_bold(self, residuals: Residuals, explained: bool, cautious: bool) -> set[str]:
+        # Rows that stray from a shape that varies are no outliers: a small class is made of them.
+        names = set() if explained else set(OUTLIER_NAMES)
+        if cautious:
+            names |= {"coloured"} if fractions_are_spread(residuals) else {"coloured", "subsample"}
+        return names - set(self.forced)
+
+
+def _centred(recording: Recording, residuals: Residuals) -> Recording:
+    """With each signal where it lies in its rows, so that the classes can share one distribution."""
+    moves = zip(recording.parameters.signals, offsets(residuals).tolist(), strict=True)
+    signals = torch.stack([signal.roll(move) for signal, move in moves])
+    return replace(recording, parameters=replace(recording.parameters, signals=signals))
 
 
 def _alike(first: Recording, second: Recording) -> bool:

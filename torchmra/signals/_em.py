@@ -147,7 +147,8 @@ def run_em(
     start = Parameters(signals, check_weights(weights, K), max(variance, stepper.least_variance))
     if options.model:
         guess = Recording(survey.space, survey.level, start)
-        found = refinement.adapt(refinement.search(None)[0] if init is None else guess)
+        found = refinement.search(None)[0] if init is None else guess
+        found = refinement.adaptation().run_with_care(found)
         if (result := refinement.run(found, source, survey, sample.size)) is not None:
             return result
     monitor.stage("EM", unit="passes")

@@ -77,7 +77,7 @@ class SignalPipeline(Pipeline[FitResult]):
             self.monitor,
             nuisances=tuple(NUISANCES.values()),
             witness=witness,
-            final=sample is None or options.refine is False,
+            final=witness is None or options.refine is False,
         )
 
     def search(self, measured: Measured, clock: Clock) -> FitResult:
@@ -123,13 +123,13 @@ class SignalPipeline(Pipeline[FitResult]):
 
         def prepare() -> tuple[Recording, torch.Tensor | None]:
             plain = result.fits_data and options.model == "auto" and not result.nuisances
-            if plain or not options.model or (result.doubt == NO_SIGNAL and not result.nuisances):
+            if plain or not options.model:
                 return replace(guess, margin=None, cap=math.inf), None
             if result.fits_data:
                 known = tuple(name for name in guess.findings if name not in OUTLIER_NAMES)
-                return refinement.adapt(guess, known), None
+                return refinement.adaptation(known).run(guess), None
             found, costs = refinement.search(guess)
-            return refinement.adapt(found), costs
+            return refinement.adaptation().run_with_care(found), costs
 
         if any(source.gather(inspector.clock.expired())):
             return replace(result, converged=False)
@@ -179,11 +179,12 @@ class SignalPipeline(Pipeline[FitResult]):
     def _needs_em(self, result: FitResult, sample: Sample) -> bool:
         if self._named_for_em:
             return True
-        if result.fits_data is None or result.doubt == NO_SIGNAL:
+        if result.fits_data is None:
             return False
+        useful = sample.size >= _USEFUL_SHARE * sample.count
         if not result.fits_data:
-            return True
-        return _shape_error(result) > GOOD_ERROR and sample.size >= _USEFUL_SHARE * sample.count
+            return useful or result.doubt != NO_SIGNAL
+        return useful and _shape_error(result) > GOOD_ERROR
 
     def _may_refine(self, data: Source | Sums) -> bool:
         return isinstance(data, Source) and self.options.refine is not False

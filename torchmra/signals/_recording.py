@@ -69,6 +69,11 @@ class Recording:
         return cls.of_signals(signals, estimate.weights, estimate.sigma, findings=findings)
 
     @property
+    def is_rough(self) -> bool:
+        """Whether only gross outliers are set aside, as when the model leaves more than noise."""
+        return self.margin is None and self.cap != math.inf
+
+    @property
     def signals(self) -> Tensor:
         return self.parameters.signals + self.level
 
@@ -79,7 +84,7 @@ class Recording:
         for name, nuisance in NUISANCES.items():
             if name in self.findings:
                 likelihood = nuisance.enter(likelihood, self.findings[name], parameters)
-        most = self.most_steps or (_COARSE_STEPS if self.margin is None else likelihood.steps)
+        most = self.most_steps or (_COARSE_STEPS if self.is_rough else likelihood.steps)
         likelihood = replace(likelihood, steps=min(likelihood.steps, most))
         cap = self.cap
         if cap is None:
@@ -94,11 +99,7 @@ class Recording:
         forced: Collection[str] = (),
     ) -> "Recording":
         """With the signals, the noise and the ``allowed`` nuisances that the residuals show."""
-        findings = {
-            name: finding
-            for name, finding in read_findings(residuals, forced).items()
-            if name in allowed
-        }
+        findings = read_findings(residuals, allowed, forced)
         # The regression takes out more than the likelihood will.
         variance = residuals.variance
         for name, component in (("gain", residuals.gain), ("", residuals.slide)):
@@ -129,13 +130,16 @@ class Recording:
         }
 
 
-def read_findings(residuals: Residuals, forced: Collection[str] = ()) -> dict[str, Finding]:
-    """The nuisances that are evident in the residuals, and those that are ``forced``."""
+def read_findings(
+    residuals: Residuals, allowed: Collection[str] = NUISANCES, forced: Collection[str] = ()
+) -> dict[str, Finding]:
+    """Of the ``allowed`` nuisances, those that the residuals show or that are ``forced``."""
     findings: dict[str, Finding] = {}
     for name, nuisance in NUISANCES.items():
-        finding = nuisance.find(residuals, findings)
-        if finding.evident or name in forced:
-            findings[name] = finding
+        if name in allowed:
+            finding = nuisance.find(residuals, findings)
+            if finding.evident or name in forced:
+                findings[name] = finding
     return findings
 
 

@@ -1,6 +1,7 @@
 """From a first estimate to EM's, with its verdict."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from ..data import Sample, Source
 from ..monitor import Monitor
 from ..refine import Climb, Parameters, Passes
 from ..solve import OUTLIER_NAMES, complete
-from ._adapt import adapt
+from ._adapt import Adaptation
 from ._grow import Growth
 from ._inspect import LEAST_SIGNAL, Climbed, Inspector
 from ._recording import Recording
@@ -27,6 +28,8 @@ _SEARCHED, _ADAPTED, _ANALYSED, _LEAST_ROWS = 1 << 17, 1 << 19, 1 << 20, 512
 _SEARCHED_PER_CLASS = 200
 # With nuisances, EM stops when a step is this share of the sampling error, or after these steps.
 _SLACK, _MOST_STEPS = 0.02, 300
+# The same where the model leaves more than noise, and the sampling error is the least of it.
+_ROUGH_SLACK = 0.3
 
 
 @dataclass(frozen=True)
@@ -76,12 +79,13 @@ class Refinement:
             found = replace(found, parameters=parameters)
         return found, costs
 
-    def adapt(self, start: Recording, known: tuple[str, ...] = ()) -> Recording:
-        """With the nuisances that the rows call for, beside those ``known`` from the moments."""
+    def adaptation(self, known: Collection[str] = ()) -> Adaptation:
+        """It keeps the nuisances that the user named, or else those ``known`` from the moments."""
         model = self.inspector.options.model
-        forced = known if model == "auto" else model
         rows, count = self.rows[: self._size(_ADAPTED)], self.sample.count
-        return adapt(self.inspector, rows, start, count, self.allowed, forced)
+        return Adaptation(
+            self.inspector, rows, count, self.allowed, known if model == "auto" else model
+        )
 
     def run(
         self, start: Recording, source: Source, survey: Survey, trusted: int
@@ -98,7 +102,7 @@ class Refinement:
             return None
         verdict = source.decide(lambda: self._judge(found, trusted))
         if verdict is not None and verdict.missing and self.inspector.options.model == "auto":
-            again = source.decide(lambda: self.adapt(found.recording, tuple(start.findings)))
+            again = source.decide(lambda: self.adaptation().run_with_care(found.recording))
             if (trial := self._climb(again, passes, survey)).climb.objectives:
                 found, trusted = trial, min(trusted, self.sample.size)
                 verdict = source.decide(lambda: self._judge(found, trusted))
@@ -112,7 +116,7 @@ class Refinement:
                 passes,
                 start,
                 min(tuning.max_iter, _MOST_STEPS),
-                _SLACK,
+                _ROUGH_SLACK if start.is_rough else _SLACK,
                 accelerate=tuning.accelerate,
                 prior_variance=tuning.prior_variance,
             )

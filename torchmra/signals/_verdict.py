@@ -66,6 +66,8 @@ def judge(
     if screens or _are_harmless(residuals, square):
         missing = [name for name in missing if name not in ("junk", "spike")]
     misfit, doubt = structure(residuals)
+    if doubt is not None and recording.findings:
+        missing = []  # What a shape that varies leaves passes for many a nuisance.
     doubt = clipping(rows[:analysed], error) or doubt or find_doubt(inspector, rows, residuals)
     if harmful := [name for name in missing if name != "uneven_shifts"]:
         words = "; ".join(NUISANCES[name].describe(findings[name].size) for name in harmful)

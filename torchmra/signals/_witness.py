@@ -35,6 +35,7 @@ class SampleWitness(Witness):
         super().__init__(sums)
         self._sample, self._inspector = sample, inspector
         self._verdicts: dict[Estimate, str | None] = {}
+        self._calibrations: dict[Estimate, Recording | None] = {}
 
     def screens(self) -> list[Screen]:
         screen = self.without_loud_bands() or Screen(self.sums)
@@ -46,6 +47,8 @@ class SampleWitness(Witness):
             return None
         if (residuals := inspector.examine(rows, recording, self._size(_PROBE))) is None:
             return None
+        if structure(residuals).doubt is not None:
+            return None  # Then a row that strays need not be an outlier.
         flags = residuals.draws.outliers.clone()
         members = lookalikes(rows, residuals, inspector.generator, inspector.options.backend)
         if members is not None:
@@ -79,6 +82,11 @@ class SampleWitness(Witness):
         return _DRIFTS.format(drift) if drift > _DRIFT * error else None
 
     def _calibrated(self, estimate: Estimate) -> Recording | None:
+        if estimate not in self._calibrations:
+            self._calibrations[estimate] = self._calibrate(estimate)
+        return self._calibrations[estimate]
+
+    def _calibrate(self, estimate: Estimate) -> Recording | None:
         """The estimate with the noise and the nuisances that its residuals show."""
         recording, rows = Recording.of_estimate(estimate), self._rows[: self._size(_PROBE)]
         for _ in range(2):

@@ -56,7 +56,9 @@ def finish(run: Run, start: Mixture) -> Solution:
 def _polish(run: Run, problem: Problem, mixture: Mixture, quiet: bool) -> _Polished:
     objective = Objective(problem, mixture.K, mixture)
     watch = run.watcher(None if quiet else objective, grace=True)
-    ends = lbfgs(objective, objective.encode(mixture[None]), _FINISH, floor=0.0, watch=watch)
+    ends = lbfgs(
+        objective, objective.encode(mixture[None]), run.allowing(_FINISH), floor=0.0, watch=watch
+    )
     return _Polished(
         objective.decode(ends.points[0]), float(ends.costs[0]), bool(ends.converged[0])
     )

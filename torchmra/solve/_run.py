@@ -16,6 +16,8 @@ from ._problem import Mixture, Problem
 from ._resample import Resampler
 
 QUENCH = Effort(iterations=300, tolerance=2e-3)
+# Fits of a model that is right seldom take more, unless the signals are very smooth.
+_HASTY_ITERATIONS = 240
 # A start stops at this share of Problem.size.
 _FLOOR = 1e-24
 # The best start may be finished and judged for this long after the time is up.
@@ -33,12 +35,21 @@ class Run:
     """Nuisances whose symptoms the verdict looks for."""
     resampler: Resampler | None = None
     """Gives the verdict real sampling errors; without it they are simulated."""
+    hasty: bool = False
+    """Whether to cut descents short, because EM stands behind a fit that fails."""
+
+    def allowing(self, effort: Effort) -> Effort:
+        if not self.hasty:
+            return effort
+        return effort._replace(iterations=min(effort.iterations, _HASTY_ITERATIONS))
 
     def descend(
         self, objective: Objective, points: Tensor, effort: Effort, quiet: bool = False
     ) -> Ends:
         watch = self.watcher(None if quiet else objective)
-        return lbfgs(objective, points, effort, floor=_FLOOR * self.problem.size, watch=watch)
+        return lbfgs(
+            objective, points, self.allowing(effort), floor=_FLOOR * self.problem.size, watch=watch
+        )
 
     def watcher(self, logged: Objective | None, grace: bool = False) -> Watcher:
         """Shows progress, logs the leading start of ``logged``, and stops when time is up."""

@@ -26,6 +26,8 @@ class Search:
         best = finish(run, starts.objective.decode(starts.points[leader]))
         starts.points[leader] = starts.objective.encode(best.minimum)
         starts.costs[leader] = best.cost
+        if run.hasty and not best.trust.fits_data:
+            return cls(run, starts, best)
         return cls(run, starts, prune(run, best))
 
     @property
@@ -37,6 +39,13 @@ class Search:
         if not self.run.options.temper or self.best.trust.fits_data is not False:
             return self
         return replace(self, best=temper(self.run, self.starts, self.best, share))
+
+    def in_full(self) -> "Search":
+        """What a hasty search would have ended with, had it gone on."""
+        run = replace(self.run, hasty=False)
+        if not self.run.hasty or (self.fits and self.best.converged):
+            return replace(self, run=run)
+        return Search(run, self.starts, prune(run, finish(run, self.best.minimum)))
 
     def moved_to(self, run: Run) -> "Search":
         """The nearest solution of another problem on nearly the same data."""

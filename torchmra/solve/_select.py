@@ -21,6 +21,8 @@ _EASY_SHARE, _HARD_SHARE = 0.01, 0.2
 # When no model explains the data, a nuisance stays if doing without multiplies the misfit by this.
 _WORTH_KEEPING = 2.0
 _RESCREENS = 2
+# A hasty fit is given up if its misfit is above this.
+_HOPELESS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +51,22 @@ class Selection:
     nuisances: tuple[Nuisance, ...]
     """All that the moments can allow for."""
     final: bool = True
-    """False if a refinement will take over from a fit that fails, which then needs no tidying."""
+    """False if EM will take over from a fit that fails, which then deserves little time."""
 
     def paper(self, K: int, share: float) -> Candidate:
-        search = Search.start(self.plain, K)
+        found = Candidate(self._start(self.plain, K), Screen(self.witness.sums))
+        if found.search.run.hasty and found.misfit > _HOPELESS:
+            return found
+        search = found.search.in_full()
         if share and self.witness.least_classes() <= K:
             search = search.tempered(share)
-        return Candidate(search, Screen(self.witness.sums))
+        return Candidate(search, found.screen)
 
     def named(self, K: int, share: float, screened: bool) -> Candidate:
         """With all of ``nuisances``, and with outliers set aside if ``screened``."""
         if screened:
-            return self._tempered(self._rich(K, self.witness.screens()[-1:]), share)
+            found = self._rich(K, self.witness.screens()[-1:])
+            return self._tempered(Candidate(found.search.in_full(), found.screen), share)
         screen = Screen(self.witness.sums)
         search = Search.start(self._run(screen, self.nuisances), K)
         return Candidate(search.tempered(share), screen)
@@ -72,7 +78,7 @@ class Selection:
         if self.convinces(paper) or self.plain.clock.expired():
             return paper
         rich = self.rich(K)
-        if not (rich.search.fits or paper.search.fits):
+        if not (rich.search.fits or paper.search.fits or rich.search.run.hasty):
             if rich.misfit * _WORTH_KEEPING < paper.misfit:
                 rich = self._tempered(rich, share)
             else:
@@ -83,8 +89,11 @@ class Selection:
         return self._rich(K, self.witness.screens())
 
     def better(self, paper: Candidate, rich: Candidate) -> Candidate:
+        if rich.search.fits and (self.final or self.doubt(rich) is None):
+            rich = self._simplified(rich, self._explains)
+            return Candidate(rich.search.in_full(), rich.screen)
         if rich.search.fits:
-            return self._simplified(rich, self._explains)
+            return rich
         if paper.estimate.fits_data:
             return paper
         if paper.search.fits or rich.misfit * _WORTH_KEEPING < paper.misfit or rich.screen.outliers:
@@ -104,13 +113,13 @@ class Selection:
 
     def _rich(self, K: int, screens: Sequence[Screen]) -> Candidate:
         for screen in screens:
-            found = Candidate(Search.start(self._run(screen, self.nuisances), K), screen)
+            found = Candidate(self._start(self._run(screen, self.nuisances), K), screen)
             if found.estimate.fits_data:
                 break
         for _ in range(_RESCREENS):
             if self.plain.clock.expired() or not (better := self.witness.rescreen(found.estimate)):
                 break
-            run = self._run(better, self.nuisances)
+            run = replace(self._run(better, self.nuisances), hasty=found.search.run.hasty)
             if not better.found_class:
                 return Candidate(found.search.moved_to(run), better)
             found = Candidate(Search.start(run, K), better)
@@ -146,6 +155,9 @@ class Selection:
         # The starts are those of an earlier screen.
         search = Search.start(search.run, search.starts.objective.K)
         return Candidate(search.tempered(share), candidate.screen)
+
+    def _start(self, run: Run, K: int) -> Search:
+        return Search.start(replace(run, hasty=not self.final and not self._is_hard(K)), K)
 
     def _run(
         self, screen: Screen, nuisances: tuple[Nuisance, ...], suspects: tuple[Nuisance, ...] = ()

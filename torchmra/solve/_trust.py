@@ -85,7 +85,7 @@ def _refit(
     problem, watch, values = run.problem, run.watcher(None, grace=True), expected + errors
     objective = Objective(problem, mixture.K, mixture, values)
     start = objective.encode(mixture[None]).repeat(len(values), 1)
-    ends = lbfgs(objective, start, _REFIT, floor=0.0, watch=watch)
+    ends = lbfgs(objective, start, run.allowing(_REFIT), floor=0.0, watch=watch)
     if watch(ends.points[:0], ends.costs[:0], ends.points[:0]):
         return None
     refits = objective.decode(ends.points)

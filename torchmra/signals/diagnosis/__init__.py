@@ -1,5 +1,6 @@
 """What the rows themselves say of a fit: its residuals, reasons to doubt it, and its error."""
 
+from ._classes import class_likelihood
 from ._doubts import DEVIATIONS, Doubt, clipping, dependence, structure
 from ._error import rows_needed, squared_error
 from ._lookalikes import lookalikes, spiky
@@ -11,6 +12,7 @@ __all__ = [
     "Component",
     "Doubt",
     "Residuals",
+    "class_likelihood",
     "clipping",
     "dependence",
     "examine",

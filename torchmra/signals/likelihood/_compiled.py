@@ -45,6 +45,12 @@ def can_compile(space: SignalSpace) -> bool:
     return space.L <= MATRIX_LENGTH or fft_radices(space.L) is not None
 
 
+def _is_short(L: int) -> bool:
+    """Whether a matrix product beats the FFT, whose stages of radix four are the cheapest."""
+    radices = fft_radices(L)
+    return radices is None or L < min(4 * radices[radices != 4].sum() + 32, MATRIX_LENGTH + 1)
+
+
 def compiled_expectations(hypotheses: Hypotheses, batch: Tensor) -> Expectations:
     plan = _Plan(hypotheses)
     sums, tallies = zip(*plan.run(batch, np.empty(0)), strict=True)
@@ -89,7 +95,7 @@ class _Plan:
         K, steps, L = self._shape
         templates = hypotheses.templates.reshape(-1, L).numpy()
         self._offset = real_parts(np.full(L, likelihood.level, templates.dtype))
-        self._short = L <= MATRIX_LENGTH
+        self._short = _is_short(L)
         self.order = np.arange(K * steps * L)
         """Where each of the kernel's hypotheses lies among the others; -1 for padding."""
         self._kernel: Callable[..., None] = by_products if self._short else by_fft

@@ -70,6 +70,11 @@ class Subsample(SignalNuisance):
         return replace(likelihood, steps=max(math.ceil(min(steps, _MOST_STEPS)), 2))
 
 
+def fractions_are_spread(residuals: Residuals) -> bool:
+    """Whether shifts fall anywhere between samples, and do not merely jitter about whole ones."""
+    return residuals.likelihood.steps > 1 or excess(residuals.slide, residuals)[0] > SPREAD**2 / 2
+
+
 def _nyquist(space: Space, like: Tensor) -> Tensor:
     assert isinstance(space, SignalSpace)
     return on(space.table.real & (space.frequencies != 0), like)

@@ -1,0 +1,34 @@
+"""How good a division into classes is, when no model explains the rows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._metrics import shift_signals
+from ..likelihood import Draws
+
+# The directions in which a class's shape may vary freely.
+_RANK = 8
+
+
+def class_likelihood(rows: Tensor, draws: Draws) -> float:
+    """The log likelihood for each number, if each class had a covariance of its own.
+
+    Cutting a smooth range of shapes in two gains little under it, and a true class gains much.
+    """
+    aligned = shift_signals(rows - rows.mean(1, keepdim=True), -draws.shifts)
+    aligned = torch.view_as_real(aligned).flatten(1) if aligned.is_complex() else aligned
+    aligned, classes = aligned[~draws.outliers], draws.classes[~draws.outliers]
+    count, reals = aligned.shape
+    rank, total = min(_RANK, reals // 4), 0.0
+    # It keeps a class of a few rows from seeming to have no noise.
+    floor = 1e-4 * float(aligned.var(0).mean()) + 1e-300
+    for k in classes.unique():
+        own = aligned[classes == k]
+        variances = torch.linalg.svdvals(own - own.mean(0)).square() / len(own)
+        free = min(rank, len(own) // 4)
+        rest = float(variances[free:].sum()) / (reals - free) + floor
+        spread = float((variances[:free] + floor).log().sum()) + (reals - free) * math.log(rest)
+        total += len(own) * (math.log(len(own) / count) - spread / 2)
+    return total / max(count * reals, 1)
