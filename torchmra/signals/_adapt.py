@@ -16,6 +16,8 @@ from .nuisances import fractions_are_spread, offsets
 _ROUNDS, _ROUGH_ROUNDS, _STEPS, _SLACK = 8, 3, 5, 0.3
 # The rounds end when no size changes by more than this share.
 _SETTLED = 0.1
+# Uniform fractions come nowhere near this on the measure of Recording.on_grid.
+_NEAR_GRID = 0.2
 # Other classes are clearly better by this much log likelihood for each number in a row. Whitening
 # can do great harm and dropping the gain little, so the first must earn more.
 _FULLER_IS_BETTER, _PLAINER_IS_BETTER = 0.05, 0.01
@@ -52,13 +54,12 @@ class Adaptation:
         if not evident.isdisjoint(("coloured", "subsample")):
             full, residuals = self._rounds(careful, cautious=False)
             if residuals is None or structure(residuals).doubt is None:
-                return full
+                return self._on_grid_if_whole(full)
             rivals[full] = _FULLER_IS_BETTER
         if explained and len(rivals) == 1:
             return careful
         if "gain" in careful.findings and "gain" not in self.forced:
-            kept = {name: own for name, own in careful.findings.items() if name != "gain"}
-            passes, plain = self.inspector.passes(self.rows), replace(careful, findings=kept)
+            passes, plain = self.inspector.passes(self.rows), careful.without("gain")
             plain = self.inspector.climb(passes, plain, _STEPS, _SLACK).recording
             rivals[plain] = _PLAINER_IS_BETTER
 
@@ -68,6 +69,13 @@ class Adaptation:
             )
 
         return max(rivals, key=merit)
+
+    def _on_grid_if_whole(self, recording: Recording) -> Recording:
+        """Before the noise is whitened, its colour can pass for fractions of a sample."""
+        if "subsample" not in recording.findings or "subsample" in self.forced:
+            return recording
+        whole, nearness = recording.on_grid(self.inspector.draw(self.rows, recording))
+        return self.run(whole) if nearness > _NEAR_GRID else recording
 
     def _rounds(self, recording: Recording, cautious: bool) -> tuple[Recording, Residuals | None]:
         inspector, residuals = self.inspector, None
@@ -100,7 +108,7 @@ class Adaptation:
 
     def _too_bold(self, residuals: Residuals, explained: bool, cautious: bool) -> set[str]:
         # Rows that stray from a shape that varies are no outliers: a small class is made of them.
-        names = set() if explained else set(OUTLIER_NAMES)
+        names = set() if explained or residuals.has_spiky_noise else set(OUTLIER_NAMES)
         if cautious:
             names |= {"coloured"} if fractions_are_spread(residuals) else {"coloured", "subsample"}
         return names - set(self.forced)

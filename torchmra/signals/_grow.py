@@ -13,7 +13,6 @@ from torch import Tensor
 from ..model import squared
 from ..refine import Parameters
 from ._inspect import Climbed, Inspector
-from ._metrics import shift_signals
 from ._recording import Recording, cap_for
 from ._space import space_of
 from .diagnosis import structure
@@ -27,10 +26,13 @@ _SEEDS, _TRIAL_STEPS, _SETTLING_STEPS, _SLACK = 3, 3, 6, 0.5
 _LEAST_GAIN = 2e-3
 # Where no K explains the data, one more class must take this share off what is left.
 _WORTH_A_CLASS = 0.2
+# The noise is spiky if one sample holds the second share of the energy in the first of the rows.
+_HIGHEST, _SPIKE_SHARE = 0.02, 0.5
 
 
 class Growth:
     def __init__(self, inspector: Inspector, rows: Tensor, allowed: Collection[str]) -> None:
+        rows = _without_spikes(rows)
         self._inspector, self._rows = inspector, rows
         space, means = space_of(rows), rows.mean(1)
         level = space.pivot(rows).item()
@@ -119,16 +121,23 @@ class Growth:
         return residuals is None or structure(residuals).doubt is None
 
     def _on_grid(self, recording: Recording) -> Recording:
-        """With whole shifts again, and each signal where those fit it best."""
-        draws, parameters = self._inspector.draw(self._rows, recording), recording.parameters
-        phases = torch.zeros(len(parameters.weights), dtype=torch.cdouble)
-        phases.index_add_(0, draws.classes, torch.exp(2j * torch.pi * draws.shifts))
-        signals = shift_signals(parameters.signals, phases.angle() / (2 * torch.pi))
-        findings = {name: own for name, own in recording.findings.items() if name != "subsample"}
-        parameters = replace(parameters, signals=signals)
-        return replace(
-            recording, parameters=parameters, findings=findings, cap=None, most_steps=None
-        )
+        whole, _ = recording.on_grid(self._inspector.draw(self._rows, recording))
+        return replace(whole, cap=None, most_steps=None)
+
+
+def _without_spikes(rows: Tensor) -> Tensor:
+    """If the rows with the highest peaks are mere spikes, all peaks cut to the typical height.
+
+    Aligned on its largest sample, heavy-tailed noise makes a better class than many a signal.
+    """
+    means = rows.mean(1, keepdim=True)
+    sizes = (rows - means).abs()
+    peaks = sizes.amax(1)
+    shares = peaks.square() / sizes.square().sum(1).clamp_min(1e-300)
+    highest = peaks >= peaks.quantile(1 - _HIGHEST)
+    if shares[highest].median() < max(_SPIKE_SHARE, 2 * float(shares.median())):
+        return rows
+    return means + (rows - means) * (peaks.median() / sizes).clamp_max(1).nan_to_num()
 
 
 def _spread(values: Tensor) -> float:

@@ -69,7 +69,9 @@ class Inspector:
     ) -> Climbed:
         """EM with the nuisances' sizes held. With ``free``, known weights and sigma are ignored."""
         options, start = self.options, recording.parameters
-        if not free and options.sigma:
+        # Under colour or tails, the variance here is a scale and not quite sigma^2.
+        known = not free and recording.findings.keys().isdisjoint(("coloured", "heavy_tails"))
+        if known and options.sigma:
             recording = replace(recording, parameters=replace(start, variance=options.sigma**2))
             start = recording.parameters
         spread = float(start.weights @ squared(start.signals).mean(1))
@@ -77,7 +79,7 @@ class Inspector:
             recording.space,
             passes,
             free_weights=free or options.weights is None,
-            free_sigma=free or not options.sigma,
+            free_sigma=not (known and options.sigma),
             likelihood=recording.likelihood,
             prior_variance=prior_variance or max(spread, LEAST_SIGNAL * start.variance),
             backend=options.backend,

@@ -26,7 +26,11 @@ from .nuisances import NUISANCES
 _USEFUL_SHARE = 0.25
 # With less energy than this in a typical signal, in units of sigma^2, rows cannot be aligned, and
 # their residuals show less than the moments do.
-_ALIGNABLE = 20.0
+_ALIGNABLE = 40.0
+# EM may find a signal that the moments cannot see, if they are of no more numbers than this.
+_LITTLE_DATA = 1 << 19
+# Refinement that nobody asked for goes through at most this many numbers: some ten seconds' work.
+_AUTO_NUMBERS = 1 << 28
 _ONLY_EM = ("ramp", "uneven_shifts")
 
 
@@ -89,7 +93,9 @@ class SignalPipeline(Pipeline[FitResult]):
         rows = with_loud_rows(sample, sample.rows()) if result.fits_data is False else sample.rows()
         source = Source(rows)
         survey = Survey.of_source(source, Sampler(source, 0))
-        refined = self._refined(result, source, survey, sample, inspector)
+        tuning = replace(self.tuning, most_passes=_AUTO_NUMBERS // rows.numel())
+        refinement = Refinement(inspector, self.monitor, sample, tuning)
+        refined = self._refined(result, source, survey, refinement)
         if result.fits_data and not self._named_for_em and not _is_better(refined, result):
             return result
         device, count = result.signals.device, None if sample.is_whole else len(rows)
@@ -106,19 +112,18 @@ class SignalPipeline(Pipeline[FitResult]):
             return result
         assert measured.sample is not None
         inspector, survey = Inspector.of(self.options, clock), Survey.of_sums(measured.sums)
-        return self._refined(result, source, survey, measured.sample, inspector)
+        refinement = Refinement(inspector, self.monitor, measured.sample, self.tuning)
+        return self._refined(result, source, survey, refinement)
 
     def _refined(
         self,
         result: FitResult,
         source: Source,
         survey: Survey,
-        sample: Sample,
-        inspector: Inspector,
+        refinement: Refinement,
     ) -> FitResult:
         """EM over ``source``, after a moment fit. Spare signals stay spare."""
-        options = self.options
-        refinement = Refinement(inspector, self.monitor, sample, self.tuning)
+        options, sample = self.options, refinement.sample
         guess = Recording.of_result(result, (result.weights > 0) | (options.weights is not None))
 
         def prepare() -> tuple[Recording, torch.Tensor | None]:
@@ -131,7 +136,7 @@ class SignalPipeline(Pipeline[FitResult]):
             found, costs = refinement.search(guess)
             return refinement.adaptation().run_with_care(found), costs
 
-        if any(source.gather(inspector.clock.expired())):
+        if any(source.gather(refinement.inspector.clock.expired())):
             return replace(result, converged=False)
         start, costs = source.decide(prepare)
         # Beyond the sample, only the moments vouch for the model, and nuisances' sizes are unknown.
@@ -139,12 +144,7 @@ class SignalPipeline(Pipeline[FitResult]):
         trusted = survey.count if vouched else min(survey.count, sample.size)
         if (refined := refinement.run(start, source, survey, trusted)) is None:
             return replace(result, converged=False)
-        if refined.fits_data is None or (refined.fits_data and not _is_alignable(refined)):
-            known = refined.expected_error is not None
-            refined = replace(
-                refined, fits_data=result.fits_data if known else None, misfit=result.misfit,
-                doubt=result.doubt,
-            )  # fmt: skip
+        refined = _with_the_moments_verdict(refined, result)
         costs = result.costs_by_K if costs is None else costs
         return replace(refined, cost=result.cost, start_costs=result.start_costs, costs_by_K=costs)
 
@@ -181,10 +181,10 @@ class SignalPipeline(Pipeline[FitResult]):
             return True
         if result.fits_data is None:
             return False
+        if result.doubt == NO_SIGNAL:
+            return sample.count * result.signals.shape[1] <= _LITTLE_DATA
         useful = sample.size >= _USEFUL_SHARE * sample.count
-        if not result.fits_data:
-            return useful or result.doubt != NO_SIGNAL
-        return useful and _shape_error(result) > GOOD_ERROR
+        return not result.fits_data or (useful and _shape_error(result) > GOOD_ERROR)
 
     def _may_refine(self, data: Source | Sums) -> bool:
         return isinstance(data, Source) and self.options.refine is not False
@@ -209,6 +209,18 @@ def _is_better(refined: FitResult, first: FitResult) -> bool:
     return not refined.fits_data or _shape_error(refined) < _shape_error(first)
 
 
-def _is_alignable(result: FitResult) -> bool:
-    energies = result.signals.var(1, correction=0) * result.signals.shape[1]
-    return float(result.weights @ energies) >= _ALIGNABLE * result.sigma**2
+def _with_the_moments_verdict(refined: FitResult, first: FitResult) -> FitResult:
+    """The moments speak where the residuals cannot: of tiny, noiseless or very noisy rows."""
+    if refined.expected_error is None:
+        return refined
+    if refined.fits_data is None:
+        return replace(refined, fits_data=first.fits_data, misfit=first.misfit, doubt=first.doubt)
+    energy = (
+        float(refined.weights @ refined.signals.var(1, correction=0)) * refined.signals.shape[1]
+    )
+    beyond_moments = not {"ramp", "heavy_tails"}.isdisjoint(refined.nuisances)
+    moments_object = first.fits_data is False and first.doubt is None and not beyond_moments
+    if not (refined.fits_data and moments_object and energy < _ALIGNABLE * refined.sigma**2):
+        return refined
+    rough = math.hypot(refined.expected_error, first.expected_error or 0.0)
+    return replace(refined, fits_data=False, misfit=first.misfit, expected_error=rough)

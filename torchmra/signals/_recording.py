@@ -13,11 +13,12 @@ from .._checks import in_double
 from ..model import squared
 from ..refine import Parameters
 from ..solve import Estimate
+from ._metrics import shift_signals
 from ._result import FitResult
 from ._space import SignalSpace, signal_space
 from .diagnosis import Residuals
-from .likelihood import Likelihood
-from .nuisances import NUISANCES, Finding
+from .likelihood import Draws, Likelihood
+from .nuisances import NUISANCES, Finding, grid_variance
 
 # While the model leaves more than noise, a finer grid of shifts than this gains nothing.
 _COARSE_STEPS = 4
@@ -41,12 +42,24 @@ class Recording:
     most_steps: int | None = None
 
     @classmethod
-    def of_signals(cls, signals: Tensor, weights: Tensor, sigma: float, **more: Any) -> "Recording":
+    def of_signals(
+        cls,
+        signals: Tensor,
+        weights: Tensor,
+        sigma: float,
+        findings: Mapping[str, Finding],
+        margin: float | None = None,
+    ) -> "Recording":
         signals, weights = in_double(signals.detach()).cpu(), in_double(weights.detach()).cpu()
         level = (weights * signals.mean(1)).sum().item()
         least = 1e-12 * float(squared(signals - level).mean()) or 1.0
         parameters = Parameters(signals - level, weights, max(sigma**2, least))
-        return cls(signal_space(signals.shape[1], signals.is_complex()), level, parameters, **more)
+        if "subsample" in findings:
+            parameters = replace(
+                parameters, variance=max(parameters.variance, grid_variance(parameters))
+            )
+        space = signal_space(signals.shape[1], signals.is_complex())
+        return cls(space, level, parameters, findings, margin)
 
     @classmethod
     def of_result(cls, result: FitResult, used: Tensor | slice = slice(None)) -> "Recording":
@@ -56,17 +69,17 @@ class Recording:
             profile = profiles.get(name)
             findings[name] = Finding(size, True, None if profile is None else profile.cpu())
         signals, weights, margin = result.signals[used], result.weights[used], result.outlier_margin
-        return cls.of_signals(signals, weights, result.sigma, findings=findings, margin=margin)
+        return cls.of_signals(signals, weights, result.sigma, findings, margin)
 
     @classmethod
     def of_estimate(cls, estimate: Estimate) -> "Recording":
         sizes = estimate.nuisances
         findings = {name: Finding(sizes[name]) for name in NUISANCES if name in sizes}
-        findings = {name: own for name, own in findings.items() if math.isfinite(own.size)}
+        findings = {name: own for name, own in findings.items() if 0 < own.size < math.inf}
         if "coloured" in findings:
             findings["coloured"] = findings["coloured"]._replace(profile=noise_spectrum(estimate))
         signals = estimate.space.render(estimate.coefficients)
-        return cls.of_signals(signals, estimate.weights, estimate.sigma, findings=findings)
+        return cls.of_signals(signals, estimate.weights, estimate.sigma, findings)
 
     @property
     def is_rough(self) -> bool:
@@ -101,15 +114,28 @@ class Recording:
         """With the signals, the noise and the ``allowed`` nuisances that the residuals show."""
         findings = read_findings(residuals, allowed, forced)
         # The regression takes out more than the likelihood will.
-        variance = residuals.variance
-        for name, component in (("gain", residuals.gain), ("", residuals.slide)):
-            if name not in findings:
-                surplus = float((component.squares / component.unit - residuals.levels).median())
-                variance += max(surplus, 0) / residuals.freedom
+        unmodelled = [residuals.slide] if "gain" in findings else [residuals.slide, residuals.gain]
+        surpluses = [(own.squares / own.unit - residuals.levels).median() for own in unmodelled]
+        variance = residuals.variance + sum(max(float(s), 0) for s in surpluses) / residuals.freedom
         signals, weights = self.parameters.signals + residuals.drift, self.parameters.weights
         moved = (weights * signals.mean(1)).sum().item()
         parameters = Parameters(signals - moved, weights, variance)
         return replace(self, level=self.level + moved, parameters=parameters, findings=findings)
+
+    def on_grid(self, draws: Draws) -> tuple["Recording", float]:
+        """With whole shifts, each signal where they fit it best; and how well they do, up to one."""
+        phases = torch.zeros(len(self.parameters.weights), dtype=torch.cdouble)
+        phases.index_add_(0, draws.classes, torch.exp(2j * math.pi * draws.shifts))
+        signals = shift_signals(self.parameters.signals, phases.angle() / (2 * math.pi))
+        moved = replace(
+            self.without("subsample"), parameters=replace(self.parameters, signals=signals)
+        )
+        return moved, float(phases.abs().sum()) / len(draws.shifts)
+
+    def without(self, *names: str) -> "Recording":
+        return replace(
+            self, findings={n: own for n, own in self.findings.items() if n not in names}
+        )
 
     def with_margin(self, count: int) -> "Recording":
         """Ready to set aside whichever of ``count`` rows are likelier to be noise of any size."""
@@ -118,6 +144,21 @@ class Recording:
         if share * count >= _COMMON:
             margin = min(margin, _MARGIN_OVER_ODDS - math.log(share))
         return replace(self, margin=margin)
+
+    def tidied(self, count: int) -> "Recording":
+        """With ``sigma`` the noise's root mean square, and no difference in means that is chance."""
+        parameters, findings = self.parameters, dict(self.findings)
+        if (colour := findings.get("coloured")) is not None and colour.profile is not None:
+            mean = float(colour.profile.mean())
+            findings["coloured"] = colour._replace(profile=colour.profile / mean)
+            parameters = replace(parameters, variance=parameters.variance * mean)
+        if (baseline := findings.get("baseline")) is not None:
+            means = parameters.signals.mean(1)
+            means, freedom = means - (parameters.weights * means).sum(), len(means) - 1
+            chance = (freedom + 4 * math.sqrt(2 * freedom) + 4) * baseline.size**2
+            if count * parameters.weights @ squared(means) < chance:
+                parameters = replace(parameters, signals=parameters.signals - means[:, None])
+        return replace(self, parameters=parameters, findings=findings)
 
     def result_fields(self) -> dict[str, Any]:
         """Those of :class:`FitResult` that :meth:`of_result` reads, beside the signals."""

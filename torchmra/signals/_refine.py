@@ -95,8 +95,9 @@ class Refinement:
         The expected error is that of ``trusted`` observations.
         """
         self.monitor.stage("EM", unit="passes")
-        passes = Passes(source, survey.count, self.inspector.clock, self.monitor)
-        passes.most = self.tuning.most_passes
+        passes = Passes(
+            source, survey.count, self.inspector.clock, self.monitor, self.tuning.most_passes
+        )
         found = self._climb(start, passes, survey)
         if not passes.made:
             return None
@@ -147,10 +148,11 @@ class Refinement:
 
     def _result(self, found: Climbed, passes: Passes, verdict: Verdict | None) -> FitResult:
         options, recording, climb = self.inspector.options, found.recording, found.climb
+        recording = recording.tidied(passes.count)
         parameters, sigma = recording.parameters, math.sqrt(recording.parameters.variance)
         if verdict is not None and options.model == "auto":
-            kept = {n: own for n, own in recording.findings.items() if n not in ("junk", "spike")}
-            recording = replace(recording, findings=kept | verdict.outliers)
+            findings = {**recording.without("junk", "spike").findings, **verdict.outliers}
+            recording = replace(recording, findings=findings)
         free = options.weights is None
         signals, weights = complete(recording.signals, parameters.weights, options.K, free)
         history = torch.tensor(climb.objectives, dtype=torch.float64)

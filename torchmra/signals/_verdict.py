@@ -27,10 +27,13 @@ _HOPELESS = 0.7
 _LEAST_ROWS, _MANY_ROWS = 3.0, 100.0
 # Rows that the model cannot set aside do no harm while they are rarer than this, and mild.
 _HARMLESS_SHARE = 1e-3
+# A signal with this share of its energy in one sample is a spike.
+_ONE_SAMPLE = 0.7
 
 _LOOKALIKES = "The rows that no signal explains resemble one another: raise K."
 _MANY_OUTLIERS = "{:.0%} of the rows are unlike any signal: raise K."
 _UNMODELLED = "The model does not allow for this: {}."
+_TAILS_AS_SIGNAL = "One signal is a lone spike, which may be no more than the noise's heavy tails."
 _WILD_ROW = "One signal rests on a row or two: lower K, or allow for spikes and junk."
 
 
@@ -40,8 +43,6 @@ class Verdict:
     expected_error: float
     misfit: float | None = None
     doubt: str | None = None
-    sigma: float | None = None
-    """The noise level, without what the grid of shifts adds to EM's."""
     outliers: dict[str, Finding] = field(default_factory=dict)
     missing: tuple[str, ...] = ()
     """Nuisances that are evident, but not in the model."""
@@ -53,9 +54,10 @@ def judge(
     """Judge a fit to ``count`` observations, of which ``rows`` are a sample."""
     parameters, likelihood = recording.parameters, recording.likelihood
     free = inspector.options.weights is None
-    square = squared_error(rows[: rows_needed(parameters)], parameters, likelihood, count, free)
+    some, means = rows[: rows_needed(parameters)], "baseline" not in recording.findings
+    square = squared_error(some, parameters, likelihood, count, free_weights=free, means=means)
     varying = parameters.signals - parameters.signals.mean(1, keepdim=True)
-    signals = varying if "baseline" in recording.findings else recording.signals
+    signals = recording.signals if means else varying
     error = math.sqrt(square / max(float(squared(signals).sum()), 1e-300))
     screens = likelihood.outlier_margin is not None or math.isfinite(likelihood.cap)
     examined = recording if screens else recording.with_margin(count)
@@ -66,7 +68,7 @@ def judge(
     if screens or _are_harmless(residuals, square):
         missing = [name for name in missing if name not in ("junk", "spike")]
     misfit, doubt = structure(residuals)
-    if doubt is not None and recording.findings:
+    if doubt is not None:
         missing = []  # What a shape that varies leaves passes for many a nuisance.
     doubt = clipping(rows[:analysed], error) or doubt or find_doubt(inspector, rows, residuals)
     if harmful := [name for name in missing if name != "uneven_shifts"]:
@@ -76,11 +78,13 @@ def judge(
         parameters.weights.min() + 1e-30
     ):
         doubt = Doubt(_WILD_ROW)
+    peaks = squared(varying).amax(1) / squared(varying).sum(1)
+    if "heavy_tails" in findings and (peaks > _ONE_SAMPLE).any():
+        doubt = Doubt(_TAILS_AS_SIGNAL)
     if square > _HOPELESS**2 * float(squared(parameters.signals).sum()):
         doubt = doubt or Doubt(NO_SIGNAL)
     named = {name: findings[name] for name in OUTLIER_NAMES - {"heavy_tails"} if name in findings}
-    sigma = math.sqrt(float(residuals.levels.mean()))
-    verdict = Verdict(True, error, misfit, None, sigma, named if screens else {}, tuple(missing))
+    verdict = Verdict(True, error, misfit, None, named if screens else {}, tuple(missing))
     if doubt is None:
         return verdict
     rough = math.hypot(error, doubt.error)

@@ -26,8 +26,13 @@ _GLANCE, _PROBE, _LEAST_ROWS = 1 << 17, 1 << 19, 256
 _LEAST_VOTES = 4
 # The rows' own average may be this many expected errors away from the fit.
 _DRIFT = 2.0
+# The rows are aligned on a grid, which blurs their average by up to this.
+_GRID_BLUR = 0.004
+# The classes' shares of the rows may be this much further from the weights.
+_SHARES = 0.05
 
-_DRIFTS = "The aligned rows average to signals that are {:.0%} away from these."
+_OTHER_SHARES = "The rows do not fall into these classes in the shares that the weights give."
+_DRIFTS = "The aligned rows average to signals that are {:.1%} away from these."
 
 
 class SampleWitness(Witness):
@@ -47,7 +52,7 @@ class SampleWitness(Witness):
             return None
         if (residuals := inspector.examine(rows, recording, self._size(_PROBE))) is None:
             return None
-        if structure(residuals).doubt is not None:
+        if structure(residuals).doubt is not None and not residuals.has_spiky_noise:
             return None  # Then a row that strays need not be an outlier.
         flags = residuals.draws.outliers.clone()
         members = lookalikes(rows, residuals, inspector.generator, inspector.options.backend)
@@ -78,8 +83,13 @@ class SampleWitness(Witness):
         doubt = doubt or find_doubt(self._inspector, rows, residuals)
         if doubt is not None:
             return doubt.reason
+        weights, count = start.parameters.weights, len(residuals.classes)
+        shares = torch.bincount(residuals.classes, minlength=len(weights)) / count
+        if (shares - weights).abs().max() > _DRIFT * error + _SHARES + DEVIATIONS / 2 / count**0.5:
+            return _OTHER_SHARES
         drift = _drift(start, recording.signals + residuals.drift, residuals)
-        return _DRIFTS.format(drift) if drift > _DRIFT * error else None
+        blur = _GRID_BLUR if "subsample" in recording.findings else 0.0
+        return _DRIFTS.format(drift) if drift > _DRIFT * error + blur else None
 
     def _calibrated(self, estimate: Estimate) -> Recording | None:
         if estimate not in self._calibrations:
@@ -93,8 +103,7 @@ class SampleWitness(Witness):
             if (residuals := self._inspector.examine(rows, recording)) is None:
                 return None
             recording = recording.revised(residuals, forced=_sizeable(estimate))
-            unshifted = {n: own for n, own in recording.findings.items() if n != "uneven_shifts"}
-            recording = replace(recording, findings=unshifted).with_margin(self._sample.count)
+            recording = recording.without("uneven_shifts").with_margin(self._sample.count)
         return recording
 
     def _without(self, flags: Tensor) -> Screen:
@@ -187,7 +196,6 @@ def _drift(start: Recording, averages: Tensor, residuals: Residuals) -> float:
     colour = float(residuals.spectrum.square().mean())
     noise = L * float(residuals.levels.mean()) / counts
     gains = spread * squared(start.parameters.signals).sum(1) / counts
-    chance = (noise * (1 + DEVIATIONS * math.sqrt(2 * colour / L)) + DEVIATIONS**2 * gains).sum()
-    return math.sqrt(
-        max(float(squares.sum() - chance), 0) / max(float(squared(signals).sum()), 1e-300)
-    )
+    chance = noise * (1 + DEVIATIONS * math.sqrt(2 * colour / L)) + DEVIATIONS**2 * gains
+    surplus = (squares - chance).clamp_min(0).sum()
+    return math.sqrt(surplus / squared(signals).sum().clamp_min(1e-300))

@@ -89,6 +89,9 @@ class Selection:
         return self._rich(K, self.witness.screens())
 
     def better(self, paper: Candidate, rich: Candidate) -> Candidate:
+        if rich.search.fits and rich.search.best.trust.only_noise:
+            # Dropping nuisances would only force the signals to take their place.
+            return paper if paper.estimate.fits_data and self.doubt(paper) is None else rich
         if rich.search.fits and (self.final or self.doubt(rich) is None):
             rich = self._simplified(rich, self._explains)
             return Candidate(rich.search.in_full(), rich.screen)

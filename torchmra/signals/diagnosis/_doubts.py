@@ -40,7 +40,8 @@ def structure(residuals: Residuals) -> Structure:
     noise, signals = torch.view_as_real(noise).flatten(1), residuals.parameters.signals
     misfit, excess, reals = 1.0, 0.0, noise.shape[1]
     for k in range(len(signals)):
-        own = noise[residuals.classes == k]
+        members = (residuals.classes == k) & residuals.calm
+        own = noise[members]
         if (count := len(own)) < _LEAST_ROWS:
             continue
         values = torch.linalg.eigvalsh(own.T @ own if count > reals else own @ own.T) / count
@@ -49,7 +50,7 @@ def structure(residuals: Residuals) -> Structure:
         scale = root * (count**-0.5 + reals**-0.5) ** (1 / 3) / math.sqrt(count)
         limit = root**2 + DEVIATIONS * scale + _LEAST_STRUCTURE
         misfit = max(misfit, float(values[-1]) / root**2)
-        level = float(residuals.levels[residuals.classes == k].mean())
+        level = float(residuals.levels[members].mean())
         excess += float((values[values > limit] - 1).sum()) * level * count / len(noise)
     if not excess:
         return Structure(misfit, None)
@@ -60,14 +61,14 @@ def structure(residuals: Residuals) -> Structure:
 
 def dependence(residuals: Residuals) -> Doubt | None:
     """Whether the noise is weaker or stronger where the signal is large."""
-    space, signals = residuals.likelihood.space, residuals.parameters.signals
-    coefficients = residuals.noise.new_zeros(len(residuals.noise), space.table.coefficients)
-    coefficients[:, residuals.frequencies % space.L] = residuals.noise
-    powers = squared(space.synthesise(coefficients))
+    signals, calm = residuals.parameters.signals, residuals.calm
+    powers, classes = residuals.powers[calm], residuals.classes[calm]
+    if len(powers) < _LEAST_ROWS:
+        return None
     for profile in (signals.real, squared(signals)):
         profile = profile - profile.mean(1, keepdim=True)
         profile = profile / profile.square().mean().sqrt().clamp_min(1e-300)
-        slopes = (powers * profile[residuals.classes]).mean(1) / powers.mean()
+        slopes = (powers * profile[classes]).mean(1)
         slope, error = abs(float(slopes.mean())), float(slopes.std()) / math.sqrt(len(slopes))
         if slope > max(DEVIATIONS * error, _LEAST_DEPENDENCE):
             return Doubt(_LEVEL_MATTERS, slope)

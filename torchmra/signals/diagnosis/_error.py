@@ -24,11 +24,18 @@ def rows_needed(parameters: Parameters) -> int:
 
 
 def squared_error(
-    rows: Tensor, parameters: Parameters, likelihood: Likelihood, count: int, free_weights: bool
+    rows: Tensor,
+    parameters: Parameters,
+    likelihood: Likelihood,
+    count: int,
+    *,
+    free_weights: bool,
+    means: bool,
 ) -> float:
     """The expected ``|estimate - truth|^2`` from ``count`` observations like ``rows``.
 
-    The part that a shift by a fraction of a sample would remove is left out.
+    The part that a shift by a fraction of a sample would remove is left out, and without
+    ``means`` that of the signals' means.
     """
     space, (K, L) = likelihood.space, parameters.signals.shape
     hypotheses = Hypotheses.of(parameters, likelihood)
@@ -37,10 +44,12 @@ def squared_error(
     # As real numbers, (row, frequency, class, part), in which the signals' norm is the plain one.
     scores = torch.view_as_real(slopes * scale).transpose(1, 2)
     signals = space.analyse(parameters.signals) * scale
-    slides = torch.view_as_real(1j * space.frequencies * signals)
-    slides = slides / slides.square().sum((1, 2), keepdim=True).sqrt().clamp_min(1e-300)
     live = torch.stack([torch.ones_like(space.table.real), ~space.table.real], -1)
-    live, slides = live[:, None].expand(-1, K, -1), slides.transpose(0, 1)
+    live[0] &= means
+    slides, sizes = (
+        _unit(torch.view_as_real(own) * live) for own in (1j * space.frequencies * signals, signals)
+    )
+    live = live[:, None].expand(-1, K, -1)
     reals = L * (1 + space.is_complex)
     # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
     faith = 1 - (reals / (len(rows) * parameters.weights)).square().clamp(1e-4, 1)
@@ -62,10 +71,23 @@ def squared_error(
     information.diagonal(0, 1, 2).copy_(diagonal)
     covariance = torch.linalg.inv(information)[:, :size, :size]
     total = (covariance.diagonal(0, 1, 2) * live.reshape(groups, -1)).sum()
+
+    def along(directions: Tensor, k: int) -> float:
+        own = (directions * (torch.arange(K) == k)[:, None]).reshape(groups, -1, 1)
+        return float((own.mT @ covariance @ own).sum())
+
+    # A class's mean gain is the luck of the draw, which drawing toward the diagonal hides.
+    rows_in = (count * parameters.weights).clamp_min(1)
+    luck = likelihood.gain_variance * squared(parameters.signals).sum(1) / rows_in
     for k in range(K):
-        slide = (slides * (torch.arange(K) == k)[:, None]).reshape(groups, -1, 1)
-        total -= (slide.mT @ covariance @ slide).sum()
+        total += max(float(luck[k]) - along(sizes, k), 0) - along(slides, k)
     return max(float(total), 0.0) + _grid_bias(parameters, likelihood)
+
+
+def _unit(directions: Tensor) -> Tensor:
+    """``(H, K, 2)``, of unit norm in each class, from ``(K, H, 2)``."""
+    norms = directions.square().sum((1, 2), keepdim=True).sqrt()
+    return (directions / norms.clamp_min(1e-300)).transpose(0, 1)
 
 
 def _scores(rows: Tensor, hypotheses: Hypotheses) -> tuple[Tensor, Tensor]:

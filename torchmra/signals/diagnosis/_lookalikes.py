@@ -15,6 +15,8 @@ from ._residuals import Residuals
 _LEAST_MEMBERS, _SEEDS, _PROBES = 10, 24, 256
 # A signal with less than this share of the noise's energy is no class: such rows are empty.
 _FAINTEST = 0.25
+# Of the rows that come near a class, this share must be as close as ordinary rows are to theirs.
+_INSIDE = 0.85
 
 
 def spiky(residuals: Residuals) -> Tensor:
@@ -57,7 +59,6 @@ def lookalikes(
     members = found.evidence > low
     if members.sum() < _LEAST_MEMBERS or signal.var() < _FAINTEST * variance:
         return None
-    # A true class fills the range of ordinary rows, while junk only grazes its poor end.
-    if found.evidence[members].median() < median - (median - low) / 3:
-        return None
-    return places[found.evidence > median - 3 * (median - low)]
+    # A true class fills the range of ordinary rows, with a gap below. Junk only reaches into it.
+    near = found.evidence > median - 3 * (median - low)
+    return places[near] if members.sum() >= _INSIDE * near.sum() else None

@@ -7,6 +7,7 @@ data. So plain tests on these residuals say what the model lacks.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..._checks import Backend
 from ...model import squared
 from ...refine import Parameters
+from .._space import SignalSpace
 from ..likelihood import Draws, Hypotheses, Likelihood, draw, unit_ramp
 
 # The fewest rows, and complex coefficients in a row, that say anything about the noise.
@@ -23,6 +25,10 @@ _LEAST_ROWS, _LEAST_COEFFICIENTS = 20, 5
 EMPTY = 1e-4
 # A row whose log energy is this many robust deviations high is left out of the averages.
 _WILD_DEVIATIONS = 6.0
+# Spikes are common in this share of the rows.
+_COMMON_SPIKES = 0.02
+# Spikes keep to places if two share one this many times as often as by chance.
+_BUNCHED_SPIKES = 2.0
 
 
 class Component(NamedTuple):
@@ -68,6 +74,41 @@ class Residuals:
         """The noise variance of the typical row."""
         return float(self.levels.median()) / (1 - 2 / (9 * self.freedom)) ** 3
 
+    @cached_property
+    def powers(self) -> Tensor:
+        """``(n, L)``: the square of ``noise`` sample by sample, with a mean of one."""
+        space = self.likelihood.space
+        coefficients = self.noise.new_zeros(len(self.noise), space.table.coefficients)
+        coefficients[:, self.frequencies % space.L] = self.noise
+        powers = squared(space.synthesise(coefficients))
+        return powers / powers.mean()
+
+    @cached_property
+    def has_spiky_noise(self) -> bool:
+        """Whether spikes are common, and fall anywhere. A shape that varies has them in places."""
+        peaks, places = self.powers.max(1)
+        spikes, L = peaks > 2.5 * self._gaussian_peak, self.powers.shape[1]
+        if spikes.sum() < max(_COMMON_SPIKES * len(peaks), _LEAST_ROWS):
+            return False
+        counts = torch.bincount((self.classes * L + places)[spikes]).double()
+        by_class = torch.bincount(self.classes[spikes]).double()
+        coincidences = (counts * (counts - 1)).sum() / (by_class * (by_class - 1)).sum()
+        return float(coincidences) * L < _BUNCHED_SPIKES
+
+    @cached_property
+    def calm(self) -> Tensor:
+        """``(n,)``: the rows to test. In spiky noise, those with a spike are left out.
+
+        A spike draws the signal's peak to itself, which would look like a fault of the model.
+        """
+        if not self.has_spiky_noise:
+            return torch.ones_like(self.classes, dtype=torch.bool)
+        return self.powers.amax(1) < 1.3 * self._gaussian_peak
+
+    @property
+    def _gaussian_peak(self) -> float:
+        return 2 * math.log(self.likelihood.space.L)
+
 
 def examine(
     rows: Tensor,
@@ -101,7 +142,8 @@ def examine(
         return None
     classes = draws.classes[places]
     counts = torch.bincount(classes, minlength=len(signals))
-    drift = torch.zeros_like(signals).index_add_(0, classes, residuals) / (counts[:, None] + 1)
+    level = _without_ramps(residuals, turns, likelihood) if likelihood.ramp_variance else residuals
+    drift = torch.zeros_like(signals).index_add_(0, classes, level) / (counts[:, None] + 1)
     residuals -= drift[classes]
     drift[:, space.table.real & (space.frequencies != 0)] *= likelihood.steps == 1
     fit = _Regression(likelihood, parameters.variance, signals + drift, classes, body, turns)
@@ -115,6 +157,18 @@ def examine(
         likelihood, parameters, draws, wild, classes, shifts, space.synthesise(drift), frequencies,
         *found,
     )  # fmt: skip
+
+
+def _ramp(space: SignalSpace) -> Tensor:
+    return space.analyse(unit_ramp(space.L) + 0j if space.is_complex else unit_ramp(space.L))
+
+
+def _without_ramps(residuals: Tensor, turns: Tensor, likelihood: Likelihood) -> Tensor:
+    """Large ramps would not average out of a class's mean."""
+    space = likelihood.space
+    ramps = _ramp(space) * turns
+    along = (residuals * ramps.conj() * space.counts(residuals)).sum(1, keepdim=True)
+    return residuals - (along / 2 if space.is_complex else along.real) * ramps
 
 
 def _ordinary(energies: Tensor) -> Tensor:
@@ -159,8 +213,7 @@ class _Regression:
         bend = squared(angles**2 * signals[:, body]).sum(1).max() / variance
         if likelihood.steps > 1 and bend > 10 * likelihood.steps**4:
             shapes.append(-(angles**2) * signals[:, body])
-        ramp = unit_ramp(space.L) + 0j if space.is_complex else unit_ramp(space.L)
-        self._ramps = space.analyse(ramp)[body] * turns[:, body]
+        self._ramps = _ramp(space)[body] * turns[:, body]
         ramps = [self._ramps, 1j * self._ramps] if space.is_complex else [self._ramps]
         self._shapes = len(shapes)
         self._basis = torch.stack([*(shape[classes] for shape in shapes), *ramps], 1)

@@ -10,7 +10,7 @@ from ._gain import Gain
 from ._outliers import Junk, Spike
 from ._ramp import Ramp
 from ._shifts import UnevenShifts, offsets
-from ._subsample import SPREAD, Subsample, fractions_are_spread
+from ._subsample import SPREAD, Subsample, fractions_are_spread, grid_variance
 from ._tails import HeavyTails
 
 # Each may lean on those before it: a baseline, for one, is measured against the noise's colour.
@@ -45,4 +45,12 @@ def check_model(model: str | Iterable[str]) -> Literal["auto"] | tuple[str, ...]
     return tuple(name for name in NUISANCES if name in names)
 
 
-__all__ = ["NUISANCES", "SPREAD", "Finding", "check_model", "fractions_are_spread", "offsets"]
+__all__ = [
+    "NUISANCES",
+    "SPREAD",
+    "Finding",
+    "check_model",
+    "fractions_are_spread",
+    "grid_variance",
+    "offsets",
+]

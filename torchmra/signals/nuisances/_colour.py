@@ -22,6 +22,8 @@ _FREQUENCIES_PER_TERM = 4
 _ENVELOPE_TERMS, _EM_TERMS = 3, 8
 # A log spectrum that is flat to within this, in root mean square, is white.
 _FLAT = 0.05
+# The correlation of neighbouring samples from which the noise is very red.
+_VERY_RED = 0.8
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,12 @@ class Colour(SignalNuisance):
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         if finding.profile is None:
             return likelihood
-        return replace(likelihood, spectrum=finding.profile.clamp_min(EMPTY))
+        spectrum = finding.profile.clamp_min(EMPTY)
+        # Very red noise that is not circular jumps between a row's ends, as a ramp does.
+        lagged = float(torch.fft.ifft(spectrum)[1].real)
+        jumps = lagged > _VERY_RED * float(spectrum.mean())
+        ramp = lagged * len(spectrum) / 12 if jumps else 0.0
+        return replace(likelihood, spectrum=spectrum, ramp_variance=ramp)
 
 
 def _shapes(allowance: Allowance, terms: int) -> Tensor:

@@ -33,7 +33,9 @@ class Ramp(SignalNuisance):
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         variance = finding.size**2 * _energy(likelihood.space.L)
-        return replace(likelihood, ramp_variance=variance / parameters.variance)
+        return replace(
+            likelihood, ramp_variance=likelihood.ramp_variance + variance / parameters.variance
+        )
 
 
 def _energy(L: int) -> float:

@@ -26,7 +26,8 @@ class Subsample(SignalNuisance):
 
     Such shifts average away every moment whose frequencies cancel only modulo ``L``. They also
     turn the Nyquist coefficient ``z`` of a real signal, of which a row keeps the real part: the
-    triples then hold ``z / 2``, and its power is dropped. The likelihood tries a finer grid.
+    triples then hold ``z / 2``, or more if the shifts keep near whole ones, and its power is
+    dropped. The likelihood tries a finer grid.
     """
 
     name = "subsample"
@@ -42,9 +43,12 @@ class Subsample(SignalNuisance):
         return replace(allowance, used=used, real=allowance.real & ~nyquist)
 
     def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
-        coefficients = reading.coefficients * (1 + _nyquist(allowance.space, allowance.real))
+        coefficients, nyquist = reading.coefficients, _nyquist(allowance.space, allowance.real)
+        if nyquist.any():
+            factor = 2 / (1 + _nearness(allowance, reading))
+            coefficients = torch.where(nyquist, coefficients * factor, coefficients)
         size = reading.noise.new_full(reading.noise.shape[:-1], SPREAD)
-        return Reading(coefficients, reading.noise, {**reading.sizes, self.name: size})
+        return replace(reading, coefficients=coefficients, sizes={**reading.sizes, self.name: size})
 
     def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
         return (modelled * _wrapping(allowance))[None]
@@ -70,9 +74,28 @@ class Subsample(SignalNuisance):
         return replace(likelihood, steps=max(math.ceil(min(steps, _MOST_STEPS)), 2))
 
 
+def grid_variance(parameters: Parameters) -> float:
+    """What rounding shifts to the finest grid adds to each sample's variance."""
+    angles = 2 * math.pi * torch.fft.fftfreq(parameters.signals.shape[1], dtype=torch.float64)
+    slopes = squared(torch.fft.fft(parameters.signals, norm="ortho") * angles).mean(1)
+    return float(slopes.max()) / (12 * _MOST_STEPS**2)
+
+
 def fractions_are_spread(residuals: Residuals) -> bool:
     """Whether shifts fall anywhere between samples, and do not merely jitter about whole ones."""
     return residuals.likelihood.steps > 1 or excess(residuals.slide, residuals)[0] > SPREAD**2 / 2
+
+
+def _nearness(allowance: Allowance, reading: Reading) -> Tensor:
+    """``|E exp(2 pi i shift)|``, by how much of the first mixture's wrapping triples is left."""
+    table, wrapping = allowance.space.table, _wrapping(allowance)
+    coefficients = reading.coefficients.flatten(0, -2)[: reading.coefficients.shape[-2]]
+    own = torch.stack([table.contract(c[None], c.real.new_ones(1))[wrapping] for c in coefficients])
+    gram = own.conj() @ own.T
+    ridge = (1e-3 * gram.diagonal().real.mean() + 1e-300) * torch.eye(len(own), device=own.device)
+    shares = torch.linalg.solve(gram + ridge, own.conj() @ allowance.target.values[wrapping])
+    nearness: Tensor = shares.abs().sum().clamp_max(1)
+    return nearness
 
 
 def _nyquist(space: Space, like: Tensor) -> Tensor:
