@@ -1,19 +1,25 @@
-"""A random sample of bounded size, kept from a pass."""
+"""A random sample of bounded size, kept from a pass.
+
+Each row draws a ticket, a uniform random number, and the sample is the rows with the lowest. So it
+is the same however the batches are dealt to ranks, and its first rows are a sample too.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import Array, widen
+from .._native import kernel
 from ._batch import Batch
 from ._source import Source
 
 # The sample's size trades the accuracy of a refinement on it against memory and time.
-SAMPLE_NUMBERS = 1 << 22
-_LEAST_ROWS = 1024
+_NUMBERS = 1 << 22
+_LEAST_ROWS, _MOST_ROWS = 1024, 100_000
 # Rows are held until there are this many samples' worth, and then thinned out.
 _SLACK = 1.25
 _LOUD_ROWS = 8
@@ -25,18 +31,20 @@ class _Piece:
     places: Array
     """Which rows of ``values`` are in the sample."""
     tickets: Array
-    """A uniform random number for each. The sample is the rows with the lowest."""
 
     def up_to(self, ticket: float) -> "_Piece":
         kept = self.tickets <= ticket
         return _Piece(self.values, self.places[kept], self.tickets[kept])
 
     def rows(self) -> Tensor:
-        return self.values.index_select(0, torch.from_numpy(self.places).to(self.values.device))
+        places = torch.from_numpy(self.places).to(self.values.device)
+        return self.values.index_select(0, places).cpu()
 
-    def copied(self) -> "_Piece":
-        """The same without its hold on the batch."""
-        return _Piece(self.rows().cpu(), np.arange(len(self.places)), self.tickets)
+
+class _Loud(NamedTuple):
+    energy: float
+    ticket: float
+    row: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,73 +58,111 @@ class Sample:
     """A few of the observations with the most energy, which chance alone would miss."""
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one observation."""
+        return tuple(self._pieces[0].values.shape[1:])
+
+    @property
     def is_whole(self) -> bool:
         return self.size == self.count
 
     def rows(self, most: int | None = None) -> Tensor:
         """The first ``most`` rows of a fixed random order, on the CPU in double precision."""
-        ticket = _last_ticket(self._pieces, most or self.size)
+        size = self.size if most is None else min(most, self.size)
+        ticket = _last_ticket([piece.tickets for piece in self._pieces], size)
         pieces = [piece.up_to(ticket) for piece in self._pieces]
         order = np.concatenate([piece.tickets for piece in pieces]).argsort()
-        rows = torch.cat([piece.rows().cpu() for piece in pieces])
+        rows = torch.cat([piece.rows() for piece in pieces])
         return widen(rows.index_select(0, torch.from_numpy(order)))
 
 
 class Sampler:
-    """Draws the same sample however the batches are dealt to ranks."""
-
     def __init__(self, source: Source, seed: int) -> None:
         self._source, self._seed = source, seed
         self._pieces: list[_Piece] = []
-        self._loud: list[tuple[float, Tensor]] = []
-        self._count = self._room = 0
+        self._loud: list[_Loud] = []
+        self._count = self._held = self._room = 0
         self._ticket = 1.0
+        # Batches that do not outlive the pass are copied to the free rows of one store.
+        self._store, self._free = torch.empty(0), np.arange(0)
 
-    def add(self, batch: Batch, energies: Array | None = None) -> None:
-        values, total = batch.values, self._source.total
+    def add(self, batch: Batch, loudest: tuple[int, float] | None = None) -> None:
+        """``loudest`` is the place and the energy of the batch's row that has the most."""
+        values, source = batch.values, self._source
         if not len(values):
             return
         self._count += len(values)
-        self._room = max(SAMPLE_NUMBERS // math.prod(values.shape[1:]), _LEAST_ROWS)
-        if total is not None and not (self._source.files and self._source.files.skip_invalid):
-            self._ticket = min(self._ticket, (self._room + 6 * self._room**0.5) / total)
+        self._room = min(max(_NUMBERS // values[0].numel(), _LEAST_ROWS), _MOST_ROWS)
+        if source.total is not None and not (source.files and source.files.skip_invalid):
+            self._ticket = min(self._ticket, (self._room + 6 * self._room**0.5) / source.total)
         tickets = np.random.default_rng([self._seed, batch.number]).random(len(values))
         places = np.flatnonzero(tickets <= self._ticket)
         piece = _Piece(values, places, tickets[places])
-        if len(places):
-            self._pieces.append(piece if self._source.in_memory else piece.copied())
-        if sum(len(piece.places) for piece in self._pieces) > _SLACK * self._room:
-            self._thin(_last_ticket(self._pieces, self._room))
-        if energies is not None and tickets[loudest := int(energies.argmax())] > self._ticket:
-            self._loud.append((float(energies[loudest]), values[loudest].cpu().clone()))
-            self._loud = _loudest(self._loud)
+        if self._held + len(places) > _SLACK * self._room:
+            self._thin(_last_ticket([own.tickets for own in (*self._pieces, piece)], self._room))
+            piece = piece.up_to(self._ticket)
+        if len(piece.places):
+            self._held += len(piece.places)
+            self._pieces.append(piece if source.in_memory else self._stored(piece))
+        if loudest is not None:
+            place, energy = loudest
+            row = values[place].cpu().clone()
+            self._loud = _loudest([*self._loud, _Loud(energy, float(tickets[place]), row)])
 
     def finish(self) -> Sample:
         """The sample over all ranks; all must call it."""
         gather = self._source.gather
         count, room = sum(gather(self._count)), max(gather(self._room))
+        tickets = [
+            own for rank in gather([piece.tickets for piece in self._pieces]) for own in rank
+        ]
+        self._thin(_last_ticket(tickets, room))
+        pieces = self._pieces
         if self._source.sharded:
-            # Tickets go first, so that only the rows which are kept have to be sent.
-            stubs = gather([replace(piece, values=torch.empty(0)) for piece in self._pieces])
-            self._thin(_last_ticket([piece for own in stubs for piece in own], room))
-        pieces = [piece for own in gather(self._pieces) for piece in own]
-        size = min(sum(len(piece.places) for piece in pieces), room)
-        loud = _loudest([pair for own in gather(self._loud) for pair in own])
-        return Sample(count, size, pieces, [widen(row) for _, row in loud])
+            # Only the rows that are kept are sent, not the store that they lie in.
+            own = [_Piece(p.rows(), np.arange(len(p.places)), p.tickets) for p in pieces]
+            pieces = [piece for rank in gather(own) for piece in rank]
+        loud = _loudest([one for rank in gather(self._loud) for one in rank])
+        missed = [widen(one.row) for one in loud if one.ticket > self._ticket]
+        return Sample(count, sum(len(piece.places) for piece in pieces), pieces, missed)
+
+    def _stored(self, piece: _Piece) -> _Piece:
+        if not piece.values.is_cpu:
+            piece = _Piece(piece.rows(), np.arange(len(piece.places)), piece.tickets)
+        rows = piece.values
+        if not len(self._store):
+            self._free = np.arange(math.ceil(_SLACK * self._room) + 1)
+            self._store = rows.new_empty(len(self._free), *rows.shape[1:])
+        if (dtype := torch.promote_types(self._store.dtype, rows.dtype)) != self._store.dtype:
+            self._store = self._store.to(dtype)
+            self._pieces = [_Piece(self._store, p.places, p.tickets) for p in self._pieces]
+        places, self._free = np.split(self._free, [len(piece.places)])
+        given, store = (own.flatten(1).numpy(force=True) for own in (rows.to(dtype), self._store))
+        _copy_rows(np.ascontiguousarray(given), piece.places, store, places)
+        return _Piece(self._store, places, piece.tickets)
 
     def _thin(self, ticket: float) -> None:
-        self._ticket = ticket
+        self._ticket = min(self._ticket, ticket)
+        if not self._source.in_memory:
+            freed = (piece.places[piece.tickets > ticket] for piece in self._pieces)
+            self._free = np.concatenate([self._free, *freed])
         pieces = [piece.up_to(ticket) for piece in self._pieces]
         self._pieces = [piece for piece in pieces if len(piece.places)]
-        if not self._source.in_memory:
-            for i, piece in enumerate(self._pieces):
-                self._pieces[i] = piece.copied()
+        self._held = sum(len(piece.places) for piece in pieces)
 
 
-def _last_ticket(pieces: list[_Piece], size: int) -> float:
-    tickets = np.concatenate([piece.tickets for piece in pieces])
+@kernel
+def _copy_rows(rows: Array, places: Array, store: Array, slots: Array) -> None:
+    for j in range(len(places)):
+        row, slot = rows[places[j]], store[slots[j]]
+        for i in range(len(row)):
+            slot[i] = row[i]
+
+
+def _last_ticket(parts: list[Array], size: int) -> float:
+    tickets = np.concatenate(parts)
     return 1.0 if size >= len(tickets) else float(np.partition(tickets, size - 1)[size - 1])
 
 
-def _loudest(pairs: list[tuple[float, Tensor]]) -> list[tuple[float, Tensor]]:
-    return sorted(pairs, key=lambda pair: -pair[0])[:_LOUD_ROWS]
+def _loudest(rows: list[_Loud]) -> list[_Loud]:
+    return sorted(rows, key=lambda one: -one.energy)[:_LOUD_ROWS]

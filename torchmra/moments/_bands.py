@@ -8,8 +8,9 @@ format: band ``key`` holds the energies from ``2 ** (key / 2)`` up to the next k
 import numpy as np
 
 from .._checks import Array
-from ._space import Space
+from .._native import kernel
 from ._sums import Sums
+from ._table import Table
 
 # Above this many entries, bands are so large that only every sixth is used.
 _MANY_ENTRIES, _COARSE = 1 << 19, 6
@@ -17,11 +18,18 @@ _MANY_ENTRIES, _COARSE = 1 << 19, 6
 _DEVIATIONS = 4.0
 
 
-def band_keys(space: Space, energies: Array) -> Array:
-    """The band of each energy. NaN goes to the top one."""
-    step = _band_step(space)
-    bounded = np.fmax(np.fmin(energies, 1e300), 1e-300)
-    return (np.floor(np.log2(bounded) * (2 / step)) * step).astype(np.int16)
+@kernel
+def band_key(energy: float) -> int:
+    """``floor(2 log2(energy))``, from the bits of its square. NaN goes to the top band."""
+    bounded = max(energy, 1e-150) if energy < 1e150 else 1e150
+    return int(np.float64(bounded * bounded).view(np.int64) >> 52) - 1023
+
+
+def band_keys(table: Table, energies: Array) -> Array:
+    step = _band_step(table)
+    squares = np.fmax(np.fmin(energies, 1e150), 1e-150) ** 2
+    keys: Array = ((squares.view(np.int64) >> 52) - 1023).astype(np.int16) // step * step
+    return keys
 
 
 def loud_keys(sums: Sums) -> list[int]:
@@ -32,12 +40,12 @@ def loud_keys(sums: Sums) -> list[int]:
     counts = np.array([band.count for band in sums.bands.values()])
     ends = np.cumsum(counts) / counts.sum()
     shares = np.column_stack([ends - counts / counts.sum(), ends]).ravel()
-    edges = np.column_stack([keys, keys + _band_step(sums.space)]).ravel()
+    edges = np.column_stack([keys, keys + _band_step(sums.space.table)]).ravel()
     low, median, high = np.interp([0.25, 0.5, 0.75], shares, edges)
     # The nearer quartile, since the other may lie in another class or among the junk.
     deviation = min(median - low, high - median) / 0.6745
     return [int(key) for key in keys[keys >= median + _DEVIATIONS * deviation]]
 
 
-def _band_step(space: Space) -> int:
-    return 1 if space.table.entries <= _MANY_ENTRIES else _COARSE
+def _band_step(table: Table) -> int:
+    return 1 if table.entries <= _MANY_ENTRIES else _COARSE

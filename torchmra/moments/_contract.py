@@ -21,8 +21,8 @@ _DEVICE_BLOCK = 1 << 24
 class Transform:
     """How the kernel gets the real and imaginary parts of coefficients from rows."""
 
-    before: Callable[[Array], Array] | None = None
-    """Applied to a block of rows first, if the kernel cannot do all."""
+    before: Callable[[Array, Array], Array] | None = None
+    """Transforms the rows at some places first, if the kernel cannot do all."""
     offset: Array | None = None
     matrix: Array = field(default_factory=lambda: np.empty((0, 0)))
     """Applied to ``row - offset``; an empty one stands for the identity."""
@@ -36,6 +36,15 @@ def sum_coefficients(
         return torch_sums(table, coefficients, weights, widen)
     everything = [np.arange(len(coefficients))]
     return compiled_sums(table, coefficients, everything, weights, Transform())[0]
+
+
+def sum_blocks(table: Table, coefficients: Tensor, backend: Backend) -> Tensor:
+    """``(B, T)``: :func:`sum_coefficients` for each block of ``coefficients`` ``(B, n, H)``."""
+    if not use_kernels(backend, coefficients.device):
+        return torch.stack([torch_sums(table, block, None, widen) for block in coefficients])
+    rows = coefficients.flatten(0, 1)
+    groups = np.split(np.arange(len(rows)), len(coefficients))
+    return torch.stack(compiled_sums(table, rows, groups, None, Transform()))
 
 
 def torch_sums(
@@ -64,7 +73,7 @@ def compiled_sums(
     def add(places: Array, sums: Array) -> None:
         block, own = parts, mass[places] if len(mass) else mass
         if transform.before is not None:
-            block, places = transform.before(data[places]), np.arange(len(places))
+            block, places = transform.before(data, places), np.arange(len(places))
         add_invariants(block, places, offset, own, matrix, source, table.runs, sums)
 
     def task(start: int, stop: int) -> dict[int, Array]:

@@ -3,15 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, in_double, widen
+from .._checks import Backend, in_double, widen
 from .._hooks import is_readable
 from ..data import Batch, Sampler, Source
 from ..monitor import Monitor
-from ._bands import band_keys
 from ._checkpoint import Checkpoint
 from ._ranks import reduce_sums
 from ._space import Space
@@ -34,9 +32,9 @@ def sum_source(
     """The moments of ``source``, over all its ranks. ``resumed`` is what ``checkpoint`` holds."""
     running = _Running(space_of, backend, resumed)
     for batch in checkpointed_batches(source, "moments", monitor, checkpoint, running.fields):
-        energies = running.add(batch)
+        loudest = running.add(batch)
         if sampler is not None:
-            sampler.add(batch, energies)
+            sampler.add(batch, loudest)
     own = running.total()
     spaces = list(filter(None, source.gather(None if own is None else own.space)))
     if not spaces:
@@ -83,27 +81,25 @@ class _Running:
         self._counts: dict[int, int] = {}
         self._banded = False
 
-    def add(self, batch: Batch) -> Array | None:
-        """Add a batch, and return its rows' energies if the space has any."""
+    def add(self, batch: Batch) -> tuple[int, float] | None:
+        """Add a batch, and say which row is the loudest, if the space knows."""
         rows, space = batch.values, self._space_of(batch.values)
         if space is not self._space:
             self.total()
             self._space, self._pivot = space, in_double(space.pivot(rows))
-        energies = space.energies(rows, self._backend)
-        self._banded = energies is not None
-        groups = {0: np.arange(len(rows))} if energies is None else _groups(space, energies)
-        pivot = self._pivot.to(rows.device, widen(self._pivot.new_zeros(0).to(rows)).dtype)
-        parts = space.sum_groups(rows, pivot, list(groups.values()), self._backend)
+        found = space.sum_batch(rows, self._pivot.to(widen(rows[:0])), self._backend)
+        parts, self._banded = in_double(torch.stack(found.sums)), found.loudest is not None
         # NaN and infinity reach the sums, so testing those spares a pass over the batch.
-        if is_readable(rows) and not torch.stack([part.sum() for part in parts]).isfinite().all():
+        if is_readable(rows) and not parts.sum().isfinite():
             batch.check()
             raise ValueError("The observations are so large that their cubes overflow; rescale.")
-        for (key, group), part in zip(groups.items(), parts, strict=True):
-            self._sums[key] = in_double(part).to(self._pivot.device) + self._sums.get(key, 0)
-            self._counts[key] = len(group) + self._counts.get(key, 0)
+        parts = parts.to(self._pivot.device)
+        for key, count, part in zip(found.keys, found.counts, parts, strict=True):
+            self._sums[key] = part + self._sums.get(key, 0)
+            self._counts[key] = count + self._counts.get(key, 0)
         if len(self._sums) > self._MOST_OPEN:
             self.total()
-        return energies
+        return found.loudest
 
     def total(self) -> Sums | None:
         if self._space is not None and self._sums:
@@ -120,11 +116,3 @@ class _Running:
     def fields(self) -> dict[str, Any] | None:
         total = self.total()
         return None if total is None else total.fields()
-
-
-def _groups(space: Space, energies: Array) -> dict[int, Array]:
-    """The rows of each band."""
-    keys = band_keys(space, energies)
-    order = keys.argsort(kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-    return {int(keys[group[0]]): group for group in groups}

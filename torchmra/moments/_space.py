@@ -2,17 +2,27 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, in_double
+from .._checks import Backend, in_double, widen
 from ._contract import sum_coefficients
 from ._table import Table, on
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class BatchSums(NamedTuple):
+    """A batch's sums ``(T,)``, in parts by band of energy. A key may stand more than once."""
+
+    keys: list[int]
+    counts: list[int]
+    sums: list[Tensor]
+    loudest: tuple[int, float] | None
+    """The place and the energy of the row that has the most; ``None`` if there are no bands."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +59,10 @@ class Space(ABC):
 
     # Summing
 
-    def sum_groups(
-        self, rows: Tensor, pivot: Tensor, groups: list[Array], backend: Backend
-    ) -> list[Tensor]:
-        """For each group of indices, the ``(T,)`` sums of the invariants of ``rows - pivot``."""
-        coefficients = in_double(self.analyse(rows))
-        return [sum_coefficients(self.table, coefficients[group], backend) for group in groups]
-
-    def energies(self, rows: Tensor, backend: Backend) -> Array | None:
-        """A size for each row that the group does not change. With it, sums are kept by band."""
-        return None
+    def sum_batch(self, rows: Tensor, pivot: Tensor, backend: Backend) -> BatchSums:
+        """The sums of the invariants of ``rows - pivot``; by default not parted into bands."""
+        sums = sum_coefficients(self.table, widen(self.analyse(rows)), backend)
+        return BatchSums([0], [len(rows)], [sums], None)
 
     def pivot(self, rows: Tensor) -> Tensor:
         """A level near the data's, about which sums are taken. It goes with :meth:`add_offset`."""

@@ -115,7 +115,7 @@ class Adaptation:
 
 
 def _centred(recording: Recording, residuals: Residuals) -> Recording:
-    """With each signal where it lies in its rows, so that the classes can share one distribution."""
+    """With each signal where it lies in its rows, so that all can share one distribution."""
     moves = zip(recording.parameters.signals, offsets(residuals).tolist(), strict=True)
     signals = torch.stack([signal.roll(move) for signal, move in moves])
     return replace(recording, parameters=replace(recording.parameters, signals=signals))

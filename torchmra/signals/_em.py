@@ -149,7 +149,7 @@ def run_em(
         guess = Recording(survey.space, survey.level, start)
         found = refinement.search(None)[0] if init is None else guess
         found = refinement.adaptation().run_with_care(found)
-        if (result := refinement.run(found, source, survey, sample.size)) is not None:
+        if (result := refinement.run(found, source, survey, vouched=False)) is not None:
             return result
     monitor.stage("EM", unit="passes")
     return refinement.finish(paper_climb(stepper, start, inspector, tuning), passes)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -88,7 +87,7 @@ class MixedMoments(nn.Module, Face[Sums | None]):
             pivot = space.pivot(batch)
         else:
             pivot = (widen(batch.mean(1)) * weights).sum() / tally.mass
-        [sums] = sum_signals(space, batch, pivot, [np.arange(len(batch))], weights, self._backend)
+        sums = sum_signals(space, batch, pivot, weights, self._backend)
         # NaN and infinity reach the sums, so testing those spares a pass over the batch.
         if is_readable(sums) and not sums.sum().isfinite():
             _check_rows(batch)

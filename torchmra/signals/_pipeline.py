@@ -131,7 +131,8 @@ class SignalPipeline(Pipeline[FitResult]):
             if plain or not options.model:
                 return replace(guess, margin=None, cap=math.inf), None
             if result.fits_data:
-                known = tuple(name for name in guess.findings if name not in OUTLIER_NAMES)
+                # Moments of more rows than the sample may show what it cannot.
+                known = set() if sample.is_whole else guess.findings.keys() - OUTLIER_NAMES
                 return refinement.adaptation(known).run(guess), None
             found, costs = refinement.search(guess)
             return refinement.adaptation().run_with_care(found), costs
@@ -139,10 +140,8 @@ class SignalPipeline(Pipeline[FitResult]):
         if any(source.gather(refinement.inspector.clock.expired())):
             return replace(result, converged=False)
         start, costs = source.decide(prepare)
-        # Beyond the sample, only the moments vouch for the model, and nuisances' sizes are unknown.
-        vouched = result.fits_data and not start.findings
-        trusted = survey.count if vouched else min(survey.count, sample.size)
-        if (refined := refinement.run(start, source, survey, trusted)) is None:
+        vouched = bool(result.fits_data) and not result.nuisances
+        if (refined := refinement.run(start, source, survey, vouched)) is None:
             return replace(result, converged=False)
         refined = _with_the_moments_verdict(refined, result)
         costs = result.costs_by_K if costs is None else costs

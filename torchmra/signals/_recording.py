@@ -123,7 +123,7 @@ class Recording:
         return replace(self, level=self.level + moved, parameters=parameters, findings=findings)
 
     def on_grid(self, draws: Draws) -> tuple["Recording", float]:
-        """With whole shifts, each signal where they fit it best; and how well they do, up to one."""
+        """With whole shifts, each signal where they fit it best; and how well, up to one."""
         phases = torch.zeros(len(self.parameters.weights), dtype=torch.cdouble)
         phases.index_add_(0, draws.classes, torch.exp(2j * math.pi * draws.shifts))
         signals = shift_signals(self.parameters.signals, phases.angle() / (2 * math.pi))
@@ -146,7 +146,7 @@ class Recording:
         return replace(self, margin=margin)
 
     def tidied(self, count: int) -> "Recording":
-        """With ``sigma`` the noise's root mean square, and no difference in means that is chance."""
+        """With ``sigma`` the noise's root mean square, and no chance difference in means."""
         parameters, findings = self.parameters, dict(self.findings)
         if (colour := findings.get("coloured")) is not None and colour.profile is not None:
             mean = float(colour.profile.mean())

@@ -19,6 +19,7 @@ from ._recording import Recording
 from ._result import FitResult
 from ._verdict import Verdict, judge
 from ._witness import with_loud_rows
+from .diagnosis import rows_needed
 from .likelihood import PaperStepper, Survey
 from .nuisances import NUISANCES
 
@@ -88,11 +89,11 @@ class Refinement:
         )
 
     def run(
-        self, start: Recording, source: Source, survey: Survey, trusted: int
+        self, start: Recording, source: Source, survey: Survey, vouched: bool
     ) -> FitResult | None:
         """EM over ``source``, on all its ranks; ``None`` if there was no time for a single pass.
 
-        The expected error is that of ``trusted`` observations.
+        ``vouched`` says that the moments of all the rows have borne out the paper's model.
         """
         self.monitor.stage("EM", unit="passes")
         passes = Passes(
@@ -101,12 +102,13 @@ class Refinement:
         found = self._climb(start, passes, survey)
         if not passes.made:
             return None
-        verdict = source.decide(lambda: self._judge(found, trusted))
+        verdict = source.decide(lambda: self._judge(found, survey.count, vouched))
         if verdict is not None and verdict.missing and self.inspector.options.model == "auto":
-            again = source.decide(lambda: self.adaptation().run_with_care(found.recording))
+            adaptation = self.adaptation(set(verdict.missing) - OUTLIER_NAMES)
+            again = source.decide(lambda: adaptation.run_with_care(found.recording))
             if (trial := self._climb(again, passes, survey)).climb.objectives:
-                found, trusted = trial, min(trusted, self.sample.size)
-                verdict = source.decide(lambda: self._judge(found, trusted))
+                found = trial
+                verdict = source.decide(lambda: self._judge(found, survey.count))
         found.climb.record(last=True)
         return self._result(found, passes, verdict)
 
@@ -132,18 +134,18 @@ class Refinement:
         found.climb.record(last=True)
         return self._result(found, passes, self._judge(found, passes.count))
 
-    def _judge(self, found: Climbed, count: int) -> Verdict | None:
+    def _judge(self, found: Climbed, count: int, vouched: bool = False) -> Verdict | None:
         recording = found.recording
         if self.inspector.clock.expired() or (is_plain(recording) and not found.climb.converged):
             return None
         analysed = self._size(_ANALYSED)
-        if is_plain(recording):
-            # Checking every sampled row would take as long as EM did.
-            analysed = min(analysed, max(self.sample.count // 8, self._size(_SEARCHED)))
-            rows = self.sample.rows(analysed)
+        if vouched and is_plain(recording):
+            # A glance will do, where a full check would take as long as EM did.
+            analysed = min(analysed, max(count // 32, self._size(_SEARCHED)))
+            rows = self.sample.rows(max(analysed, rows_needed(recording.parameters)))
         else:
-            rows = self.rows
-        rows = with_loud_rows(self.sample, rows)
+            # Nothing has tested the model beyond the sample, so no smaller error is promised.
+            rows, count = with_loud_rows(self.sample, self.rows), min(count, self.sample.size)
         return judge(self.inspector, rows, recording, count, analysed)
 
     def _result(self, found: Climbed, passes: Passes, verdict: Verdict | None) -> FitResult:
@@ -176,7 +178,7 @@ class Refinement:
         )
 
     def _size(self, numbers: int) -> int:
-        return max(numbers // self.sample.rows(1).shape[1], _LEAST_ROWS)
+        return max(numbers // self.sample.shape[0], _LEAST_ROWS)
 
 
 def is_plain(recording: Recording) -> bool:

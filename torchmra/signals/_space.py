@@ -19,9 +19,9 @@ from torch import Tensor
 
 from .._checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, widen
 from .._hooks import constant_when_compiled
-from ..moments import Space, Table, on
+from ..moments import BatchSums, Space, Table, on
 from ._metrics import relative_error
-from ._sums import row_energies, sum_signals
+from ._sums import sum_by_band
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,13 +65,10 @@ class SignalSpace(Space):
         """Whether the last coefficient is the real one of frequency ``L / 2``."""
         return not self.is_complex and self.L % 2 == 0
 
-    def sum_groups(
-        self, rows: Tensor, pivot: Tensor, groups: list[Array], backend: Backend
-    ) -> list[Tensor]:
-        return sum_signals(self, rows, pivot, groups, None, backend)
-
-    def energies(self, rows: Tensor, backend: Backend) -> Array | None:
-        return None if rows.is_meta else row_energies(rows, backend)
+    def sum_batch(self, rows: Tensor, pivot: Tensor, backend: Backend) -> BatchSums:
+        if rows.is_meta:
+            return super().sum_batch(rows, pivot, backend)
+        return sum_by_band(self, rows, pivot, backend)
 
     def pivot(self, rows: Tensor) -> Tensor:
         means = widen(rows[:_PIVOT_ROWS]).mean(1)

@@ -1,4 +1,4 @@
-"""The pass's work on a batch of signals: each row's energy, and the sums of their invariants."""
+"""The pass's work on a batch of signals: the sums of their invariants, by band of energy."""
 
 from functools import lru_cache
 
@@ -8,69 +8,184 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, Backend, widen
-from .._native import kernel, real_parts, split, use_kernels
-from ..moments import Space, Transform, compiled_sums, torch_sums
+from .._native import TILE, kernel, real_parts, split, use_kernels
+from ..moments import (
+    BatchSums,
+    Space,
+    Transform,
+    add_invariants,
+    band_key,
+    band_keys,
+    compiled_sums,
+    torch_sums,
+)
 
 # Up to this many real numbers a row, the kernel's matrix product beats a separate FFT.
 _MATRIX_WIDTH = 160
+# The kernel fills this many bands at a time, and sums a band's rows once it has so many waiting.
+_SLOTS, _WAITING = 32, 8 * TILE
+_TORCH_BLOCK = 1 << 17
 
 
 def sum_signals(
-    space: Space,
-    rows: Tensor,
-    offset: Tensor,
-    groups: list[Array],
-    weights: Tensor | None,
-    backend: Backend,
-) -> list[Tensor]:
-    """For each group of ``rows``, ``(T,)`` weighted sums of the invariants of ``row - offset``."""
+    space: Space, rows: Tensor, offset: Tensor, weights: Tensor | None, backend: Backend
+) -> Tensor:
+    """``(T,)`` weighted sums of the invariants of ``rows - offset``, for ``rows`` ``(n, L)``."""
     if not use_kernels(backend, rows.device):
+        return torch_sums(space.table, rows, weights, lambda y: space.analyse(widen(y) - offset))
+    everything, transform = [np.arange(len(rows))], _transform(space, rows, offset)
+    return compiled_sums(space.table, rows, everything, weights, transform)[0]
 
-        def analyse(block: Tensor) -> Tensor:
-            return space.analyse(widen(block) - offset)
 
-        if len(groups) == 1:
-            return [torch_sums(space.table, rows, weights, analyse)]
-        assert weights is None
-        return [torch_sums(space.table, rows[group], None, analyse) for group in groups]
-    level, L, is_complex = offset.numpy(force=True), rows.shape[1], rows.is_complex()
-    if L * (1 + is_complex) <= _MATRIX_WIDTH:
-        transform = Transform(None, real_parts(np.full(L, level)), _dft_matrix(space, is_complex))
-        return compiled_sums(space.table, rows, groups, weights, transform)
-    fft = scipy.fft.fft if is_complex else scipy.fft.rfft
-
-    def before(block: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            return real_parts(fft(block - level, norm="ortho"))
-
-    return compiled_sums(space.table, rows, groups, weights, Transform(before))
+def sum_by_band(space: Space, rows: Tensor, offset: Tensor, backend: Backend) -> BatchSums:
+    compiled = use_kernels(backend, rows.device)
+    if compiled and _is_short(rows):
+        return _in_one_sweep(space, rows, _transform(space, rows, offset))
+    energies = row_energies(rows, backend)
+    keys = band_keys(space.table, energies)
+    order = keys.argsort(kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    if compiled:
+        parts = compiled_sums(space.table, rows, groups, None, _transform(space, rows, offset))
+    else:
+        places = (torch.from_numpy(group).to(rows.device) for group in groups)
+        parts = [
+            sum_signals(space, rows.index_select(0, own), offset, None, backend) for own in places
+        ]
+    found = [int(keys[group[0]]) for group in groups]
+    loudest = int(energies.argmax())
+    return BatchSums(found, list(map(len, groups)), parts, (loudest, float(energies[loudest])))
 
 
 def row_energies(rows: Tensor, backend: Backend) -> Array:
     """The variance of each row's samples, which neither a shift nor a baseline changes."""
     if not use_kernels(backend, rows.device):
-        return rows.var(1, correction=0).numpy(force=True).astype(float)
+        parts = rows.split(max(_TORCH_BLOCK // rows.shape[1], 1) if rows.is_cpu else len(rows))
+        norms = [torch.linalg.vector_norm(part - part.mean(1, True), dim=1) for part in parts]
+        variances: Array = torch.cat(norms).numpy(force=True).astype(float) ** 2 / rows.shape[1]
+        return variances
     data, energies = np.ascontiguousarray(rows.numpy(force=True)), np.empty(len(rows))
-
-    def task(start: int, stop: int) -> None:
-        _variances(data[start:stop], energies[start:stop])
-
-    split(task, len(rows), work=8 * data.size)
+    split(lambda a, b: _variances(data[a:b], energies[a:b]), len(rows), work=8 * data.size)
     return energies
+
+
+def _is_short(rows: Tensor) -> bool:
+    return rows.shape[1] * (1 + rows.is_complex()) <= _MATRIX_WIDTH
+
+
+def _transform(space: Space, rows: Tensor, offset: Tensor) -> Transform:
+    level, is_complex = offset.numpy(force=True), rows.is_complex()
+    if _is_short(rows):
+        levels = real_parts(np.full(rows.shape[1], level))
+        return Transform(None, levels, _dft_matrix(space, is_complex))
+    fft = scipy.fft.fft if is_complex else scipy.fft.rfft
+
+    def before(data: Array, places: Array) -> Array:
+        block = np.empty((len(places), data.shape[1]), level.dtype)
+        _take(data, places, level.item(), block)
+        return real_parts(fft(block, norm="ortho", overwrite_x=True))
+
+    return Transform(before)
+
+
+def _in_one_sweep(space: Space, rows: Tensor, transform: Transform) -> BatchSums:
+    """Short rows are summed so fast that sorting them first would show."""
+    data, table = np.ascontiguousarray(rows.numpy(force=True)), space.table
+    assert transform.offset is not None
+    constants = transform.offset, transform.matrix, table.source.numpy(), table.runs
+
+    def task(start: int, stop: int) -> list[BatchSums]:
+        parts = []
+        while start < stop:
+            keys, counts = np.zeros((2, _SLOTS), int)
+            sums, own = np.zeros((_SLOTS, table.entries, 2)), data[start:stop]
+            done, place, energy = _add_by_band(own, real_parts(own), keys, counts, sums, *constants)
+            used = np.flatnonzero(counts)
+            values = list(torch.view_as_complex(torch.from_numpy(sums[used])))
+            loudest = start + place, energy
+            parts.append(BatchSums(keys[used].tolist(), counts[used].tolist(), values, loudest))
+            start += done
+        return parts
+
+    work = len(rows) * (8 * table.entries + transform.matrix.size)
+    parts = [part for own in split(task, len(rows), work=work) for part in own]
+    return BatchSums(
+        [key for part in parts for key in part.keys],
+        [count for part in parts for count in part.counts],
+        [sums for part in parts for sums in part.sums],
+        max((part.loudest for part in parts if part.loudest), key=lambda pair: pair[1]),
+    )
+
+
+@kernel
+def _add_by_band(
+    rows: Array,
+    parts: Array,
+    keys: Array,
+    counts: Array,
+    sums: Array,
+    offset: Array,
+    matrix: Array,
+    source: Array,
+    runs: Array,
+) -> tuple[int, int, float]:
+    """Returns how many rows were done before the slots ran out, and which was how loud."""
+    waiting, ones = np.empty((len(keys), _WAITING), np.intp), np.empty(0)
+    done, loudest, most = 0, 0, -1.0
+    while done < len(rows):
+        energy = _variance(rows, done)
+        key = band_key(energy)
+        slot = key % _SLOTS
+        if counts[slot] and keys[slot] != key:
+            slot = _other_slot(keys, counts, key)
+            if slot < 0:
+                break
+        if energy > most:
+            loudest, most = done, energy
+        waiting[slot, counts[slot] % _WAITING] = done
+        keys[slot], counts[slot], done = key, counts[slot] + 1, done + 1
+        if counts[slot] % _WAITING == 0:
+            add_invariants(parts, waiting[slot], offset, ones, matrix, source, runs, sums[slot])
+    for slot in range(len(keys)):
+        rest = waiting[slot, : counts[slot] % _WAITING]
+        if len(rest):
+            add_invariants(parts, rest, offset, ones, matrix, source, runs, sums[slot])
+    return done, loudest, most
+
+
+@kernel
+def _other_slot(keys: Array, counts: Array, key: int) -> int:
+    for slot in range(len(keys)):
+        if counts[slot] == 0 or keys[slot] == key:
+            return slot
+    return -1
+
+
+@kernel
+def _variance(rows: Array, j: int) -> float:
+    # About the first sample, so that one sweep loses nothing to a large offset.
+    L, first = rows.shape[1], rows[j, 0] + 0.0
+    total, squares = first - first, 0.0
+    for i in range(L):
+        value = rows[j, i] - first
+        total += value
+        squares += (value * value.conjugate()).real
+    variance: float = (squares - (total * total.conjugate()).real / L) / L
+    return variance
 
 
 @kernel
 def _variances(rows: Array, out: Array) -> None:
-    L = rows.shape[1]
     for j in range(len(rows)):
-        # About the first sample, so that one sweep loses nothing to a large offset.
-        first = rows[j, 0] + 0.0
-        total, squares = first - first, 0.0
-        for i in range(L):
-            value = rows[j, i] - first
-            total += value
-            squares += value.real * value.real + value.imag * value.imag
-        out[j] = (squares - (total.real * total.real + total.imag * total.imag) / L) / L
+        out[j] = _variance(rows, j)
+
+
+@kernel
+def _take(rows: Array, places: Array, level: complex, out: Array) -> None:
+    for j in range(len(places)):
+        row = rows[places[j]]
+        for i in range(len(row)):
+            out[j, i] = row[i] - level
 
 
 @lru_cache(maxsize=8)

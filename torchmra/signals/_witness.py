@@ -16,12 +16,13 @@ from ..solve import OUTLIER_NAMES, Estimate, Resampler, Screen, Witness
 from ._inspect import Inspector
 from ._recording import Recording, read_findings
 from ._space import space_of
+from ._sums import row_energies
 from ._verdict import find_doubt
 from .diagnosis import DEVIATIONS, Residuals, clipping, lookalikes, structure
 
 # Numbers in the rows that check a fit of the paper's model, which must cost next to nothing, and
 # in those that check any other.
-_GLANCE, _PROBE, _LEAST_ROWS = 1 << 17, 1 << 19, 256
+_GLANCE, _PROBE, _LEAST_ROWS = 1 << 16, 1 << 19, 128
 # A loud band is kept whole if it has at least this many sampled rows, and most are explained.
 _LEAST_VOTES = 4
 # The rows' own average may be this many expected errors away from the fit.
@@ -55,6 +56,9 @@ class SampleWitness(Witness):
         if structure(residuals).doubt is not None and not residuals.has_spiky_noise:
             return None  # Then a row that strays need not be an outlier.
         flags = residuals.draws.outliers.clone()
+        if "heavy_tails" in recording.findings:
+            # The likelihood weighs such rows down. Sums of cubes can only do without them.
+            flags |= inspector.draw(rows, recording.without("heavy_tails")).outliers
         members = lookalikes(rows, residuals, inspector.generator, inspector.options.backend)
         if members is not None:
             flags[members] = False
@@ -161,9 +165,8 @@ class SampleWitness(Witness):
     def _keys(self) -> Tensor:
         """The band that holds each sampled row."""
         space, bands = self.sums.space, np.array(list(self.sums.bands) or [0])
-        energies = space.energies(self._rows, self._inspector.options.backend)
-        assert energies is not None
-        places = np.searchsorted(bands, band_keys(space, energies)).clip(max=len(bands) - 1)
+        energies = row_energies(self._rows, self._inspector.options.backend)
+        places = np.searchsorted(bands, band_keys(space.table, energies)).clip(max=len(bands) - 1)
         return torch.from_numpy(bands[places])
 
     @property

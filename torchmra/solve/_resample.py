@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..moments import sum_coefficients
+from ..moments import sum_blocks, sum_coefficients
 from ._problem import Mixture, Problem, white_noise
 
 # Errors shrink as 1 / sqrt(N), so a few observations and a rescaling stand in for all of them.
 _ROWS = 512
+# Coefficients that are drawn at a time.
+_BLOCK = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,21 +42,22 @@ def sampling_errors(
     size, reading = max(min(round(problem.count), _ROWS), 1), problem.read(mixture)
     device = mixture.weights.device
 
-    def rows() -> Tensor:
+    def rows(count: int) -> Tensor:
         if resampler is not None:
-            chosen = torch.randint(len(resampler.kept), (size,), generator=generator)
+            chosen = torch.randint(len(resampler.kept), (count,), generator=generator)
             return target.whiten(resampler.kept[chosen].to(device))
         weights = mixture.weights.cpu()
-        clean = reading.coefficients[torch.multinomial(weights, size, True, generator=generator)]
+        clean = reading.coefficients[torch.multinomial(weights, count, True, generator=generator)]
         for nuisance in problem.nuisances:
             own = float(reading.sizes[nuisance.name].nan_to_num())
             clean = nuisance.disturb(problem.allowance.space, clean, own, generator)
         # The invariants ignore the group, and the noise looks the same under it: none is drawn.
-        return clean + reading.noise.sqrt() * white_noise(table, (size,), generator, device)
+        return clean + reading.noise.sqrt() * white_noise(table, (count,), generator, device)
 
-    means = (
-        torch.stack([sum_coefficients(table, rows(), backend) for _ in range(replicates)]) / size
-    )
+    step = max(_BLOCK // (size * table.coefficients), 1)
+    sizes = [min(step, replicates - first) for first in range(0, replicates, step)]
+    blocks = (rows(n * size).unflatten(0, (n, size)) for n in sizes)
+    means = torch.cat([sum_blocks(table, block, backend) for block in blocks]) / size
     errors = (means - means.mean(0)) * math.sqrt(
         size / problem.count * replicates / (replicates - 1)
     )

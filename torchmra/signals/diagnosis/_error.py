@@ -12,7 +12,7 @@ from ..likelihood import Hypotheses, Likelihood, blocks, gradient
 # Up to this many unknowns the information is inverted whole, and beyond it frequency by frequency.
 _MOST_UNKNOWNS = 1024
 # Rows for each number in the rarest signal. More make the estimate steadier, and slower.
-_ROWS_PER_UNKNOWN, _LEAST_ROWS = 6, 1024
+_ROWS_PER_UNKNOWN, _LEAST_ROWS = 4, 1024
 
 
 def rows_needed(parameters: Parameters) -> int:

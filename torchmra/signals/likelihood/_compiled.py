@@ -48,7 +48,7 @@ def can_compile(space: SignalSpace) -> bool:
 def _is_short(L: int) -> bool:
     """Whether a matrix product beats the FFT, whose stages of radix four are the cheapest."""
     radices = fft_radices(L)
-    return radices is None or L < min(4 * radices[radices != 4].sum() + 32, MATRIX_LENGTH + 1)
+    return radices is None or min(4 * radices[radices != 4].sum() + 32, MATRIX_LENGTH + 1) > L
 
 
 def compiled_expectations(hypotheses: Hypotheses, batch: Tensor) -> Expectations:

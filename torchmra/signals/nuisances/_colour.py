@@ -41,7 +41,7 @@ class Colour(SignalNuisance):
     in_moments = True
 
     def describe(self, size: float) -> str:
-        return f"the noise is coloured, over a range of {10 * math.log10(size):.0f} dB"
+        return f"the noise is coloured, over a range of {10 * math.log10(size):.1f} dB"
 
     def simpler(self) -> "Colour | None":
         return Colour(self.terms - 2) if self.terms > 2 else None
