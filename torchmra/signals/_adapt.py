@@ -57,7 +57,7 @@ class Adaptation:
                 return self._on_grid_if_whole(full)
             rivals[full] = _FULLER_IS_BETTER
         if explained and len(rivals) == 1:
-            return careful
+            return self._on_grid_if_whole(careful)
         if "gain" in careful.findings and "gain" not in self.forced:
             passes, plain = self.inspector.passes(self.rows), careful.without("gain")
             plain = self.inspector.climb(passes, plain, _STEPS, _SLACK).recording
@@ -71,7 +71,7 @@ class Adaptation:
         return max(rivals, key=merit)
 
     def _on_grid_if_whole(self, recording: Recording) -> Recording:
-        """Before the noise is whitened, its colour can pass for fractions of a sample."""
+        """Until the other nuisances are allowed for, they can pass for fractions of a sample."""
         if "subsample" not in recording.findings or "subsample" in self.forced:
             return recording
         whole, nearness = recording.on_grid(self.inspector.draw(self.rows, recording))

@@ -15,7 +15,7 @@ from ..refine import Parameters
 from ._inspect import Climbed, Inspector
 from ._recording import Recording, cap_for
 from ._space import space_of
-from .diagnosis import structure
+from .diagnosis import lookalikes, structure
 from .likelihood import unit_ramp
 from .nuisances import SPREAD, Finding
 
@@ -24,8 +24,11 @@ _GAIN, _STEPS = 0.3, 3
 _SEEDS, _TRIAL_STEPS, _SETTLING_STEPS, _SLACK = 3, 3, 6, 0.5
 # Replacing a class must gain this much log likelihood for each number in a row.
 _LEAST_GAIN = 2e-3
-# Where no K explains the data, one more class must take this share off what is left.
-_WORTH_A_CLASS = 0.2
+# Where no K explains the data, a class is worth having if it gains much, which here is a fifth of
+# what is left; or if it gains a little, and several times what any later one does.
+_LARGE_GAIN, _SMALL_GAIN, _ELBOW = 0.11, 0.01, 3.0
+# Noise is low under this share of the rows' variance.
+_QUIET = 0.2
 # The noise is spiky if one sample holds the second share of the energy in the first of the rows.
 _HIGHEST, _SPIKE_SHARE = 0.02, 0.5
 
@@ -64,15 +67,21 @@ class Growth:
 
     def choose_K(self, most: int) -> tuple[Recording, Tensor]:
         """The fewest classes that leave only noise, or past which more gain little; the costs."""
-        path = [self._add(self._empty)]
-        while not self._explains(path[-1].recording) and len(path) < most:
-            path.append(self._improved(self._add(path[-1].recording)))
-            before, after = (own.recording.parameters.variance for own in path[-2:])
-            if after > (1 - _WORTH_A_CLASS) * before and not self._explains(path[-1].recording):
+        path, reals = (
+            [self._add(self._empty)],
+            self._rows[0].numel() * (1 + self._rows.is_complex()),
+        )
+        while not (explained := self._explains(path[-1].recording)) and len(path) < most:
+            path.append(self._add(path[-1].recording))
+            gain = (path[-1].objective - path[-2].objective) / reals
+            # In low noise a true class gains much. In high noise only the later gains can tell.
+            is_quiet = path[-1].recording.parameters.variance < _QUIET * self._energy
+            if self._inspector.clock.expired() or (is_quiet and not gain > _LARGE_GAIN):
+                explained = self._explains(path[-1].recording)
                 break
-        else:
-            return self._on_grid(path[-1].recording), _costs(path)
-        return self._on_grid(path[-2].recording), _costs(path)
+        costs = torch.tensor([-own.objective for own in path], dtype=torch.float64)
+        found = path[-1] if explained else self._improved(path[_elbow(-costs.diff() / reals)])
+        return self._on_grid(found.recording), costs
 
     def _improved(self, found: Climbed) -> Climbed:
         """Take each class out in turn, lightest first, and see whether a new one does better."""
@@ -118,7 +127,11 @@ class Growth:
 
     def _explains(self, recording: Recording) -> bool:
         residuals = self._inspector.examine(self._rows, recording)
-        return residuals is None or structure(residuals).doubt is None
+        if residuals is None:
+            return True
+        generator, backend = self._inspector.generator, self._inspector.options.backend
+        unnoticed = lookalikes(self._rows, residuals, generator, backend) is not None
+        return structure(residuals).doubt is None and not unnoticed
 
     def _on_grid(self, recording: Recording) -> Recording:
         whole, _ = recording.on_grid(self._inspector.draw(self._rows, recording))
@@ -145,5 +158,9 @@ def _spread(values: Tensor) -> float:
     return 2 * float(squared(values).quantile(0.68).sqrt())
 
 
-def _costs(path: list[Climbed]) -> Tensor:
-    return torch.tensor([-own.objective for own in path], dtype=torch.float64)
+def _elbow(gains: Tensor) -> int:
+    """How many of these gains, each of one more class, are worth having."""
+    worth = gains > _LARGE_GAIN
+    for i in range(len(gains) - 1):
+        worth[i] |= gains[i] > max(_ELBOW * float(gains[i + 1 :].max()), _SMALL_GAIN)
+    return int(worth.nonzero().max()) + 1 if worth.any() else 0

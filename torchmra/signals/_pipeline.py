@@ -140,7 +140,7 @@ class SignalPipeline(Pipeline[FitResult]):
         if any(source.gather(refinement.inspector.clock.expired())):
             return replace(result, converged=False)
         start, costs = source.decide(prepare)
-        vouched = bool(result.fits_data) and not result.nuisances
+        vouched = bool(result.fits_data)
         if (refined := refinement.run(start, source, survey, vouched)) is None:
             return replace(result, converged=False)
         refined = _with_the_moments_verdict(refined, result)
@@ -180,7 +180,7 @@ class SignalPipeline(Pipeline[FitResult]):
             return True
         if result.fits_data is None:
             return False
-        if result.doubt == NO_SIGNAL:
+        if result.doubt == NO_SIGNAL and not result.outliers:
             return sample.count * result.signals.shape[1] <= _LITTLE_DATA
         useful = sample.size >= _USEFUL_SHARE * sample.count
         return not result.fits_data or (useful and _shape_error(result) > GOOD_ERROR)

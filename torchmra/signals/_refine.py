@@ -31,6 +31,8 @@ _SEARCHED_PER_CLASS = 200
 _SLACK, _MOST_STEPS = 0.02, 300
 # The same where the model leaves more than noise, and the sampling error is the least of it.
 _ROUGH_SLACK = 0.3
+# With the moments behind it, the error of this many samples' worth of rows is promised.
+_BEYOND_SAMPLE = 4
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class Refinement:
     ) -> FitResult | None:
         """EM over ``source``, on all its ranks; ``None`` if there was no time for a single pass.
 
-        ``vouched`` says that the moments of all the rows have borne out the paper's model.
+        ``vouched`` says that the moments of all the rows have borne out the start's model.
         """
         self.monitor.stage("EM", unit="passes")
         passes = Passes(
@@ -144,8 +146,9 @@ class Refinement:
             analysed = min(analysed, max(count // 32, self._size(_SEARCHED)))
             rows = self.sample.rows(max(analysed, rows_needed(recording.parameters)))
         else:
-            # Nothing has tested the model beyond the sample, so no smaller error is promised.
-            rows, count = with_loud_rows(self.sample, self.rows), min(count, self.sample.size)
+            # The model is tested, and its nuisances are measured, on the sample alone.
+            trusted = self.sample.size * (_BEYOND_SAMPLE if vouched else 1)
+            rows, count = with_loud_rows(self.sample, self.rows), min(count, trusted)
         return judge(self.inspector, rows, recording, count, analysed)
 
     def _result(self, found: Climbed, passes: Passes, verdict: Verdict | None) -> FitResult:

@@ -23,16 +23,19 @@ from .diagnosis import DEVIATIONS, Residuals, clipping, lookalikes, structure
 # Numbers in the rows that check a fit of the paper's model, which must cost next to nothing, and
 # in those that check any other.
 _GLANCE, _PROBE, _LEAST_ROWS = 1 << 16, 1 << 19, 128
-# A loud band is kept whole if it has at least this many sampled rows, and most are explained.
+# A band with this many sampled rows goes the way of most of them. One with fewer goes if loud.
 _LEAST_VOTES = 4
 # The rows' own average may be this many expected errors away from the fit.
 _DRIFT = 2.0
+# Outliers that are rarer than this cannot pass for a class.
+_RARE = 2e-3
 # The rows are aligned on a grid, which blurs their average by up to this.
 _GRID_BLUR = 0.004
 # The classes' shares of the rows may be this much further from the weights.
 _SHARES = 0.05
 
 _OTHER_SHARES = "The rows do not fall into these classes in the shares that the weights give."
+_OUTLIERS_KEPT = "Some rows are unlike any signal, yet were not set aside."
 _DRIFTS = "The aligned rows average to signals that are {:.1%} away from these."
 
 
@@ -77,7 +80,8 @@ class SampleWitness(Witness):
 
     def _doubt(self, estimate: Estimate) -> str | None:
         error, start = estimate.expected_error or 0.0, Recording.of_estimate(estimate)
-        if estimate.nuisances:
+        loud = sum(self.sums.bands[key].count or 0 for key in loud_keys(self.sums))
+        if estimate.nuisances or loud > _RARE * self._sample.count:
             rows, recording = self._rows[: self._size(_PROBE)], self._calibrated(estimate)
         else:
             rows, recording = self._sample.rows(self._size(_GLANCE)), start
@@ -87,6 +91,8 @@ class SampleWitness(Witness):
         doubt = doubt or find_doubt(self._inspector, rows, residuals)
         if doubt is not None:
             return doubt.reason
+        if not estimate.outliers and residuals.draws.outliers.double().mean() > _RARE:
+            return _OUTLIERS_KEPT
         weights, count = start.parameters.weights, len(residuals.classes)
         shares = torch.bincount(residuals.classes, minlength=len(weights)) / count
         if (shares - weights).abs().max() > _DRIFT * error + _SHARES + DEVIATIONS / 2 / count**0.5:
@@ -120,10 +126,11 @@ class SampleWitness(Witness):
         if sample.is_whole:
             sums = self._sums_of(~flags) if flags.any() else total
             return Screen(sums, int(flags.sum()), resampler=self._resampler(~flags))
-        dropped = []
-        for key in loud_keys(total):
+        dropped, loud = [], loud_keys(total)
+        for key in total.bands:
             votes = flags[self._keys == key]
-            if len(votes) < _LEAST_VOTES or votes.double().mean() > 0.5:
+            is_junk = votes.double().mean() > 0.5 if len(votes) >= _LEAST_VOTES else key in loud
+            if is_junk:
                 dropped.append(key)
         outside = torch.isin(self._keys, torch.tensor(dropped, dtype=self._keys.dtype))
         bands = [band for key, band in total.bands.items() if key not in dropped]

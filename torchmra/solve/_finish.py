@@ -45,7 +45,8 @@ def finish(run: Run, start: Mixture) -> Solution:
         trust = Trust(exact, 0.0 if exact else None)
     else:
         if problem.reweight and noise > 0 and not exact:
-            problem = problem.weighted_by_variance(first.mixture)
+            added = None if run.resampler is None else run.resampler.added_variances(problem)
+            problem = problem.weighted_by_variance(first.mixture, added)
             last = _polish(run, problem, first.mixture, quiet=True)
         trust = judge(replace(run, problem=problem), last.mixture, last.cost)
         trust = replace(trust, fits_data=exact or trust.fits_data)

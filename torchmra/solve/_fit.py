@@ -1,6 +1,6 @@
 """Fitting moments in any space: the choice of the model and of K, and the verdict."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,6 +10,7 @@ from .._clock import Clock
 from ..model import Nuisance
 from ..moments import Sums
 from ..monitor import Monitor
+from ._choose import AUTO_SHARE, choose_K, choose_K_and_model
 from ._estimate import Estimate
 from ._options import FitOptions
 from ._problem import Problem, make_problem
@@ -17,8 +18,6 @@ from ._run import Run
 from ._select import Candidate, Selection
 from ._witness import Witness
 
-# K="auto" gives each K this share of the tempering budget: those that are too small use it all.
-_AUTO_SHARE = 0.05
 OUTLIER_NAMES = frozenset({"heavy_tails", "junk", "spike"})
 
 
@@ -82,39 +81,13 @@ def fit_sums(
             )
         found = selection.auto(options.K) if auto else fixed(options.K, 1.0)
     elif auto:
-        found, costs = _choose_K_and_model(selection, min(options.max_K, bound))
+        found, costs = choose_K_and_model(selection, min(options.max_K, bound))
     else:
-        found, costs = _choose_K(
-            selection, lambda K: fixed(K, _AUTO_SHARE), min(options.max_K, bound)
+        found, costs = choose_K(
+            selection, lambda K: fixed(K, AUTO_SHARE), min(options.max_K, bound)
         )
     found.search.run.record(found.search.best.mixture, last=True)
     estimate = replace(found.estimate, costs_by_K=costs)
     if estimate.fits_data and (doubt := selection.doubt(found)) is not None:
         return replace(estimate, fits_data=False, doubt=doubt)
     return estimate
-
-
-def _choose_K(
-    selection: Selection, solve: Callable[[int], Candidate], most: int
-) -> tuple[Candidate, torch.Tensor]:
-    """The first K that explains the data or, if none does, the one that lowers the cost most."""
-    first = max(min(selection.witness.least_classes(), most), 1)
-    found = {first: solve(first)}
-    for K in range(first + 1, most + 1):
-        if found[K - 1].search.fits or selection.plain.clock.expired():
-            break
-        found[K] = solve(K)
-    tried = torch.tensor([own.search.best.cost for own in found.values()], dtype=torch.float64)
-    costs, last = torch.cat([tried.new_full((first - 1,), torch.nan), tried]), found[max(found)]
-    if last.search.fits or len(found) == 1:
-        return last, costs[: last.search.best.mixture.K]
-    return found[first + 1 + int((tried[1:] / tried[:-1]).argmin())], costs
-
-
-def _choose_K_and_model(selection: Selection, most: int) -> tuple[Candidate, torch.Tensor]:
-    paper, costs = _choose_K(selection, lambda K: selection.paper(K, _AUTO_SHARE), most)
-    if selection.convinces(paper) or selection.plain.clock.expired():
-        return paper, costs
-    rich, rich_costs = _choose_K(selection, selection.rich, most)
-    found = selection.better(paper, rich)
-    return found, costs if found is paper else rich_costs

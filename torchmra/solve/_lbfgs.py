@@ -1,5 +1,6 @@
 """Riemannian L-BFGS, batched over starts."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -18,12 +19,16 @@ _MEMORY = 8
 _ARMIJO = 1e-4
 # Convergence is tested this often, since the test waits for the device.
 _CHECK_EVERY = 12
+# A cost falls fast if it loses this share between two checks.
+_FAST = 0.03
 
 
 class Effort(NamedTuple):
     iterations: int
     tolerance: float
     """A start has converged if its cost falls by less than this share between two checks."""
+    patience: float = math.inf
+    """After this many iterations, a start is given up unless its cost still falls fast."""
 
 
 class Ends(NamedTuple):
@@ -93,7 +98,7 @@ def lbfgs(
     and then leaves the batch. Steps are retracted onto the sphere, and remembered vectors are
     carried over unchanged in the embedding space.
     """
-    iterations, tolerance = effort
+    iterations, tolerance, patience = effort
     starts = torch.arange(len(points), device=points.device)
     costs, gradients = objective(points, starts)
     costs, gradients = costs.nan_to_num(torch.inf, torch.inf), gradients.nan_to_num(0, 0, 0)
@@ -126,6 +131,8 @@ def lbfgs(
             continue
         done = (costs <= floor) | ~(checked - costs > tolerance * costs)
         ends[starts], end_costs[starts], converged[starts] = points, costs, done & costs.isfinite()
+        if iteration >= patience:
+            done |= checked - costs < _FAST * costs
         if watch(points, costs, gradients) or done.all():
             break
         if done.any():

@@ -177,8 +177,11 @@ class Problem:
         weights = power.new_full((K,), 1 / K) if self.weights is None else self.weights
         return Mixture(coefficients, weights.expand(starts, K))
 
-    def weighted_by_variance(self, mixture: Mixture) -> Self:
-        """The same problem, each entry weighted by its inverse variance were ``mixture`` true."""
+    def weighted_by_variance(self, mixture: Mixture, added: Tensor | None) -> Self:
+        """The same problem, each entry weighted by its inverse variance were ``mixture`` true.
+
+        ``added`` ``(T,)`` is any variance that the entries have beside that of sampling.
+        """
         na, nb, nc = self.table.spread(self.read(mixture).noise, 0.0)
         spread = torch.zeros_like(self.entry_weights)
         mixed = self.table.contract(mixture.coefficients, mixture.weights)
@@ -191,6 +194,8 @@ class Problem:
                 spread += weight * squared(own - mixed)
         used = self.allowance.used & ~self.allowance.touching(self.target.noise == 0)
         precision = on(self.table.precision, spread)
+        if added is not None and self.count is not None:
+            spread += precision * self.count * added
         return replace(self, entry_weights=torch.where(used, precision / spread, 0.0))
 
 

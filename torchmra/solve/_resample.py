@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..model import squared
 from ..moments import sum_blocks, sum_coefficients
 from ._problem import Mixture, Problem, white_noise
 
@@ -27,6 +28,16 @@ class Resampler:
     """Rows that stood in for others like them, to take those out of the sums or put them back."""
     correction_error: float
     """The standard error that each of those adds, per unit of its invariants."""
+
+    def added_variances(self, problem: Problem) -> Tensor | None:
+        """``(T,)``: what the corrections add to the entries' variances."""
+        if not len(self.corrected):
+            return None
+        target = problem.target
+        powers = squared(target.whiten(self.corrected.to(target.values.device))) + 0j
+        return (
+            self.correction_error**2 * sum_coefficients(problem.table, powers, problem.backend).real
+        )
 
 
 def sampling_errors(

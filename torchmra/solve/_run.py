@@ -17,7 +17,7 @@ from ._resample import Resampler
 
 QUENCH = Effort(iterations=300, tolerance=2e-3)
 # Fits of a model that is right seldom take more, unless the signals are very smooth.
-_HASTY_ITERATIONS = 240
+_HASTY_ITERATIONS = 180
 # A start stops at this share of Problem.size.
 _FLOOR = 1e-24
 # The best start may be finished and judged for this long after the time is up.
@@ -39,9 +39,7 @@ class Run:
     """Whether to cut descents short, because EM stands behind a fit that fails."""
 
     def allowing(self, effort: Effort) -> Effort:
-        if not self.hasty:
-            return effort
-        return effort._replace(iterations=min(effort.iterations, _HASTY_ITERATIONS))
+        return effort._replace(patience=_HASTY_ITERATIONS) if self.hasty else effort
 
     def descend(
         self, objective: Objective, points: Tensor, effort: Effort, quiet: bool = False

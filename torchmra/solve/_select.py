@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..model import Nuisance
-from ._estimate import Estimate
+from ._estimate import NO_SIGNAL, Estimate
 from ._problem import make_problem
 from ._run import Run
 from ._search import Search
@@ -37,6 +37,10 @@ class Candidate:
         estimate = Estimate.of(self.search)
         nuisances = estimate.nuisances | self.screen.nuisances
         return replace(estimate, nuisances=nuisances, outliers=self.screen.outliers)
+
+    @property
+    def cost(self) -> float:
+        return self.search.best.cost
 
     @property
     def misfit(self) -> float:
@@ -72,7 +76,7 @@ class Selection:
         return Candidate(search.tempered(share), screen)
 
     def auto(self, K: int) -> Candidate:
-        hard = self._is_hard(K)
+        hard = self.is_hard(K)
         share = _HARD_SHARE if hard else _EASY_SHARE
         paper = self.paper(K, share if hard else 0.0)
         if self.convinces(paper) or self.plain.clock.expired():
@@ -89,7 +93,7 @@ class Selection:
         return self._rich(K, self.witness.screens())
 
     def better(self, paper: Candidate, rich: Candidate) -> Candidate:
-        if rich.search.fits and rich.search.best.trust.only_noise:
+        if rich.estimate.doubt == NO_SIGNAL:
             # Dropping nuisances would only force the signals to take their place.
             return paper if paper.estimate.fits_data and self.doubt(paper) is None else rich
         if rich.search.fits and (self.final or self.doubt(rich) is None):
@@ -100,13 +104,13 @@ class Selection:
         if paper.estimate.fits_data:
             return paper
         if paper.search.fits or rich.misfit * _WORTH_KEEPING < paper.misfit or rich.screen.outliers:
-            return self._simplified(rich, self._is_hardly_worse) if self.final else rich
+            return self._simplified(rich, self.is_hardly_worse) if self.final else rich
         return paper
 
     def convinces(self, candidate: Candidate) -> bool:
         """Whether there is no reason to look for nuisances."""
         trust, estimate = candidate.search.best.trust, candidate.estimate
-        if trust.fits_data is None or (trust.fits_data and trust.only_noise):
+        if trust.fits_data is None or estimate.doubt == NO_SIGNAL:
             return True
         return bool(estimate.fits_data) and not trust.symptoms and self.doubt(candidate) is None
 
@@ -148,7 +152,7 @@ class Selection:
     def _explains(self, trial: Candidate, before: Candidate) -> bool:
         return trial.search.fits and not trial.search.best.trust.symptoms
 
-    def _is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
+    def is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
         return trial.misfit < _WORTH_KEEPING * before.misfit
 
     def _tempered(self, candidate: Candidate, share: float) -> Candidate:
@@ -160,7 +164,7 @@ class Selection:
         return Candidate(search.tempered(share), candidate.screen)
 
     def _start(self, run: Run, K: int) -> Search:
-        return Search.start(replace(run, hasty=not self.final and not self._is_hard(K)), K)
+        return Search.start(replace(run, hasty=not (self.final or self.is_hard(K))), K)
 
     def _run(
         self, screen: Screen, nuisances: tuple[Nuisance, ...], suspects: tuple[Nuisance, ...] = ()
@@ -168,7 +172,7 @@ class Selection:
         problem = make_problem(screen.sums, self.plain.options, nuisances)
         return replace(self.plain, problem=problem, suspects=suspects, resampler=screen.resampler)
 
-    def _is_hard(self, K: int) -> bool:
+    def is_hard(self, K: int) -> bool:
         """Whether plain starts may well fail. For signals they do from about K = sqrt(L) on."""
         return 3 * self.witness.sums.space.most_classes(known_weights=True) < K * K
 

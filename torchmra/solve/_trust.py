@@ -76,7 +76,7 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
     silence = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
     _, only_noise = _compare(float(problem.terms(silence).sum()), refits.before)
     found = frozenset(name for name, own in zip(names, strong.tolist(), strict=True) if own)
-    return Trust(fits, error, misfit, found, only_noise)
+    return Trust(fits, error, misfit, found, fits and only_noise)
 
 
 def _refit(

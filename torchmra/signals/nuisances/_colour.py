@@ -15,10 +15,11 @@ from ..diagnosis import DEVIATIONS, EMPTY, Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance
 
-# The smooth functions resolve low frequencies the more finely the nearer this is to one.
-_WARP = 0.4
+# The smooth functions are finest where the power is: their frequency axis is warped by an all-pass
+# filter whose pole is this share of the correlation between neighbouring samples.
+_WARP = 0.75
 # A spectrum may have one smooth function for this many frequencies.
-_FREQUENCIES_PER_TERM = 4
+_FREQUENCIES_PER_TERM = 3
 _ENVELOPE_TERMS, _EM_TERMS = 3, 8
 # A log spectrum that is flat to within this, in root mean square, is white.
 _FLAT = 0.05
@@ -35,7 +36,7 @@ class Colour(SignalNuisance):
     The likelihood takes it to be circular, and may follow sharp lines.
     """
 
-    terms: int = 6
+    terms: int = 8
 
     name = "coloured"
     in_moments = True
@@ -44,7 +45,7 @@ class Colour(SignalNuisance):
         return f"the noise is coloured, over a range of {10 * math.log10(size):.1f} dB"
 
     def simpler(self) -> "Colour | None":
-        return Colour(self.terms - 2) if self.terms > 2 else None
+        return Colour(self.terms // 2) if self.terms > 2 else None
 
     def allow(self, allowance: Allowance) -> Allowance:
         table, shapes = allowance.space.table, _shapes(allowance, self.terms)
@@ -67,9 +68,12 @@ class Colour(SignalNuisance):
     def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
         space, frequencies = residuals.likelihood.space, residuals.frequencies
         logs, evidence = residuals.spectrum.log(), residuals.evidence
-        waves, everywhere = _waves(space, frequencies, _EM_TERMS), _all_frequencies(space)
+        pole, everywhere = _pole(space, frequencies, residuals.spectrum), _all_frequencies(space)
+        waves = _waves(space, frequencies, _EM_TERMS, pole)
         amounts = _regress(waves, logs, evidence)
-        profile = (_waves(space, everywhere, _EM_TERMS) @ amounts).clamp(logs.min(), logs.max())
+        profile = (_waves(space, everywhere, _EM_TERMS, pole) @ amounts).clamp(
+            logs.min(), logs.max()
+        )
         if _stands_out(logs - waves @ amounts, evidence):
             profile[frequencies] = logs
             if not space.is_complex:
@@ -98,9 +102,11 @@ def _shapes(allowance: Allowance, terms: int) -> Tensor:
     space, target = allowance.space, allowance.target
     power, live = target.amplitude.square(), target.noise > 0
     weights = (live & on(space.frequencies != 0, live)).to(power.dtype)
-    waves = _waves(space, on(space.frequencies, live), _ENVELOPE_TERMS)
+    frequencies = on(space.frequencies, live)
+    pole = _pole(space, frequencies, power * weights)
+    waves = _waves(space, frequencies, _ENVELOPE_TERMS, pole)
     envelope = (waves @ _regress(waves, power.log(), weights)).exp() / power.mean()
-    shapes = envelope * _waves(space, on(space.frequencies, live), terms).T
+    shapes = envelope * _waves(space, frequencies, terms, pole).T
     counts = space.counts(power) * live
     means = shapes @ counts / counts.sum().clamp_min(1)
     return (shapes - means[:, None]) * power.mean() * target.noise
@@ -112,11 +118,18 @@ def _all_frequencies(space: SignalSpace) -> Tensor:
     return space.frequencies if space.is_complex else k.minimum(space.L - k)
 
 
-def _waves(space: Space, frequencies: Tensor, terms: int) -> Tensor:
+def _pole(space: Space, frequencies: Tensor, power: Tensor) -> Tensor:
+    assert isinstance(space, SignalSpace)
+    turns = torch.exp(2j * math.pi / space.L * frequencies.double())
+    lagged = (turns * power).sum() / power.sum().clamp_min(1e-300)
+    return _WARP * (lagged if space.is_complex else lagged.real)
+
+
+def _waves(space: Space, frequencies: Tensor, terms: int, pole: Tensor) -> Tensor:
     """``(len(frequencies), J)``: a constant and smooth waves; sines too for complex signals."""
     assert isinstance(space, SignalSpace)
     angles = 2 * math.pi / space.L * frequencies.double()
-    warped = angles + 2 * torch.atan2(_WARP * angles.sin(), 1 - _WARP * angles.cos())
+    warped = angles + 2 * (1 - pole * torch.exp(-1j * angles)).angle()
     terms = max(min(terms, space.L // (2 * _FREQUENCIES_PER_TERM)), 1)
     phases = warped[:, None] * torch.arange(terms + 1, device=frequencies.device)
     return torch.cat([phases.cos(), phases[:, 1:].sin()], 1) if space.is_complex else phases.cos()
