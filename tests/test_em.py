@@ -69,7 +69,7 @@ def test_defaults_work_at_any_scale_and_offset(a, b, dtype, backend):
 
 def test_acceleration_saves_passes_and_never_lowers_the_objective():
     rows = mra.simulate(gaussian(2, 20), 20_000, 2.0, seed=0)
-    start = mra.fit(rows, 2, seed=0)
+    start = mra.fit(rows, 2, refine=False, seed=0)
     plain, fast = (mra.em(rows, 2, init=start, accelerate=choice) for choice in (False, True))
     assert 3 * fast.passes < plain.passes
     assert fast.cost <= plain.cost + 1e-8
@@ -113,7 +113,8 @@ def test_refinement_recovers_real_heartbeats(shared, seed):
         < 0.02
     )
     assert result.weights.tolist() == pytest.approx([2 / 3, 1 / 3], abs=0.01)
-    assert (result.expected_error, result.fits_data) == (None, None)
+    assert result.fits_data is False
+    assert "differ in shape" in result.doubt
 
 
 def test_nan_is_named_before_any_step():

@@ -101,7 +101,8 @@ def test_tempering_goes_past_the_wall(L, known):
 
 def test_a_local_minimum_and_too_small_a_K_do_not_fit():
     rows = mra.simulate(gaussian(8, 50), 300_000, 0.3, seed=0)
-    for result in (mra.fit(rows, 8, restarts=1, temper=False, seed=0), mra.fit(ROWS, 1, seed=0)):
+    stuck = mra.fit(rows, 8, restarts=1, temper=False, refine=False, seed=0, model="paper")
+    for result in (stuck, mra.fit(ROWS, 1, refine=False, seed=0)):
         assert result.fits_data is False
         assert "another K" in result.summary()
 
@@ -122,7 +123,7 @@ def test_expected_error_is_calibrated(sigma):
 def test_real_heartbeats_are_rough_and_the_fit_soon_says_so(shared, seed, monkeypatch):
     rounds, run = [], Ladder.run
     monkeypatch.setattr(Ladder, "run", lambda *arguments: rounds.append(1) or run(*arguments))
-    result = mra.fit(shared / "data" / "ecg_beats.csv", 2, seed=seed)
+    result = mra.fit(shared / "data" / "ecg_beats.csv", 2, refine=False, seed=seed, model="paper")
     assert len(rounds) <= 10
     assert (
         mra.relative_error(load_csv(shared / "data" / "ecg_beats_class_means.csv"), result.signals)

@@ -18,8 +18,11 @@ from ._result import ImageResult
 from ._rotate import check_images
 from ._space import restricted
 
-# Products in one evaluation of the cost, for a fit that is known to fail: a few seconds in all.
-_FORLORN_WORK = 1 << 16
+# Products in one evaluation of the cost: a fit of the first size takes seconds, and one of more than
+# the second is tried at that size first.
+_TRIAL_WORK, _LARGE_WORK = 1 << 16, 1 << 19
+# Starts that end within this factor in cost have all met the same misfit.
+_ALIKE = 1.25
 
 _TOO_VARIED = (
     "The images vary in more ways than {} classes can: raise K, or they are off centre or of "
@@ -77,10 +80,18 @@ class ImagePipeline(Pipeline[ImageResult]):
             # A class or two may hide below the noise of the covariances.
             K = min(K, witness.least_classes() + 2)
         variance = spectra.variance(K) if options.sigma is None else options.sigma**2
-        most = _FORLORN_WORK // K if witness.least_classes() > K else None
-        sums = restricted(measured.sums, spectra.ranks(variance, K), most)
-        settings = replace(options, sigma=math.sqrt(variance))
-        estimate = fit_sums(sums, settings, clock, self.monitor, witness=witness)
+        ranks, settings = spectra.ranks(variance, K), replace(options, sigma=math.sqrt(variance))
+        sums, estimate = restricted(measured.sums, ranks), None
+        is_forlorn, work = witness.least_classes() > K, K * sums.space.table.entries
+        if work > (_TRIAL_WORK if is_forlorn else _LARGE_WORK):
+            # Classes that cannot explain the strongest eigenimages cannot explain them all.
+            fewer = restricted(sums, ranks, _TRIAL_WORK // K)
+            trial = fit_sums(
+                fewer, replace(settings, temper=False), clock, self.monitor, witness=witness
+            )
+            if is_forlorn or (trial.fits_data is False and _starts_agree(trial)):
+                sums, estimate = fewer, trial
+        estimate = estimate or fit_sums(sums, settings, clock, self.monitor, witness=witness)
         if estimate.fits_data is False and (doubt := witness.doubt(estimate, 0)) is not None:
             estimate = replace(estimate, doubt=doubt)
         return self._result(estimate, sums)
@@ -112,6 +123,10 @@ class ImagePipeline(Pipeline[ImageResult]):
             pixel_size=space.pixel_size,
             seed=check_seed(options.seed),
         )
+
+
+def _starts_agree(estimate: Estimate) -> bool:
+    return float(estimate.start_costs.median()) < _ALIKE * estimate.cost
 
 
 class _Covariances(Witness):

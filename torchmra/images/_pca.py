@@ -16,6 +16,8 @@ from ._spectra import Spectra
 
 # Basis functions from this share of the highest wave number on measure the noise.
 _FINE = 0.75
+# Corners with less than this share of that noise have been masked.
+_MASKED = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,7 @@ class Components:
         """The part of the mean that rotations leave alone."""
         side, bessel = len(self.mean), fourier_bessel(len(self.mean))
         # The basis vanishes on the rim, so the level outside the disc is carried separately.
-        axis = torch.arange(side) - (side - 1) / 2
-        background = self.mean[axis.hypot(axis[:, None]) >= side / 2].mean()
+        background = self.mean[_outside(side)].mean()
         radial = bessel.analyse(self.mean[None] - background)[:, bessel.slices[0]]
         return background + bessel.combine(0, radial)[0].real
 
@@ -49,11 +50,9 @@ def find_components(source: Source, monitor: Monitor, checkpoint: Checkpoint | N
     count = sum(source.gather(running.count))
     if running.pivot is None or not count:
         raise ValueError("The source has no images; give it at least one valid one.")
-    total, products = (
-        source.reduce(sums.cpu()) / count for sums in (running.total, running.products)
-    )
-    pivot = running.pivot
-    return source.decide(lambda: _decompose(count, total, products, pivot))
+    parts, pivot = (running.total, running.squares, running.products), running.pivot
+    mean, squares, products = (source.reduce(sums.cpu()) / count for sums in parts)
+    return source.decide(lambda: _decompose(count, mean, squares, products, pivot))
 
 
 class _Running:
@@ -61,10 +60,12 @@ class _Running:
 
     def __init__(self, source: Source, saved: Mapping[str, Array] | None) -> None:
         self.count, self.pivot = 0, None
-        self.total = self.products = torch.zeros(())
+        self.total = self.products = self.squares = torch.zeros(())
         if saved is not None:
             self.count, self.pivot = int(saved["count"]), float(saved["pivot"])
-            self.total, self.products = (torch.from_numpy(saved[n]) for n in ("total", "products"))
+            self.total, self.squares, self.products = (
+                torch.from_numpy(saved[n]) for n in ("total", "squares", "products")
+            )
         elif source.sharded and (first := source.peek()) is not None:
             self._begin(first)  # The ranks must agree on the pivot, and some may get no images.
 
@@ -78,14 +79,10 @@ class _Running:
         products = [
             coefficients[:, s].T @ coefficients[:, s].conj() for s in bessel.slices.values()
         ]
-        flat, total = (
-            in_double(torch.cat([p.flatten() for p in products])),
-            in_double(images.sum(0)),
-        )
-        self.products, self.total = (
-            self.products.to(flat.device) + flat,
-            self.total.to(flat.device) + total,
-        )
+        flat = in_double(torch.cat([p.flatten() for p in products]))
+        self.products = self.products.to(flat.device) + flat
+        self.total = self.total.to(flat.device) + in_double(images.sum(0))
+        self.squares = self.squares.to(flat.device) + in_double(images.square_().sum(0))
         self.count += len(images)
 
     def fields(self) -> dict[str, Any] | None:
@@ -95,6 +92,7 @@ class _Running:
             "count": self.count,
             "pivot": self.pivot,
             "total": self.total,
+            "squares": self.squares,
             "products": self.products,
         }
 
@@ -103,11 +101,19 @@ class _Running:
         if images.is_complex():
             raise ValueError("The images are complex; give real ones.")
         self.pivot = float(images.mean())
-        self.total = torch.zeros(images.shape[1:], dtype=torch.float64)
+        self.total = self.squares = torch.zeros(images.shape[1:], dtype=torch.float64)
         self.products = torch.zeros(sum(len(n) ** 2 for n in bessel.norms), dtype=torch.cdouble)
 
 
-def _decompose(count: int, mean: Tensor, products: Tensor, pivot: float) -> Components:
+def _outside(side: int) -> Tensor:
+    """The pixels outside the inscribed disc."""
+    axis = torch.arange(side) - (side - 1) / 2
+    return axis.hypot(axis[:, None]) >= side / 2
+
+
+def _decompose(
+    count: int, mean: Tensor, squares: Tensor, products: Tensor, pivot: float
+) -> Components:
     bessel = fourier_bessel(len(mean))
     sizes = [len(norms) for norms in bessel.norms]
     blocks = [
@@ -117,6 +123,10 @@ def _decompose(count: int, mean: Tensor, products: Tensor, pivot: float) -> Comp
     blocks[0] = blocks[0].real - radial.outer(radial)
     variances = torch.cat([block.diagonal().real for block in blocks]) / torch.cat(bessel.norms)
     fine = float(variances[torch.cat(bessel.fineness) >= _FINE].mean())
+    # Fine detail may hold some signal, and the corners none, unless a mask has emptied them.
+    corners = float((squares - mean.square())[_outside(len(mean))].mean()) * count / (count - 1)
+    quietest = corners if _MASKED * fine < corners < fine else fine
+    quietest *= float(torch.cat(bessel.norms).mean())
     eigen = [torch.linalg.eigh(block) for block in blocks]
-    spectra = Spectra([own.eigenvalues.flip(0) for own in eigen], count, fine)
+    spectra = Spectra([own.eigenvalues.flip(0) for own in eigen], count, quietest)
     return Components(spectra, [own.eigenvectors.T.flip(0) for own in eigen], mean + pivot)

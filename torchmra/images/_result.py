@@ -55,6 +55,9 @@ class ImageResult(Result):
     def _findings(self) -> list[str]:
         return [f"The classes are made of {self.components} eigenimages; more images add detail."]
 
+    def _advice(self) -> list[str]:
+        return ["The images must be centred, of a few views, without a CTF, and in white noise."]
+
 
 def image_figure(result: ImageResult) -> "Figure":
     from ._figures import draw_images

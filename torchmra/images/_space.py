@@ -29,6 +29,8 @@ class ImageSpace(Space):
     _copies: dict[torch.device, SteerableBasis] = field(default_factory=dict, init=False)
 
     noun = "images"
+    # The eigenimages were chosen on the same images, so the weak ones hold more than their noise.
+    tolerance = 0.1
 
     @classmethod
     def build(
@@ -65,7 +67,7 @@ class ImageSpace(Space):
             and all(own.isfinite().all() for own in (centre, parts, values))
         ):
             raise ValueError(f"{origin} holds a damaged basis; compute the moments again.")
-        count, fine = int(fields["basis_count"]), float(fields["fine_variance"])
+        count, fine = int(fields["basis_count"]), float(fields["quiet_variance"])
         pixel_size = float(fields["pixel_size"]) if "pixel_size" in fields else None
         spectra = Spectra(list(values.split(sizes)), count, fine)
         return cls.build(centre, parts, ranks, spectra, pixel_size)
@@ -79,7 +81,7 @@ class ImageSpace(Space):
             "sizes": torch.tensor([len(own) for own in spectra.values]),
             "eigenvalues": torch.cat(spectra.values),
             "basis_count": spectra.count,
-            "fine_variance": spectra.fine_variance,
+            "quiet_variance": spectra.quiet_variance,
             "pixel_size": self.pixel_size,
         }
 

@@ -23,8 +23,8 @@ class Spectra:
     """By frequency, largest first. Those of frequency zero are about the mean."""
     count: int
     """How many images they are of."""
-    fine_variance: float
-    """That of the finest basis functions, which hold next to no signal."""
+    quiet_variance: float
+    """The noise's, where there is next to no signal: in the corners or in the finest detail."""
 
     def variance(self, K: int | None = None) -> float:
         """The noise's: the mean of the eigenvalues that ``K`` classes, or any, leave over."""
@@ -65,7 +65,7 @@ class Spectra:
 
     def missed_energy(self, ranks: list[int]) -> float:
         """The mean energy of an image that lies outside the leading ``ranks`` of eigenimages."""
-        variance, blurred, dropped = self.fine_variance, 0.0, 0.0
+        variance, blurred, dropped = self.quiet_variance, 0.0, 0.0
         if variance <= 0:
             return 0.0
         for k, (own, rank) in enumerate(zip(self.values, ranks, strict=True)):

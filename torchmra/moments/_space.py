@@ -40,6 +40,8 @@ class Space(ABC):
     table: Table
 
     noun: ClassVar[str] = "signals"
+    tolerance: ClassVar[float] = 0.0
+    """By what share the space itself may raise the cost of a correct fit."""
 
     @abstractmethod
     def analyse(self, observations: Tensor) -> Tensor:

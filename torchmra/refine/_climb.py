@@ -60,10 +60,7 @@ class Climb:
     def _settled(self, step: Step) -> bool:
         signals, moves = step.end.signals, step.end.signals - step.start.signals
         unit = self.unit or float(squared(signals).mean().sqrt())
-        if float(moves.norm()) <= len(signals) * _TOLERANCE * unit:
-            return True
-        errors = squared(moves).mean(1) * step.masses / step.end.variance
-        return float(errors.max()) < self.slack**2
+        return step.length < self.slack or float(moves.norm()) <= len(signals) * _TOLERANCE * unit
 
     def _keep(self, step: Step) -> Step:
         self.best = step

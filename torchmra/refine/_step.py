@@ -1,5 +1,6 @@
 """One EM step, which is one pass over a source. Each space supplies the arithmetic."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -42,6 +43,8 @@ class Step:
     """``(K,)``: how many observations each class holds at ``start``."""
     outliers: int = 0
     """How many are more probably in no class."""
+    length: float = math.inf
+    """Of the largest signal's move, in units of its sampling error, if the stepper knows it."""
 
 
 @dataclass(eq=False)
@@ -52,7 +55,7 @@ class Passes:
     count: int
     clock: Clock
     monitor: Monitor
-    most: float = float("inf")
+    most: float = math.inf
     made: int = 0
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     """Where results belong: with the data, if that device has double precision."""

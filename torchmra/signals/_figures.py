@@ -42,9 +42,7 @@ def draw_signals(
         for part, label in parts if signals.is_complex() else [(np.real, "estimate")]:
             if k in targets:
                 name = "truth" if part is np.real else None
-                panel.plot(
-                    part(np.roll(targets[k], shift)), color="k", alpha=0.35, lw=4, label=name
-                )
+                panel.plot(part(np.roll(targets[k], shift)), color="gold", lw=4.5, label=name)
             panel.plot(part(np.roll(signal, shift)), lw=1.5, label=label)
         panel.set_title(f"signal {k}, weight {float(weights[k]):.3f}")
         (below or panels)[k].set_xlabel("sample (peak centred)")
@@ -54,7 +52,7 @@ def draw_signals(
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     if len(legend) > 1:
-        columns = 2 if len(values) == 1 else 3
+        columns = 2 * len(values)
         figure.legend(
             legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
         )

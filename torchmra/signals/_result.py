@@ -7,6 +7,8 @@ from torch import Tensor
 from ..solve import Result
 from .nuisances import NUISANCES
 
+_WIDTH = 96
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitResult(Result):
@@ -94,20 +96,33 @@ class FitResult(Result):
         found = [NUISANCES[name].describe(size) for name, size in self.nuisances.items()]
         if self.outliers:
             found.append(f"{self.outliers:,} row{'s' if self.outliers > 1 else ''} set aside")
-        lines = [f"found    {'; '.join(found)}"] if found else []
+        lines: list[str] = []
+        for words in found:
+            if lines and len(lines[-1]) + len(words) < _WIDTH:
+                lines[-1] += f"; {words}"
+            else:
+                lines.append(f"{'' if lines else 'found':9}{words}")
         if self.sample_count is not None:
             lines.append(
                 f"EM refined it on a random sample of {self.sample_count:,} rows; "
                 "--refine would read them all again."
             )
         elif self.passes:
-            lines.append(f"EM made {self.passes} passes.")
+            lines.append(
+                f"EM ended with {self.passes} pass{'es' if self.passes > 1 else ''} over all rows."
+            )
         return lines
 
     def _advice(self) -> list[str]:
-        if self.passes or self.count is None:
+        if self.count is None:
             return []
-        return ["Real recordings may need more than moments hold: fit the rows, with --refine."]
+        if self.passes:
+            return [
+                "Take the signals as rough class averages, and look at their rows in the figure."
+            ]
+        return [
+            "Spikes, junk, ramps or shapes that vary may need the rows: fit those, with --refine."
+        ]
 
     def _remedy(self) -> str:
         return "" if self.passes and self.sample_count is None else ", or --refine"

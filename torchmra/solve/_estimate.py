@@ -52,7 +52,8 @@ class Estimate:
             counts = space.counts(noise) * (target.noise > 0)
             sigma = math.sqrt((counts * noise).sum() / counts.sum().clamp_min(1))
         doubt = NO_SIGNAL if trust.only_noise else None
-        if problem.weights is None and (count := problem.count or 0) > _MANY_ROWS * len(weights):
+        count = problem.count or 0
+        if trust.fits_data and problem.weights is None and count > _MANY_ROWS * len(weights):
             lightest = int(weights.argmin())
             energies = squared(best.mixture.coefficients).sum(1)
             if count * weights[lightest] < _LEAST_ROWS and int(energies.argmax()) == lightest:

@@ -65,7 +65,7 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
             return Trust()
         parts.append(part)
     refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))
-    misfit, fits = _compare(cost, refits.costs)
+    misfit, fits = _compare(cost, refits.costs, problem.allowance.space.tolerance)
     sizes = problem.read(mixture).sizes.values()
     fits = fits and not any(size.isnan() for size in sizes)
     # What the model fails to explain acts as more noise, so the error is scaled up to match.
@@ -99,11 +99,11 @@ def _refit(
     return _Refits(before, ends.costs, _relative_errors(problem, fitted, found), scores)
 
 
-def _compare(cost: float, typical: Tensor) -> tuple[float, bool]:
+def _compare(cost: float, typical: Tensor, tolerance: float = 0.0) -> tuple[float, bool]:
     """``cost`` over the ``typical`` ones, and whether it could be one of them."""
     logs = typical.clamp_min(1e-300).log()
     excess = math.log(max(cost, 1e-300)) - float(logs.mean())
-    return math.exp(min(excess, 700)), excess <= _DEVIATIONS * float(logs.std())
+    return math.exp(min(excess, 700)), excess <= _DEVIATIONS * float(logs.std()) + tolerance
 
 
 def _scores(problem: Problem, residual: Tensor, symptoms: list[Tensor]) -> Tensor:

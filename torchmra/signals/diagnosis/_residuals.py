@@ -21,8 +21,10 @@ from ..likelihood import Draws, Hypotheses, Likelihood, draw, unit_ramp
 
 # The fewest rows, and complex coefficients in a row, that say anything about the noise.
 _LEAST_ROWS, _LEAST_COEFFICIENTS = 20, 5
-# A frequency with less than this share of the average noise was filtered out.
-EMPTY = 1e-4
+# A frequency with less than this share of the strong ones' noise was filtered out.
+EMPTY = 1e-5
+# Residuals with less than this share of the signals' power are rounding error.
+_ROUNDING = 1e-11
 # A row whose log energy is this many robust deviations high is left out of the averages.
 _WILD_DEVIATIONS = 6.0
 # Spikes are common in this share of the rows.
@@ -133,18 +135,21 @@ def examine(
         return None
     residuals, turns = in_signal_frame(places)
     varying = (space.frequencies != 0) & ~space.table.real
-    powers = squared(residuals)[:, varying]
-    if (ordinary := _ordinary(powers.sum(1))).sum() < len(places):
+    if not (
+        ordinary := _ordinary(squared(residuals[:, varying]).sum(1), draws.classes[places])
+    ).all():
         places, residuals, turns = places[ordinary], residuals[ordinary], turns[ordinary]
-    power, body = powers[ordinary].mean(0), varying.clone()
-    body[varying] = power > EMPTY * power.median()
-    if body.sum() < _LEAST_COEFFICIENTS or not power.mean() > 1e-20 * squared(signals).mean():
-        return None
     classes = draws.classes[places]
     counts = torch.bincount(classes, minlength=len(signals))
     level = _without_ramps(residuals, turns, likelihood) if likelihood.ramp_variance else residuals
-    drift = torch.zeros_like(signals).index_add_(0, classes, level) / (counts[:, None] + 1)
+    drift = torch.zeros_like(signals).index_add_(0, classes, level) / counts[:, None].clamp_min(1)
     residuals -= drift[classes]
+    power, body = squared(residuals[:, varying]).mean(0), varying.clone()
+    if len(power) < _LEAST_COEFFICIENTS or not power.mean() > _ROUNDING * squared(signals).mean():
+        return None
+    body[varying] = power > EMPTY * power.quantile(0.9)
+    if body.sum() < _LEAST_COEFFICIENTS:
+        return None
     drift[:, space.table.real & (space.frequencies != 0)] *= likelihood.steps == 1
     fit = _Regression(likelihood, parameters.variance, signals + drift, classes, body, turns)
     found = fit.run(residuals, generator)
@@ -171,10 +176,12 @@ def _without_ramps(residuals: Tensor, turns: Tensor, likelihood: Likelihood) -> 
     return residuals - (along / 2 if space.is_complex else along.real) * ramps
 
 
-def _ordinary(energies: Tensor) -> Tensor:
+def _ordinary(energies: Tensor, classes: Tensor) -> Tensor:
+    """Within each class, since at low noise a signal's own error may outweigh it."""
     logs = energies.clamp_min(1e-300).log()
-    median = logs.median()
-    return logs <= median + _WILD_DEVIATIONS * 1.4826 * (logs - median).abs().median()
+    for k in classes.unique():
+        logs[classes == k] -= logs[classes == k].median()
+    return logs <= _WILD_DEVIATIONS * 1.4826 * logs.abs().median()
 
 
 class _Found(NamedTuple):

@@ -45,7 +45,8 @@ class RecordingStepper(Stepper):
         slope = gradient(hypotheses, space.analyse(sums.gathered), sums.squares)
         spectrum, squares = likelihood.spectrum[: slope.shape[1]], sums.squares.sum((1, 2))
         bend = hypotheses.precision * squares[:, None] / spectrum + prior
-        coefficients = coefficients + (slope - prior * coefficients) / bend
+        moves = (slope - prior * coefficients) / bend
+        coefficients = coefficients + moves
         signals = space.synthesise(coefficients)
         if signals.dtype != start.signals.dtype:
             signals = signals - 1j * coefficients[:, -1:].imag * _alternating(space.L)
@@ -54,7 +55,14 @@ class RecordingStepper(Stepper):
             weights = sums.masses / sums.masses.sum()
         variance = self._variance(start, hypotheses, sums) if self.free_sigma else start.variance
         end = Parameters(signals * self._mean_gains(sums)[:, None], weights, variance)
-        return Step(start, objective, end, sums.masses, round(float(sums.outliers)))
+        return Step(
+            start,
+            objective,
+            end,
+            sums.masses,
+            round(float(sums.outliers)),
+            self._length(moves, coefficients, bend),
+        )
 
     def distances(self, signals: Tensor) -> Tensor:
         return relative_distances(signals)
@@ -82,6 +90,15 @@ class RecordingStepper(Stepper):
         # The full DFT counts this frequency as negative, and the real one as positive.
         coefficients[:, -1] -= 1j * (signals.imag @ _alternating(space.L))
         return coefficients
+
+    def _length(self, moves: Tensor, coefficients: Tensor, bend: Tensor) -> float:
+        """Between fractional shifts a signal may creep along the grid for ever, to no effect."""
+        space = self.likelihood.space
+        if self.likelihood.steps > 1:
+            slides = 1j * space.frequencies * coefficients
+            along = (bend * moves * slides.conj()).real.sum(1, keepdim=True)
+            moves = moves - slides * along / (bend * squared(slides)).sum(1, True).clamp_min(1e-300)
+        return float((bend * squared(moves)).mean(1).max().sqrt())
 
     def _variance(self, start: Parameters, hypotheses: Hypotheses, sums: Expectations) -> float:
         likelihood, rows = self.likelihood, float(sums.masses.sum())
