@@ -16,6 +16,8 @@ from .nuisances import fractions_are_spread, offsets
 _ROUNDS, _ROUGH_ROUNDS, _STEPS, _SLACK = 8, 3, 5, 0.3
 # The rounds end when no size changes by more than this share.
 _SETTLED = 0.1
+# In log likelihood for each row.
+_FAR_BETTER = 0.5
 # Uniform fractions come nowhere near this on the measure of Recording.on_grid.
 _NEAR_GRID = 0.2
 # Other classes are clearly better by this much log likelihood for each number in a row. Whitening
@@ -48,7 +50,7 @@ class Adaptation:
         """
         careful, residuals = self._rounds(start, cautious=True)
         if residuals is None:
-            return careful
+            return self._unexamined(careful)
         rivals, explained = {careful: 0.0}, structure(residuals).doubt is None
         evident = set(read_findings(residuals, self.allowed)) - set(careful.findings)
         if not evident.isdisjoint(("coloured", "subsample")):
@@ -69,6 +71,15 @@ class Adaptation:
             )
 
         return max(rivals, key=merit)
+
+    def _unexamined(self, recording: Recording) -> Recording:
+        """Short or noiseless rows show nothing, so only what gives a far better fit is kept."""
+        bare = replace(recording.without(*recording.findings.keys() - self.forced), cap=math.inf)
+        rich, plain = (
+            self.inspector.climb(self.inspector.passes(self.rows), own, _STEPS, _SLACK)
+            for own in (recording, bare)
+        )
+        return (rich if rich.objective > plain.objective + _FAR_BETTER else plain).recording
 
     def _on_grid_if_whole(self, recording: Recording) -> Recording:
         """Until the other nuisances are allowed for, they can pass for fractions of a sample."""

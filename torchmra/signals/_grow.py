@@ -89,11 +89,8 @@ class Growth:
         for rank in range(K if K > 1 else 0):
             if self._inspector.clock.expired():
                 break
-            parameters = found.recording.parameters
-            kept = torch.arange(K) != parameters.weights.argsort()[rank]
-            weights = parameters.weights[kept] / parameters.weights[kept].sum()
-            fewer = Parameters(parameters.signals[kept], weights, parameters.variance)
-            trial = self._add(replace(found.recording, parameters=fewer))
+            k = int(found.recording.parameters.weights.argsort()[rank])
+            trial = self._add(found.recording.without_class(k))
             if trial.objective > found.objective + _LEAST_GAIN * self._rows.shape[1]:
                 found = trial
         return found

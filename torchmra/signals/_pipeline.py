@@ -3,20 +3,21 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
+from torch import Tensor
 
 from .._checks import check_seed
 from .._clock import Clock
 from .._pipeline import Measured, Pipeline
 from ..data import Sample, Sampler, Source
 from ..moments import Sums, sum_source
-from ..solve import GOOD_ERROR, NO_SIGNAL, OUTLIER_NAMES, Estimate, fit_sums
+from ..solve import GOOD_ERROR, NO_SIGNAL, OUTLIER_NAMES, Estimate, fit_sums, has_wild_class
 from ._inspect import Inspector
 from ._paper import paper_problem
 from ._recording import Recording
 from ._refine import Refinement, Tuning
 from ._result import FitResult
 from ._space import space_of
+from ._split import split_classes
 from ._witness import SampleWitness, with_loud_rows
 from .likelihood import Survey
 from .nuisances import NUISANCES
@@ -122,30 +123,38 @@ class SignalPipeline(Pipeline[FitResult]):
         survey: Survey,
         refinement: Refinement,
     ) -> FitResult:
-        """EM over ``source``, after a moment fit. Spare signals stay spare."""
-        options, sample = self.options, refinement.sample
-        guess = Recording.of_result(result, (result.weights > 0) | (options.weights is not None))
-
-        def prepare() -> tuple[Recording, torch.Tensor | None]:
-            plain = result.fits_data and options.model == "auto" and not result.nuisances
-            if plain or not options.model:
-                return replace(guess, margin=None, cap=math.inf), None
-            if result.fits_data:
-                # Moments of more rows than the sample may show what it cannot.
-                known = set() if sample.is_whole else guess.findings.keys() - OUTLIER_NAMES
-                return refinement.adaptation(known).run(guess), None
-            found, costs = refinement.search(guess)
-            return refinement.adaptation().run_with_care(found), costs
-
+        """EM over ``source``, after a moment fit."""
         if any(source.gather(refinement.inspector.clock.expired())):
             return replace(result, converged=False)
-        start, costs = source.decide(prepare)
+        start, costs = source.decide(lambda: self._start(result, refinement))
         vouched = bool(result.fits_data)
         if (refined := refinement.run(start, source, survey, vouched)) is None:
             return replace(result, converged=False)
         refined = _with_the_moments_verdict(refined, result)
         costs = result.costs_by_K if costs is None else costs
         return replace(refined, cost=result.cost, start_costs=result.start_costs, costs_by_K=costs)
+
+    def _start(self, result: FitResult, refinement: Refinement) -> tuple[Recording, Tensor | None]:
+        """Where EM begins after a moment fit; the costs by K too, if it had to choose one anew."""
+        options = self.options
+        start = Recording.of_result(result, (result.weights > 0) | (options.weights is not None))
+        costs = None
+        if options.model and not result.fits_data:
+            start, costs = refinement.search(start)
+            start = refinement.adaptation().run_with_care(start)
+            while options.weights is None and has_wild_class(
+                start.parameters.weights, refinement.sample.size
+            ):
+                start = start.without_class(int(start.parameters.weights.argmin()))
+        elif result.nuisances:
+            # Moments of more rows than the sample may show what it cannot.
+            known = set() if refinement.sample.is_whole else start.findings.keys() - OUTLIER_NAMES
+            start = refinement.adaptation(known).run(start)
+        else:
+            start = replace(start, cap=math.inf)
+        if options.model and options.K != "auto" and len(start.parameters.weights) < options.K:
+            start = split_classes(refinement.inspector, refinement.rows, start, options.K)
+        return start, costs
 
     def result(self, estimate: Estimate, sums: Sums) -> FitResult:
         options, recording = self.options, Recording.of_estimate(estimate)

@@ -137,6 +137,14 @@ class Recording:
             self, findings={n: own for n, own in self.findings.items() if n not in names}
         )
 
+    def without_class(self, k: int) -> "Recording":
+        signals, weights = self.parameters.signals, self.parameters.weights
+        kept = torch.arange(len(weights)) != k
+        fewer = Parameters(
+            signals[kept], weights[kept] / weights[kept].sum(), self.parameters.variance
+        )
+        return replace(self, parameters=fewer)
+
     def with_margin(self, count: int) -> "Recording":
         """Ready to set aside whichever of ``count`` rows are likelier to be noise of any size."""
         margin = math.log(count) + _MARGIN_OVER_CHANCE

@@ -19,7 +19,6 @@ from ._recording import Recording
 from ._result import FitResult
 from ._verdict import Verdict, judge
 from ._witness import with_loud_rows
-from .diagnosis import rows_needed
 from .likelihood import PaperStepper, Survey
 from .nuisances import NUISANCES
 
@@ -144,12 +143,12 @@ class Refinement:
         if vouched and is_plain(recording):
             # A glance will do, where a full check would take as long as EM did.
             analysed = min(analysed, max(count // 32, self._size(_SEARCHED)))
-            rows = self.sample.rows(max(analysed, rows_needed(recording.parameters)))
+            rows = self.sample.rows(analysed)
         else:
             # The model is tested, and its nuisances are measured, on the sample alone.
             trusted = self.sample.size * (_BEYOND_SAMPLE if vouched else 1)
             rows, count = with_loud_rows(self.sample, self.rows), min(count, trusted)
-        return judge(self.inspector, rows, recording, count, analysed)
+        return judge(self.inspector, self.sample, rows, recording, count, analysed)
 
     def _result(self, found: Climbed, passes: Passes, verdict: Verdict | None) -> FitResult:
         options, recording, climb = self.inspector.options, found.recording, found.climb

@@ -5,8 +5,16 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from ..data import Sample
 from ..model import squared
-from ..solve import MOST_OUTLIERS, NO_SIGNAL, OUTLIER_NAMES
+from ..solve import (
+    MOST_OUTLIERS,
+    NO_SIGNAL,
+    OUTLIER_NAMES,
+    WILD_ROW,
+    has_wild_class,
+    merging_factor,
+)
 from ._inspect import Inspector
 from ._recording import Recording, read_findings
 from .diagnosis import (
@@ -15,7 +23,6 @@ from .diagnosis import (
     clipping,
     dependence,
     lookalikes,
-    rows_needed,
     squared_error,
     structure,
 )
@@ -23,8 +30,6 @@ from .nuisances import NUISANCES, Finding
 
 # With a larger error in what varies, a signal cannot be told from noise that EM has aligned.
 _HOPELESS = 0.7
-# A class of fewer rows is a wild row, if the average class has many.
-_LEAST_ROWS, _MANY_ROWS = 3.0, 100.0
 # Rows that the model cannot set aside do no harm while they are rarer than this, and mild.
 _HARMLESS_SHARE = 1e-3
 # A signal with this share of its energy in one sample is a spike.
@@ -34,7 +39,6 @@ _LOOKALIKES = "The rows that no signal explains resemble one another: raise K."
 _MANY_OUTLIERS = "{:.0%} of the rows are unlike any signal: raise K."
 _UNMODELLED = "The model does not allow for this: {}."
 _TAILS_AS_SIGNAL = "One signal is a lone spike, which may be no more than the noise's heavy tails."
-_WILD_ROW = "One signal rests on a row or two: lower K, or allow for spikes and junk."
 
 
 @dataclass(frozen=True)
@@ -49,16 +53,24 @@ class Verdict:
 
 
 def judge(
-    inspector: Inspector, rows: Tensor, recording: Recording, count: int, analysed: int
+    inspector: Inspector,
+    sample: Sample,
+    rows: Tensor,
+    recording: Recording,
+    count: int,
+    analysed: int,
 ) -> Verdict:
-    """Judge a fit to ``count`` observations, of which ``rows`` are a sample."""
+    """Judge a fit to ``count`` observations, by ``rows`` of their sample, of which ``analysed``
+    are looked at closely.
+    """
     parameters, likelihood = recording.parameters, recording.likelihood
     free = inspector.options.weights is None
-    some, means = rows[: rows_needed(parameters)], "baseline" not in recording.findings
-    square = squared_error(some, parameters, likelihood, count, free_weights=free, means=means)
+    means = "baseline" not in recording.findings
+    square = squared_error(sample, parameters, likelihood, count, free_weights=free, means=means)
     varying = parameters.signals - parameters.signals.mean(1, keepdim=True)
     signals = recording.signals if means else varying
     error = math.sqrt(square / max(float(squared(signals).sum()), 1e-300))
+    error *= merging_factor(inspector.options.K, len(signals), count, recording.space)
     screens = likelihood.outlier_margin is not None or math.isfinite(likelihood.cap)
     examined = recording if screens else recording.with_margin(count)
     if (residuals := inspector.examine(rows, examined, analysed)) is None:
@@ -74,10 +86,8 @@ def judge(
     if harmful := [name for name in missing if name != "uneven_shifts"]:
         words = "; ".join(NUISANCES[name].describe(findings[name].size) for name in harmful)
         doubt = Doubt(_UNMODELLED.format(words), doubt.error if doubt else 0.0)
-    if free and _MANY_ROWS * len(signals) < count < _LEAST_ROWS / (
-        parameters.weights.min() + 1e-30
-    ):
-        doubt = Doubt(_WILD_ROW)
+    if free and has_wild_class(parameters.weights, count):
+        doubt = Doubt(WILD_ROW)
     peaks = squared(varying).amax(1) / squared(varying).sum(1)
     if "heavy_tails" in findings and (peaks > _ONE_SAMPLE).any():
         doubt = Doubt(_TAILS_AS_SIGNAL)

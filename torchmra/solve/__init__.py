@@ -1,6 +1,6 @@
 """Solvers, batched over starts, and the search that drives them. They work in any space."""
 
-from ._estimate import NO_SIGNAL, Estimate, complete
+from ._estimate import NO_SIGNAL, WILD_ROW, Estimate, complete, has_wild_class, merging_factor
 from ._fit import OUTLIER_NAMES, checked_sums, fit_sums
 from ._options import FitOptions, Optimizer
 from ._problem import Mixture, Problem, make_problem
@@ -13,6 +13,7 @@ __all__ = [
     "MOST_OUTLIERS",
     "NO_SIGNAL",
     "OUTLIER_NAMES",
+    "WILD_ROW",
     "Estimate",
     "FitInterrupted",
     "FitOptions",
@@ -26,6 +27,8 @@ __all__ = [
     "checked_sums",
     "complete",
     "fit_sums",
+    "has_wild_class",
     "make_problem",
+    "merging_factor",
     "result_writer",
 ]

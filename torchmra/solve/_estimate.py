@@ -15,7 +15,7 @@ from ._search import Search
 _LEAST_ROWS, _MANY_ROWS = 3.0, 100.0
 
 NO_SIGNAL = "No signal stands above the noise: the data may hold none, or be too little."
-_WILD_ROW = "One signal rests on about one observation, so it is a spike or junk."
+WILD_ROW = "One class rests on an observation or two, so it is a spike or junk."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,14 +53,14 @@ class Estimate:
             sigma = math.sqrt((counts * noise).sum() / counts.sum().clamp_min(1))
         doubt = NO_SIGNAL if trust.only_noise else None
         count = problem.count or 0
-        if trust.fits_data and problem.weights is None and count > _MANY_ROWS * len(weights):
-            lightest = int(weights.argmin())
+        if trust.fits_data and problem.weights is None and has_wild_class(weights, count):
             energies = squared(best.mixture.coefficients).sum(1)
-            if count * weights[lightest] < _LEAST_ROWS and int(energies.argmax()) == lightest:
-                doubt = _WILD_ROW
+            doubt = WILD_ROW if energies.argmax() == weights.argmin() else doubt
         # With no equation to spare, several exact solutions are the rule.
         unique = space.most_classes(problem.weights is not None, 1 + (problem.variance is None))
-        starts = search.starts.mixtures
+        starts, error = search.starts.mixtures, trust.expected_error
+        if error is not None and problem.count is not None:
+            error *= merging_factor(run.options.K, len(weights), problem.count, space)
         return cls(
             space=space,
             coefficients=target.colour(best.reading.coefficients),
@@ -71,7 +71,7 @@ class Estimate:
             starts=Mixture(target.colour(starts.coefficients), starts.weights),
             start_costs=search.starts.costs,
             converged=best.converged and (bool(trust.fits_data) or not run.clock.expired()),
-            expected_error=math.inf if unique < len(weights) else trust.expected_error,
+            expected_error=math.inf if unique < len(weights) else error,
             fits_data=False if doubt else trust.fits_data,
             misfit=trust.misfit,
             nuisances={name: float(size) for name, size in best.reading.sizes.items()},
@@ -81,6 +81,20 @@ class Estimate:
     def rendered(self, K: int | str, sort: bool) -> tuple[Tensor, Tensor]:
         """``K`` estimates and their weights; see :func:`complete`."""
         return complete(self.space.render(self.coefficients), self.weights, K, sort)
+
+
+def has_wild_class(weights: Tensor, count: float) -> bool:
+    return count > _MANY_ROWS * len(weights) and count * float(weights.min()) < _LEAST_ROWS
+
+
+def merging_factor(asked: int | str, used: int, count: float, space: Space) -> float:
+    """By how much the error may grow if fewer classes are ``used`` than were ``asked`` for.
+
+    Two classes pass for one until they are some ``(rows / numbers) ^ (1/4)`` errors apart.
+    """
+    if isinstance(asked, str) or asked <= used:
+        return 1.0
+    return max(1.5 * math.pow(count / used / float(space.counts(torch.zeros(())).sum()), 0.25), 1.0)
 
 
 def complete(estimates: Tensor, weights: Tensor, K: int | str, sort: bool) -> tuple[Tensor, Tensor]:

@@ -98,7 +98,11 @@ class Result:
         if math.isinf(error):
             return ["The fit explains the data, but at so large a K others do too: lower K."]
         lines = [f"The fit explains the data. Expected relative error: {error:.2g}."]
-        if error > GOOD_ERROR and self.count is not None:
+        if (self.weights == 0).any() and error:
+            lines.append(
+                "That allows for classes too alike to tell apart; with a lower K it is less."
+            )
+        elif error > GOOD_ERROR and self.count is not None:
             more = float(f"{self.count * ((error / GOOD_ERROR) ** 2 - 1):.2g}")
             lines.append(
                 f"For {GOOD_ERROR}, add about {more:,.0f} more observations{self._remedy()}."

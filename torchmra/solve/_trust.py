@@ -24,6 +24,9 @@ _REPLICATES = 3 * LANES
 _DEVIATIONS = 3.3
 # A symptom is this many deviations strong by chance about once in 5,000.
 _SYMPTOM_DEVIATIONS = 4.4
+_LEAST_SPREAD = 1e-3
+# Signals that noise alone could replace are no signals if their own error is above this.
+_VAGUE = 0.25
 _REFIT = Effort(iterations=600, tolerance=2e-3)
 # Entries of all the replicates that are refitted together.
 _ENTRY_BUDGET = 1 << 23
@@ -71,12 +74,16 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
     # What the model fails to explain acts as more noise, so the error is scaled up to match.
     error = float(refits.errors.median()) * (1.0 if fits else math.sqrt(max(misfit, 1.0)))
     scores = _scores(problem, residual, list(symptoms.values()))
-    strong = scores.abs() > _SYMPTOM_DEVIATIONS * refits.scores.square().mean(0).sqrt()
+    # Where the fit takes up nearly all of a direction, what is left is the optimiser's error.
+    unfitted = [squared(own) @ problem.entry_weights[: own.shape[1]] for own in symptoms.values()]
+    floors = _LEAST_SPREAD * torch.cat([scores[:0], *unfitted]) / (problem.count or 1)
+    strong = scores.square() > _SYMPTOM_DEVIATIONS**2 * refits.scores.square().mean(0).maximum(
+        floors
+    )
     names = [name for name, directions in symptoms.items() for _ in directions]
-    silence = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
-    _, only_noise = _compare(float(problem.terms(silence).sum()), refits.before)
+    only_noise = fits and _is_only_noise(problem, mixture, error, refits.before)
     found = frozenset(name for name, own in zip(names, strong.tolist(), strict=True) if own)
-    return Trust(fits, error, misfit, found, fits and only_noise)
+    return Trust(fits, error, misfit, found, only_noise)
 
 
 def _refit(
@@ -97,6 +104,17 @@ def _refit(
         found = problem.read(refits, settled).coefficients
         fitted = problem.read(mixture).coefficients
     return _Refits(before, ends.costs, _relative_errors(problem, fitted, found), scores)
+
+
+def _is_only_noise(problem: Problem, mixture: Mixture, error: float, chance: Tensor) -> bool:
+    """Whether no signal at all costs no more than ``chance``, and these are vague as well."""
+    target, allowance = problem.target, problem.allowance
+    counts = allowance.space.counts(target.noise) * ~allowance.unknown
+    whole, varying = target.colour(mixture.coefficients), mixture.coefficients * target.amplitude
+    if error**2 * (counts * squared(whole)).sum() < _VAGUE**2 * (counts * squared(varying)).sum():
+        return False
+    silence = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
+    return _compare(float(problem.terms(silence).sum()), chance)[1]
 
 
 def _compare(cost: float, typical: Tensor, tolerance: float = 0.0) -> tuple[float, bool]:

@@ -1,8 +1,8 @@
 """What the rows themselves say of a fit: its residuals, reasons to doubt it, and its error."""
 
-from ._classes import class_likelihood
+from ._classes import best_split, class_likelihood
 from ._doubts import DEVIATIONS, Doubt, clipping, dependence, structure
-from ._error import rows_needed, squared_error
+from ._error import squared_error
 from ._lookalikes import lookalikes, spiky
 from ._residuals import EMPTY, Component, Residuals, examine
 
@@ -12,12 +12,12 @@ __all__ = [
     "Component",
     "Doubt",
     "Residuals",
+    "best_split",
     "class_likelihood",
     "clipping",
     "dependence",
     "examine",
     "lookalikes",
-    "rows_needed",
     "spiky",
     "squared_error",
     "structure",

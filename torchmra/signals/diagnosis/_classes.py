@@ -1,4 +1,4 @@
-"""How good a division into classes is, when no model explains the rows."""
+"""How good a division into classes is, and where it might be taken further."""
 
 import math
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._metrics import shift_signals
 from ..likelihood import Draws
+from ._residuals import Residuals
 
 # The directions in which a class's shape may vary freely.
 _RANK = 8
@@ -32,3 +33,21 @@ def class_likelihood(rows: Tensor, draws: Draws) -> float:
         spread = float((variances[:free] + floor).log().sum()) + (reals - free) * math.log(rest)
         total += len(own) * (math.log(len(own) / count) - spread / 2)
     return total / max(count * reals, 1)
+
+
+def best_split(residuals: Residuals) -> tuple[int, Tensor]:
+    """The class whose rows vary most beyond noise in one direction, and that variation ``(L,)``."""
+    space, noise = residuals.likelihood.space, torch.view_as_real(residuals.noise).flatten(1)
+    found = []
+    for k in residuals.classes.unique().tolist():
+        own = noise[residuals.classes == k]
+        _, values, axes = torch.linalg.svd(own, full_matrices=False)
+        variance, root = float(values[0]) ** 2 / len(own), 1 + math.sqrt(own.shape[1] / len(own))
+        found.append(((variance - root**2) * math.sqrt(len(own)), k, variance, axes[0]))
+    _, k, variance, axis = max(found, key=lambda entry: entry[0])
+    scale = (residuals.spectrum * residuals.variance * max(variance - 1, 0) / 2).sqrt()
+    coefficients = residuals.noise.new_zeros(space.table.coefficients)
+    coefficients[residuals.frequencies] = (
+        torch.view_as_complex(axis.contiguous().view(-1, 2).clone()) * scale
+    )
+    return k, space.synthesise(coefficients)

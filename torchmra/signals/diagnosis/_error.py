@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...data import Sample
 from ...model import squared
 from ...refine import Parameters
 from ..likelihood import Hypotheses, Likelihood, blocks, gradient
@@ -13,9 +14,12 @@ from ..likelihood import Hypotheses, Likelihood, blocks, gradient
 _MOST_UNKNOWNS = 1024
 # Rows for each number in the rarest signal. More make the estimate steadier, and slower.
 _ROWS_PER_UNKNOWN, _LEAST_ROWS = 4, 1024
+# If a row's likeliest class has less than this on average, so many times more rows are taken.
+_DISTINCT, _MORE_ROWS = 0.95, 12
 
 
-def rows_needed(parameters: Parameters) -> int:
+def _rows_needed(parameters: Parameters) -> int:
+    """Enough for :func:`squared_error` where the classes are distinct."""
     reals = parameters.signals.shape[1] * (1 + parameters.signals.is_complex())
     if reals * len(parameters.weights) > _MOST_UNKNOWNS:
         reals = 16
@@ -24,7 +28,7 @@ def rows_needed(parameters: Parameters) -> int:
 
 
 def squared_error(
-    rows: Tensor,
+    sample: Sample,
     parameters: Parameters,
     likelihood: Likelihood,
     count: int,
@@ -32,7 +36,7 @@ def squared_error(
     free_weights: bool,
     means: bool,
 ) -> float:
-    """The expected ``|estimate - truth|^2`` from ``count`` observations like ``rows``.
+    """The expected ``|estimate - truth|^2`` from ``count`` observations like those of ``sample``.
 
     The part that a shift by a fraction of a sample would remove is left out, and without
     ``means`` that of the signals' means.
@@ -40,7 +44,10 @@ def squared_error(
     space, (K, L) = likelihood.space, parameters.signals.shape
     hypotheses = Hypotheses.of(parameters, likelihood)
     scale = (space.counts(parameters.weights) / (1 + space.is_complex)).sqrt()
-    slopes, shares = _scores(rows, hypotheses)
+    slopes, shares = _scores(sample.rows(_rows_needed(parameters)), hypotheses)
+    if shares.amax(1).mean() < _DISTINCT:
+        # Classes that overlap are poorly fixed in some directions, which few rows would hide.
+        slopes, shares = _scores(sample.rows(_MORE_ROWS * len(shares)), hypotheses)
     # As real numbers, (row, frequency, class, part), in which the signals' norm is the plain one.
     scores = torch.view_as_real(slopes * scale).transpose(1, 2)
     signals = space.analyse(parameters.signals) * scale
@@ -52,18 +59,18 @@ def squared_error(
     live = live[:, None].expand(-1, K, -1)
     reals = L * (1 + space.is_complex)
     # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
-    faith = 1 - (reals / (len(rows) * parameters.weights)).square().clamp(1e-4, 1)
+    faith = 1 - (reals / (len(shares) * parameters.weights)).square().clamp(1e-5, 1)
     if K * reals > _MOST_UNKNOWNS:
         groups, faith = len(live), torch.full_like(faith, 0.999)
     else:
         groups = 1
     faiths = faith[:, None].expand_as(live).reshape(groups, -1).sqrt()
-    scores = scores.reshape(len(rows), groups, -1).transpose(0, 1)
+    scores = scores.reshape(len(shares), groups, -1).transpose(0, 1)
     size = scores.shape[-1]
     if groups == 1 and free_weights:
         scores = torch.cat([scores, (shares / parameters.weights.clamp_min(1e-300) - 1)[None]], -1)
         faiths = torch.cat([faiths, torch.full_like(faith, 0.9999)[None]], -1)
-    information = scores.mT @ scores * (count / len(rows))
+    information = scores.mT @ scores * (count / len(shares))
     # With no information at all, a signal is still no larger than the data.
     prior = 1 / (float(squared(parameters.signals).mean()) + parameters.variance)
     diagonal = information.diagonal(0, 1, 2) + prior

@@ -239,7 +239,7 @@ class _Regression:
             amounts = (spread @ (basis @ white.unsqueeze(-1))).mT
             rest = white - (amounts @ basis).squeeze(1)
             levels = (rest.square().sum(1) / freedom).clamp_min(1e-300)
-            ratios, evidence = self._ratios(basis, white, rest, amounts, spread, levels)
+            ratios, evidence = self._ratios(basis, white, rest, spread)
             before, spectrum = spectrum, spectrum * ratios / (spectrum * ratios).mean()
             if ((spectrum / before).log().square() * evidence).mean() < max(2, 0.02 * len(levels)):
                 break
@@ -248,13 +248,16 @@ class _Regression:
         root, _ = torch.linalg.cholesky_ex(spread)
         noise = rest * levels.rsqrt()[:, None] + ((fresh @ root.mT) @ basis).squeeze(1)
         gains, slides = amounts[:, 0, 0], amounts[:, 0, 1]
+        # A gain scales the signal's mean too.
+        means = self._means * (likelihood.gain_variance > 0)
+        mean_unit = 1 + squared(means) * spread[:, 0, 0]
         return _Found(
             _complex(noise),
             levels,
             freedom,
             spectrum,
             evidence,
-            Component(squared(residuals[:, 0] - gains * self._means), torch.ones_like(levels)),
+            Component(squared(residuals[:, 0] - gains * means), mean_unit),
             self._ramp(basis, white, spread, scale),
             Component(gains.square(), spread[:, 0, 0]),
             Component(slides.square(), spread[:, 1, 1]),
@@ -277,9 +280,7 @@ class _Regression:
         basis: Tensor,
         white: Tensor,
         rest: Tensor,
-        amounts: Tensor,
         spread: Tensor,
-        levels: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """By frequency: the power that is left over that which is expected, and its precision."""
         if not self._likelihood.ramp_variance:
@@ -291,6 +292,7 @@ class _Regression:
         some = slice(512)
         taken = ((spread[some] @ basis[some]) * basis[some]).sum(1).mean(0)
         kept = (2 - taken.view(-1, 2).sum(1)).clamp_min(1e-3)
+        levels = (rest.square().sum(1) / kept.sum()).clamp_min(1e-300)
         power = ((1 / levels) @ rest.square()).view(-1, 2).sum(1) / len(levels)
         return (power / kept).clamp_min(1e-12), len(levels) * (kept / 2).square()
 

@@ -51,7 +51,10 @@ class Baseline(SignalNuisance):
         component, least = residuals.mean, LEAST_EXCESS
         if (colour := others.get("coloured")) is not None and colour.profile is not None:
             # The spectrum at zero is only a guess from its neighbours.
-            component, least = Component(component.squares, component.unit * colour.profile[0]), 1.0
+            component, least = (
+                Component(component.squares, component.unit - 1 + colour.profile[0]),
+                1.0,
+            )
         variance, evident = excess(component, residuals, least)
         return Finding(math.sqrt(variance / residuals.likelihood.space.L), evident)
 
