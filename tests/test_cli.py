@@ -66,6 +66,25 @@ def test_fit_writes_every_output(run):
         rows = list(csv.DictReader(file))
     assert [row["name"] for row in rows] == [f"'{name}" for name in names]
     assert [int(row["shift"]) for row in rows] == mra.assign(ROWS, result).shifts.tolist()
+    assert list(rows[0])[4:] == [
+        "shift",
+        "probability_0",
+        "probability_1",
+        "fine_shift",
+        "gain",
+        "outlier",
+    ]
+
+
+def test_fit_names_what_it_found_and_flags_the_rows(run):
+    rows = ROWS + gaussian(3000, 1, seed=1)
+    rows[7, 3] = 500
+    np.save("z.npy", rows)
+    assert (
+        "1 row set aside" in run("fit", "z.npy", "-K", 2, "--assign", "--seed", 0, "--out", "o")[1]
+    )
+    assert list(summary("o")["nuisances"]) == ["baseline", "spike"]
+    assert pd.read_csv("o/assignments.csv").query("outlier == 1").row.tolist() == [7]
 
 
 def test_a_result_is_replaced_only_on_request_and_then_whole(run):
@@ -103,6 +122,8 @@ def test_moments_files_made_apart_merge_in_fit(run):
         ("fit y.npy -K 0", "at least 1"),
         ("fit y.npy -K 2 --sigma -1", "sigma"),
         ("fit y.npy -K 2 --weights 0.5,0.6", "distribution"),
+        ("fit y.npy -K 2 --model wobble", "baseline"),
+        ("moments y.npy --out m.npz --basis y.npy", "stacks of images"),
         ("fit y.npy -K 2 --device nowhere", "--device"),
         ("fit y.npy -K 2 --out y.npy/below", "Cannot write"),
         ("moments y.npy --out y.npy/m.npz", "Cannot write"),

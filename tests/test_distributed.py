@@ -9,6 +9,7 @@ import pytest
 from support import arrays, assert_near, gaussian
 
 import torchmra as mra
+from torchmra._face import inner
 
 ROWS = mra.simulate(gaussian(2, 16), 3000, 0.5, seed=0) + 100
 
@@ -78,6 +79,17 @@ def test_three_ranks_give_the_refined_fit_of_one_process():
     assert done.returncode == 0, done.stderr
     alone = mra.fit(ROWS, 2, refine=True, seed=0)
     assert_near(mra.FitResult.load("o/result.npz").signals - 100, alone.signals - 100)
+
+
+def test_two_ranks_give_the_image_moments_of_one_process():
+    images = mra.simulate_images(gaussian(2, 12, 12), 900, 0.3, seed=0) + 10
+    np.save("c.npy", images[:300])
+    np.save("d.npy", images[300:])
+    done = torchrun(2, "-m", "torchmra", "moments", "c.npy", "d.npy", "--out", "m.npz")
+    assert "N = 900 images" in done.stdout, done.stderr
+    ranks, alone = inner(mra.ImageMoments.load("m.npz")), inner(mra.compute_image_moments(images))
+    # Each eigenimage has an arbitrary phase.
+    assert_near(ranks.packed.abs(), alone.packed.abs(), 1e-4)
 
 
 def test_a_failed_rank_leaves_no_answer(tmp_path):

@@ -29,6 +29,18 @@ def test_version_1_files_still_open():
                 np.testing.assert_array_equal(getattr(result, field), stored[field])
 
 
+def test_version_2_files_still_open():
+    rows = torch.from_numpy(np.load(FORMATS / "observations.npy"))
+    assert_near(arrays(mra.Moments.load(FORMATS / "moments_2.npz")), dense_moments(rows))
+    result = mra.FitResult.load(FORMATS / "result_2.npz")
+    assert list(result.nuisances) == ["coloured", "gain", "uneven_shifts"]
+    assert result.noise_spectrum.shape == result.shift_distribution.shape == (12,)
+    refit = mra.fit_images(FORMATS / "image_moments_1.npz", 1, seed=0)
+    assert (
+        mra.image_error(mra.ImageResult.load(FORMATS / "images_2.npz").images, refit.images) < 1e-3
+    )
+
+
 @pytest.mark.parametrize(
     "moments", [mra.compute_moments(ROWS), mra.Moments.from_signals(ROWS[:2] * 1j)]
 )

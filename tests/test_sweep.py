@@ -33,6 +33,13 @@ def test_quick_presets_recover_their_signals(run, name):
     assert Path(f"sweeps/{name}_quick/{name}_quick.png").stat().st_size > 10_000
 
 
+def test_the_images_experiment_runs_over_K_and_snr(run):
+    assert run("sweep", "experiment=images_quick", "snr=1,4", "shards=1", "out=s")[0] == 0
+    rows = table(run, "s")
+    assert sorted(zip(rows.K, rows.snr, strict=True)) == [(1, 1), (1, 4), (2, 1), (2, 4)]
+    assert (rows.relative_error < 0.1).all()
+
+
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_the_launcher_and_the_order_change_nothing(run, launcher):
     run(*GRID, "L=25,16", "out=a=1")

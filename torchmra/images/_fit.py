@@ -18,7 +18,7 @@ from ._result import ImageResult
 from ._rotate import check_images
 from ._space import restricted
 
-# Products in one evaluation of the cost: a fit of the first size takes seconds, and one of more than
+# Products in one evaluation of the cost. A fit of the first size takes seconds, and one above
 # the second is tried at that size first.
 _TRIAL_WORK, _LARGE_WORK = 1 << 16, 1 << 19
 # Starts that end within this factor in cost have all met the same misfit.

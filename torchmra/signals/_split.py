@@ -8,10 +8,9 @@ from torch import Tensor
 from ..refine import Parameters
 from ._inspect import Climbed, Inspector
 from ._recording import Recording
-from .diagnosis import best_split
+from .diagnosis import OVERFIT, best_split
 
-# A class that is not there gains up to this much log likelihood in all for each of its numbers.
-_OVERFIT, _SPLIT_STEPS, _SPLIT_SLACK = 2.5, 12, 0.1
+_STEPS, _SLACK = 12, 0.1
 
 
 def split_classes(inspector: Inspector, rows: Tensor, recording: Recording, K: int) -> Recording:
@@ -21,7 +20,7 @@ def split_classes(inspector: Inspector, rows: Tensor, recording: Recording, K: i
     """
 
     def climb(start: Recording) -> Climbed:
-        return inspector.climb(inspector.passes(rows), start, _SPLIT_STEPS, _SPLIT_SLACK)
+        return inspector.climb(inspector.passes(rows), start, _STEPS, _SLACK)
 
     found = climb(recording)
     while len((parameters := found.recording.parameters).weights) < K:
@@ -34,7 +33,7 @@ def split_classes(inspector: Inspector, rows: Tensor, recording: Recording, K: i
         halves = Parameters(signals, weights, parameters.variance)
         trial = climb(replace(found.recording, parameters=halves))
         gain = (trial.objective - found.objective) * len(rows)
-        if not gain > _OVERFIT * recording.likelihood.reals:
+        if not gain > OVERFIT * recording.likelihood.reals:
             break
         found = trial
     return found.recording

@@ -21,6 +21,7 @@ from .diagnosis import (
     Doubt,
     Residuals,
     clipping,
+    could_be_noise,
     dependence,
     lookalikes,
     squared_error,
@@ -28,8 +29,6 @@ from .diagnosis import (
 )
 from .nuisances import NUISANCES, Finding
 
-# With a larger error in what varies, a signal cannot be told from noise that EM has aligned.
-_HOPELESS = 0.7
 # Rows that the model cannot set aside do no harm while they are rarer than this, and mild.
 _HARMLESS_SHARE = 1e-3
 # A signal with this share of its energy in one sample is a spike.
@@ -91,8 +90,8 @@ def judge(
     peaks = squared(varying).amax(1) / squared(varying).sum(1)
     if "heavy_tails" in findings and (peaks > _ONE_SAMPLE).any():
         doubt = Doubt(_TAILS_AS_SIGNAL)
-    if square > _HOPELESS**2 * float(squared(parameters.signals).sum()):
-        doubt = doubt or Doubt(NO_SIGNAL)
+    if doubt is None and could_be_noise(rows, residuals, count, inspector.options.backend):
+        doubt = Doubt(NO_SIGNAL, 1.0)
     named = {name: findings[name] for name in OUTLIER_NAMES - {"heavy_tails"} if name in findings}
     verdict = Verdict(True, error, misfit, None, named if screens else {}, tuple(missing))
     if doubt is None:

@@ -12,13 +12,13 @@ from ..data import Sample, Source
 from ..model import squared
 from ..moments import Sums, Tally, band_keys, loud_keys, merge, sum_source
 from ..monitor import Monitor
-from ..solve import OUTLIER_NAMES, Estimate, Resampler, Screen, Witness
+from ..solve import OUTLIER_NAMES, Estimate, Newcomer, Resampler, Screen, Witness
 from ._inspect import Inspector
 from ._recording import Recording, read_findings
 from ._space import space_of
 from ._sums import row_energies
 from ._verdict import find_doubt
-from .diagnosis import DEVIATIONS, Residuals, clipping, lookalikes, structure
+from .diagnosis import DEVIATIONS, Residuals, clipping, lookalikes, spiky, structure
 
 # Numbers in the rows that check a fit of the paper's model, which must cost next to nothing, and
 # in those that check any other.
@@ -36,6 +36,7 @@ _SHARES = 0.05
 
 _OTHER_SHARES = "The rows do not fall into these classes in the shares that the weights give."
 _OUTLIERS_KEPT = "Some rows are unlike any signal, yet were not set aside."
+_RAMP = "The rows drift from end to end, which only EM can allow for."
 _DRIFTS = "The aligned rows average to signals that are {:.1%} away from these."
 
 
@@ -64,14 +65,17 @@ class SampleWitness(Witness):
             flags |= inspector.draw(rows, recording.without("heavy_tails")).outliers
         members = lookalikes(rows, residuals, inspector.generator, inspector.options.backend)
         if members is not None:
-            flags[members] = False
+            flags[members.places] = False
         findings = read_findings(residuals)
         names = [name for name in findings if name in OUTLIER_NAMES]
-        if members is not None:
+        if not (flags[residuals.draws.outliers] & ~spiky(residuals)).any():
             names = [name for name in names if name != "junk"]
         screen = self._without(flags[: self._sample.size])
         nuisances = {name: findings[name].size for name in names}
-        return replace(screen, nuisances=nuisances, found_class=members is not None)
+        if members is None:
+            return replace(screen, nuisances=nuisances)
+        newcomer = Newcomer(estimate.space.analyse(members.signal), len(members.places) / len(rows))
+        return replace(screen, nuisances=nuisances, newcomer=newcomer)
 
     def doubt(self, estimate: Estimate, spare: int) -> str | None:
         if estimate not in self._verdicts:
@@ -91,6 +95,8 @@ class SampleWitness(Witness):
         doubt = doubt or find_doubt(self._inspector, rows, residuals)
         if doubt is not None:
             return doubt.reason
+        if "ramp" in recording.findings:
+            return _RAMP
         if not estimate.outliers and residuals.draws.outliers.double().mean() > _RARE:
             return _OUTLIERS_KEPT
         weights, count = start.parameters.weights, len(residuals.classes)

@@ -6,6 +6,7 @@ from ._options import FitOptions, Optimizer
 from ._problem import Mixture, Problem, make_problem
 from ._resample import Resampler
 from ._result import GOOD_ERROR, FitInterrupted, Result, result_writer
+from ._search import Newcomer
 from ._witness import MOST_OUTLIERS, Screen, Witness
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "FitInterrupted",
     "FitOptions",
     "Mixture",
+    "Newcomer",
     "Optimizer",
     "Problem",
     "Resampler",

@@ -1,6 +1,10 @@
 """The search for the best mixture under one model: starts, dropping spare signals, tempering."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 from ._finish import Solution, finish
 from ._problem import Mixture
@@ -8,6 +12,13 @@ from ._prune import prune
 from ._run import Run
 from ._starts import Starts, run_starts
 from ._temper import temper
+
+
+class Newcomer(NamedTuple):
+    """A class that was found in the rows, in plain coefficients."""
+
+    coefficients: Tensor
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +58,19 @@ class Search:
             return replace(self, run=run)
         return Search(run, self.starts, prune(run, finish(run, self.best.minimum)))
 
-    def moved_to(self, run: Run) -> "Search":
-        """The nearest solution of another problem on nearly the same data."""
-        plain = self.run.problem.target.colour(self.best.mixture.coefficients)
-        start = Mixture(run.problem.target.whiten(plain), self.best.mixture.weights)
+    def moved_to(self, run: Run, newcomer: Newcomer | None = None) -> "Search":
+        """The nearest solution of another problem on nearly the same data.
+
+        A ``newcomer`` joins it, in place of the lightest class if there is no spare one.
+        """
+        mixture = self.best.mixture
+        plain, weights = self.run.problem.target.colour(mixture.coefficients), mixture.weights
+        if newcomer is not None:
+            kept = weights.argsort(descending=True)[: self.starts.objective.K - 1]
+            plain = torch.cat([plain[kept], newcomer.coefficients[None].to(plain.device)])
+            others = weights[kept] / weights[kept].sum() * (1 - newcomer.weight)
+            weights = torch.cat([others, weights.new_tensor([newcomer.weight])])
+            if (known := run.problem.weights) is not None:
+                plain, weights = plain[weights.argsort()[known.argsort().argsort()]], known
+        start = Mixture(run.problem.target.whiten(plain), weights / weights.sum())
         return replace(self, run=run, best=finish(run, start))

@@ -127,9 +127,9 @@ class Selection:
             if self.plain.clock.expired() or not (better := self.witness.rescreen(found.estimate)):
                 break
             run = replace(self._run(better, self.nuisances), hasty=found.search.run.hasty)
-            if not better.found_class:
-                return Candidate(found.search.moved_to(run), better)
-            found = Candidate(Search.start(run, K), better)
+            found = Candidate(found.search.moved_to(run, better.newcomer), better)
+            if better.newcomer is None:
+                break
         return found
 
     def _simplified(

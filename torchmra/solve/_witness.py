@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ..moments import Sums, loud_keys, merge
 from ._estimate import Estimate
 from ._resample import Resampler
+from ._search import Newcomer
 
 # More than this share of the observations cannot be called outliers.
 MOST_OUTLIERS = 0.15
@@ -22,8 +23,8 @@ class Screen:
     nuisances: dict[str, float] = field(default_factory=dict)
     """What the others were taken for."""
     resampler: Resampler | None = None
-    found_class: bool = False
-    """Whether rows were taken back that the last estimate lacks a signal for."""
+    newcomer: Newcomer | None = None
+    """If rows were taken back that the last estimate lacks a class for."""
 
 
 class Witness:

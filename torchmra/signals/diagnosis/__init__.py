@@ -1,7 +1,7 @@
 """What the rows themselves say of a fit: its residuals, reasons to doubt it, and its error."""
 
 from ._classes import best_split, class_likelihood
-from ._doubts import DEVIATIONS, Doubt, clipping, dependence, structure
+from ._doubts import DEVIATIONS, OVERFIT, Doubt, clipping, could_be_noise, dependence, structure
 from ._error import squared_error
 from ._lookalikes import lookalikes, spiky
 from ._residuals import EMPTY, Component, Residuals, examine
@@ -9,12 +9,14 @@ from ._residuals import EMPTY, Component, Residuals, examine
 __all__ = [
     "DEVIATIONS",
     "EMPTY",
+    "OVERFIT",
     "Component",
     "Doubt",
     "Residuals",
     "best_split",
     "class_likelihood",
     "clipping",
+    "could_be_noise",
     "dependence",
     "examine",
     "lookalikes",

@@ -1,6 +1,7 @@
 """Whether outliers resemble one another, in which case they are a class and not junk."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,11 @@ _FAINTEST = 0.25
 _INSIDE = 0.85
 
 
+class Lookalikes(NamedTuple):
+    places: Tensor
+    signal: Tensor
+
+
 def spiky(residuals: Residuals) -> Tensor:
     """Which outliers owe most of their excess energy to two samples."""
     wild = residuals.wild
@@ -29,8 +35,8 @@ def spiky(residuals: Residuals) -> Tensor:
 
 def lookalikes(
     rows: Tensor, residuals: Residuals, generator: torch.Generator, backend: Backend
-) -> Tensor | None:
-    """The places of outliers among ``rows`` that one more signal explains down to the noise."""
+) -> Lookalikes | None:
+    """The outliers among ``rows`` that one more signal explains down to the noise."""
     draws, variance = residuals.draws, residuals.parameters.variance
     places = draws.outliers.nonzero()[:, 0][~spiky(residuals)]
     if len(places) < _LEAST_MEMBERS:
@@ -61,4 +67,6 @@ def lookalikes(
         return None
     # A true class fills the range of ordinary rows, with a gap below. Junk only reaches into it.
     near = found.evidence > median - 3 * (median - low)
-    return places[near] if members.sum() >= _INSIDE * near.sum() else None
+    if members.sum() < _INSIDE * near.sum():
+        return None
+    return Lookalikes(places[near], signal + likelihood.level)
