@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from _recordings import record
 from support import arrays, assert_near, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -77,14 +78,12 @@ def test_fit_writes_every_output(run):
 
 
 def test_fit_names_what_it_found_and_flags_the_rows(run):
-    rows = ROWS + gaussian(3000, 1, seed=1)
-    rows[7, 3] = 500
-    np.save("z.npy", rows)
+    np.save("z.npy", record({"baseline", "spike"}, 32, 3000, 0.3)[1])
     assert (
-        "1 row set aside" in run("fit", "z.npy", "-K", 2, "--assign", "--seed", 0, "--out", "o")[1]
+        "1 row set aside" in run("fit", "z.npy", "-K", 3, "--assign", "--seed", 0, "--out", "o")[1]
     )
     assert list(summary("o")["nuisances"]) == ["baseline", "spike"]
-    assert pd.read_csv("o/assignments.csv").query("outlier == 1").row.tolist() == [7]
+    assert pd.read_csv("o/assignments.csv").query("outlier == 1").row.tolist() == [17]
 
 
 def test_a_result_is_replaced_only_on_request_and_then_whole(run):

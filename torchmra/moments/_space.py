@@ -104,10 +104,7 @@ class Space(ABC):
 
     def numbers(self) -> int:
         """How many real numbers the moments hold."""
-        a, b, c = self.table.factors
-        real = self.table.extend(self.table.real, True)
-        is_real = real[a] & ((b == c) | (real[b] & real[c]))
-        return 2 * self.table.entries - int(is_real.sum())
+        return int(self.table.reals().sum())
 
     def error(self, truth: Tensor, estimates: Tensor) -> float | None:
         """The relative error at the best order and alignment, for the log."""

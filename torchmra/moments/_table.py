@@ -123,6 +123,11 @@ class Table:
         """How many means and pairs there are. They come before the triples."""
         return int((self.degree < 3).sum())
 
+    def reals(self) -> Tensor:
+        """``(T,)``: how many real numbers each entry holds."""
+        (a, b, c), real = self.factors, self.extend(self.real, True)
+        return 2 - (real[a] & ((b == c) | (real[b] & real[c]))).long()
+
     def power(self, packed: Tensor) -> Tensor:
         """The entries ``|c|^2``, ``(..., H)``, of packed moments ``(..., T)``."""
         return packed[..., self.means : self.means + self.coefficients].real

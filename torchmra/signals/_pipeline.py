@@ -97,7 +97,7 @@ class SignalPipeline(Pipeline[FitResult]):
         tuning = replace(self.tuning, most_passes=_AUTO_NUMBERS // rows.numel())
         refinement = Refinement(inspector, self.monitor, sample, tuning)
         refined = self._refined(result, source, survey, refinement)
-        if result.fits_data and not self._named_for_em and not _is_better(refined, result):
+        if result.fits_data and not self._named_for_em and not _is_better(refined, result, sample):
             return result
         device, count = result.signals.device, None if sample.is_whole else len(rows)
         signals, weights = refined.signals.to(device), refined.weights.to(device)
@@ -210,11 +210,11 @@ def _shape_error(result: FitResult) -> float:
     return error * float(signals.norm() / (signals - signals.mean()).norm().clamp_min(1e-300))
 
 
-def _is_better(refined: FitResult, first: FitResult) -> bool:
+def _is_better(refined: FitResult, first: FitResult, sample: Sample) -> bool:
     """Whether EM's result replaces a moment fit that explains the data. A doubt of EM's stands."""
     if refined.fits_data is None:
         return False
-    return not refined.fits_data or _shape_error(refined) < _shape_error(first)
+    return sample.is_whole or not refined.fits_data or _shape_error(refined) < _shape_error(first)
 
 
 def _with_the_moments_verdict(refined: FitResult, first: FitResult) -> FitResult:
@@ -227,8 +227,12 @@ def _with_the_moments_verdict(refined: FitResult, first: FitResult) -> FitResult
         float(refined.weights @ refined.signals.var(1, correction=0)) * refined.signals.shape[1]
     )
     beyond_moments = not {"ramp", "heavy_tails"}.isdisjoint(refined.nuisances)
-    moments_object = first.fits_data is False and first.doubt is None and not beyond_moments
+    moments_object = (
+        first.fits_data is False and first.doubt in (None, NO_SIGNAL) and not beyond_moments
+    )
     if not (refined.fits_data and moments_object and energy < _ALIGNABLE * refined.sigma**2):
         return refined
     rough = math.hypot(refined.expected_error, first.expected_error or 0.0)
-    return replace(refined, fits_data=False, misfit=first.misfit, expected_error=rough)
+    return replace(
+        refined, fits_data=False, misfit=first.misfit, doubt=first.doubt, expected_error=rough
+    )

@@ -18,7 +18,7 @@ from ._recording import Recording, read_findings
 from ._space import space_of
 from ._sums import row_energies
 from ._verdict import find_doubt
-from .diagnosis import DEVIATIONS, Residuals, clipping, lookalikes, spiky, structure
+from .diagnosis import DEVIATIONS, Residuals, clipping, could_be_noise, lookalikes, spiky, structure
 
 # Numbers in the rows that check a fit of the paper's model, which must cost next to nothing, and
 # in those that check any other.
@@ -29,6 +29,8 @@ _LEAST_VOTES = 4
 _DRIFT = 2.0
 # Outliers that are rarer than this cannot pass for a class.
 _RARE = 2e-3
+# With a larger expected error, signals may be no more than a way to match the power spectrum.
+_VAGUE = 0.05
 # The rows are aligned on a grid, which blurs their average by up to this.
 _GRID_BLUR = 0.004
 # The classes' shares of the rows may be this much further from the weights.
@@ -36,6 +38,7 @@ _SHARES = 0.05
 
 _OTHER_SHARES = "The rows do not fall into these classes in the shares that the weights give."
 _OUTLIERS_KEPT = "Some rows are unlike any signal, yet were not set aside."
+_NO_BETTER = "Noise with the same spectrum explains the rows better than these signals do."
 _RAMP = "The rows drift from end to end, which only EM can allow for."
 _DRIFTS = "The aligned rows average to signals that are {:.1%} away from these."
 
@@ -95,13 +98,14 @@ class SampleWitness(Witness):
         doubt = doubt or find_doubt(self._inspector, rows, residuals)
         if doubt is not None:
             return doubt.reason
+        backend = self._inspector.options.backend
+        if error > _VAGUE and could_be_noise(rows, residuals, math.inf, backend):
+            return _NO_BETTER
         if "ramp" in recording.findings:
             return _RAMP
         if not estimate.outliers and residuals.draws.outliers.double().mean() > _RARE:
             return _OUTLIERS_KEPT
-        weights, count = start.parameters.weights, len(residuals.classes)
-        shares = torch.bincount(residuals.classes, minlength=len(weights)) / count
-        if (shares - weights).abs().max() > _DRIFT * error + _SHARES + DEVIATIONS / 2 / count**0.5:
+        if _shares_differ(start.parameters.weights, residuals.classes, error):
             return _OTHER_SHARES
         drift = _drift(start, recording.signals + residuals.drift, residuals)
         blur = _GRID_BLUR if "subsample" in recording.findings else 0.0
@@ -195,6 +199,14 @@ def with_loud_rows(sample: Sample, rows: Tensor) -> Tensor:
 def _sizeable(estimate: Estimate) -> list[str]:
     """Fractions of a sample leave no trace in the residuals once the model has them."""
     return [name for name in estimate.nuisances if name == "subsample"]
+
+
+def _shares_differ(weights: Tensor, classes: Tensor, error: float) -> bool:
+    """Whether the rows' classes are far from the weights, or a class has next to no rows."""
+    found, expected = torch.bincount(classes, minlength=len(weights)), weights * len(classes)
+    chance = DEVIATIONS * expected.sqrt()
+    is_far = (found - expected).abs() > (_DRIFT * error + _SHARES) * len(classes) + chance
+    return bool((is_far | (found < expected / 2 - chance / 2)).any())
 
 
 def _drift(start: Recording, averages: Tensor, residuals: Residuals) -> float:

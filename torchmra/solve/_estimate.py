@@ -11,8 +11,8 @@ from ..moments import Space
 from ._problem import Mixture
 from ._search import Search
 
-# A signal with fewer observations than this is a wild row, if the average one has many.
-_LEAST_ROWS, _MANY_ROWS = 3.0, 100.0
+# A class is a wild row if it has fewer observations than this, and than this share of the average.
+_LEAST_ROWS, _LEAST_SHARE = 3.0, 0.03
 
 NO_SIGNAL = "No signal stands above the noise: the data may hold none, or be too little."
 WILD_ROW = "One class rests on an observation or two, so it is a spike or junk."
@@ -52,7 +52,7 @@ class Estimate:
             counts = space.counts(noise) * (target.noise > 0)
             sigma = math.sqrt((counts * noise).sum() / counts.sum().clamp_min(1))
         doubt = NO_SIGNAL if trust.only_noise else None
-        count = problem.count or 0
+        count = problem.count or math.inf
         if trust.fits_data and problem.weights is None and has_wild_class(weights, count):
             energies = squared(best.mixture.coefficients).sum(1)
             doubt = WILD_ROW if energies.argmax() == weights.argmin() else doubt
@@ -61,6 +61,8 @@ class Estimate:
         starts, error = search.starts.mixtures, trust.expected_error
         if error is not None and problem.count is not None:
             error *= merging_factor(run.options.K, len(weights), problem.count, space)
+        if unique < len(weights) or not problem.has_room_for(len(weights)):
+            error = math.inf
         return cls(
             space=space,
             coefficients=target.colour(best.reading.coefficients),
@@ -71,7 +73,7 @@ class Estimate:
             starts=Mixture(target.colour(starts.coefficients), starts.weights),
             start_costs=search.starts.costs,
             converged=best.converged and (bool(trust.fits_data) or not run.clock.expired()),
-            expected_error=math.inf if unique < len(weights) else error,
+            expected_error=error,
             fits_data=False if doubt else trust.fits_data,
             misfit=trust.misfit,
             nuisances={name: float(size) for name, size in best.reading.sizes.items()},
@@ -84,7 +86,8 @@ class Estimate:
 
 
 def has_wild_class(weights: Tensor, count: float) -> bool:
-    return count > _MANY_ROWS * len(weights) and count * float(weights.min()) < _LEAST_ROWS
+    lightest = float(weights.min())
+    return count * lightest < _LEAST_ROWS and len(weights) * lightest < _LEAST_SHARE
 
 
 def merging_factor(asked: int | str, used: int, count: float, space: Space) -> float:

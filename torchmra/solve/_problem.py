@@ -26,6 +26,8 @@ from ._options import FitOptions
 _LEAST_SIGNAL = 0.02
 # Combinations of directions with less than this share of the largest norm add nothing new.
 _RANK_CUT = 1e-12
+# With fewer equations than this for each unknown, wrong fits are as common as right ones.
+_ROOM = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,13 @@ class Problem:
         for nuisance in self.nuisances:
             reading = nuisance.read(self.allowance, reading, amounts.get(nuisance.name))
         return reading
+
+    def has_room_for(self, K: int) -> bool:
+        """Whether the nuisances leave enough equations over that a fit of ``K`` means something."""
+        allowance, live = self.allowance, self.target.noise > 0
+        equations = int(self.table.reals()[allowance.used.cpu()].sum()) - len(self.linear.basis)
+        unknowns = K * (1 + float(allowance.space.counts(self.target.noise)[live].sum()))
+        return not self.nuisances or equations >= _ROOM * unknowns
 
     def terms(self, mixture: Mixture) -> Tensor:
         """The cost of one mixture split by degree: mean, power spectrum and bispectrum."""

@@ -7,6 +7,7 @@ they are then dropped one by one from its solution.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 from ..model import Nuisance
 from ._estimate import NO_SIGNAL, Estimate
@@ -119,31 +120,43 @@ class Selection:
         return self.witness.doubt(candidate.estimate, spare)
 
     def _rich(self, K: int, screens: Sequence[Screen]) -> Candidate:
-        for screen in screens:
-            found = Candidate(self._start(self._run(screen, self.nuisances), K), screen)
-            if found.estimate.fits_data:
+        tried = []
+        for screen, nuisances in product(screens, self._models(K)):
+            tried.append(Candidate(self._start(self._run(screen, nuisances), K), screen))
+            if tried[-1].estimate.fits_data:
                 break
+        # Only the last screen counts, since wild rows make any misfit look small.
+        last = [own for own in tried if own.screen is tried[-1].screen]
+        found = tried[-1] if tried[-1].estimate.fits_data else min(last, key=lambda own: own.misfit)
+        nuisances = found.search.run.problem.nuisances
         for _ in range(_RESCREENS):
             if self.plain.clock.expired() or not (better := self.witness.rescreen(found.estimate)):
                 break
-            run = replace(self._run(better, self.nuisances), hasty=found.search.run.hasty)
+            run = replace(self._run(better, nuisances), hasty=found.search.run.hasty)
             found = Candidate(found.search.moved_to(run, better.newcomer), better)
             if better.newcomer is None:
                 break
         return found
 
+    def _models(self, K: int) -> list[tuple[Nuisance, ...]]:
+        """All the nuisances at once or, if short signals have no room for that, one at a time."""
+        options = self.plain.options
+        everything = make_problem(self.witness.sums, options, self.nuisances)
+        if options.model != "auto" or everything.has_room_for(K):
+            return [self.nuisances]
+        return [(), *((nuisance,) for nuisance in self.nuisances)]
+
     def _simplified(
         self, found: Candidate, will_do: Callable[[Candidate, Candidate], bool]
     ) -> Candidate:
-        for first in reversed(self.nuisances):
-            nuisance: Nuisance | None = first
+        for nuisance in reversed(found.search.run.problem.nuisances):
             # Doing without it is tried first, since that spares trying its simpler forms.
-            for form in (None, *_simpler_forms(first)):
+            for form in (None, *_simpler_forms(nuisance)):
                 if self.plain.clock.expired():
                     return found
                 current = found.search.run.problem.nuisances
                 kept = [form if own is nuisance else own for own in current]
-                run = self._run(found.screen, tuple(filter(None, kept)), (first,))
+                run = self._run(found.screen, tuple(filter(None, kept)), (nuisance,))
                 if will_do(trial := Candidate(found.search.moved_to(run), found.screen), found):
                     found = trial
                     break

@@ -1,16 +1,12 @@
 """Signs in the residuals that the model is wrong in a way that no nuisance mends."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
 from ...model import squared
-from ...refine import Parameters
-from ..likelihood import Hypotheses, draw
 from ._residuals import Residuals
 
 # Deviations at which a test objects. Chance alone goes that far about once in a million.
@@ -20,8 +16,6 @@ _LEAST_STRUCTURE, _LEAST_DEPENDENCE = 0.03, 0.03
 # A class needs this many rows for its residuals' covariance to be tested.
 _LEAST_ROWS = 12
 _LEAST_CLIPPED = 1e-3
-# A signal that is not there gains up to this much log likelihood in all for each of its numbers.
-OVERFIT = 2.5
 
 _SHAPES_VARY = "Within a class the rows differ in shape, by {:.0%} of the signal beyond the noise."
 _LEVEL_MATTERS = "The noise depends on the signal's level, as it does when a recording saturates."
@@ -79,27 +73,6 @@ def dependence(residuals: Residuals) -> Doubt | None:
         if slope > max(DEVIATIONS * error, _LEAST_DEPENDENCE):
             return Doubt(_LEVEL_MATTERS, slope)
     return None
-
-
-def could_be_noise(rows: Tensor, residuals: Residuals, count: int, backend: Backend) -> bool:
-    """Whether Gaussian noise with the same spectrum explains ``count`` such rows about as well.
-
-    EM finds signals in pure noise too, by aligning it, but gains only what its unknowns buy.
-    """
-    parameters, likelihood, draws = residuals.parameters, residuals.likelihood, residuals.draws
-    powers = squared(torch.fft.fft(parameters.signals, norm="ortho")) * (
-        1 + likelihood.gain_variance
-    )
-    spectrum = likelihood.spectrum + parameters.weights @ powers / parameters.variance
-    silence = Parameters(0 * parameters.signals[:1], torch.ones(1).double(), parameters.variance)
-    null = Hypotheses.of(silence, replace(likelihood, spectrum=spectrum, steps=1))
-    gains = draws.evidence - draw(null, rows, torch.Generator(), backend).evidence
-    gains = gains[~draws.outliers] + (
-        Hypotheses.of(parameters, likelihood).log_normaliser - null.log_normaliser
-    )
-    doubt = 3 * float(gains.std()) * math.sqrt(max(1 / len(rows) - 1 / count, 0))
-    unknowns = len(parameters.weights) * likelihood.reals
-    return (float(gains.mean()) + doubt) * count < OVERFIT * unknowns
 
 
 def clipping(rows: Tensor, harmless: float) -> Doubt | None:

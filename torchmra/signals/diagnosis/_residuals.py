@@ -289,8 +289,7 @@ class _Regression:
             gram = basis @ basis.mT
             spread = torch.linalg.inv(gram + (1e-9 * gram.diagonal(0, 1, 2) + 1e-200).diag_embed())
             rest = white - ((spread @ (basis @ white.unsqueeze(-1))).mT @ basis).squeeze(1)
-        some = slice(512)
-        taken = ((spread[some] @ basis[some]) * basis[some]).sum(1).mean(0)
+        taken = ((spread @ basis) * basis).sum((0, 1)) / len(basis)
         kept = (2 - taken.view(-1, 2).sum(1)).clamp_min(1e-3)
         levels = (rest.square().sum(1) / kept.sum()).clamp_min(1e-300)
         power = ((1 / levels) @ rest.square()).view(-1, 2).sum(1) / len(levels)

@@ -23,6 +23,8 @@ _FREQUENCIES_PER_TERM = 3
 _ENVELOPE_TERMS, _EM_TERMS = 3, 8
 # A log spectrum that is flat to within this, in root mean square, is white.
 _FLAT = 0.05
+# Fitted noise under this share of the power is no sampling error: it cancels a false signal.
+_NEGATIVE = -0.15
 # The correlation of neighbouring samples from which the noise is very red.
 _VERY_RED = 0.8
 
@@ -57,9 +59,11 @@ class Colour(SignalNuisance):
         assert amounts is not None
         target = allowance.target
         floor = EMPTY * allowance.space.table.power(target.values) * (target.noise > 0)
-        noise = (reading.noise + amounts @ _shapes(allowance, self.terms)).maximum(floor)
+        fitted = reading.noise + amounts @ _shapes(allowance, self.terms)
+        noise = fitted.maximum(floor)
         spectrum = (noise * target.amplitude.square())[..., target.noise > 0]
         size = spectrum.amax(-1) / spectrum.amin(-1) if spectrum.numel() else noise.sum(-1) + 1
+        size = torch.where(fitted.amin(-1) < _NEGATIVE, torch.nan, size)
         return replace(reading, noise=noise, sizes={**reading.sizes, self.name: size})
 
     def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:

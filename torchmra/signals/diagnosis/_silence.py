@@ -1,0 +1,70 @@
+"""Whether there is any signal at all."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._checks import Backend
+from ...model import squared
+from ...refine import Parameters
+from ..likelihood import Hypotheses, draw
+from ._residuals import EMPTY, Residuals
+
+# A signal that is not there gains up to this much log likelihood in all for each of its numbers.
+OVERFIT = 2.5
+# Rows for each number, for their whole covariance to be estimated.
+_ROWS_PER_NUMBER = 10
+
+
+def could_be_noise(rows: Tensor, residuals: Residuals, count: float, backend: Backend) -> bool:
+    """Whether noise alone explains ``count`` such rows about as well.
+
+    EM finds signals in pure noise too, by aligning it, but gains only what its unknowns buy.
+    """
+    parameters, likelihood, draws = residuals.parameters, residuals.likelihood, residuals.draws
+    rows, evidence = rows[~draws.outliers], draws.evidence[~draws.outliers]
+    fitted = evidence + Hypotheses.of(parameters, likelihood).log_normaliser
+    unknowns = len(parameters.weights) * likelihood.reals
+
+    def loses_to(rival: Tensor, margin: float) -> bool:
+        gains = fitted - rival
+        chance = 3 * float(gains.std()) * math.sqrt(max(1 / len(draws.outliers) - 1 / count, 0))
+        return float(gains.mean()) + chance < margin * unknowns / count
+
+    # In white noise, a power spectrum that is not flat is itself a sign of signals.
+    is_white = bool((likelihood.spectrum[1:] == 1).all())
+    if loses_to(_as_stationary_noise(rows, residuals, False, backend), 0 if is_white else OVERFIT):
+        return True
+    if is_white and loses_to(_as_stationary_noise(rows, residuals, True, backend), OVERFIT):
+        return True
+    # With uneven shifts, signals can also mimic noise that is not circular.
+    enough = len(rows) > _ROWS_PER_NUMBER * likelihood.reals
+    is_uneven = likelihood.shift_distribution is not None
+    return is_uneven and enough and loses_to(_as_any_noise(rows - likelihood.level), OVERFIT)
+
+
+def _as_stationary_noise(
+    rows: Tensor, residuals: Residuals, flat: bool, backend: Backend
+) -> Tensor:
+    """Each row's log likelihood with the signals' power in the noise, as it is or ``flat``."""
+    parameters, likelihood = residuals.parameters, residuals.likelihood
+    powers = parameters.weights @ squared(torch.fft.fft(parameters.signals, norm="ortho"))
+    powers = powers.mean().expand_as(powers) if flat else powers
+    spectrum = likelihood.spectrum + powers * (1 + likelihood.gain_variance) / parameters.variance
+    silence = Parameters(0 * parameters.signals[:1], powers.new_ones(1), parameters.variance)
+    null = Hypotheses.of(silence, replace(likelihood, spectrum=spectrum, steps=1))
+    return draw(null, rows, torch.Generator(), backend).evidence + null.log_normaliser
+
+
+def _as_any_noise(rows: Tensor) -> Tensor:
+    """Each row's log likelihood under the Gaussian about zero that suits them best."""
+    parts = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
+    count, reals = parts.shape
+    variances, axes = torch.linalg.eigh(parts.T @ parts / count)
+    # An empty direction, as of centred rows, would make any density infinite.
+    variances = torch.where(variances < EMPTY * variances.median(), variances.median(), variances)
+    squares: Tensor = ((parts @ axes).square() / variances).sum(1)
+    overfit = reals * (reals + 1) / (4 * count)
+    return -(squares + (2 * math.pi * variances).log().sum()) / 2 - overfit
