@@ -30,7 +30,9 @@ class Folder:
     """An output folder, known to be writable and to hold no result that is to be kept."""
 
     def __init__(self, given: Path | None, command: str, overwrite: bool) -> None:
-        names = (Path(f"torchmra-{command}" + f"-{n}" * (n > 1)) for n in count(1))
+        names = (
+            Path(f"torchmra-{command}-{n}" if n > 1 else f"torchmra-{command}") for n in count(1)
+        )
         self.path = given or next(name for name in names if overwrite or not name.exists())
         self._overwrite = overwrite
         check_writable(self.path)

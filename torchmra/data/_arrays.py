@@ -44,7 +44,9 @@ def open_arrays(path: Path, options: ReadOptions) -> Reader:
             for start in range(0, count, step):
                 yield partial(read, start, min(start + step, count))
 
-    notes = [f"array {name!r}"] * (len(arrays) > 1) + ["one to a column"] * (layout == "columns")
+    notes = [f"array {name!r}"] if len(arrays) > 1 else []
+    if layout == "columns":
+        notes.append("one to a column")
     return Reader(path, tuple(shape), count, chunks, notes=notes, pixel_size=stored.pixel_size)
 
 

@@ -126,7 +126,7 @@ class Table:
     def reals(self) -> Tensor:
         """``(T,)``: how many real numbers each entry holds."""
         (a, b, c), real = self.factors, self.extend(self.real, True)
-        return 2 - (real[a] & ((b == c) | (real[b] & real[c]))).long()
+        return torch.where(real[a] & ((b == c) | (real[b] & real[c])), 1, 2)
 
     def power(self, packed: Tensor) -> Tensor:
         """The entries ``|c|^2``, ``(..., H)``, of packed moments ``(..., T)``."""

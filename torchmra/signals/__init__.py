@@ -10,12 +10,12 @@ from ._metrics import align, relative_error, tv_distance
 from ._model import HeteroMRAModel
 from ._moments import Moments, compute_moments, stored_signal_sums, stored_space
 from ._pipeline import SignalPipeline
-from ._refine import Tuning
 from ._result import FitResult
 from ._simulate import SyntheticDataset, simulate
 from ._space import max_identifiable, space_of
 from .likelihood import Survey
 from .nuisances import NUISANCES, check_model
+from .recording import Tuning
 
 __all__ = [
     "NUISANCES",

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..data import Batch, Source, SourceLike
-from ._recording import Recording
 from ._result import FitResult
 from .likelihood import Block, Hypotheses, blocks
+from .recording import Recording
 
 
 @dataclass(frozen=True, eq=False)

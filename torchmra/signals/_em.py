@@ -25,12 +25,18 @@ from ..moments import StoredMoments
 from ..monitor import Monitor
 from ..refine import Parameters, Passes
 from ..solve import FitInterrupted, FitOptions
-from ._inspect import Inspector
-from ._recording import Recording
-from ._refine import PAPER_STEPS, Refinement, Tuning, paper_climb, paper_stepper
 from ._result import FitResult
 from .likelihood import Survey
-from .nuisances import check_model
+from .nuisances import check_model, check_room
+from .recording import (
+    PAPER_STEPS,
+    Inspector,
+    Recording,
+    Refinement,
+    Tuning,
+    paper_climb,
+    paper_stepper,
+)
 
 
 def em(
@@ -146,6 +152,7 @@ def run_em(
     variance = (survey.variance or 1.0) if sigma is None else sigma**2
     start = Parameters(signals, check_weights(weights, K), max(variance, stepper.least_variance))
     if options.model:
+        check_room(options.model, survey.L)
         guess = Recording(survey.space, survey.level, start)
         found = refinement.search(None)[0] if init is None else guess
         found = refinement.adaptation().run_with_care(found)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..data import Sample
 from ._metrics import shift_signals
-from ._recording import Recording
 from ._result import FitResult
 from .likelihood import Hypotheses, draw, unit_ramp
+from .recording import Recording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,16 +11,20 @@ from .._pipeline import Measured, Pipeline
 from ..data import Sample, Sampler, Source
 from ..moments import Sums, sum_source
 from ..solve import GOOD_ERROR, NO_SIGNAL, OUTLIER_NAMES, Estimate, fit_sums, has_wild_class
-from ._inspect import Inspector
 from ._paper import paper_problem
-from ._recording import Recording
-from ._refine import Refinement, Tuning
 from ._result import FitResult
 from ._space import space_of
-from ._split import split_classes
-from ._witness import SampleWitness, with_loud_rows
 from .likelihood import Survey
-from .nuisances import NUISANCES
+from .nuisances import NUISANCES, check_room
+from .recording import (
+    Inspector,
+    Recording,
+    Refinement,
+    SampleWitness,
+    Tuning,
+    split_classes,
+    with_loud_rows,
+)
 
 # EM gets two or three times the moments' accuracy out of a row, so a smaller share of the rows
 # cannot improve on moments that explain the data.
@@ -69,12 +73,15 @@ class SignalPipeline(Pipeline[FitResult]):
     def estimate(self, measured: Measured, clock: Clock) -> Estimate:
         """The moment fit."""
         options, sums, sample = self.options, measured.sums, measured.sample
+        check_room(options.model, sums.space.shape[0])
         if options.weighting == "paper":
             problem = paper_problem(sums, options)
             return fit_sums(sums, replace(options, model=()), clock, self.monitor, problem=problem)
         witness = None
         if sample is not None and options.model:
             witness = SampleWitness(sums, sample, Inspector.of(options, clock))
+        # EM can stand in for a moment fit that fails only if it is to see all the rows.
+        sees_all = options.refine is True or (sample is not None and sample.is_whole)
         return fit_sums(
             sums,
             options,
@@ -82,7 +89,7 @@ class SignalPipeline(Pipeline[FitResult]):
             self.monitor,
             nuisances=tuple(NUISANCES.values()),
             witness=witness,
-            final=witness is None or options.refine is False,
+            final=witness is None or options.refine is False or not sees_all,
         )
 
     def search(self, measured: Measured, clock: Clock) -> FitResult:
@@ -142,10 +149,8 @@ class SignalPipeline(Pipeline[FitResult]):
         if options.model and not result.fits_data:
             start, costs = refinement.search(start)
             start = refinement.adaptation().run_with_care(start)
-            while options.weights is None and has_wild_class(
-                start.parameters.weights, refinement.sample.size
-            ):
-                start = start.without_class(int(start.parameters.weights.argmin()))
+            if options.weights is None:
+                start = _without_wild_classes(start, refinement.sample.size)
         elif result.nuisances:
             # Moments of more rows than the sample may show what it cannot.
             known = set() if refinement.sample.is_whole else start.findings.keys() - OUTLIER_NAMES
@@ -163,7 +168,7 @@ class SignalPipeline(Pipeline[FitResult]):
         fields = recording.result_fields()
         if options.model != "auto":
             sizes = fields["nuisances"]
-            absent = {"heavy_tails": math.inf}
+            absent = {"heavy_tails": math.inf, "coloured": 1.0}
             fields["nuisances"] = {n: sizes.get(n, absent.get(n, 0.0)) for n in options.model}
         signals, weights = estimate.rendered(options.K, options.weights is None)
         return FitResult(
@@ -202,6 +207,12 @@ class SignalPipeline(Pipeline[FitResult]):
         return self.options.model != "auto" and any(n in _ONLY_EM for n in self.options.model)
 
 
+def _without_wild_classes(recording: Recording, count: int) -> Recording:
+    while has_wild_class(weights := recording.parameters.weights, count):
+        recording = recording.without_class(int(weights.argmin()))
+    return recording
+
+
 def _shape_error(result: FitResult) -> float:
     """The expected error relative to what varies, which an offset in the data does not flatter."""
     error, signals = result.expected_error or 0.0, result.signals
@@ -223,9 +234,8 @@ def _with_the_moments_verdict(refined: FitResult, first: FitResult) -> FitResult
         return refined
     if refined.fits_data is None:
         return replace(refined, fits_data=first.fits_data, misfit=first.misfit, doubt=first.doubt)
-    energy = (
-        float(refined.weights @ refined.signals.var(1, correction=0)) * refined.signals.shape[1]
-    )
+    signals = refined.signals
+    energy = float(refined.weights @ signals.var(1, correction=0)) * signals.shape[1]
     beyond_moments = not {"ramp", "heavy_tails"}.isdisjoint(refined.nuisances)
     moments_object = (
         first.fits_data is False and first.doubt in (None, NO_SIGNAL) and not beyond_moments

@@ -1,5 +1,6 @@
 """What a fit of signals returns."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -93,7 +94,11 @@ class FitResult(Result):
         return f"K = {K} signal{'s' if K > 1 else ''} of length L = {L} from {data}"
 
     def _findings(self) -> list[str]:
-        found = [NUISANCES[name].describe(size) for name, size in self.nuisances.items()]
+        found = [
+            NUISANCES[name].describe(size)
+            for name, size in self.nuisances.items()
+            if 0 < size < math.inf
+        ]
         if self.outliers:
             found.append(f"{self.outliers:,} row{'s' if self.outliers > 1 else ''} set aside")
         lines: list[str] = []

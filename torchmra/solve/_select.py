@@ -18,7 +18,7 @@ from ._witness import Screen, Witness
 
 # Shares of the tempering budget. Under the wall a start seldom fails, so a misfit there is the
 # model's fault; past it, the paper's model has one share before the nuisances and the rest after.
-_EASY_SHARE, _HARD_SHARE = 0.01, 0.2
+_EASY_SHARE, _HARD_SHARE = 0.05, 0.2
 # When no model explains the data, a nuisance stays if doing without multiplies the misfit by this.
 _WORTH_KEEPING = 2.0
 _RESCREENS = 2
@@ -105,7 +105,7 @@ class Selection:
         if paper.estimate.fits_data:
             return paper
         if paper.search.fits or rich.misfit * _WORTH_KEEPING < paper.misfit or rich.screen.outliers:
-            return self._simplified(rich, self.is_hardly_worse) if self.final else rich
+            return self._simplified(rich, self._is_hardly_worse) if self.final else rich
         return paper
 
     def convinces(self, candidate: Candidate) -> bool:
@@ -114,6 +114,10 @@ class Selection:
         if trust.fits_data is None or estimate.doubt == NO_SIGNAL:
             return True
         return bool(estimate.fits_data) and not trust.symptoms and self.doubt(candidate) is None
+
+    def is_hard(self, K: int) -> bool:
+        """Whether plain starts may well fail. For signals they do from about K = sqrt(L) on."""
+        return 3 * self.witness.sums.space.most_classes(known_weights=True) < K * K
 
     def doubt(self, candidate: Candidate) -> str | None:
         spare = candidate.search.starts.objective.K - candidate.search.best.mixture.K
@@ -165,7 +169,7 @@ class Selection:
     def _explains(self, trial: Candidate, before: Candidate) -> bool:
         return trial.search.fits and not trial.search.best.trust.symptoms
 
-    def is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
+    def _is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
         return trial.misfit < _WORTH_KEEPING * before.misfit
 
     def _tempered(self, candidate: Candidate, share: float) -> Candidate:
@@ -184,10 +188,6 @@ class Selection:
     ) -> Run:
         problem = make_problem(screen.sums, self.plain.options, nuisances)
         return replace(self.plain, problem=problem, suspects=suspects, resampler=screen.resampler)
-
-    def is_hard(self, K: int) -> bool:
-        """Whether plain starts may well fail. For signals they do from about K = sqrt(L) on."""
-        return 3 * self.witness.sums.space.most_classes(known_weights=True) < K * K
 
 
 def _simpler_forms(nuisance: Nuisance) -> list[Nuisance]:

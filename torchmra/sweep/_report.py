@@ -36,7 +36,9 @@ def write_report(folder: Path) -> str:
             for row in record["rows"] or [{}]
         ]
         table += rows
-        name = str(settings[key]["experiment.name"]) + f"-{key}" * (len(groups) > 1)
+        name = str(settings[key]["experiment.name"])
+        if len(groups) > 1:
+            name += f"-{key}"
         done = [row for row in rows if row["error"] is None]
         lines.append(f"{name}: {_describe(group, done)}")
         if done:
@@ -45,7 +47,8 @@ def write_report(folder: Path) -> str:
     writers[folder / "results.csv"] = _table_writer(table)
     # A report is made from the cells alone, so replacing one loses nothing.
     write_files(writers, overwrite=True)
-    lines += [f"Unfinished: {missing} cells are missing; run the sweep again."] * (missing > 0)
+    if missing:
+        lines.append(f"Unfinished: {missing} cells are missing; run the sweep again.")
     return "\n".join([*lines, *(f"Wrote {path}" for path in writers)])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal
 
-from ._base import Finding, SignalNuisance
+from ._base import SHORTEST, Finding, SignalNuisance
 from ._baseline import Baseline
 from ._colour import Colour
 from ._gain import Gain
@@ -45,11 +45,20 @@ def check_model(model: str | Iterable[str]) -> Literal["auto"] | tuple[str, ...]
     return tuple(name for name in NUISANCES if name in names)
 
 
+def check_room(model: str | tuple[str, ...], L: int) -> None:
+    if model and model != "auto" and L < SHORTEST:
+        raise ValueError(
+            f"Signals of length {L} are too short to tell a nuisance from them; it takes "
+            f"{SHORTEST} samples. Use model='auto' or 'paper'."
+        )
+
+
 __all__ = [
     "NUISANCES",
     "SPREAD",
     "Finding",
     "check_model",
+    "check_room",
     "fractions_are_spread",
     "grid_variance",
     "offsets",

@@ -13,7 +13,7 @@ from ..diagnosis import DEVIATIONS, Component, Residuals
 from ..likelihood import Likelihood
 
 # Shorter signals have too few moments to spare any for a nuisance.
-_SHORTEST = 12
+SHORTEST = 12
 # Variance in one direction is harmless while it is under this share of the noise's.
 LEAST_EXCESS = 0.1
 
@@ -31,7 +31,7 @@ class SignalNuisance(Nuisance):
     """Whether the moment fit can allow for it."""
 
     def applies(self, space: Space) -> bool:
-        return self.in_moments and space.shape[0] >= _SHORTEST
+        return self.in_moments and space.shape[0] >= SHORTEST
 
     def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
         """Its size in the residuals. ``others`` holds the nuisances that come before it."""

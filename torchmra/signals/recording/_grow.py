@@ -10,14 +10,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..model import squared
-from ..refine import Parameters
+from ...model import squared
+from ...refine import Parameters
+from .._space import space_of
+from ..diagnosis import lookalikes, structure
+from ..likelihood import unit_ramp
+from ..nuisances import SPREAD, Finding
 from ._inspect import Climbed, Inspector
 from ._recording import Recording, cap_for
-from ._space import space_of
-from .diagnosis import lookalikes, structure
-from .likelihood import unit_ramp
-from .nuisances import SPREAD, Finding
 
 _GAIN, _STEPS = 0.3, 3
 # A new class is tried from this many rows, for a few steps each, and the best then goes on.

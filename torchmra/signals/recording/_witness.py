@@ -8,17 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Sample, Source
-from ..model import squared
-from ..moments import Sums, Tally, band_keys, loud_keys, merge, sum_source
-from ..monitor import Monitor
-from ..solve import OUTLIER_NAMES, Estimate, Newcomer, Resampler, Screen, Witness
+from ...data import Sample, Source
+from ...model import squared
+from ...moments import Sums, Tally, band_keys, loud_keys, merge, sum_source
+from ...monitor import Monitor
+from ...solve import OUTLIER_NAMES, Estimate, Newcomer, Resampler, Screen, Witness
+from .._space import space_of
+from .._sums import row_energies
+from ..diagnosis import (
+    DEVIATIONS,
+    Residuals,
+    clipping,
+    could_be_noise,
+    lookalikes,
+    spiky,
+    structure,
+)
 from ._inspect import Inspector
 from ._recording import Recording, read_findings
-from ._space import space_of
-from ._sums import row_energies
 from ._verdict import find_doubt
-from .diagnosis import DEVIATIONS, Residuals, clipping, could_be_noise, lookalikes, spiky, structure
 
 # Numbers in the rows that check a fit of the paper's model, which must cost next to nothing, and
 # in those that check any other.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..solve import OUTLIER_NAMES
+from ...solve import OUTLIER_NAMES
+from ..diagnosis import Residuals, class_likelihood, structure
+from ..nuisances import fractions_are_spread, offsets
 from ._inspect import Inspector
 from ._recording import Recording, read_findings
-from .diagnosis import Residuals, class_likelihood, structure
-from .nuisances import fractions_are_spread, offsets
 
 _ROUNDS, _ROUGH_ROUNDS, _STEPS, _SLACK = 8, 3, 5, 0.3
 # The rounds end when no size changes by more than this share.

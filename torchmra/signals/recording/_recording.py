@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import in_double
-from ..model import squared
-from ..refine import Parameters
-from ..solve import Estimate
-from ._metrics import shift_signals
-from ._result import FitResult
-from ._space import SignalSpace, signal_space
-from .diagnosis import Residuals
-from .likelihood import Draws, Likelihood
-from .nuisances import NUISANCES, Finding, grid_variance
+from ..._checks import in_double
+from ...model import squared
+from ...refine import Parameters
+from ...solve import Estimate
+from .._metrics import shift_signals
+from .._result import FitResult
+from .._space import SignalSpace, signal_space
+from ..diagnosis import Residuals
+from ..likelihood import Draws, Likelihood
+from ..nuisances import NUISANCES, Finding, grid_variance
 
 # While the model leaves more than noise, a finer grid of shifts than this gains nothing.
 _COARSE_STEPS = 4
@@ -80,6 +80,11 @@ class Recording:
             findings["coloured"] = findings["coloured"]._replace(profile=noise_spectrum(estimate))
         signals = estimate.space.render(estimate.coefficients)
         return cls.of_signals(signals, estimate.weights, estimate.sigma, findings)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is of the paper's model, which sets no row aside."""
+        return not self.findings and self.margin is None and self.cap == math.inf
 
     @property
     def is_rough(self) -> bool:

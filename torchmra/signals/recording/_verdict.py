@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from ..data import Sample
-from ..model import squared
-from ..solve import (
+from ...data import Sample
+from ...model import squared
+from ...solve import (
     MOST_OUTLIERS,
     NO_SIGNAL,
     OUTLIER_NAMES,
@@ -15,9 +15,7 @@ from ..solve import (
     has_wild_class,
     merging_factor,
 )
-from ._inspect import Inspector
-from ._recording import Recording, read_findings
-from .diagnosis import (
+from ..diagnosis import (
     Doubt,
     Residuals,
     clipping,
@@ -27,7 +25,9 @@ from .diagnosis import (
     squared_error,
     structure,
 )
-from .nuisances import NUISANCES, Finding
+from ..nuisances import NUISANCES, Finding
+from ._inspect import Inspector
+from ._recording import Recording, read_findings
 
 # Rows that the model cannot set aside do no harm while they are rarer than this, and mild.
 _HARMLESS_SHARE = 1e-3

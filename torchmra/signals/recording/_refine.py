@@ -8,21 +8,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..data import Sample, Source
-from ..monitor import Monitor
-from ..refine import Climb, Parameters, Passes
-from ..solve import OUTLIER_NAMES, complete
+from ...data import Sample, Source
+from ...monitor import Monitor
+from ...refine import Parameters, Passes
+from ...solve import OUTLIER_NAMES, complete
+from .._result import FitResult
+from ..likelihood import Survey
+from ..nuisances import NUISANCES
 from ._adapt import Adaptation
 from ._grow import Growth
-from ._inspect import LEAST_SIGNAL, Climbed, Inspector
+from ._inspect import Climbed, Inspector
+from ._plain import Tuning, paper_climb, paper_stepper
 from ._recording import Recording
-from ._result import FitResult
 from ._verdict import Verdict, judge
 from ._witness import with_loud_rows
-from .likelihood import PaperStepper, Survey
-from .nuisances import NUISANCES
 
-PAPER_STEPS = 10_000
 # Numbers in the rows that the search uses, that adapting uses, and that a verdict analyses.
 _SEARCHED, _ADAPTED, _ANALYSED, _LEAST_ROWS = 1 << 17, 1 << 19, 1 << 20, 512
 _SEARCHED_PER_CLASS = 200
@@ -32,16 +32,6 @@ _SLACK, _MOST_STEPS = 0.02, 300
 _ROUGH_SLACK = 0.3
 # With the moments behind it, the error of this many samples' worth of rows is promised.
 _BEYOND_SAMPLE = 4
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The arguments that :func:`em` has and :func:`fit` does not."""
-
-    accelerate: bool = True
-    max_iter: int = PAPER_STEPS
-    prior_variance: float | None = None
-    most_passes: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +105,7 @@ class Refinement:
 
     def _climb(self, start: Recording, passes: Passes, survey: Survey) -> Climbed:
         options, tuning = self.inspector.options, self.tuning
-        if not is_plain(start):
+        if not start.is_plain:
             return self.inspector.climb(
                 passes,
                 start,
@@ -137,10 +127,10 @@ class Refinement:
 
     def _judge(self, found: Climbed, count: int, vouched: bool = False) -> Verdict | None:
         recording = found.recording
-        if self.inspector.clock.expired() or (is_plain(recording) and not found.climb.converged):
+        if self.inspector.clock.expired() or (recording.is_plain and not found.climb.converged):
             return None
         analysed = self._size(_ANALYSED)
-        if vouched and is_plain(recording):
+        if vouched and recording.is_plain:
             # A glance will do, where a full check would take as long as EM did.
             analysed = min(analysed, max(count // 32, self._size(_SEARCHED)))
             rows = self.sample.rows(analysed)
@@ -181,35 +171,3 @@ class Refinement:
 
     def _size(self, numbers: int) -> int:
         return max(numbers // self.sample.shape[0], _LEAST_ROWS)
-
-
-def is_plain(recording: Recording) -> bool:
-    """Whether it is of the paper's model, which sets no row aside."""
-    return not recording.findings and recording.margin is None and recording.cap == math.inf
-
-
-def paper_stepper(
-    survey: Survey, passes: Passes, inspector: Inspector, tuning: Tuning, sigma: float | None
-) -> PaperStepper:
-    """The default prior leaves room for noise of level ``sigma``, if that is known."""
-    options, total = inspector.options, survey.variance or 1.0
-    spread = max(total - (sigma or 0.0) ** 2, LEAST_SIGNAL * total)
-    return PaperStepper(
-        survey.space,
-        passes,
-        free_weights=options.weights is None,
-        free_sigma=options.sigma is None,
-        survey=survey,
-        prior_mean=0.0 if tuning.prior_variance is None else -survey.level,
-        prior_variance=tuning.prior_variance or spread,
-        backend=options.backend,
-    )
-
-
-def paper_climb(
-    stepper: PaperStepper, start: Parameters, inspector: Inspector, tuning: Tuning
-) -> Climbed:
-    unit = None if tuning.prior_variance is None else math.sqrt(tuning.prior_variance)
-    climb = Climb(stepper, inspector.generator, tuning.accelerate, unit)
-    end, survey = climb.run(start, tuning.max_iter), stepper.survey
-    return Climbed(Recording(survey.space, survey.level, end, cap=math.inf), climb)

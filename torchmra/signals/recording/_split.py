@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..refine import Parameters
+from ...refine import Parameters
+from ..diagnosis import OVERFIT, best_split
 from ._inspect import Climbed, Inspector
 from ._recording import Recording
-from .diagnosis import OVERFIT, best_split
 
 _STEPS, _SLACK = 12, 0.1
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_seed
-from .._clock import Clock
-from ..data import Source
-from ..model import squared
-from ..monitor import Monitor
-from ..refine import Climb, Passes
-from ..solve import FitOptions
+from ..._checks import check_seed
+from ..._clock import Clock
+from ...data import Source
+from ...model import squared
+from ...monitor import Monitor
+from ...refine import Climb, Passes
+from ...solve import FitOptions
+from ..diagnosis import Residuals, examine
+from ..likelihood import Draws, Hypotheses, RecordingStepper, draw
 from ._recording import Recording
-from .diagnosis import Residuals, examine
-from .likelihood import Draws, Hypotheses, RecordingStepper, draw
 
 # The signals are taken to hold at least this share of the data's variance.
 LEAST_SIGNAL = 0.005
