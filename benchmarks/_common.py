@@ -1,10 +1,23 @@
 """What the benchmarks share: timing, peak memory, and the dense formulas that they compete with."""
 
+import platform
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
+
+
+def machine():
+    """The processor, for a line beside the figures."""
+    facts = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", facts)
+    vectors = torch.backends.cpu.get_cpu_capability()
+    return (
+        f"{name[1] if name else platform.processor()}, {vectors}, {torch.get_num_threads()} threads"
+    )
 
 
 def gaussian(*shape, seed=0, dtype=torch.float64):

@@ -5,6 +5,7 @@ It needs 4 GB in the temporary folder.
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import mrcfile
@@ -35,7 +36,28 @@ def accuracy(views, weights):
         error = mra.image_error(views, result.images)
         print(
             f"{len(views[0])} px, weights {weights}, SNR 1/{inverse_snr}: "
-            f"error {error:.3f}, weights within {miss:.3f}, {seconds:.1f} s"
+            f"error {error:.3f} (expected {result.expected_error:.3f}, fits_data {result.fits_data}), "
+            f"weights within {miss:.3f}, {seconds:.1f} s"
+        )
+
+
+def verdicts(views):
+    """At SNR 1/10: the choice of K, and particles that are off centre."""
+    random = np.random.default_rng(1)
+    clean = mra.simulate_images(views, 20_000, 0.0, seed=0).numpy()
+    noise = random.standard_normal(clean.shape, "f4") * (views.var() * 10) ** 0.5
+    moves = random.normal(0, 2, (len(clean), 2)).round().astype(int)
+    moved = np.stack(
+        [np.roll(image, move, (0, 1)) for image, move in zip(clean, moves, strict=True)]
+    )
+    for name, images, K in (
+        ("centred", clean, 5),
+        ("centred", clean, "auto"),
+        ("off centre", moved, 5),
+    ):
+        seconds, result = timed(partial(mra.fit_images, images + noise, K, seed=0))
+        print(
+            f"{name}, K = {K}: {len(result.images)} classes, fits_data {result.fits_data}, {seconds:.1f} s"
         )
 
 
@@ -61,6 +83,7 @@ views = np.load(parser.parse_args().views)
 accuracy(views, [0.2] * 5)
 accuracy(resized(views, 64), [0.2] * 5)
 accuracy(views, [0.35, 0.25, 0.2, 0.12, 0.08])
+verdicts(views)
 for N in (25_000, 50_000, 100_000):
     streaming(views, N)
 streaming(resized(views, 129), 50_000)

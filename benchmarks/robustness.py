@@ -14,7 +14,9 @@ import torchmra as mra
 
 
 def noisy_fit(truth, N, sigma, seed, K=None, weights=None):
-    return mra.fit(mra.simulate(truth, N, sigma, weights, seed), K or len(truth), seed=seed)
+    return mra.fit(
+        mra.simulate(truth, N, sigma, weights, seed), K or len(truth), refine=False, seed=seed
+    )
 
 
 def signals():

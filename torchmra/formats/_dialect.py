@@ -100,8 +100,9 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
     if not data:
         raise ValueError(f"{path}, line {body[0][0]}: no column of numbers; check the separators.")
     start, stop = data[0], data[-1] + 1
-    notes = ["decimal commas"] * dialect.decimal_comma
-    notes += [f"data from line {rows[first][0]}"] * (first > 0)
+    notes = ["decimal commas"] if dialect.decimal_comma else []
+    if first > 0:
+        notes.append(f"data from line {rows[first][0]}")
     if stop - start < width:
         notes.append(f"data in columns {start + 1} to {stop}")
     return replace(

@@ -91,7 +91,9 @@ class ImagePipeline(Pipeline[ImageResult]):
             )
             if is_forlorn or (trial.fits_data is False and _starts_agree(trial)):
                 sums, estimate = fewer, trial
-        estimate = estimate or fit_sums(sums, settings, clock, self.monitor, witness=witness)
+        estimate = estimate or fit_sums(
+            sums, settings, clock, self.monitor, witness=witness, patient=False
+        )
         if estimate.fits_data is False and (doubt := witness.doubt(estimate, 0)) is not None:
             estimate = replace(estimate, doubt=doubt)
         return self._result(estimate, sums)

@@ -1,7 +1,7 @@
 """The fit of signals: when the moments are enough, and when EM takes over."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -41,7 +41,7 @@ _ONLY_EM = ("ramp", "uneven_shifts")
 
 @dataclass(eq=False)
 class SignalPipeline(Pipeline[FitResult]):
-    tuning: Tuning = Tuning()  # noqa: RUF009
+    tuning: Tuning = field(default_factory=Tuning)
 
     def check(self, data: Source | Sums) -> None:
         options = self.options

@@ -18,6 +18,8 @@ from ._run import Run
 from ._select import Candidate, Selection
 from ._witness import Witness
 
+# The share of the tempering budget where a misfit is more likely the model's fault.
+_BRIEF_SHARE = 0.15
 OUTLIER_NAMES = frozenset({"heavy_tails", "junk", "spike"})
 
 
@@ -39,6 +41,7 @@ def fit_sums(
     witness: Witness | None = None,
     problem: Problem | None = None,
     final: bool = True,
+    patient: bool = True,
 ) -> Estimate:
     """Fit moments that :func:`checked_sums` gave.
 
@@ -52,6 +55,8 @@ def fit_sums(
         The cost of the paper's model, if it is not the whitened one.
     final
         False if a refinement will take over from a fit that fails.
+    patient
+        Whether the paper's model gets all of the tempering budget even where starts seldom fail.
     """
     auto = options.model == "auto" and sums.tally is not None
     names = () if options.model == "auto" else options.model
@@ -79,7 +84,8 @@ def fit_sums(
                 f"K = {options.K} is above {bound}, the most that the moments of such "
                 f"{sums.space.noun} can identify: the answer is not unique. Lower K."
             )
-        found = selection.auto(options.K) if auto else fixed(options.K, 1.0)
+        share = 1.0 if (patient and not names) or selection.is_hard(options.K) else _BRIEF_SHARE
+        found = selection.auto(options.K) if auto else fixed(options.K, share)
     elif auto:
         found, costs = choose_K_and_model(selection, min(options.max_K, bound))
     else:

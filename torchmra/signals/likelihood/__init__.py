@@ -3,10 +3,11 @@
 from ._expect import Block, Draws, blocks, draw
 from ._likelihood import Hypotheses, Likelihood, unit_ramp
 from ._paper_step import PaperStepper
-from ._step import RecordingStepper, gradient
+from ._step import LEAST_VARIANCE, RecordingStepper, gradient
 from ._survey import Survey
 
 __all__ = [
+    "LEAST_VARIANCE",
     "Block",
     "Draws",
     "Hypotheses",

@@ -16,7 +16,7 @@ from ._expect import expectations
 from ._likelihood import Hypotheses, Likelihood, fractions
 
 # Below this share of the signals' variance, sigma^2 is lost in the rounding of its sums.
-_LEAST_VARIANCE = 1e-12
+LEAST_VARIANCE = 1e-12
 
 
 @dataclass(eq=False)
@@ -108,7 +108,7 @@ class RecordingStepper(Stepper):
             residual += max(self.passes.count - rows, 0) * likelihood.cap * hypotheses.precision
             rows = self.passes.count
         ratio = residual / (max(rows, 1e-30) * likelihood.reals)
-        return max(start.variance * ratio, _LEAST_VARIANCE * self.prior_variance)
+        return max(start.variance * ratio, LEAST_VARIANCE * self.prior_variance)
 
     def _mean_gains(self, sums: Expectations) -> Tensor:
         """Each class's best mean gain. Moving it into the signal spares EM very many steps."""

@@ -15,7 +15,7 @@ from ...monitor import Monitor
 from ...refine import Climb, Passes
 from ...solve import FitOptions
 from ..diagnosis import Residuals, examine
-from ..likelihood import Draws, Hypotheses, RecordingStepper, draw
+from ..likelihood import LEAST_VARIANCE, Draws, Hypotheses, RecordingStepper, draw
 from ._recording import Recording
 
 # The signals are taken to hold at least this share of the data's variance.
@@ -71,10 +71,10 @@ class Inspector:
         options, start = self.options, recording.parameters
         # Under colour or tails, the variance here is a scale and not quite sigma^2.
         known = not free and recording.findings.keys().isdisjoint(("coloured", "heavy_tails"))
-        if known and options.sigma:
-            recording = replace(recording, parameters=replace(start, variance=options.sigma**2))
-            start = recording.parameters
         spread = float(start.weights @ squared(start.signals).mean(1))
+        if known and options.sigma:
+            start = replace(start, variance=max(options.sigma**2, LEAST_VARIANCE * spread))
+            recording = replace(recording, parameters=start)
         stepper = RecordingStepper(
             recording.space,
             passes,

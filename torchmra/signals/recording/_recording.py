@@ -17,7 +17,7 @@ from .._metrics import shift_signals
 from .._result import FitResult
 from .._space import SignalSpace, signal_space
 from ..diagnosis import Residuals
-from ..likelihood import Draws, Likelihood
+from ..likelihood import LEAST_VARIANCE, Draws, Likelihood
 from ..nuisances import NUISANCES, Finding, grid_variance
 
 # While the model leaves more than noise, a finer grid of shifts than this gains nothing.
@@ -52,7 +52,7 @@ class Recording:
     ) -> "Recording":
         signals, weights = in_double(signals.detach()).cpu(), in_double(weights.detach()).cpu()
         level = (weights * signals.mean(1)).sum().item()
-        least = 1e-12 * float(squared(signals - level).mean()) or 1.0
+        least = LEAST_VARIANCE * float(squared(signals - level).mean()) or 1.0
         parameters = Parameters(signals - level, weights, max(sigma**2, least))
         if "subsample" in findings:
             parameters = replace(

@@ -39,7 +39,7 @@ class Refinement:
     inspector: Inspector
     monitor: Monitor
     sample: Sample
-    tuning: Tuning = Tuning()
+    tuning: Tuning
 
     @cached_property
     def rows(self) -> Tensor:

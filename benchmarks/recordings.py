@@ -1,0 +1,118 @@
+"""Simulated recordings with nothing but K given: errors, names, verdicts, the E-step, memory.
+
+Give the names of sections to run only those.
+"""
+
+import argparse
+
+import numpy as np
+import torch
+from _common import fastest, gaussian, in_new_process, machine, timed
+from _recordings import MODELLED, UNMODELLED, error, record
+
+import torchmra as mra
+from torchmra.refine import Parameters
+from torchmra.signals import space_of
+from torchmra.signals.likelihood import Hypotheses, Likelihood
+from torchmra.signals.likelihood._expect import expectations
+from torchmra.signals.likelihood._paper import Posterior
+
+
+def fits(kind, refine):
+    """The error, the result and the time, for fresh signals of odd and even length."""
+    for seed in range(options.first_seed, options.first_seed + options.seeds):
+        truth, rows = record(kind, 63 + seed % 2, seed=seed)
+        seconds, result = timed(
+            lambda t=truth, y=rows, s=seed: mra.fit(y, len(t), refine=refine, seed=s)
+        )
+        yield error(truth, result.signals), result, seconds
+
+
+def report(label, kind, names):
+    for refine in (False, True):
+        errors, results, times = zip(*fits(kind, refine), strict=True)
+        ratios = [own / result.expected_error for own, result in zip(errors, results, strict=True)]
+        print(
+            f"{label}, refine={refine}: error at most {max(errors):.4f}, {max(ratios):.2f} of the "
+            f"expected; {sum(r.fits_data for r in results)} fit and "
+            f"{sum(set(r.nuisances) == names for r in results)} are named right of {len(results)}; "
+            f"median {np.median(times):.1f} s",
+            flush=True,
+        )
+
+
+def modelled():
+    for kind, names in MODELLED.items():
+        report(kind, kind, names)
+    report("large class", {"large_class"}, set())
+    report("large class and junk", {"large_class", "junk"}, {"junk"})
+    report("ramp and uneven shifts", {"ramp", "uneven_shifts"}, {"ramp", "uneven_shifts"})
+
+
+def unmodelled():
+    for kind in UNMODELLED:
+        runs = [run for refine in (False, "auto", True) for run in fits(kind, refine)]
+        believed = [(own, result) for own, result, _ in runs if result.fits_data]
+        wrong = sum(own > 3 * result.expected_error for own, result in believed)
+        print(
+            f"{kind}: of {len(runs)} fits {len(believed)} are believed, {wrong} wrongly", flush=True
+        )
+
+
+def step():
+    """An E-step with every nuisance beside the paper's, for each shift tried."""
+    for L, N in ((50, 200_000), (63, 200_000), (1024, 10_000)):
+        parameters = Parameters(gaussian(2, L), torch.ones(2).double() / 2, 4.0)
+        rows = mra.simulate(parameters.signals, N, 2.0, seed=0)
+        spectrum, shifts = gaussian(L // 2 + 1).exp(), gaussian(L).softmax(0)
+        spectrum = spectrum[torch.arange(L).minimum(L - torch.arange(L))]
+
+        def paper(backend, parameters=parameters, rows=rows):
+            posterior = Posterior(parameters, rows.new_zeros(()), rows, backend)
+            posterior.accumulate(rows)
+            posterior.totals()
+
+        for steps, degrees in ((1, np.inf), (1, 10.0), (4, 10.0)):
+            likelihood = Likelihood(
+                space_of(rows), 0.0, spectrum, 1.0, 0.1, steps, shifts, degrees, 10.0
+            )
+            hypotheses = Hypotheses.of(parameters, likelihood)
+            old, new, plain = fastest(
+                lambda: paper("auto"),
+                *(
+                    lambda b=b, h=hypotheses, y=rows: expectations(h, y, b)
+                    for b in ("auto", "torch")
+                ),
+                rounds=3,
+            )
+            print(
+                f"L = {L}, {steps} shifts a sample, {degrees} degrees: {steps * old / new:.2f} of "
+                f"the paper's speed; on the torch path {steps * old / plain:.2f}"
+            )
+
+
+def memory():
+    setup = """
+import torch
+random = torch.Generator().manual_seed(0)
+x = torch.randn(2, 50, generator=random, dtype=torch.float64)
+def batches(N):
+    for seed in range(N // 50_000):
+        ramps = torch.randn(50_000, 1, generator=random) * torch.linspace(0, 5, 50)
+        yield mra.simulate(x, 50_000, 1.0, seed=seed) + ramps
+"""
+    for N in (10**6, 10**7):
+        code = f"r = mra.fit(batches({N}), 2, seed=0); assert r.fits_data and r.sample_count, r"
+        seconds, peak, _ = in_new_process(code, setup)
+        print(f"a stream of {N:,} rows with ramps: {seconds:.0f} s, {peak:.0f} MiB")
+
+
+sections = {section.__name__: section for section in (modelled, unmodelled, step, memory)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
+parser.add_argument("--seeds", type=int, default=6)
+parser.add_argument("--first-seed", type=int, default=1000)
+options = parser.parse_args()
+print(machine())
+for name in options.sections:
+    sections[name]()
