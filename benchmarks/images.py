@@ -36,8 +36,8 @@ def accuracy(views, weights):
         error = mra.image_error(views, result.images)
         print(
             f"{len(views[0])} px, weights {weights}, SNR 1/{inverse_snr}: "
-            f"error {error:.3f} (expected {result.expected_error:.3f}, fits_data {result.fits_data}), "
-            f"weights within {miss:.3f}, {seconds:.1f} s"
+            f"error {error:.3f} (expected {result.expected_error:.3f}), "
+            f"fits_data {result.fits_data}, weights within {miss:.3f}, {seconds:.1f} s"
         )
 
 
@@ -56,9 +56,8 @@ def verdicts(views):
         ("off centre", moved, 5),
     ):
         seconds, result = timed(partial(mra.fit_images, images + noise, K, seed=0))
-        print(
-            f"{name}, K = {K}: {len(result.images)} classes, fits_data {result.fits_data}, {seconds:.1f} s"
-        )
+        found = f"{len(result.images)} classes, fits_data {result.fits_data}"
+        print(f"{name}, K = {K}: {found}, {seconds:.1f} s")
 
 
 def streaming(views, N):
