@@ -78,7 +78,7 @@ def _spoil(rows, kinds, random):
     if "baseline" in kinds:
         rows += random.normal(0, 2, (N, 1))
     if "ramp" in kinds:
-        rows += random.normal(0, 3, (N, 1)) * np.arange(L) / L
+        rows += random.normal(0, 3, (N, 1)) * np.linspace(-0.5, 0.5, L)
     if "junk" in kinds:
         junk = random.random(N) < 0.02
         rows[junk] = 1.25 * random.standard_normal((junk.sum(), L)).cumsum(1)

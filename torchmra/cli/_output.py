@@ -25,6 +25,9 @@ from ..images import ImageResult, image_figure
 from ..signals import FitResult, assign_batches, fit_figure
 from ..solve import result_writer
 
+# Fields of a result that summary.json omits: its long arrays, and the count, which it calls N.
+_LEFT_OUT = ("signals", "images", "log_posterior", "noise_spectrum", "shift_distribution", "count")
+
 
 class Folder:
     """An output folder, known to be writable and to hold no result that is to be kept."""
@@ -98,19 +101,9 @@ def image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, Wr
 
 def assignment_writer(source: Source, result: FitResult) -> Writer:
     def rows() -> Iterable[list[object]]:
-        classes = range(len(result.weights))
-        probabilities = (f"probability_{k}" for k in classes)
-        yield [
-            "file",
-            "row",
-            "name",
-            "class",
-            "shift",
-            *probabilities,
-            "fine_shift",
-            "gain",
-            "outlier",
-        ]
+        probabilities = [f"probability_{k}" for k in range(len(result.weights))]
+        first, last = ["file", "row", "name", "class", "shift"], ["fine_shift", "gain", "outlier"]
+        yield [*first, *probabilities, *last]
         for batch, found in assign_batches(source, result):
             file = spreadsheet_text(str(batch.origin))
             names = [""] * len(batch.rows) if batch.names is None else batch.names
@@ -132,14 +125,6 @@ def _summary(result: FitResult | ImageResult, facts: Mapping[str, Any]) -> Write
             return {name: plain(number) for name, number in value.items()}
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    left_out = (
-        "signals",
-        "images",
-        "log_posterior",
-        "noise_spectrum",
-        "shift_distribution",
-        "count",
-    )
-    fields = {name: plain(value) for name, value in vars(result).items() if name not in left_out}
+    fields = {name: plain(value) for name, value in vars(result).items() if name not in _LEFT_OUT}
     sizes = {"N": result.count, "K": len(result.weights)}
     return json_writer("summary", {**sizes, **facts, **fields, "text": result.summary()})

@@ -50,7 +50,8 @@ class ImageResult(Result):
 
     def _title(self) -> str:
         K, height, width = self.images.shape
-        return f"K = {K} classes of {height} x {width} pixels from N = {self.count:,} images"
+        classes = "classes" if K > 1 else "class"
+        return f"K = {K} {classes} of {height} x {width} pixels from N = {self.count:,} images"
 
     def _findings(self) -> list[str]:
         return [f"The classes are made of {self.components} eigenimages; more images add detail."]

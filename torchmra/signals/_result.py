@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..solve import Result
+from ..solve import NO_SIGNAL, Result
 from .nuisances import NUISANCES
 
 _WIDTH = 96
@@ -119,7 +119,7 @@ class FitResult(Result):
         return lines
 
     def _advice(self) -> list[str]:
-        if self.count is None:
+        if self.count is None or self.doubt == NO_SIGNAL:
             return []
         if self.passes:
             return [

@@ -77,9 +77,8 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
     # Where the fit takes up nearly all of a direction, what is left is the optimiser's error.
     unfitted = [squared(own) @ problem.entry_weights[: own.shape[1]] for own in symptoms.values()]
     floors = _LEAST_SPREAD * torch.cat([scores[:0], *unfitted]) / (problem.count or 1)
-    strong = scores.square() > _SYMPTOM_DEVIATIONS**2 * refits.scores.square().mean(0).maximum(
-        floors
-    )
+    chance = refits.scores.square().mean(0).maximum(floors)
+    strong = scores.square() > _SYMPTOM_DEVIATIONS**2 * chance
     names = [name for name, directions in symptoms.items() for _ in directions]
     only_noise = fits and _is_only_noise(problem, mixture, error, refits.before)
     found = frozenset(name for name, own in zip(names, strong.tolist(), strict=True) if own)

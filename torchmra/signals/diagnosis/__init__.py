@@ -4,7 +4,8 @@ from ._classes import best_split, class_likelihood
 from ._doubts import DEVIATIONS, Doubt, clipping, dependence, structure
 from ._error import squared_error
 from ._lookalikes import lookalikes, spiky
-from ._residuals import EMPTY, Component, Residuals, examine
+from ._regression import Component
+from ._residuals import EMPTY, Residuals, examine
 from ._silence import OVERFIT, could_be_noise
 
 __all__ = [

@@ -8,7 +8,6 @@ data. So plain tests on these residuals say what the model lacks.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +15,8 @@ from torch import Tensor
 from ..._checks import Backend
 from ...model import squared
 from ...refine import Parameters
-from .._space import SignalSpace
-from ..likelihood import Draws, Hypotheses, Likelihood, draw, unit_ramp
+from ..likelihood import Draws, Hypotheses, Likelihood, draw
+from ._regression import Component, Regression, ramp_coefficients
 
 # The fewest rows, and complex coefficients in a row, that say anything about the noise.
 _LEAST_ROWS, _LEAST_COEFFICIENTS = 20, 5
@@ -31,14 +30,6 @@ _WILD_DEVIATIONS = 6.0
 _COMMON_SPIKES = 0.02
 # Spikes keep to places if two share one this many times as often as by chance.
 _BUNCHED_SPIKES = 2.0
-
-
-class Component(NamedTuple):
-    """How far each row's residual goes in one direction, ``(n,)``."""
-
-    squares: Tensor
-    unit: Tensor
-    """What ``squares`` would average in noise of unit level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +126,8 @@ def examine(
         return None
     residuals, turns = in_signal_frame(places)
     varying = (space.frequencies != 0) & ~space.table.real
-    if not (
-        ordinary := _ordinary(squared(residuals[:, varying]).sum(1), draws.classes[places])
-    ).all():
+    ordinary = _ordinary(squared(residuals[:, varying]).sum(1), draws.classes[places])
+    if not ordinary.all():
         places, residuals, turns = places[ordinary], residuals[ordinary], turns[ordinary]
     classes = draws.classes[places]
     counts = torch.bincount(classes, minlength=len(signals))
@@ -150,28 +140,32 @@ def examine(
     body[varying] = power > EMPTY * power.quantile(0.9)
     if body.sum() < _LEAST_COEFFICIENTS:
         return None
-    drift[:, space.table.real & (space.frequencies != 0)] *= likelihood.steps == 1
-    fit = _Regression(likelihood, parameters.variance, signals + drift, classes, body, turns)
+    if likelihood.steps > 1:
+        # A shift by a fraction of a sample cannot be undone at the Nyquist frequency.
+        drift[:, space.table.real & (space.frequencies != 0)] = 0
+    fit = Regression(likelihood, parameters.variance, signals + drift, classes, body, turns)
     found = fit.run(residuals, generator)
     wild = rows.new_zeros(0, space.L)
     if draws.outliers.any():
         moved, turns = in_signal_frame(draws.outliers.nonzero()[:, 0])
         wild = space.synthesise(moved * turns.conj())
-    shifts, frequencies = draws.shifts[places], space.frequencies[body]
     return Residuals(
-        likelihood, parameters, draws, wild, classes, shifts, space.synthesise(drift), frequencies,
-        *found,
-    )  # fmt: skip
-
-
-def _ramp(space: SignalSpace) -> Tensor:
-    return space.analyse(unit_ramp(space.L) + 0j if space.is_complex else unit_ramp(space.L))
+        likelihood=likelihood,
+        parameters=parameters,
+        draws=draws,
+        wild=wild,
+        classes=classes,
+        shifts=draws.shifts[places],
+        drift=space.synthesise(drift),
+        frequencies=space.frequencies[body],
+        **vars(found),
+    )
 
 
 def _without_ramps(residuals: Tensor, turns: Tensor, likelihood: Likelihood) -> Tensor:
     """Large ramps would not average out of a class's mean."""
     space = likelihood.space
-    ramps = _ramp(space) * turns
+    ramps = ramp_coefficients(space) * turns
     along = (residuals * ramps.conj() * space.counts(residuals)).sum(1, keepdim=True)
     return residuals - (along / 2 if space.is_complex else along.real) * ramps
 
@@ -182,123 +176,3 @@ def _ordinary(energies: Tensor, classes: Tensor) -> Tensor:
     for k in classes.unique():
         logs[classes == k] -= logs[classes == k].median()
     return logs <= _WILD_DEVIATIONS * 1.4826 * logs.abs().median()
-
-
-class _Found(NamedTuple):
-    noise: Tensor
-    levels: Tensor
-    freedom: int
-    spectrum: Tensor
-    evidence: Tensor
-    mean: Component
-    ramp: Component
-    gain: Component
-    slide: Component
-
-
-class _Regression:
-    """Least squares of each residual on its signal, that signal's slope, and the ramp.
-
-    These are taken out whether or not the model has them, so that one nuisance does not pass for
-    another.
-    """
-
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        variance: float,
-        signals: Tensor,
-        classes: Tensor,
-        body: Tensor,
-        turns: Tensor,
-    ) -> None:
-        space = likelihood.space
-        self._likelihood, self._body, self._means = likelihood, body, signals[classes, 0]
-        angles = 2 * math.pi / space.L * space.frequencies[body].double()
-        shapes = [signals[:, body], -1j * angles * signals[:, body]]
-        # At low noise, even the grid's error of second order shows.
-        bend = squared(angles**2 * signals[:, body]).sum(1).max() / variance
-        if likelihood.steps > 1 and bend > 10 * likelihood.steps**4:
-            shapes.append(-(angles**2) * signals[:, body])
-        self._ramps = _ramp(space)[body] * turns[:, body]
-        ramps = [self._ramps, 1j * self._ramps] if space.is_complex else [self._ramps]
-        self._shapes = len(shapes)
-        self._basis = torch.stack([*(shape[classes] for shape in shapes), *ramps], 1)
-
-    def run(self, residuals: Tensor, generator: torch.Generator) -> _Found:
-        likelihood, values = self._likelihood, residuals[:, self._body]
-        spectrum = likelihood.spectrum[: len(self._body)][self._body]
-        spectrum = spectrum / spectrum.mean()
-        freedom = 2 * values.shape[1] - self._basis.shape[1]
-        for _ in range(3):
-            scale = (2 / spectrum).sqrt()
-            basis, white = _reals(self._basis * scale), _reals(values * scale)
-            gram = basis @ basis.mT
-            ridge = 1e-9 * gram.diagonal(0, 1, 2) + 1e-30 * gram.mean().abs() + 1e-200
-            spread = torch.linalg.inv(gram + ridge.diag_embed())
-            amounts = (spread @ (basis @ white.unsqueeze(-1))).mT
-            rest = white - (amounts @ basis).squeeze(1)
-            levels = (rest.square().sum(1) / freedom).clamp_min(1e-300)
-            ratios, evidence = self._ratios(basis, white, rest, spread)
-            before, spectrum = spectrum, spectrum * ratios / (spectrum * ratios).mean()
-            if ((spectrum / before).log().square() * evidence).mean() < max(2, 0.02 * len(levels)):
-                break
-        # Fresh noise goes where the regression took the rows' own.
-        fresh = torch.randn(amounts.shape, dtype=torch.float32, generator=generator).double()
-        root, _ = torch.linalg.cholesky_ex(spread)
-        noise = rest * levels.rsqrt()[:, None] + ((fresh @ root.mT) @ basis).squeeze(1)
-        gains, slides = amounts[:, 0, 0], amounts[:, 0, 1]
-        # A gain scales the signal's mean too.
-        means = self._means * (likelihood.gain_variance > 0)
-        mean_unit = 1 + squared(means) * spread[:, 0, 0]
-        return _Found(
-            _complex(noise),
-            levels,
-            freedom,
-            spectrum,
-            evidence,
-            Component(squared(residuals[:, 0] - gains * means), mean_unit),
-            self._ramp(basis, white, spread, scale),
-            Component(gains.square(), spread[:, 0, 0]),
-            Component(slides.square(), spread[:, 1, 1]),
-        )
-
-    def _ramp(self, basis: Tensor, white: Tensor, spread: Tensor, scale: Tensor) -> Component:
-        """By plain projection. Whitening would stress the jump between a row's ends."""
-        space, shapes = self._likelihood.space, self._shapes
-        # A real row's coefficients stand for their conjugates too.
-        norm = squared(self._ramps[0]).sum() * (1 if space.is_complex else 2)
-        probe = _reals(self._ramps * (2 / (norm * scale))).unsqueeze(1)
-        probe = probe - probe @ basis[:, :shapes].mT @ spread[:, :shapes] @ basis
-        # For complex rows that is twice the ramp's real part, whose square is twice the whole.
-        share = 0.5 if space.is_complex else 1.0
-        squares = (probe.squeeze(1) * white).sum(1).square()
-        return Component(share * squares, share * probe.square().sum((1, 2)))
-
-    def _ratios(
-        self,
-        basis: Tensor,
-        white: Tensor,
-        rest: Tensor,
-        spread: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """By frequency: the power that is left over that which is expected, and its precision."""
-        if not self._likelihood.ramp_variance:
-            # A ramp that the model lacks is part of its noise, so only the shapes come out.
-            basis = basis[:, : self._shapes]
-            gram = basis @ basis.mT
-            spread = torch.linalg.inv(gram + (1e-9 * gram.diagonal(0, 1, 2) + 1e-200).diag_embed())
-            rest = white - ((spread @ (basis @ white.unsqueeze(-1))).mT @ basis).squeeze(1)
-        taken = ((spread @ basis) * basis).sum((0, 1)) / len(basis)
-        kept = (2 - taken.view(-1, 2).sum(1)).clamp_min(1e-3)
-        levels = (rest.square().sum(1) / kept.sum()).clamp_min(1e-300)
-        power = ((1 / levels) @ rest.square()).view(-1, 2).sum(1) / len(levels)
-        return (power / kept).clamp_min(1e-12), len(levels) * (kept / 2).square()
-
-
-def _reals(values: Tensor) -> Tensor:
-    return torch.view_as_real(values).flatten(-2)
-
-
-def _complex(values: Tensor) -> Tensor:
-    return torch.view_as_complex(values.unflatten(-1, (-1, 2)))

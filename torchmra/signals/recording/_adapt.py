@@ -51,26 +51,25 @@ class Adaptation:
         careful, residuals = self._rounds(start, cautious=True)
         if residuals is None:
             return self._unexamined(careful)
-        rivals, explained = {careful: 0.0}, structure(residuals).doubt is None
+        handicaps, explained = {careful: 0.0}, structure(residuals).doubt is None
         evident = set(read_findings(residuals, self.allowed)) - set(careful.findings)
         if not evident.isdisjoint(("coloured", "subsample")):
             full, residuals = self._rounds(careful, cautious=False)
             if residuals is None or structure(residuals).doubt is None:
                 return self._on_grid_if_whole(full)
-            rivals[full] = _FULLER_IS_BETTER
-        if explained and len(rivals) == 1:
+            handicaps[full] = _FULLER_IS_BETTER
+        if explained and len(handicaps) == 1:
             return self._on_grid_if_whole(careful)
         if "gain" in careful.findings and "gain" not in self.forced:
             passes, plain = self.inspector.passes(self.rows), careful.without("gain")
             plain = self.inspector.climb(passes, plain, _STEPS, _SLACK).recording
-            rivals[plain] = _PLAINER_IS_BETTER
+            handicaps[plain] = _PLAINER_IS_BETTER
 
         def merit(rival: Recording) -> float:
-            return (
-                class_likelihood(self.rows, self.inspector.draw(self.rows, rival)) - rivals[rival]
-            )
+            draws = self.inspector.draw(self.rows, rival)
+            return class_likelihood(self.rows, draws) - handicaps[rival]
 
-        return max(rivals, key=merit)
+        return max(handicaps, key=merit)
 
     def _unexamined(self, recording: Recording) -> Recording:
         """Short or noiseless rows show nothing, so only what gives a far better fit is kept."""
@@ -95,10 +94,9 @@ class Adaptation:
         for turn in range(_ROUNDS):
             # Until the noise level is known, every row might look like an outlier.
             keen = recording.with_margin(self.count) if turn and screens else recording
-            if (
-                inspector.clock.expired()
-                or (residuals := inspector.examine(self.rows, keen)) is None
-            ):
+            if inspector.clock.expired():
+                break
+            if (residuals := inspector.examine(self.rows, keen)) is None:
                 break
             explained = structure(residuals).doubt is None
             allowed = set(self.allowed) - self._too_bold(residuals, explained, cautious)
@@ -111,9 +109,9 @@ class Adaptation:
                 recording = replace(recording, margin=None)
             passes = inspector.passes(self.rows)
             recording = inspector.climb(passes, recording, _STEPS, _SLACK).recording
-            if (turn and _alike(before, recording)) or (
-                turn + 1 >= _ROUGH_ROUNDS and not explained
-            ):
+            has_settled = turn > 0 and _alike(before, recording)
+            stays_rough = turn + 1 >= _ROUGH_ROUNDS and not explained
+            if has_settled or stays_rough:
                 break
         return recording, residuals
 

@@ -67,10 +67,8 @@ class Growth:
 
     def choose_K(self, most: int) -> tuple[Recording, Tensor]:
         """The fewest classes that leave only noise, or past which more gain little; the costs."""
-        path, reals = (
-            [self._add(self._empty)],
-            self._rows[0].numel() * (1 + self._rows.is_complex()),
-        )
+        path = [self._add(self._empty)]
+        reals = path[0].recording.likelihood.reals
         while not (explained := self._explains(path[-1].recording)) and len(path) < most:
             path.append(self._add(path[-1].recording))
             gain = (path[-1].objective - path[-2].objective) / reals
@@ -102,25 +100,28 @@ class Growth:
         if K:
             evidence = self._inspector.draw(rows, recording).evidence
             odds = (evidence.median() - evidence).clamp_min(0) + 1e-9
-        seeds = torch.multinomial(
-            odds, _SEEDS if K else 1, True, generator=self._inspector.generator
-        )
+        tries = _SEEDS if K else 1
+        seeds = torch.multinomial(odds, tries, True, generator=self._inspector.generator)
         share = 1 / (K + 1)
         weights = torch.cat([parameters.weights * (1 - share), odds.new_tensor([share])])
-        trials = []
+        variance, trials = min(self._energy, 2 * parameters.variance), []
         for row in rows[seeds]:
             seed = row - (row.mean() if "baseline" in recording.findings else recording.level)
-            start = Parameters(torch.cat([parameters.signals, seed[None]]), weights, self._energy)
-            start = replace(start, variance=min(self._energy, 2 * parameters.variance))
+            start = Parameters(torch.cat([parameters.signals, seed[None]]), weights, variance)
             trials.append(self._climb(replace(recording, parameters=start), _TRIAL_STEPS))
         return self._climb(max(trials, key=lambda own: own.objective).recording, _SETTLING_STEPS)
 
     def _climb(self, recording: Recording, steps: int) -> Climbed:
         passes = self._inspector.passes(self._rows)
         return self._inspector.climb(
-            passes, recording, steps, _SLACK, free=True, accelerate=False,
+            passes,
+            recording,
+            steps,
+            _SLACK,
+            free=True,
+            accelerate=False,
             prior_variance=self._energy,
-        )  # fmt: skip
+        )
 
     def _explains(self, recording: Recording) -> bool:
         residuals = self._inspector.examine(self._rows, recording)
