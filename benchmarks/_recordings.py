@@ -27,17 +27,27 @@ def draw_signals(random, L, K=3):
     return signals / signals.std()
 
 
+def draw_bumps(random, L, K=3):
+    """Smooth signals, whose few strong frequencies give the moments little to go on."""
+    centres, widths = random.normal(L / 2, L / 8, (K, 3, 1)), random.uniform(1.5, 4, (K, 3, 1))
+    bumps = random.standard_normal((K, 3, 1)) * np.exp(
+        -(((np.arange(L) - centres) / widths) ** 2) / 2
+    )
+    signals = bumps.sum(1) - bumps.sum(1).mean(1, keepdims=True)
+    return signals / signals.std()
+
+
 def shift(signals, shifts):
     L = signals.shape[-1]
     phases = np.exp(-2j * np.pi * np.arange(L // 2 + 1) * shifts[..., None] / L)
     return np.fft.irfft(np.fft.rfft(signals) * phases, L)
 
 
-def record(kinds, L=63, N=50_000, sigma=1.0, seed=0):
+def record(kinds, L=63, N=50_000, sigma=1.0, seed=0, draw=draw_signals):
     """The true signals and their observations. ``kinds`` is one name, or a set of them."""
     kinds = MODELLED.get(kinds, {kinds}) if isinstance(kinds, str) else kinds
     random = np.random.default_rng(seed)
-    truth, weights = draw_signals(random, L), np.array([0.5, 0.3, 0.2])
+    truth, weights = draw(random, L), np.array([0.5, 0.3, 0.2])
     if "large_class" in kinds:
         truth, weights = np.vstack([truth, 5 * draw_signals(random, L, 1)]), [*weights * 0.97, 0.03]
     signals = truth

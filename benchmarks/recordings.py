@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 import torch
 from _common import fastest, gaussian, in_new_process, machine, timed
-from _recordings import MODELLED, UNMODELLED, error, record
+from _recordings import MODELLED, UNMODELLED, draw_bumps, draw_signals, error, record
 
 import torchmra as mra
 from torchmra.refine import Parameters
@@ -18,10 +18,10 @@ from torchmra.signals.likelihood._expect import expectations
 from torchmra.signals.likelihood._paper import Posterior
 
 
-def fits(kind, refine):
+def fits(kind, refine, draw=draw_signals):
     """The error, the result and the time, for fresh signals of odd and even length."""
     for seed in range(options.first_seed, options.first_seed + options.seeds):
-        truth, rows = record(kind, 63 + seed % 2, seed=seed)
+        truth, rows = record(kind, 63 + seed % 2, seed=seed, draw=draw)
         seconds, result = timed(
             lambda t=truth, y=rows, s=seed: mra.fit(y, len(t), refine=refine, seed=s)
         )
@@ -49,14 +49,26 @@ def modelled():
     report("ramp and uneven shifts", {"ramp", "uneven_shifts"}, {"ramp", "uneven_shifts"})
 
 
+def count_beliefs(label, runs):
+    believed = [(own, result) for own, result, _ in runs if result.fits_data]
+    wrong = sum(own > 3 * result.expected_error for own, result in believed)
+    median = np.median([own for own, _, _ in runs])
+    print(
+        f"{label}: of {len(runs)} fits {len(believed)} are believed, {wrong} wrongly; "
+        f"median error {median:.3f}",
+        flush=True,
+    )
+
+
 def unmodelled():
     for kind in UNMODELLED:
-        runs = [run for refine in (False, "auto", True) for run in fits(kind, refine)]
-        believed = [(own, result) for own, result, _ in runs if result.fits_data]
-        wrong = sum(own > 3 * result.expected_error for own, result in believed)
-        print(
-            f"{kind}: of {len(runs)} fits {len(believed)} are believed, {wrong} wrongly", flush=True
-        )
+        count_beliefs(kind, [run for refine in (False, "auto", True) for run in fits(kind, refine)])
+
+
+def smooth():
+    for refine in (False, "auto"):
+        runs = [run for kind in MODELLED for run in fits(kind, refine, draw_bumps)]
+        count_beliefs(f"smooth signals, refine={refine}", runs)
 
 
 def step():
@@ -107,7 +119,7 @@ def batches(N):
         print(f"a stream of {N:,} rows with ramps: {seconds:.0f} s, {peak:.0f} MiB")
 
 
-sections = {section.__name__: section for section in (modelled, unmodelled, step, memory)}
+sections = {section.__name__: section for section in (modelled, unmodelled, smooth, step, memory)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
 parser.add_argument("--seeds", type=int, default=6)

@@ -91,7 +91,7 @@ def test_a_result_is_replaced_only_on_request_and_then_whole(run):
     status, _, errors = run("fit", "y.npy", "-K", 1, "--out", "o")
     assert (status, summary("o")["K"]) == (1, 2)
     assert "--overwrite" in errors
-    assert run("fit", "y.npy", "-K", 1, "--out", "o", "--overwrite")[0] == 0
+    assert run("fit", "y.npy", "-K", 1, "--no-refine", "--out", "o", "--overwrite")[0] == 0
     assert summary("o")["K"] == 1
     assert not Path("o/assignments.csv").exists()
 

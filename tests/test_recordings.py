@@ -53,8 +53,8 @@ def test_complex_signals_take_nuisances_too():
 
 @pytest.mark.parametrize("kind", UNMODELLED)
 def test_what_is_not_modelled_is_not_called_explained(kind):
-    _, rows = record(kind, 32, 4000, 0.5)
-    assert mra.fit(rows, 3, seed=0).fits_data is False
+    _, rows = record(kind, 32, 2500, 0.5)
+    assert mra.fit(rows, 1 if "noise" in kind else 3, seed=0).fits_data is False
 
 
 def test_the_papers_model_says_what_it_lacks():
@@ -150,6 +150,37 @@ def test_classes_that_the_moments_merge_are_split_or_allowed_for():
     rows = mra.simulate(truth, 6000, 1.3, seed=0)
     for refine in (False, True):
         assert_right(truth, mra.fit(rows, 2, refine=refine, seed=0), 0.1 if refine else 0.3)
+
+
+def shapes(random, L):
+    t = np.arange(L)
+    signals = np.stack(
+        [3 * np.exp(-((t - 20) ** 2) / 8), (t < 24) * t / 12, 1.5 * (abs(t - 20) < 6)]
+    )
+    return signals - signals.mean(1, keepdims=True)
+
+
+def test_smooth_signals_do_not_give_way_to_nuisances_that_are_absent():
+    truth = shapes(None, 64)[:2]
+    rows = mra.simulate(truth, 10_000, 0.5, [0.7, 0.3], seed=3) + gaussian(10_000, 1)
+    result = mra.fit(rows, 2, refine=False, seed=3)
+    assert_right(truth, result, 0.08)
+    assert set(result.nuisances) == {"baseline"}
+
+
+def test_em_finds_signals_too_smooth_for_the_moments():
+    truth, rows = record("baseline", 63, 8000, 0.8, seed=8, draw=shapes)
+    assert_right(truth, mra.fit(rows, 3, seed=0), 0.06)
+
+
+def test_the_error_allows_for_classes_that_differ_in_little_but_size():
+    def with_a_small_twin(random, L):
+        first, second, third = draw_signals(random, L)
+        return np.stack([first, second, 0.45 * (first + 0.3 * third)])
+
+    truth, rows = record("gain", 32, 10_000, 0.8, draw=with_a_small_twin)
+    result = mra.em(rows, 3, init=truth, model="gain", seed=0)
+    assert result.expected_error / 4 < error(truth, result.signals) < result.expected_error
 
 
 def test_real_beats_are_sorted_by_type_and_counted(shared):

@@ -22,7 +22,6 @@ from .recording import (
     Refinement,
     SampleWitness,
     Tuning,
-    split_classes,
     with_loud_rows,
 )
 
@@ -157,8 +156,8 @@ class SignalPipeline(Pipeline[FitResult]):
             start = refinement.adaptation(known).run(start)
         else:
             start = replace(start, cap=math.inf)
-        if options.model and options.K != "auto" and len(start.parameters.weights) < options.K:
-            start = split_classes(refinement.inspector, refinement.rows, start, options.K)
+        if options.model and options.K != "auto" and options.weights is None:
+            start = refinement.with_all_classes(start, options.K)
         return start, costs
 
     def result(self, estimate: Estimate, sums: Sums) -> FitResult:

@@ -7,7 +7,7 @@ they are then dropped one by one from its solution.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
 
 from ..model import Nuisance
 from ._estimate import NO_SIGNAL, Estimate
@@ -46,6 +46,10 @@ class Candidate:
     @property
     def misfit(self) -> float:
         return self.search.best.trust.misfit or float("inf")
+
+    @property
+    def is_loose(self) -> bool:
+        return self.search.best.trust.is_loose
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +106,10 @@ class Selection:
             return Candidate(rich.search.in_full(), rich.screen)
         if rich.search.fits:
             return rich
-        if paper.estimate.fits_data:
+        if paper.estimate.fits_data and not (rich.screen.outliers and self.doubt(paper)):
             return paper
+        if rich.is_loose:
+            return rich
         if paper.search.fits or rich.misfit * _WORTH_KEEPING < paper.misfit or rich.screen.outliers:
             return self._simplified(rich, self._is_hardly_worse) if self.final else rich
         return paper
@@ -126,7 +132,7 @@ class Selection:
     def _rich(self, K: int, screens: Sequence[Screen]) -> Candidate:
         tried = []
         for screen, nuisances in product(screens, self._models(K)):
-            tried.append(Candidate(self._start(self._run(screen, nuisances), K), screen))
+            tried.append(self._firm(K, screen, nuisances))
             if tried[-1].estimate.fits_data:
                 break
         # Only the last screen counts, since wild rows make any misfit look small.
@@ -142,6 +148,20 @@ class Selection:
                 break
         return found
 
+    def _firm(self, K: int, screen: Screen, nuisances: tuple[Nuisance, ...]) -> Candidate:
+        """Smooth signals have too few moments to pin every nuisance down, so some may go."""
+        first = Candidate(self._start(self._run(screen, nuisances), K), screen)
+        if not first.is_loose or self.plain.options.model != "auto":
+            return first
+        adding = first.search.run.problem.allowance.directions.keys()
+        for size in range(len(adding)):
+            for kept in combinations(adding, size):
+                fewer = tuple(n for n in nuisances if n.name in kept or n.name not in adding)
+                trial = Candidate(self._start(self._run(screen, fewer), K), screen)
+                if trial.search.fits or self.plain.clock.expired():
+                    return trial
+        return first
+
     def _models(self, K: int) -> list[tuple[Nuisance, ...]]:
         """All the nuisances at once or, if short signals have no room for that, one at a time."""
         options = self.plain.options
@@ -153,24 +173,40 @@ class Selection:
     def _simplified(
         self, found: Candidate, will_do: Callable[[Candidate, Candidate], bool]
     ) -> Candidate:
-        for nuisance in reversed(found.search.run.problem.nuisances):
-            # Doing without it is tried first, since that spares trying its simpler forms.
-            for form in (None, *_simpler_forms(nuisance)):
-                if self.plain.clock.expired():
-                    return found
-                current = found.search.run.problem.nuisances
-                kept = [form if own is nuisance else own for own in current]
-                run = self._run(found.screen, tuple(filter(None, kept)), (nuisance,))
-                if will_do(trial := Candidate(found.search.moved_to(run), found.screen), found):
-                    found = trial
-                    break
+        doubtful = list(reversed(found.search.run.problem.nuisances))
+        again = True
+        while doubtful and again:
+            start, undecided = found, []
+            for nuisance in doubtful:
+                found, was_loose = self._without(nuisance, found, will_do)
+                if was_loose:
+                    undecided.append(nuisance)
+            # A trial that other nuisances have spoilt gets another chance once some are gone.
+            doubtful, again = undecided, found is not start
         return found
+
+    def _without(
+        self, nuisance: Nuisance, found: Candidate, will_do: Callable[[Candidate, Candidate], bool]
+    ) -> tuple[Candidate, bool]:
+        """The fit without ``nuisance`` or with less of it; whether a loose trial left that open."""
+        was_loose = False
+        # Doing without it is tried first, since that spares trying its simpler forms.
+        for form in (None, *_simpler_forms(nuisance)):
+            if self.plain.clock.expired():
+                break
+            current = found.search.run.problem.nuisances
+            kept = [form if own is nuisance else own for own in current]
+            run = self._run(found.screen, tuple(filter(None, kept)), (nuisance,))
+            if will_do(trial := Candidate(found.search.moved_to(run), found.screen), found):
+                return trial, False
+            was_loose = was_loose or trial.is_loose
+        return found, was_loose
 
     def _explains(self, trial: Candidate, before: Candidate) -> bool:
         return trial.search.fits and not trial.search.best.trust.symptoms
 
     def _is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
-        return trial.misfit < _WORTH_KEEPING * before.misfit
+        return trial.misfit < _WORTH_KEEPING * before.misfit and not trial.is_loose
 
     def _tempered(self, candidate: Candidate, share: float) -> Candidate:
         search = candidate.search

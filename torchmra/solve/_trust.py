@@ -42,6 +42,8 @@ class Trust:
     """The suspected nuisances that the residual points to, even if its size is ordinary."""
     only_noise: bool = False
     """Whether the moments are explained as well without any signal."""
+    is_loose: bool = False
+    """Whether the cost is low only because a nuisance was put to a use that makes no sense."""
 
 
 class _Refits(NamedTuple):
@@ -70,7 +72,8 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
     refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))
     misfit, fits = _compare(cost, refits.costs, problem.allowance.space.tolerance)
     sizes = problem.read(mixture).sizes.values()
-    fits = fits and not any(size.isnan() for size in sizes)
+    is_loose = fits and any(size.isnan() for size in sizes)
+    fits = fits and not is_loose
     # What the model fails to explain acts as more noise, so the error is scaled up to match.
     error = float(refits.errors.median()) * (1.0 if fits else math.sqrt(max(misfit, 1.0)))
     scores = _scores(problem, residual, list(symptoms.values()))
@@ -82,7 +85,7 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
     names = [name for name, directions in symptoms.items() for _ in directions]
     only_noise = fits and _is_only_noise(problem, mixture, error, refits.before)
     found = frozenset(name for name, own in zip(names, strong.tolist(), strict=True) if own)
-    return Trust(fits, error, misfit, found, only_noise)
+    return Trust(fits, error, misfit, found, only_noise, is_loose)
 
 
 def _refit(

@@ -4,7 +4,6 @@ from ._inspect import Inspector
 from ._plain import PAPER_STEPS, Tuning, paper_climb, paper_stepper
 from ._recording import Recording
 from ._refine import Refinement
-from ._split import split_classes
 from ._witness import SampleWitness, with_loud_rows
 
 __all__ = [
@@ -16,6 +15,5 @@ __all__ = [
     "Tuning",
     "paper_climb",
     "paper_stepper",
-    "split_classes",
     "with_loud_rows",
 ]

@@ -19,7 +19,7 @@ _SETTLED = 0.1
 # In log likelihood for each row.
 _FAR_BETTER = 0.5
 # Uniform fractions come nowhere near this on the measure of Recording.on_grid.
-_NEAR_GRID = 0.2
+_NEAR_GRID = 0.1
 # Other classes are clearly better by this much log likelihood for each number in a row. Whitening
 # can do great harm and dropping the gain little, so the first must earn more.
 _FULLER_IS_BETTER, _PLAINER_IS_BETTER = 0.05, 0.01
@@ -38,7 +38,7 @@ class Adaptation:
 
     def run(self, start: Recording) -> Recording:
         """With every nuisance that the rows show."""
-        return self._rounds(start, cautious=False)[0]
+        return self._on_grid_if_whole(self._rounds(start, cautious=False)[0])
 
     def run_with_care(self, start: Recording) -> Recording:
         """The same for data that no model may explain.
@@ -85,7 +85,7 @@ class Adaptation:
         if "subsample" not in recording.findings or "subsample" in self.forced:
             return recording
         whole, nearness = recording.on_grid(self.inspector.draw(self.rows, recording))
-        return self.run(whole) if nearness > _NEAR_GRID else recording
+        return self._rounds(whole, cautious=False)[0] if nearness > _NEAR_GRID else recording
 
     def _rounds(self, recording: Recording, cautious: bool) -> tuple[Recording, Residuals | None]:
         inspector, residuals = self.inspector, None

@@ -18,6 +18,7 @@ from ..likelihood import unit_ramp
 from ..nuisances import SPREAD, Finding
 from ._inspect import Climbed, Inspector
 from ._recording import Recording, cap_for
+from ._split import halved
 
 _GAIN, _STEPS = 0.3, 3
 # A new class is tried from this many rows, for a few steps each, and the best then goes on.
@@ -61,7 +62,7 @@ class Growth:
         if guess is not None and len(guess.parameters.weights) == K:
             start = replace(guess.parameters, signals=guess.signals - self._empty.level)
             start = replace(start, variance=self._energy)
-            rival = self._climb(replace(self._empty, parameters=start), _SETTLING_STEPS)
+            rival = self._best_of([replace(self._empty, parameters=start)])
             found = max(found, rival, key=lambda own: own.objective)
         return self._on_grid(self._improved(found).recording)
 
@@ -73,7 +74,7 @@ class Growth:
             path.append(self._add(path[-1].recording))
             gain = (path[-1].objective - path[-2].objective) / reals
             # In low noise a true class gains much. In high noise only the later gains can tell.
-            is_quiet = path[-1].recording.parameters.variance < _QUIET * self._energy
+            is_quiet = self._is_quiet(path[-1].recording)
             if self._inspector.clock.expired() or (is_quiet and not gain > _LARGE_GAIN):
                 explained = self._explains(path[-1].recording)
                 break
@@ -104,11 +105,25 @@ class Growth:
         seeds = torch.multinomial(odds, tries, True, generator=self._inspector.generator)
         share = 1 / (K + 1)
         weights = torch.cat([parameters.weights * (1 - share), odds.new_tensor([share])])
-        variance, trials = min(self._energy, 2 * parameters.variance), []
+        variance, starts = min(self._energy, 2 * parameters.variance), []
         for row in rows[seeds]:
             seed = row - (row.mean() if "baseline" in recording.findings else recording.level)
             start = Parameters(torch.cat([parameters.signals, seed[None]]), weights, variance)
-            trials.append(self._climb(replace(recording, parameters=start), _TRIAL_STEPS))
+            starts.append(replace(recording, parameters=start))
+        # A noisy row is a poor seed for a class that is much like another.
+        is_noisy = K > 0 and not self._is_quiet(recording)
+        if is_noisy and (halves := halved(self._inspector, rows, recording)) is not None:
+            starts.append(halves)
+        return self._best_of(starts)
+
+    def _is_quiet(self, recording: Recording) -> bool:
+        return recording.parameters.variance < _QUIET * self._energy
+
+    def _best_of(self, starts: list[Recording]) -> Climbed:
+        """A climb holds the nuisances in units of its first noise level. So only after a second
+        one can the objectives of unlike starts be compared.
+        """
+        trials = [self._climb(start, _TRIAL_STEPS) for start in starts]
         return self._climb(max(trials, key=lambda own: own.objective).recording, _SETTLING_STEPS)
 
     def _climb(self, recording: Recording, steps: int) -> Climbed:

@@ -16,7 +16,7 @@ from ...solve import Estimate
 from .._metrics import shift_signals
 from .._result import FitResult
 from .._space import SignalSpace, signal_space
-from ..diagnosis import Residuals
+from ..diagnosis import DEVIATIONS, Residuals
 from ..likelihood import LEAST_VARIANCE, Draws, Likelihood
 from ..nuisances import NUISANCES, Finding, grid_variance
 
@@ -128,14 +128,18 @@ class Recording:
         return replace(self, level=self.level + moved, parameters=parameters, findings=findings)
 
     def on_grid(self, draws: Draws) -> tuple["Recording", float]:
-        """With whole shifts, each signal where they fit it best; and how well, up to one."""
+        """With whole shifts, each signal where they fit it best; and how well, up to one.
+
+        That is for the class that shows it most, since a smooth one cannot.
+        """
         phases = torch.zeros(len(self.parameters.weights), dtype=torch.cdouble)
         phases.index_add_(0, draws.classes, torch.exp(2j * math.pi * draws.shifts))
         signals = shift_signals(self.parameters.signals, phases.angle() / (2 * math.pi))
         moved = replace(
             self.without("subsample"), parameters=replace(self.parameters, signals=signals)
         )
-        return moved, float(phases.abs().sum()) / len(draws.shifts)
+        counts = torch.bincount(draws.classes, minlength=len(phases)).clamp_min(1)
+        return moved, float(((phases.abs() - DEVIATIONS * counts.sqrt()) / counts).max())
 
     def without(self, *names: str) -> "Recording":
         return replace(

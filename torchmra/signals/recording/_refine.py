@@ -20,6 +20,7 @@ from ._grow import Growth
 from ._inspect import Climbed, Inspector
 from ._plain import Tuning, paper_climb, paper_stepper
 from ._recording import Recording
+from ._split import split_classes
 from ._verdict import Verdict, judge
 from ._witness import with_loud_rows
 
@@ -78,6 +79,14 @@ class Refinement:
         return Adaptation(
             self.inspector, rows, count, self.allowed, known if model == "auto" else model
         )
+
+    def with_all_classes(self, start: Recording, K: int) -> Recording:
+        """With the spare or idle ones of ``K`` classes put to use, if the rows call for it."""
+        split = split_classes(self.inspector, self.rows, start, K)
+        if split is None:
+            return start
+        # What the missing class left may have passed for a nuisance.
+        return split if split.is_plain else self.adaptation().run_with_care(split)
 
     def run(
         self, start: Recording, source: Source, survey: Survey, vouched: bool

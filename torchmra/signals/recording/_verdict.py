@@ -33,6 +33,8 @@ from ._recording import Recording, read_findings
 _HARMLESS_SHARE = 1e-3
 # A signal with this share of its energy in one sample is a spike.
 _ONE_SAMPLE = 0.7
+# Gains that vary this much less stand in for gains of another distribution.
+_NARROWER, _STEPS, _SLACK = 0.8, 4, 0.05
 
 _LOOKALIKES = "The rows that no signal explains resemble one another: raise K."
 _MANY_OUTLIERS = "{:.0%} of the rows are unlike any signal: raise K."
@@ -93,6 +95,8 @@ def judge(
     if doubt is None and could_be_noise(rows, residuals, count, inspector.options.backend):
         doubt = Doubt(NO_SIGNAL, 1.0)
     named = {name: findings[name] for name in OUTLIER_NAMES - {"heavy_tails"} if name in findings}
+    if doubt is None and "gain" in recording.findings and len(signals) > 1:
+        error = math.hypot(error, _reliance_on_gains(inspector, rows[: analysed // 4], recording))
     verdict = Verdict(True, error, misfit, None, named if screens else {}, tuple(missing))
     if doubt is None:
         return verdict
@@ -107,6 +111,21 @@ def find_doubt(inspector: Inspector, rows: Tensor, residuals: Residuals) -> Doub
     if lookalikes(rows, residuals, inspector.generator, inspector.options.backend) is not None:
         return Doubt(_LOOKALIKES)
     return dependence(residuals)
+
+
+def _reliance_on_gains(inspector: Inspector, rows: Tensor, recording: Recording) -> float:
+    """The share of rows that change class if the gains are taken to vary less, by class energy.
+
+    Gains are not quite Gaussian. Where classes differ in little but size, that misplaces rows, and
+    each signal is off by about its share of them.
+    """
+    narrower = Finding(_NARROWER * recording.findings["gain"].size)
+    starts = recording, replace(recording, findings={**recording.findings, "gain": narrower})
+    ends = [inspector.climb(inspector.passes(rows), start, _STEPS, _SLACK) for start in starts]
+    first, second = (end.recording.parameters for end in ends)
+    moved = (first.weights - second.weights) / first.weights.maximum(second.weights).clamp_min(1e-9)
+    energies = first.signals.var(1)
+    return math.sqrt(energies @ moved.square() / energies.sum().clamp_min(1e-300))
 
 
 def _are_harmless(residuals: Residuals, square: float) -> bool:
