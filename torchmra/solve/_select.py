@@ -173,23 +173,22 @@ class Selection:
     def _simplified(
         self, found: Candidate, will_do: Callable[[Candidate, Candidate], bool]
     ) -> Candidate:
-        doubtful = list(reversed(found.search.run.problem.nuisances))
-        again = True
-        while doubtful and again:
+        untried = found.search.run.problem.nuisances[::-1]
+        while untried:
             start, undecided = found, []
-            for nuisance in doubtful:
-                found, was_loose = self._without(nuisance, found, will_do)
-                if was_loose:
+            for nuisance in untried:
+                found, is_open = self._without(nuisance, found, will_do)
+                if is_open:
                     undecided.append(nuisance)
-            # A trial that other nuisances have spoilt gets another chance once some are gone.
-            doubtful, again = undecided, found is not start
+            # The others may have spoilt those trials, so they are repeated once some are gone.
+            untried = () if found is start else tuple(undecided)
         return found
 
     def _without(
         self, nuisance: Nuisance, found: Candidate, will_do: Callable[[Candidate, Candidate], bool]
     ) -> tuple[Candidate, bool]:
-        """The fit without ``nuisance`` or with less of it; whether a loose trial left that open."""
-        was_loose = False
+        """The fit without ``nuisance`` or with less of it; whether it stays for no clear reason."""
+        is_open = False
         # Doing without it is tried first, since that spares trying its simpler forms.
         for form in (None, *_simpler_forms(nuisance)):
             if self.plain.clock.expired():
@@ -199,8 +198,9 @@ class Selection:
             run = self._run(found.screen, tuple(filter(None, kept)), (nuisance,))
             if will_do(trial := Candidate(found.search.moved_to(run), found.screen), found):
                 return trial, False
-            was_loose = was_loose or trial.is_loose
-        return found, was_loose
+            is_close = trial.misfit < _WORTH_KEEPING * found.misfit
+            is_open = is_open or (is_close and not trial.search.best.trust.symptoms)
+        return found, is_open
 
     def _explains(self, trial: Candidate, before: Candidate) -> bool:
         return trial.search.fits and not trial.search.best.trust.symptoms
