@@ -28,8 +28,8 @@ def fits(kind, refine, draw=draw_signals):
         yield error(truth, result.signals), result, seconds
 
 
-def report(label, kind, names):
-    for refine in (False, True):
+def report(label, kind, names, refinements=(False, True)):
+    for refine in refinements:
         errors, results, times = zip(*fits(kind, refine), strict=True)
         ratios = [own / result.expected_error for own, result in zip(errors, results, strict=True)]
         print(
@@ -46,7 +46,8 @@ def modelled():
         report(kind, kind, names)
     report("large class", {"large_class"}, set())
     report("large class and junk", {"large_class", "junk"}, {"junk"})
-    report("ramp and uneven shifts", {"ramp", "uneven_shifts"}, {"ramp", "uneven_shifts"})
+    only_em = {"ramp", "uneven_shifts"}
+    report("ramp and uneven shifts", only_em, only_em, ["auto"])
 
 
 def count_beliefs(label, runs):

@@ -57,6 +57,8 @@ class Nuisance:
     """A nuisance's effect on the moments. By default it has none."""
 
     name: ClassVar[str]
+    slight: ClassVar[float] = 0.0
+    """Under this size, its symptoms alone are no reason to allow for it."""
 
     def describe(self, size: float) -> str:
         """A few words for the summary."""

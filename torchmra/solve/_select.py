@@ -189,6 +189,7 @@ class Selection:
     ) -> tuple[Candidate, bool]:
         """The fit without ``nuisance`` or with less of it; whether it stays for no clear reason."""
         is_open = False
+        is_slight = found.search.best.reading.sizes[nuisance.name] < nuisance.slight
         # Doing without it is tried first, since that spares trying its simpler forms.
         for form in (None, *_simpler_forms(nuisance)):
             if self.plain.clock.expired():
@@ -196,7 +197,8 @@ class Selection:
             current = found.search.run.problem.nuisances
             kept = [form if own is nuisance else own for own in current]
             run = self._run(found.screen, tuple(filter(None, kept)), (nuisance,))
-            if will_do(trial := Candidate(found.search.moved_to(run), found.screen), found):
+            trial = Candidate(found.search.moved_to(run), found.screen)
+            if will_do(trial, found) or (is_slight and trial.search.fits):
                 return trial, False
             is_close = trial.misfit < _WORTH_KEEPING * found.misfit
             is_open = is_open or (is_close and not trial.search.best.trust.symptoms)

@@ -42,6 +42,7 @@ class Colour(SignalNuisance):
 
     name = "coloured"
     in_moments = True
+    slight = 1.08
 
     def describe(self, size: float) -> str:
         return f"the noise is coloured, over a range of {10 * math.log10(size):.1f} dB"

@@ -30,6 +30,7 @@ class Gain(SignalNuisance):
 
     name = "gain"
     in_moments = True
+    slight = 0.04
 
     def describe(self, size: float) -> str:
         return f"rows vary in gain by {size:.0%}"
