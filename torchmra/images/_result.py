@@ -59,6 +59,10 @@ class ImageResult(Result):
     def _advice(self) -> list[str]:
         return ["The images must be centred, of a few views, without a CTF, and in white noise."]
 
+    def _remedy(self, more: float) -> str:
+        # Detail rises above the noise more slowly than sampling errors fall.
+        return f"add at least {more:,.0f} more images"
+
 
 def image_figure(result: ImageResult) -> "Figure":
     from ._figures import draw_images

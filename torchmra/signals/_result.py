@@ -129,5 +129,6 @@ class FitResult(Result):
             "Spikes, junk, ramps or shapes that vary may need the rows: fit those, with --refine."
         ]
 
-    def _remedy(self) -> str:
-        return "" if self.passes and self.sample_count is None else ", or --refine"
+    def _remedy(self, more: float) -> str:
+        saw_all = self.passes and self.sample_count is None
+        return super()._remedy(more) + ("" if saw_all else ", or --refine")

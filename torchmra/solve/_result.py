@@ -81,9 +81,9 @@ class Result:
         """For a fit that does not explain the data."""
         return []
 
-    def _remedy(self) -> str:
-        """What would lower a large error, beside more observations."""
-        return ""
+    def _remedy(self, more: float) -> str:
+        """For a large error. It takes ``more`` observations if that falls as their root."""
+        return f"add about {more:,.0f} more observations"
 
     def _verdict(self) -> list[str]:
         if self.fits_data is None:
@@ -104,9 +104,7 @@ class Result:
             )
         elif error > GOOD_ERROR and self.count is not None:
             more = float(f"{self.count * ((error / GOOD_ERROR) ** 2 - 1):.2g}")
-            lines.append(
-                f"For {GOOD_ERROR}, add about {more:,.0f} more observations{self._remedy()}."
-            )
+            lines.append(f"For {GOOD_ERROR}, {self._remedy(more)}.")
         return lines
 
 
