@@ -11,23 +11,23 @@ from _common import machine
 
 WORKER = """
 import sys, time, torch, torchmra as mra
-made, folder = None, sys.argv[1]
-torch.manual_seed(0)
+folder, (L, K, N), setup, code = eval(sys.argv[1])
+torch.manual_seed(L)
+x = torch.randn(K, L, dtype=torch.float64)
+y = mra.simulate(x, N, 1.0, seed=0)
+exec(setup)
+for _ in sys.stdin:
+    began = time.perf_counter()
+    eval(code)
+    print(time.perf_counter() - began, flush=True)
+"""
+OTHER_SETUP = """
 points = torch.randn(8, 128, requires_grad=True)
 loss = mra.MomentLoss(mra.Moments.from_signals(torch.randn(8, 128)), 0.0)
 exact = mra.Moments.from_signals(torch.randn(10, 100, dtype=torch.float64))
 views = torch.nn.functional.interpolate(torch.randn(1, 4, 12, 12), 65, mode="bicubic")[0]
 views *= (1 - torch.linspace(-1, 1, 65).hypot(torch.linspace(-1, 1, 65)[:, None])).clamp_min(0)
 stack = mra.simulate_images(views, 10_000, 1.0, seed=0)
-for line in sys.stdin:
-    (L, K, N), code = eval(line)
-    if made != (L, K, N):
-        made, random = (L, K, N), torch.Generator().manual_seed(L)
-        x = torch.randn(K, L, dtype=torch.float64, generator=random)
-        y = mra.simulate(x, N, 1.0, seed=0)
-    began = time.perf_counter()
-    eval(code)
-    print(time.perf_counter() - began, flush=True)
 """
 WORK = {
     "pass": "mra.compute_moments(y)",
@@ -37,7 +37,8 @@ WORK = {
     "K='auto'": "mra.fit(y, 'auto', seed=0)",
 }
 OTHER_WORK = {
-    "ten steps of EM": "mra.em(y, K, accelerate=False, max_iter=10, seed=0)",
+    "three steps of EM": "mra.em(y, K, accelerate=False, max_iter=3, seed=0)",
+    "EM to its end": "mra.em(y, K, seed=0)",
     "fit of exact moments": "mra.fit(exact, 10, seed=0)",
     "the loss layer, 300 times": "[loss(points).backward() for _ in range(300)]",
     "pass over .npy": "mra.compute_moments(f'{folder}/y.npy')",
@@ -46,13 +47,19 @@ OTHER_WORK = {
 }
 
 
-def ask(worker, question):
-    print(repr(question), file=worker.stdin, flush=True)
+def ask(worker):
+    print(file=worker.stdin, flush=True)
     return float(worker.stdout.readline())
 
 
-def compare(label, size, code):
-    rounds = [[ask(worker, (size, code)) for worker in workers] for _ in range(7)]
+def compare(label, size, code, setup=""):
+    """In new processes, since memory that earlier work has freed hides the cost of allocating."""
+    command = [sys.executable, "-c", WORKER, repr((scratch, size, setup, code))]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    workers = [subprocess.Popen(command, cwd=folder, **pipes) for folder in folders]
+    rounds = [[ask(worker) for worker in workers] for _ in range(9)]
+    for worker in workers:
+        worker.communicate()
     old, new = (min(times) for times in zip(*rounds, strict=True))
     print(f"{label}: {new:.3f} s, {new / old:.2f} of the other's", flush=True)
 
@@ -60,18 +67,13 @@ def compare(label, size, code):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("checkout", type=Path)
 folders = parser.parse_args().checkout.resolve(), Path(__file__).parents[1]
-pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 print(machine())
 with tempfile.TemporaryDirectory() as scratch:
     rows = np.random.default_rng(0).standard_normal((10**6, 50))
     np.save(f"{scratch}/y.npy", rows)
     np.savetxt(f"{scratch}/y.csv", rows[:50_000], "%.6g", ",")
-    command = [sys.executable, "-c", WORKER, scratch]
-    workers = [subprocess.Popen(command, cwd=folder, **pipes) for folder in folders]
     for size in ((50, 3, 10**6), (63, 3, 50_000), (256, 2, 200_000)):
         for name, code in WORK.items():
             compare(f"(L, K, N) = {size}, {name}", size, code)
     for name, code in OTHER_WORK.items():
-        compare(name, (50, 2, 200_000), code)
-    for worker in workers:
-        worker.communicate()
+        compare(name, (50, 2, 200_000), code, OTHER_SETUP)

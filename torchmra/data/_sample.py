@@ -132,7 +132,9 @@ class Sampler:
         rows = piece.values
         if not len(self._store):
             self._free = np.arange(math.ceil(_SLACK * self._room) + 1)
-            self._store = rows.new_empty(len(self._free), *rows.shape[1:])
+            # NumPy asks for huge pages, which are several times faster to fill.
+            shape, kind = (len(self._free), *rows.shape[1:]), rows[:0].numpy(force=True).dtype
+            self._store = torch.from_numpy(np.empty(shape, kind))
         if (dtype := torch.promote_types(self._store.dtype, rows.dtype)) != self._store.dtype:
             self._store = self._store.to(dtype)
             self._pieces = [_Piece(self._store, p.places, p.tickets) for p in self._pieces]

@@ -1,5 +1,6 @@
 """The pass's work on a batch of signals: the sums of their invariants, by band of energy."""
 
+import threading
 from functools import lru_cache
 
 import numpy as np
@@ -79,9 +80,13 @@ def _transform(space: Space, rows: Tensor, offset: Tensor) -> Transform:
         levels = real_parts(np.full(rows.shape[1], level))
         return Transform(None, levels, _dft_matrix(space, is_complex))
     fft = scipy.fft.fft if is_complex else scipy.fft.rfft
+    # Each thread reuses its block: fresh memory costs more in page faults than the FFT does.
+    scratch = threading.local()
 
     def before(data: Array, places: Array) -> Array:
-        block = np.empty((len(places), data.shape[1]), level.dtype)
+        if len(getattr(scratch, "block", ())) < len(places):
+            scratch.block = np.empty((len(places), data.shape[1]), level.dtype)
+        block = scratch.block[: len(places)]
         _take(data, places, level.item(), block)
         return real_parts(fft(block, norm="ortho", overwrite_x=True))
 

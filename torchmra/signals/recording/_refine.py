@@ -20,7 +20,7 @@ from ._grow import Growth
 from ._inspect import Climbed, Inspector
 from ._plain import Tuning, paper_climb, paper_stepper
 from ._recording import Recording
-from ._split import split_classes
+from ._split import has_spare_class, split_classes
 from ._verdict import Verdict, judge
 from ._witness import with_loud_rows
 
@@ -33,6 +33,8 @@ _SLACK, _MOST_STEPS = 0.02, 300
 _ROUGH_SLACK = 0.3
 # With the moments behind it, the error of this many samples' worth of rows is promised.
 _BEYOND_SAMPLE = 4
+# A fit of the paper's model that the moments bear out is checked on one row in this many.
+_GLANCE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +84,9 @@ class Refinement:
 
     def with_all_classes(self, start: Recording, K: int) -> Recording:
         """With the spare or idle ones of ``K`` classes put to use, if the rows call for it."""
-        split = split_classes(self.inspector, self.rows, start, K)
-        if split is None:
+        if not has_spare_class(start, K):
+            return start
+        if (split := split_classes(self.inspector, self.rows, start, K)) is None:
             return start
         # What the missing class left may have passed for a nuisance.
         return split if split.is_plain else self.adaptation().run_with_care(split)
@@ -141,7 +144,7 @@ class Refinement:
         analysed = self._size(_ANALYSED)
         if vouched and recording.is_plain:
             # A glance will do, where a full check would take as long as EM did.
-            analysed = min(analysed, max(count // 32, self._size(_SEARCHED)))
+            analysed = min(analysed, max(count // _GLANCE, self._size(_SEARCHED)))
             rows = self.sample.rows(analysed)
         else:
             # The model is tested, and its nuisances are measured, on the sample alone.

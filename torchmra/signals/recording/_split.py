@@ -15,6 +15,12 @@ _STEPS, _SLACK = 12, 0.1
 _IDLE = 0.03
 
 
+def has_spare_class(recording: Recording, K: int) -> bool:
+    """Whether one of ``K`` classes is unused or idle."""
+    weights = recording.parameters.weights
+    return len(weights) < K or K * float(weights.min()) < _IDLE
+
+
 def split_classes(
     inspector: Inspector, rows: Tensor, recording: Recording, K: int
 ) -> Recording | None:
@@ -24,9 +30,6 @@ def split_classes(
     falls idle once the junk is set aside, when it may serve better as one half of another.
     """
     weights = recording.parameters.weights
-    has_idle = len(weights) * float(weights.min()) < _IDLE
-    if len(weights) == K and not has_idle:
-        return None
     first = found = _climb(inspector, rows, recording)
     if len(weights) == K:
         found = _climb(inspector, rows, recording.without_class(int(weights.argmin())))
