@@ -11,7 +11,7 @@ from torchmra.data import Source
 from torchmra.monitor import Monitor
 from torchmra.refine import Parameters, Passes
 from torchmra.signals import space_of
-from torchmra.signals.likelihood import Hypotheses, Likelihood, RecordingStepper, draw
+from torchmra.signals.likelihood import Hypotheses, Likelihood, RecordingStepper, blocks, draw
 
 WEIGHTS, VARIANCE, LEVEL = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64), 1.7, 0.3
 
@@ -89,6 +89,22 @@ def test_kernels_and_torch_take_the_same_step_and_draw_the_same(L, dtype, more):
     for backend in BACKENDS:
         drawn = draw(hypotheses, many, torch.Generator().manual_seed(0), backend)
         assert (torch.bincount(drawn.classes, minlength=3) / 4000 - shares).abs().max() < 0.03
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_posterior_stays_on_the_device_of_the_rows(dtype):
+    rows, start, likelihood = setting(10, dtype, degrees=5.0, outlier_margin=3.0)
+    hypotheses = Hypotheses.of(start, likelihood)
+    (block,) = blocks(hypotheses, rows.to("meta"))
+    parts = *vars(block).values(), block.gathered(hypotheses), block.squares(hypotheses)
+    assert all(part.is_meta for part in parts)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+def test_a_gpu_takes_the_step_that_the_cpu_takes():
+    rows, start, likelihood = setting(10, torch.float64, degrees=5.0, outlier_margin=3.0)
+    cpu, gpu = (stepper(own, likelihood, "auto")(start) for own in (rows, rows.cuda()))
+    assert_near(tuple(vars(gpu.end).values()), tuple(vars(cpu.end).values()), 1e-9)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
