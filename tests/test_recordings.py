@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from _recordings import MODELLED, UNMODELLED, draw_signals, error, record, shift
+from _recordings import MODELLED, UNMODELLED, draw_bumps, draw_signals, error, record, shift
 from support import assert_near, gaussian
 
 import torchmra as mra
@@ -171,6 +171,20 @@ def test_smooth_signals_do_not_give_way_to_nuisances_that_are_absent():
 def test_em_finds_signals_too_smooth_for_the_moments():
     truth, rows = record("baseline", 63, 8000, 0.8, seed=8, draw=shapes)
     assert_right(truth, mra.fit(rows, 3, seed=0), 0.06)
+
+
+@pytest.mark.parametrize(
+    ("kind", "L", "options"),
+    [
+        pytest.param("gain", 63, {"N": 1500}, id="too few rows for the moments to show a gain"),
+        pytest.param("gain", 64, {"seed": 2021, "draw": draw_bumps}, id="several minima"),
+        pytest.param("all", 63, {"seed": 1000, "draw": draw_bumps}, id="a class passes for noise"),
+    ],
+)
+def test_a_moment_fit_that_is_far_off_does_not_claim_to_be_near(kind, L, options):
+    truth, rows = record(kind, L, **options)
+    result = mra.fit(rows, 3, refine=False, seed=options.get("seed", 0))
+    assert not result.fits_data or error(truth, result.signals) < 3 * result.expected_error
 
 
 def test_the_error_allows_for_classes_that_differ_in_little_but_size():

@@ -59,6 +59,8 @@ class Nuisance:
     name: ClassVar[str]
     slight: ClassVar[float] = 0.0
     """Under this size, its symptoms alone are no reason to allow for it."""
+    hides_classes: ClassVar[bool] = False
+    """Whether a class with a faint bispectrum can pass for it."""
 
     def describe(self, size: float) -> str:
         """A few words for the summary."""

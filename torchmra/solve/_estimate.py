@@ -9,6 +9,8 @@ from torch import Tensor
 from ..model import squared
 from ..moments import Space
 from ._problem import Mixture
+from ._result import GOOD_ERROR
+from ._rivals import rival_distance
 from ._search import Search
 
 # A class is a wild row if it has fewer observations than this, and than this share of the average.
@@ -61,6 +63,8 @@ class Estimate:
         starts, error = search.starts.mixtures, trust.expected_error
         if error is not None and problem.count is not None:
             error *= merging_factor(run.options.K, len(weights), problem.count, space)
+            if trust.fits_data and error > GOOD_ERROR:
+                error = max(error, rival_distance(search))
         if unique < len(weights) or not problem.has_room_for(len(weights)):
             error = math.inf
         return cls(

@@ -24,6 +24,10 @@ _WORTH_KEEPING = 2.0
 _RESCREENS = 2
 # A hasty fit is given up if its misfit is above this.
 _HOPELESS = 5.0
+# With a smaller expected error than this, a class that passed for noise would show.
+_ROOM_TO_HIDE = 0.1
+
+_HIDDEN_CLASS = "A signal is spare, and may have passed for noise: lower K, or refine."
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +131,11 @@ class Selection:
 
     def doubt(self, candidate: Candidate) -> str | None:
         spare = candidate.search.starts.objective.K - candidate.search.best.mixture.K
-        return self.witness.doubt(candidate.estimate, spare)
+        if doubt := self.witness.doubt(candidate.estimate, spare):
+            return doubt
+        can_hide = any(own.hides_classes for own in candidate.search.run.problem.nuisances)
+        is_vague = (candidate.estimate.expected_error or 0.0) > _ROOM_TO_HIDE
+        return _HIDDEN_CLASS if spare and can_hide and is_vague else None
 
     def _rich(self, K: int, screens: Sequence[Screen]) -> Candidate:
         tried = []

@@ -42,6 +42,7 @@ class Colour(SignalNuisance):
 
     name = "coloured"
     in_moments = True
+    hides_classes = True
     slight = 1.08
 
     def describe(self, size: float) -> str:

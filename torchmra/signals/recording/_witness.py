@@ -43,11 +43,14 @@ _VAGUE = 0.05
 _GRID_BLUR = 0.004
 # The classes' shares of the rows may be this much further from the weights.
 _SHARES = 0.05
+# Gains that are left out move the signals by about this many times their variance.
+_GAIN_BIAS = 2.0
 
 _OTHER_SHARES = "The rows do not fall into these classes in the shares that the weights give."
 _OUTLIERS_KEPT = "Some rows are unlike any signal, yet were not set aside."
 _NO_BETTER = "Noise with the same spectrum explains the rows better than these signals do."
 _RAMP = "The rows drift from end to end, which only EM can allow for."
+_GAIN = "The rows vary in gain by {:.0%}, which this fit leaves out: name it, or refine."
 _DRIFTS = "The aligned rows average to signals that are {:.1%} away from these."
 
 
@@ -111,6 +114,9 @@ class SampleWitness(Witness):
             return _NO_BETTER
         if "ramp" in recording.findings:
             return _RAMP
+        gain = read_findings(residuals, ["gain"]).get("gain")
+        if gain and "gain" not in estimate.nuisances and _GAIN_BIAS * gain.size**2 > error:
+            return _GAIN.format(gain.size)
         if not estimate.outliers and residuals.draws.outliers.double().mean() > _RARE:
             return _OUTLIERS_KEPT
         if _shares_differ(start.parameters.weights, residuals.classes, error):
