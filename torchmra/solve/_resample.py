@@ -12,7 +12,7 @@ from ._problem import Mixture, Problem, white_noise
 
 # Errors shrink as 1 / sqrt(N), so a few observations and a rescaling stand in for all of them.
 _ROWS = 512
-# Coefficients that are drawn at a time.
+# Coefficients that are drawn, or entries that are corrected, at a time.
 _BLOCK = 1 << 19
 
 
@@ -68,10 +68,9 @@ def sampling_errors(
     step = max(_BLOCK // (size * table.coefficients), 1)
     sizes = [min(step, replicates - first) for first in range(0, replicates, step)]
     blocks = (rows(n * size).unflatten(0, (n, size)) for n in sizes)
-    means = torch.cat([sum_blocks(table, block, backend) for block in blocks]) / size
-    errors = (means - means.mean(0)) * math.sqrt(
-        size / problem.count * replicates / (replicates - 1)
-    )
+    errors = torch.cat([sum_blocks(table, block, backend) for block in blocks]) / size
+    errors -= errors.mean(0)
+    errors *= math.sqrt(size / problem.count * replicates / (replicates - 1))
     if resampler is not None and len(resampler.corrected):
         corrected = target.whiten(resampler.corrected.to(device))
         for error in errors:
@@ -79,5 +78,7 @@ def sampling_errors(
             own = resampler.correction_error * signs.to(device)
             error += sum_coefficients(table, corrected, backend, own)
     # The fit takes the bias from the measured means, so each replicate takes it from its own.
-    bias = table.noise_bias(errors, reading.noise)
-    return errors - (bias - table.noise_bias(torch.zeros_like(errors[0]), reading.noise))
+    common = table.noise_bias(torch.zeros_like(errors[0]), reading.noise)
+    for part in errors.split(max(_BLOCK // table.entries, 1)):
+        part -= table.noise_bias(part, reading.noise) - common
+    return errors
