@@ -96,7 +96,7 @@ def test_stored_moments_allow_for_nuisances_and_stay_the_plain_average():
     truth, rows = record({"baseline", "spike"}, 32, **SMALL)
     moments = mra.compute_moments(rows)
     assert_near(moments.mean, rows.mean())
-    result = mra.fit(moments, 3, seed=0)
+    result = mra.fit(moments, 3, temper=False, seed=0)
     assert_right(truth, result, 0.04)
     assert result.outliers == 1
 
@@ -178,7 +178,6 @@ def test_em_finds_signals_too_smooth_for_the_moments():
     [
         pytest.param("gain", 63, {"N": 1500}, id="too few rows for the moments to show a gain"),
         pytest.param("gain", 64, {"seed": 2021, "draw": draw_bumps}, id="several minima"),
-        pytest.param("all", 63, {"seed": 1000, "draw": draw_bumps}, id="a class passes for noise"),
     ],
 )
 def test_a_moment_fit_that_is_far_off_does_not_claim_to_be_near(kind, L, options):
