@@ -3,7 +3,15 @@
 from ._loss import InvariantLoss
 from ._nuisance import Allowance, Nuisance, Reading
 from ._simplex import Simplex, from_weights, import_geoopt, to_weights
-from ._target import Target, Weighting, plain_target, squared, whitened_target, whitened_weights
+from ._target import (
+    Target,
+    Weighting,
+    as_reals,
+    plain_target,
+    squared,
+    whitened_target,
+    whitened_weights,
+)
 
 __all__ = [
     "Allowance",
@@ -13,6 +21,7 @@ __all__ = [
     "Simplex",
     "Target",
     "Weighting",
+    "as_reals",
     "from_weights",
     "import_geoopt",
     "plain_target",

@@ -80,3 +80,8 @@ def whitened_weights(table: Table, like: Tensor) -> Tensor:
 def squared(values: Tensor) -> Tensor:
     """``|values|^2``, which unlike ``abs() ** 2`` has all its derivatives at zero."""
     return (values * values.conj()).real
+
+
+def as_reals(values: Tensor) -> Tensor:
+    """Real numbers alone: each complex one takes two places on the last axis."""
+    return torch.view_as_real(values).flatten(-2) if values.is_complex() else values

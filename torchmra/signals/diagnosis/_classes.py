@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...model import as_reals
 from .._metrics import shift_signals
 from ..likelihood import Draws
 from ._residuals import Residuals
@@ -19,7 +20,7 @@ def class_likelihood(rows: Tensor, draws: Draws) -> float:
     Cutting a smooth range of shapes in two gains little under it, and a true class gains much.
     """
     aligned = shift_signals(rows - rows.mean(1, keepdim=True), -draws.shifts)
-    aligned = torch.view_as_real(aligned).flatten(1) if aligned.is_complex() else aligned
+    aligned = as_reals(aligned)
     aligned, classes = aligned[~draws.outliers], draws.classes[~draws.outliers]
     count, reals = aligned.shape
     rank, total = min(_RANK, reals // 4), 0.0
@@ -37,7 +38,7 @@ def class_likelihood(rows: Tensor, draws: Draws) -> float:
 
 def best_split(residuals: Residuals) -> tuple[int, Tensor]:
     """The class whose rows vary most beyond noise in one direction, and that variation ``(L,)``."""
-    space, noise = residuals.likelihood.space, torch.view_as_real(residuals.noise).flatten(1)
+    space, noise = residuals.likelihood.space, as_reals(residuals.noise)
     found = []
     for k in residuals.classes.unique().tolist():
         own = noise[residuals.classes == k]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...model import squared
+from ...model import as_reals, squared
 from ._residuals import Residuals
 
 # Deviations at which a test objects. Chance alone goes that far about once in a million.
@@ -37,7 +37,7 @@ class Structure(NamedTuple):
 def structure(residuals: Residuals) -> Structure:
     """A missing class, or a shape that varies, leaves too much variance in some direction."""
     noise = residuals.noise * (2 / squared(residuals.noise).mean(0)).sqrt()
-    noise, signals = torch.view_as_real(noise).flatten(1), residuals.parameters.signals
+    noise, signals = as_reals(noise), residuals.parameters.signals
     misfit, excess, reals = 1.0, 0.0, noise.shape[1]
     for k in range(len(signals)):
         members = (residuals.classes == k) & residuals.calm

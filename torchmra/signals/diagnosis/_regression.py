@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...model import squared
+from ...model import as_reals, squared
 from .._space import SignalSpace
 from ..likelihood import Likelihood, unit_ramp
 
@@ -71,7 +71,7 @@ class Regression:
         freedom = 2 * values.shape[1] - self._basis.shape[1]
         for _ in range(3):
             scale = (2 / spectrum).sqrt()
-            basis, white = _reals(self._basis * scale), _reals(values * scale)
+            basis, white = as_reals(self._basis * scale), as_reals(values * scale)
             gram = basis @ basis.mT
             ridge = 1e-9 * gram.diagonal(0, 1, 2) + 1e-30 * gram.mean().abs() + 1e-200
             spread = torch.linalg.inv(gram + ridge.diag_embed())
@@ -107,7 +107,7 @@ class Regression:
         space, shapes = self._likelihood.space, self._shapes
         # A real row's coefficients stand for their conjugates too.
         norm = squared(self._ramps[0]).sum() * (1 if space.is_complex else 2)
-        probe = _reals(self._ramps * (2 / (norm * scale))).unsqueeze(1)
+        probe = as_reals(self._ramps * (2 / (norm * scale))).unsqueeze(1)
         probe = probe - probe @ basis[:, :shapes].mT @ spread[:, :shapes] @ basis
         # For complex rows that is twice the ramp's real part, whose square is twice the whole.
         share = 0.5 if space.is_complex else 1.0
@@ -137,10 +137,6 @@ class Regression:
 
 def ramp_coefficients(space: SignalSpace) -> Tensor:
     return space.analyse(unit_ramp(space.L) + 0j if space.is_complex else unit_ramp(space.L))
-
-
-def _reals(values: Tensor) -> Tensor:
-    return torch.view_as_real(values).flatten(-2)
 
 
 def _complex(values: Tensor) -> Tensor:

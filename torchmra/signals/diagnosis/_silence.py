@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Backend
-from ...model import squared
+from ...model import as_reals, squared
 from ...refine import Parameters
 from ..likelihood import Hypotheses, draw
 from ._doubts import DEVIATIONS
@@ -67,7 +67,7 @@ def _as_stationary_noise(
 
 def _gain_in_noise(rows: Tensor, residuals: Residuals, backend: Backend) -> float:
     """The most that the fit gains over stationary noise, in Gaussian rows of this covariance."""
-    parts = _parts(rows - residuals.likelihood.level)
+    parts = as_reals(rows - residuals.likelihood.level)
     variances, axes = torch.linalg.eigh(parts.T @ parts / len(parts))
     white = torch.randn(parts.shape, dtype=parts.dtype, generator=torch.Generator())
     noise = white @ (axes * variances.clamp_min(0).sqrt()).T
@@ -80,7 +80,7 @@ def _gain_in_noise(rows: Tensor, residuals: Residuals, backend: Backend) -> floa
 
 def _as_any_noise(rows: Tensor) -> Tensor:
     """Each row's log likelihood under the Gaussian about zero that suits them best."""
-    parts = _parts(rows)
+    parts = as_reals(rows)
     count, reals = parts.shape
     variances, axes = torch.linalg.eigh(parts.T @ parts / count)
     # An empty direction, as of centred rows, would make any density infinite.
@@ -92,7 +92,3 @@ def _as_any_noise(rows: Tensor) -> Tensor:
 
 def _log_likelihoods(hypotheses: Hypotheses, rows: Tensor, backend: Backend) -> Tensor:
     return draw(hypotheses, rows, torch.Generator(), backend).evidence + hypotheses.log_normaliser
-
-
-def _parts(rows: Tensor) -> Tensor:
-    return torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows

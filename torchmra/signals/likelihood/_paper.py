@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._checks import Backend, in_double, with_precision
 from ..._native import fft_radices, use_kernels
+from ...model import as_reals
 from ...refine import Parameters
 from ._long import correlation_sums
 from ._short import posterior_sums
@@ -56,7 +57,7 @@ class Posterior:
         if short:
             samples = torch.arange(self.L)
             shifted = templates[:, (samples - samples[:, None]) % self.L]
-            self._matrix = _parts(shifted.flatten(0, 1)).to(device)
+            self._matrix = as_reals(shifted.flatten(0, 1)).to(device)
             self._biases = self._biases.repeat_interleave(self.L)
         else:
             self._spectra = self._forward(templates.to(device)).conj().resolve_conj() / self.L
@@ -69,7 +70,7 @@ class Posterior:
             rows = with_precision(batch[start : start + step], self.dtype) - self._level
             spectra = None
             if self._matrix is not None:
-                logits = torch.addmm(self._biases, _parts(rows), self._matrix.T)
+                logits = torch.addmm(self._biases, as_reals(rows), self._matrix.T)
             else:
                 spectra = self._forward(rows)
                 products = spectra[:, None] * self._spectra
@@ -100,7 +101,7 @@ class Posterior:
     def _block_sums(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
         if block.spectra is None:
             flat = block.probabilities.flatten(1)
-            return flat.T @ _parts(block.rows), flat.sum(0), block.evidence.sum()
+            return flat.T @ as_reals(block.rows), flat.sum(0), block.evidence.sum()
         spectra = self._forward(block.probabilities)
         masses = spectra[..., 0].real.sum(0)
         sums = spectra.mul_(block.spectra.conj_physical_()[:, None]).sum(0)
@@ -147,7 +148,3 @@ def log_normaliser(parameters: Parameters, energy: float) -> float:
     L = parameters.signals.shape[1]
     reals, precision = L * (1 + parameters.signals.is_complex()), parameters.precision
     return (reals * math.log(precision / (2 * math.pi)) - precision * energy) / 2 - math.log(L)
-
-
-def _parts(values: Tensor) -> Tensor:
-    return torch.view_as_real(values).flatten(-2) if values.is_complex() else values
