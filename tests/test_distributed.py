@@ -31,6 +31,18 @@ del wrapped
 dist.destroy_process_group()
 """
 
+# Gloo's usual half hour is cut to a second, which the search outlasts.
+SLOW_SEARCH = """
+import datetime, sys, time, torch
+from torchmra.cli import main
+from torchmra.signals import SignalPipeline
+
+torch.distributed.distributed_c10d.default_pg_timeout = datetime.timedelta(seconds=1)
+search = SignalPipeline.search
+SignalPipeline.search = lambda *own: time.sleep(1.5) or search(*own)
+sys.exit(main())
+"""
+
 
 def torchrun(ranks, *words):
     command = [
@@ -74,9 +86,10 @@ def test_two_ranks_give_the_moments_of_one_process():
     )
 
 
-def test_three_ranks_give_the_refined_fit_of_one_process():
+def test_three_ranks_wait_for_the_search_and_give_the_refined_fit_of_one_process(tmp_path):
+    (tmp_path / "job.py").write_text(SLOW_SEARCH)
     words = ["fit", "a.npy", "b.csv", "-K", "2", "--refine", "--seed", "0", "--out", "o"]
-    done = torchrun(3, "-m", "torchmra", *words)
+    done = torchrun(3, "job.py", *words)
     assert done.returncode == 0, done.stderr
     alone = mra.fit(ROWS, 2, refine=True, seed=0)
     assert_near(mra.FitResult.load("o/result.npz").signals - 100, alone.signals - 100)

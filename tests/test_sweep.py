@@ -1,4 +1,6 @@
+import argparse
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +10,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
-from torchmra.sweep import _job
+from torchmra.sweep import _app, _job
 
 GRID = [
     "sweep",
@@ -86,3 +88,86 @@ def test_each_cell_has_one_row_of_hparams(run):
         start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
         assert metadata.parse_session_start_info_plugin_data(start).hparams["K"].number_value == K
         assert events.Scalars("result/relative_error")[0].value < 1e-6
+
+
+@pytest.mark.parametrize("choice", ["known_weights_quick,unknown_weights_quick", "glob(*ts_quick)"])
+def test_a_swept_group_brings_its_own_grid_and_folder(run, choice):
+    status, output, _ = run("sweep", f"experiment={choice}", "L=8", "shards=2")
+    assert (status, output.count("3 cells done, 0 failed, 0 missing")) == (0, 2)
+    folders = sorted(path.name for path in Path("sweeps").iterdir())
+    assert folders == ["known_weights_quick", "unknown_weights_quick"]
+
+
+def test_the_keys_that_set_the_jobs_can_be_swept(run):
+    words = "L=[8],[9,10]", "K=1", "shards=1,2", "out=s/${now:%f}"
+    assert run("sweep", *words)[0] == 0
+    assert len(list(Path("s").glob("*/cells/*/*.json"))) == 3
+
+
+def test_a_config_of_ones_own_is_planned_too(run, monkeypatch):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/a.yaml").write_text("# @package _global_\nexperiment: {name: a}\nL: [8]")
+    monkeypatch.setattr(_app, "run_job", lambda config: None)
+    status, output, _ = run("sweep", "--config-dir", "mine", "experiment=a,custom")
+    assert (status, output.count("0 cells done, 0 failed, 1 missing")) == (1, 2)
+
+
+def test_a_bad_value_of_a_later_job_stops_the_sweep_at_once(run):
+    status, _, errors = run("sweep", "L=8", "optimizer.restarts=2,0", "out=s")
+    assert (status, Path("s").exists()) == (1, False)
+    assert "restarts must be at least 1" in errors
+
+
+def test_a_shard_by_hand_answers_for_its_own_cells(run):
+    status, output, _ = run("sweep", "L=8,9", "K=1", "shard=1", "out=s")
+    assert status == 0
+    assert "1 cells done, 0 failed, 0 missing" in output
+    assert "still lacks 1 cells" in output
+
+
+def test_hydras_flags_pass_the_checks_of_python_3_14(run, monkeypatch):
+    container = argparse.ArgumentParser.__mro__[2]
+    add = container.add_argument
+
+    def strict(*names, **options):
+        assert isinstance(options.get("help") or "", str)
+        return add(*names, **options)
+
+    monkeypatch.setattr(container, "add_argument", strict)
+    assert run("sweep", "L=8", "K=1")[0] == 0
+
+
+# Slurm's commands for one job, which is told that its time is up during its first cell.
+SLURM = {
+    "sbatch": """export SLURM_JOB_ID=7 SLURM_JOB_NODELIST=here
+        job=$(sed s/%j/7/g "$1")
+        (TIME_IS_UP=1 bash -c "$job"; [[ -e requeued ]] && bash -c "$job"; touch over) &> log &
+        echo Submitted batch job 7""",
+    "srun": 'shift 5; exec "$@"',
+    "scontrol": "touch requeued",
+    "sacct": "echo 'JobID|State'; [[ -e over ]] && echo '7|COMPLETED' || echo '7|RUNNING'",
+}
+OUT_OF_TIME = """
+import os, signal
+if "TIME_IS_UP" in os.environ:
+    from torchmra.sweep import _job
+    _job.run_cell = lambda *own: signal.raise_signal(signal.SIGUSR2)
+"""
+
+
+@pytest.mark.parametrize(
+    ("limit", "status", "words"),
+    [([], 0, "1 cells done"), (["hydra.launcher.max_num_timeout=0"], 1, "0 failed, 1 missing")],
+)
+def test_a_slurm_job_that_times_out_is_requeued(run, monkeypatch, tmp_path, limit, status, words):
+    for name, script in SLURM.items():
+        Path(name).write_text(f"#!/bin/bash\n{script}\n")
+        Path(name).chmod(0o755)
+    Path("sitecustomize.py").write_text(OUT_OF_TIME)
+    for variable in ("PATH", "PYTHONPATH"):
+        monkeypatch.setenv(variable, str(tmp_path), prepend=os.pathsep)
+    found = run("sweep", "L=8", "K=1", "launcher=submitit", "hydra.launcher.timeout_min=5", *limit)
+    assert found[0] == status
+    assert words in found[1]
+    assert "this job is timed-out" in Path("log").read_text()
+    assert Path("requeued").exists() == (status == 0)

@@ -8,3 +8,5 @@ hydra:
     cpus_per_task: ${threads}
     mem_gb: 4
     timeout_min: 240
+    # A job that times out is requeued this often, and goes on from the cell that it was in.
+    max_num_timeout: 20

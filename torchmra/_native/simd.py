@@ -2,7 +2,6 @@
 
 The kernels' inner loops are short and write to arrays that might overlap, which defeats automatic
 vectorisation. LLVM maps these explicit vectors onto whatever registers the processor has.
-Numba's cache does not notice edits in this folder: delete the ``*.nbi`` files after one.
 """
 
 import math

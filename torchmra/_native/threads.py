@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache, partial
 from itertools import pairwise
 from typing import TypeVar, cast
@@ -11,6 +11,7 @@ import numba
 import torch
 
 from .._checks import Backend
+from .cache import keep_on_disk
 from .team import run_on_team
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -24,10 +25,9 @@ def kernel(function: _Function) -> _Function:
     """Compile on first use, without the GIL, cached on disk wherever a folder is writable."""
     # Sums may be reordered, but NaN and infinity keep their meaning: input checks rely on it.
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    keep_on_disk(compiled)
+    return cast(_Function, compiled)
 
 
 def use_kernels(backend: Backend, device: torch.device) -> bool:
@@ -58,11 +58,23 @@ def split(
         results = run_on_team([partial(task, *bounds) for bounds in (first, *rest)])
         if results is not None:
             return results
-    futures = [_pool(os.getpid()).submit(task, *bounds) for bounds in rest]
+    futures = [_begun(partial(task, *bounds)) for bounds in rest]
     try:
         return [task(*first), *(future.result() for future in futures)]
     finally:
         wait(futures)
+
+
+def _begun(job: Callable[[], _Result]) -> Future[_Result]:
+    try:
+        return _pool(os.getpid()).submit(job)
+    except RuntimeError as error:
+        # Pools refuse work once the main thread has ended, though other threads may go on.
+        if "shutdown" not in str(error):
+            raise
+    done: Future[_Result] = Future()
+    done.set_result(job())
+    return done
 
 
 @cache

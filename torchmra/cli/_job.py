@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -15,6 +16,9 @@ from ..data import FileSet, ObservationFiles, Source
 from ..formats import listed
 
 _MOST_NOTES = 8
+# The other ranks wait while the leader searches; one that is lost is noticed at once all the same.
+# Sockets count their timeouts in 31 bits of milliseconds, which hold no more than this.
+_PATIENCE = timedelta(days=24)
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ def joined() -> Iterator[Job]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield Job()
         return
-    dist.init_process_group("gloo")
+    dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
         yield Job(sharded=True, leads=dist.get_rank() == 0)
     except RuntimeError as error:

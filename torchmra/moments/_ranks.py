@@ -22,7 +22,7 @@ def reduce_sums(own: Sums | None, space: Space, group: "dist.ProcessGroup | None
     if not any(headers):
         raise ValueError("No rank has any observations; call update(batch) first.")
     pivots, bands, tallies = zip(*filter(None, headers), strict=True)
-    device = "cuda" if dist.get_backend(group) == "nccl" else "cpu"
+    device = _device_of(group)
 
     def reduce(key: int | None, tally: Tally) -> Sums:
         share = torch.zeros(space.table.entries, dtype=torch.cdouble)
@@ -36,3 +36,9 @@ def reduce_sums(own: Sums | None, space: Space, group: "dist.ProcessGroup | None
         return reduce(None, sum(tallies, Tally()))
     keys = sorted({key for band in bands for key in band})
     return from_bands({k: reduce(k, sum((b[k] for b in bands if k in b), Tally())) for k in keys})
+
+
+def _device_of(group: "dist.ProcessGroup | None") -> str:
+    """The CPU if the group can send from there, and else the current device of its kind."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    return "cpu" if "cpu" in kinds else kinds[0]

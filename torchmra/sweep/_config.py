@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import random
 from dataclasses import asdict, dataclass, field
 from itertools import product
 from typing import Any, cast
@@ -109,6 +110,16 @@ class Config:
             return cells
         return [c for c in cells if max_identifiable(c.L, self.model.known_weights) >= c.K]
 
+    def shard_count(self) -> int:
+        return min(self.shards, len(self.cells()))
+
+    def share(self) -> list[Cell]:
+        """The cells of this ``shard``."""
+        cells, count = self.cells(), self.shard_count()
+        # The hard cells of a grid lie in a pattern; a fixed shuffle spreads them over the jobs.
+        random.Random(0).shuffle(cells)
+        return cells[self.shard :: count] if self.shard < count else []
+
     def fit_options(self, K: int, **known: Any) -> FitOptions:
         optimizer = asdict(self.optimizer)
         optimizer["optimizer"] = optimizer.pop("name")
@@ -140,6 +151,7 @@ def validated(composed: DictConfig) -> Config:
     check_count(config.experiment.em_passes, "experiment.em_passes")
     check_count(config.threads, "threads")
     check_count(config.shards, "shards")
+    check_count(config.shard, "shard", 0)
     if config.data.N is not None:
         check_count(config.data.N, "data.N")
     elif config.experiment.methods != ["moments"]:
@@ -162,21 +174,12 @@ def _check_images(config: Config) -> None:
 
 def register() -> None:
     """Make the schema and the resolvers of ``conf/`` known in this process."""
-
-    def shard_count(*, _root_: DictConfig) -> int:
-        cells = 1
-        for axis in AXES:
-            replaced = axis == "sigma" and _root_.snr
-            cells *= len(_root_.snr if replaced else _root_[axis])
-        return max(min(cells, int(_root_.shards)), 1)
-
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     ConfigStore.instance().store("schema", Config)
     resolvers: dict[str, Any] = {
         "range": lambda *bounds: list(range(*bounds)),
-        "shard_count": shard_count,
         "worker_count": lambda threads: max(cores // max(threads, 1), 1),
     }
     for name, resolver in resolvers.items():

@@ -1,6 +1,5 @@
 """One Hydra job: its share of the cells, each stored as it ends."""
 
-import random
 import shutil
 import sys
 import traceback
@@ -11,6 +10,7 @@ from pathlib import Path
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
+from submitit.core.utils import UncompletedJobError
 
 from ..monitor import Monitor
 from ._cell import cell_seed, draw_truth, numbers_of, run_cell
@@ -24,14 +24,10 @@ register()
 def run_job(composed: DictConfig) -> None:
     config, folder = validated(composed), Path(HydraConfig.get().sweep.dir)
     write_plan(folder, config)
-    cells = config.cells()
-    shards = min(config.shards, len(cells))
-    # The hard cells of a grid lie in a pattern; a fixed shuffle spreads them over the jobs.
-    random.Random(0).shuffle(cells)
     threads = torch.get_num_threads()
     torch.set_num_threads(config.threads)
     try:
-        for cell in cells[config.shard :: shards] if config.shard < shards else []:
+        for cell in config.share():
             path = cell_path(folder, config, cell)
             if (record := read_record(path)) is None or record["error"] is not None:
                 write_record(path, config, cell, _outcome(folder, config, cell))
@@ -49,6 +45,8 @@ def _outcome(folder: Path, config: Config, cell: Cell) -> dict[str, object]:
             warnings.filterwarnings("ignore", ".*the answer is not unique")
             rows = run_cell(config, cell, monitor)
             monitor.record_row(asdict(cell) | flat_settings(config.settings()), numbers_of(rows))
+    except UncompletedJobError:
+        raise  # The job is out of time and requeues, which is no fault of this cell.
     except Exception as error:
         message = f"{type(error).__name__}: {error}".partition("\n")[0]
         print(f"torchmra: cell {cell.name} failed: {message}", file=sys.stderr)
