@@ -1,44 +1,52 @@
 """Heterogeneous multireference alignment in one pass over the data.
 
 The names listed here are the whole public interface; everything in the submodules is private.
+They are imported on first use, so that the command line can answer ``--help`` without torch.
 """
 
-from ._align import Alignment
+# A thread that outlives the main one could no longer import this.
+import concurrent.futures.thread  # noqa: F401
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from ._version import __version__
-from .data import CTF, ObservationFiles, ObservationItems
-from .images import (
-    ImageAssignment,
-    ImageInvariants,
-    ImageMomentLoss,
-    ImageMoments,
-    ImageResult,
-    Microscope,
-    align_images,
-    assign_images,
-    compute_image_moments,
-    fit_images,
-    image_error,
-    simulate_images,
-)
-from .signals import (
-    Assignment,
-    FitResult,
-    HeteroMRAModel,
-    MixedMoments,
-    MomentLoss,
-    Moments,
-    SyntheticDataset,
-    align,
-    assign,
-    compute_moments,
-    em,
-    fit,
-    max_identifiable,
-    relative_error,
-    simulate,
-    tv_distance,
-)
-from .solve import FitInterrupted
+
+if TYPE_CHECKING:
+    from ._align import Alignment
+    from .data import CTF, ObservationFiles, ObservationItems
+    from .images import (
+        ImageAssignment,
+        ImageInvariants,
+        ImageMomentLoss,
+        ImageMoments,
+        ImageResult,
+        Microscope,
+        align_images,
+        assign_images,
+        compute_image_moments,
+        fit_images,
+        image_error,
+        simulate_images,
+    )
+    from .signals import (
+        Assignment,
+        FitResult,
+        HeteroMRAModel,
+        MixedMoments,
+        MomentLoss,
+        Moments,
+        SyntheticDataset,
+        align,
+        assign,
+        compute_moments,
+        em,
+        fit,
+        max_identifiable,
+        relative_error,
+        simulate,
+        tv_distance,
+    )
+    from .solve import FitInterrupted
 
 __all__ = [
     "CTF",
@@ -76,3 +84,16 @@ __all__ = [
     "simulate_images",
     "tv_distance",
 ]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        parts = "._align", ".data", ".solve", ".signals", ".images"
+        for part in parts if name in __all__ else ():
+            if hasattr(module := import_module(part, __name__), name):
+                return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import scipy  # It loads its parts on first use, and most fits need none.
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 # A correlation is sampled this many times per period of its top frequency before Newton's method.
@@ -23,7 +23,7 @@ class Alignment:
 
 def best_order(distances: Tensor) -> tuple[Tensor, Tensor]:
     """Rows and columns of the matching with the least total distance, by the Hungarian method."""
-    rows, columns = linear_sum_assignment(distances.numpy(force=True))
+    rows, columns = scipy.optimize.linear_sum_assignment(distances.numpy(force=True))
     device = distances.device
     return torch.as_tensor(rows, device=device), torch.as_tensor(columns, device=device)
 

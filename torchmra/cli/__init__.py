@@ -1,21 +1,33 @@
 """The ``torchmra`` command."""
 
+import gc
+import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
-from ..data import LOGGER
 from ._parser import build_parser
 
 _INTERRUPTED = 130
+# Where each command's function is. They import torch, which takes longer than all the rest.
+_MODULES = {
+    "demo": "._commands",
+    "fit": "._commands",
+    "report": "._commands",
+    "moments": "._moments",
+    "images": "._images",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status; a user's mistake is reported in one line."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     # The commands say themselves what they left out.
-    was_disabled, LOGGER.disabled = LOGGER.disabled, True
+    logger = logging.getLogger("torchmra")
+    was_disabled, logger.disabled = logger.disabled, True
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -24,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
                 return sweep(words[1:])
             options = build_parser().parse_args(words)
-            options.run(options)
+            _load(options.command, owns_process=arguments is None)(options)
     except KeyboardInterrupt:
         print("torchmra: interrupted", file=sys.stderr)
         return _INTERRUPTED
@@ -34,8 +46,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"torchmra: error: {message}", file=sys.stderr)
         return 1
     finally:
-        LOGGER.disabled = was_disabled
+        logger.disabled = was_disabled
     return 0
+
+
+def _load(command: str, owns_process: bool) -> Callable[[Namespace], None]:
+    """Searching the libraries' objects for garbage would take a quarter of a small fit's time."""
+    if owns_process:
+        gc.disable()
+    run: Callable[[Namespace], None] = getattr(import_module(_MODULES[command], __name__), command)
+    if owns_process:
+        gc.freeze()
+        gc.enable()
+    return run
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -1,8 +1,10 @@
 """``torchmra images``: class averages, and the STAR file that says where each particle went."""
 
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +12,21 @@ from .._checks import check_number
 from .._storage import Writer, refuse_existing
 from ..data import FileSet, Source
 from ..formats import ParticleTable, is_own_star, quoted, star_writer, words
-from ..images import Checkpoints, ImagePipeline, ImageResult, Lengths, Placed, stored_image_sums
+from ..images import (
+    Checkpoints,
+    ImagePipeline,
+    ImageResult,
+    Lengths,
+    Placed,
+    image_figure,
+    stored_image_sums,
+)
 from ..monitor import Monitor
+from ..plots import png_writer
+from ..solve import result_writer
 from ._commands import best_so_far, fit_options, leave
 from ._job import input_device, input_files, joined, report_input
-from ._output import PARTICLES, Folder, image_writers
+from ._output import PARTICLES, Folder, summary_writer
 
 
 def images(options: Namespace) -> None:
@@ -44,7 +56,7 @@ def images(options: Namespace) -> None:
         facts = report_input(job, files, source) | {"interrupted": interrupted}
         if folder is not None:
             print(result)
-            writers = image_writers(result, facts)
+            writers = _image_writers(result, facts)
             if source is not None and pipeline.placed is not None:
                 writers[PARTICLES] = _particles_writer(source, result, pipeline.placed)
             folder.write(writers)
@@ -65,6 +77,23 @@ def _folder(options: Namespace, files: FileSet) -> Folder:
     elif not options.overwrite:
         refuse_existing(star, "--overwrite")
     return folder
+
+
+def _image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, Writer]:
+    def write_stack(path: Path) -> None:
+        import mrcfile
+
+        with mrcfile.new(path) as file:
+            file.set_data(result.images.numpy(force=True).astype(np.float32))
+            file.set_image_stack()
+            file.voxel_size = result.pixel_size or 0.0
+
+    return {
+        "result.npz": result_writer(result, "images"),
+        "classes.mrcs": write_stack,
+        "summary.json": summary_writer(result, {"size": list(result.images.shape[1:]), **facts}),
+        "classes.png": png_writer(image_figure(result)),
+    }
 
 
 def _particles_writer(source: Source, result: ImageResult, placed: Placed) -> Writer:

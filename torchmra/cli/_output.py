@@ -6,7 +6,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from .._storage import (
@@ -22,9 +21,8 @@ from .._storage import (
 )
 from ..data import Sample, Source
 from ..formats import is_own_star
-from ..images import ImageResult, image_figure
 from ..signals import FitResult, assign_batches, fit_figure
-from ..solve import result_writer
+from ..solve import Result, result_writer
 
 PARTICLES = "particles.star"
 # Fields of a result that summary.json omits: its long arrays, and the count, which it calls N.
@@ -91,32 +89,13 @@ def signal_writers(
 
     writers = {
         "result.npz": result_writer(result, "result"),
-        "summary.json": _summary(result, {"L": signals.shape[1], **facts}),
+        "summary.json": summary_writer(result, {"L": signals.shape[1], **facts}),
         "signals.png": png_writer(fit_figure(result, truth, sample)),
     }
     if "csv" in formats:
         writers["signals.csv"] = table_writer(signals.tolist())
         writers["weights.csv"] = table_writer(weights[:, None].tolist())
     return writers | ({"result.mat": write_mat} if "mat" in formats else {})
-
-
-def image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, Writer]:
-    from ..plots import png_writer
-
-    def write_stack(path: Path) -> None:
-        import mrcfile
-
-        with mrcfile.new(path) as file:
-            file.set_data(result.images.numpy(force=True).astype(np.float32))
-            file.set_image_stack()
-            file.voxel_size = result.pixel_size or 0.0
-
-    return {
-        "result.npz": result_writer(result, "images"),
-        "classes.mrcs": write_stack,
-        "summary.json": _summary(result, {"size": list(result.images.shape[1:]), **facts}),
-        "classes.png": png_writer(image_figure(result)),
-    }
 
 
 def assignment_writer(source: Source, result: FitResult) -> Writer:
@@ -137,7 +116,7 @@ def assignment_writer(source: Source, result: FitResult) -> Writer:
     return table_writer(rows())
 
 
-def _summary(result: FitResult | ImageResult, facts: Mapping[str, Any]) -> Writer:
+def summary_writer(result: Result, facts: Mapping[str, Any]) -> Writer:
     def plain(value: Any) -> Any:
         if isinstance(value, Tensor):
             return [plain(number) for number in value.tolist()]

@@ -1,14 +1,14 @@
-"""The command line's words and flags."""
+"""The command line's words and flags. Nothing here may import torch."""
 
 import argparse
 from pathlib import Path
 from typing import NoReturn
 
 from .._version import __version__
-from ..signals import NUISANCES
-from . import _commands
-from ._images import images as run_images
-from ._moments import moments as run_moments
+
+_NUISANCES = (
+    "baseline, ramp, gain, subsample, coloured, heavy_tails, junk, spike, uneven_shifts"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,12 +21,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchmra", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchmra {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    runs = {"moments": run_moments, "images": run_images}
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a new flag began the same way.
         own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        own.set_defaults(run=runs.get(name) or getattr(_commands, name, None))
+        own.set_defaults(command=name)
         return own
 
     demo = command("demo", "simulate observations, fit them, report the error and draw")
@@ -43,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--model",
         default="auto",
-        help=f"'auto', 'paper', or nuisances with commas between: {', '.join(NUISANCES)}",
+        help=f"'auto', 'paper', or nuisances with commas between: {_NUISANCES}",
     )
     add(
         "--refine",

@@ -4,14 +4,12 @@ from ._batch import Batch, same_pixel_size
 from ._ctf import CTF, CTFTerms
 from ._files import FileSet, ObservationFiles, as_files
 from ._items import ObservationItems
-from ._left_out import LOGGER
 from ._paths import own_kind, with_paths_listed
 from ._sample import Sample, Sampler
 from ._source import Recipe, Source, SourceLike
 
 __all__ = [
     "CTF",
-    "LOGGER",
     "Batch",
     "CTFTerms",
     "FileSet",

@@ -53,9 +53,8 @@ def draw_signals(
     }
     if len(legend) > 1:
         columns = 2 * len(values)
-        figure.legend(
-            legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
-        )
+        place = "lower center" if below else "outside lower center"
+        figure.legend(legend.values(), legend, loc=place, ncols=columns, frameon=False)
     return figure
 
 
@@ -64,10 +63,16 @@ def _layout(count: int, with_residuals: bool) -> tuple[Figure, list[Axes], list[
         return *panel_grid(count, 3.6, 2.5), []
     rows = -(-count // PANELS_PER_ROW)
     columns = -(-count // rows)
-    figure = Figure(figsize=(4 * columns + 0.4, 4.2 * rows + 0.5), layout="constrained")
-    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2, 1] * rows)
-    panels = [figure.add_subplot(grid[k // columns * 2, k % columns]) for k in range(count)]
-    below = [figure.add_subplot(grid[k // columns * 2 + 1, k % columns]) for k in range(count)]
+    # Laid out by hand, in inches: an automatic layout takes longer than a small fit.
+    width, height = 4.2 * columns + 0.3, 4.3 * rows + 0.6
+    figure = Figure(figsize=(width, height))
+
+    def axes(k: int, bottom: float, tall: float) -> Axes:
+        x, y = 0.9 + 4.2 * (k % columns), height - 4.3 * (k // columns + 1) + bottom
+        return figure.add_axes((x / width, y / height, 3.45 / width, tall / height))
+
+    panels = [axes(k, 1.7, 2.25) for k in range(count)]
+    below = [axes(k, 0.45, 1.1) for k in range(count)]
     for k, (panel, lower) in enumerate(zip(panels, below, strict=True)):
         lower.sharex(panel)
         lower.sharey(below[0])

@@ -4,7 +4,7 @@ import threading
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
+import scipy
 import torch
 from torch import Tensor
 
