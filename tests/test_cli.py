@@ -18,6 +18,7 @@ from torchmra._face import inner
 from torchmra.data import _batch
 from torchmra.moments import Checkpoint
 from torchmra.monitor import Monitor
+from torchmra.signals import NUISANCES
 
 TRUTH = gaussian(2, 16)
 ROWS = mra.simulate(TRUTH, 3000, 0.3, [0.3, 0.7], seed=0)
@@ -216,3 +217,14 @@ def test_tensorboard_shows_the_fit_and_its_refinement(run):
     assert len(events.Images("signals")) > 2
     unlogged = mra.fit(ROWS, 2, refine=True, seed=0)
     assert_near(mra.FitResult.load("o/result.npz").signals, unlogged.signals)
+
+
+@pytest.mark.parametrize("words", ["--help", "--version", "fit --help", "fit a -K 1 --wrong"])
+def test_the_parser_answers_without_torch(words):
+    command = [sys.executable, "-X", "importtime", "-m", "torchmra", *words.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == (2 if "wrong" in words else 0)
+    imported = {line.rpartition(" ")[2] for line in done.stderr.splitlines()}
+    assert imported & {"torch", "numpy", "argparse"} == {"argparse"}
+    if words == "fit --help":
+        assert all(name in done.stdout for name in NUISANCES)

@@ -204,5 +204,29 @@ def test_bad_arguments_are_refused_before_any_data_is_read(options, message):
 
 def test_importing_loads_no_heavy_library():
     heavy = "hydra", "tensorboard", "matplotlib", "h5py", "mrcfile", "scipy.io", "geoopt"
-    code = f"import sys, torchmra; print([name for name in {heavy} if name in sys.modules])"
+    code = f"import sys; from torchmra import *; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True) == "[]\n"
+
+
+OUTLIVING = """
+import threading, torch, torchmra as mra
+
+def work():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    print(mra.compute_moments(torch.ones(20_000, 50, dtype=torch.float64)).count)
+
+threading.Thread(target=work).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_gets_its_result():
+    assert subprocess.check_output([sys.executable, "-c", OUTLIVING], text=True) == "20000\n"
+
+
+def test_the_torch_path_fits_in_inference_mode():
+    with torch.inference_mode():
+        truth = gaussian(2, 12)
+        moments = mra.Moments.from_signals(truth)
+        result = mra.fit(moments, 2, weights=[0.5, 0.5], seed=0, backend="torch")
+    assert mra.relative_error(truth, result.signals) < 1e-6

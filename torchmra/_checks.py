@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ._devices import widest
 from ._hooks import is_readable
 
 Array: TypeAlias = NDArray[Any]
@@ -66,11 +67,6 @@ def _from_numpy(values: Any, name: str) -> Tensor:
         # Input is only ever read, so a read-only memory map needs no copy.
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(np.asarray(array, dtype=dtype, order="C"))
-
-
-def widest(device: torch.device) -> torch.dtype:
-    """The most precise real type of a device."""
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def with_precision(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -164,7 +160,7 @@ def check_weights(weights: TensorLike | None, K: int | None, name: str = "weight
     """A distribution over ``K`` classes in the best precision; ``None`` is the uniform one."""
     if weights is None:
         assert K is not None
-        return torch.full((K,), 1 / K, dtype=torch.float64)
+        return torch.full((K,), 1 / K, dtype=torch.float64, device="cpu")
     weights = widen(as_tensor(weights, name))
     if weights.ndim != 1 or weights.is_complex() or K not in (None, len(weights)):
         raise ValueError(

@@ -8,12 +8,17 @@ from typing import Any, Generic, TypeVar, cast
 import torch
 
 from ._clock import Clock
+from ._devices import CPU, home_of, moved
 from .data import Sample, Source
 from .moments import Sums
 from .monitor import Monitor
 from .solve import FitInterrupted, FitOptions, Result, checked_sums
 
 _Result = TypeVar("_Result", bound=Result)
+
+# With fewer products in a mixture's moments, the CPU's kernels take less time for an iteration of
+# the search than a GPU takes to be handed its some 240 operations.
+_LARGE_SEARCH = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +41,29 @@ class Pipeline(ABC, Generic[_Result]):
         """Fit a source or its moments. Of a sharded source, every rank gets the same result."""
         self.check(data)
         measured = Measured(data) if isinstance(data, Sums) else self.measure(data)
-        measured = replace(measured, sums=checked_sums(measured.sums))
+        home, measured = home_of(measured.sums.packed.device), self.for_search(measured)
         self.sample = measured.sample
         self.monitor.check_truth(measured.sums.space.shape)
 
+        def search(clock: Clock) -> _Result:
+            with torch.inference_mode(False), torch.no_grad():
+                return moved(self.search(measured, clock), CPU)
+
         def work(clock: Clock) -> _Result:
             if isinstance(data, Sums):
-                return self.search(measured, clock)
-            result = data.decide(lambda: self.search(measured, clock))
-            return self.refine(result, data, measured, clock)
+                return moved(search(clock), home)
+            result = data.decide(lambda: search(clock))
+            return moved(self.refine(result, data, measured, clock), home)
 
         return self.against_the_clock(work)
+
+    def for_search(self, measured: Measured) -> Measured:
+        """With its sums checked, and where the search is faster."""
+        sums, options = measured.sums, self.options
+        K = options.max_K if options.K == "auto" else options.K
+        if options.backend == "auto" and K * sums.space.table.entries < _LARGE_SEARCH:
+            sums = sums.to(CPU)
+        return replace(measured, sums=checked_sums(sums))
 
     def against_the_clock(self, work: Callable[[Clock], _Result]) -> _Result:
         clock = Clock(self.options.max_seconds)

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from .._checks import check_classes, check_length, check_seed, check_signals
+from .._devices import home_of, whatever_the_default
 from .._storage import write_files
 from ..data import ObservationFiles, Source
 from ..formats import ARRAY_FORMATS, format_suffix
+from ..moments import Sums
 from ..monitor import Monitor
 from ..signals import (
     FitResult,
@@ -29,6 +31,7 @@ from ._output import Folder, assignment_writer, signal_writers
 _Result = TypeVar("_Result")
 
 
+@whatever_the_default
 def demo(options: Namespace) -> None:
     L, K, seed = check_length(options.L), check_classes(options.K), check_seed(options.seed)
     folder = Folder(options.out, "demo", options.overwrite)
@@ -46,6 +49,7 @@ def demo(options: Namespace) -> None:
     leave(folder, interrupted)
 
 
+@whatever_the_default
 def fit(options: Namespace) -> None:
     settings, device = fit_options(options), input_device(options)
     with joined() as job:
@@ -54,7 +58,11 @@ def fit(options: Namespace) -> None:
         stored = stored_signal_sums(files)
         if stored is not None and options.assign:
             raise ValueError("--assign needs the observations, not only their moments; give those.")
-        data = stored.to(device) if stored else Source(files, sharded=job.sharded, device=device)
+        data: Source | Sums
+        if stored is None:
+            data = Source(files, sharded=job.sharded, device=device)
+        else:
+            data = stored.to(home_of(device))
         job.wait()
         with Monitor(options.log_dir if job.leads else None, truth, progress=job.leads) as monitor:
             pipeline = SignalPipeline(settings, monitor)

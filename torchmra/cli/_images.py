@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_number
+from .._devices import home_of, whatever_the_default
 from .._storage import Writer, refuse_existing
 from ..data import FileSet, Source
 from ..formats import ParticleTable, is_own_star, quoted, star_writer, words
@@ -21,6 +22,7 @@ from ..images import (
     image_figure,
     stored_image_sums,
 )
+from ..moments import Sums
 from ..monitor import Monitor
 from ..plots import png_writer
 from ..solve import result_writer
@@ -29,6 +31,7 @@ from ._job import input_device, input_files, joined, report_input
 from ._output import PARTICLES, Folder, summary_writer
 
 
+@whatever_the_default
 def images(options: Namespace) -> None:
     settings, device = fit_options(options), input_device(options)
     lengths = Lengths(options.diameter, options.max_shift, options.resolution).checked()
@@ -37,7 +40,11 @@ def images(options: Namespace) -> None:
         files = input_files(options)
         folder = _folder(options, files) if job.leads else None
         stored = stored_image_sums(files)
-        data = stored.to(device) if stored else Source(files, 2, sharded=job.sharded, device=device)
+        data: Source | Sums
+        if stored is None:
+            data = Source(files, 2, sharded=job.sharded, device=device)
+        else:
+            data = stored.to(home_of(device))
         source = data if isinstance(data, Source) else None
         checkpoints = Checkpoints()
         if source is not None:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from .._devices import check_device
 from .._face import inner
 from ..data import FileSet, ObservationFiles, Source
 from ..formats import listed
@@ -71,17 +72,11 @@ def input_files(options: Namespace) -> FileSet:
 
 
 def input_device(options: Namespace) -> torch.device:
-    name = options.device
-    try:
-        device = torch.device(
-            f"cuda:{os.environ.get('LOCAL_RANK', '0')}" if name == "cuda" else name
-        )
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(
-            f"This machine's torch has no device {name!r}; use --device cpu."
-        ) from None
-    return device
+    """Under torchrun, each rank has a GPU of its own."""
+    name = (
+        f"cuda:{os.environ.get('LOCAL_RANK', '0')}" if options.device == "cuda" else options.device
+    )
+    return check_device(name, "--device cpu")
 
 
 def _describe(files: FileSet, source: Source | None, skipped: int) -> list[str]:

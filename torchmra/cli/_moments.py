@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._checks import check_number
+from .._devices import whatever_the_default
 from .._storage import (
     archive_kind,
     archive_writer,
@@ -22,6 +23,7 @@ from ..signals import space_of, stored_signal_sums, stored_space
 from ._job import Job, input_device, input_files, joined, report_input
 
 
+@whatever_the_default
 def moments(options: Namespace) -> None:
     seconds, out = check_number(options.checkpoint_seconds, "--checkpoint-seconds"), options.out
     with joined() as job:

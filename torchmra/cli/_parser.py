@@ -6,9 +6,7 @@ from typing import NoReturn
 
 from .._version import __version__
 
-_NUISANCES = (
-    "baseline, ramp, gain, subsample, coloured, heavy_tails, junk, spike, uneven_shifts"
-)
+_NUISANCES = "baseline, ramp, gain, subsample, coloured, heavy_tails, junk, spike, uneven_shifts"
 
 
 class _Parser(argparse.ArgumentParser):

@@ -18,6 +18,7 @@ from torch.utils.data import (
 )
 
 from .._checks import as_tensor, warn
+from .._devices import under_users_default
 from .._face import Face, inner
 from ._frames import frame_samples, is_frame
 from ._left_out import report_left_out
@@ -80,7 +81,7 @@ class Items:
             data = map(data.__getitem__, range(len(data)))
         rows: list[Tensor] = []
         reported: list[str] = []
-        for item in data:
+        for item in under_users_default(data):
             if isinstance(item, (str, PurePath)):
                 raise TypeError("Paths must come as a list; give sorted(...) of them.")
             if is_frame(item := pick(item)):

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._checks import Array, as_tensor
+from .._devices import home_of, send
 from .._face import Face, inner
 from .._storage import PathLike
 from ._batch import Batch, Chunk, batch_rows
@@ -77,6 +78,7 @@ class Source:
         self.skipped = 0
         """How many invalid observations this rank dropped in a whole pass."""
         self._device, self._repeated = device, False
+        self._latest = [torch.device(device or "cpu")]  # A list, so that mapped sources share it.
         self._cache: list[Batch] | None = None
         self.pixel_size = next((r.pixel_size for r in self.readers if r.pixel_size), None)
         self.ctfs = next((r.ctfs for r in self.readers if r.ctfs is not None), None)
@@ -93,6 +95,16 @@ class Source:
         other = copy(self)
         vars(other).update(_changes=(*self._changes, change), _cache=None, pixel_size=pixel_size)
         return other
+
+    @property
+    def device(self) -> torch.device:
+        """That of this rank's latest batch."""
+        return self._latest[0]
+
+    @property
+    def home(self) -> torch.device:
+        """Where this rank's results belong."""
+        return home_of(self.device)
 
     @property
     def has_ctf(self) -> bool:
@@ -142,7 +154,9 @@ class Source:
             room -= batch.values.nbytes
             kept = [*kept, batch] if room >= 0 else []
             skipped += batch.skipped
-            yield replace(batch, values=batch.values.to(self._device))
+            values = send(batch.values, self._device)
+            self._latest[0] = values.device
+            yield replace(batch, values=values)
         self.skipped = skipped
         if room >= 0:
             self._cache = kept
@@ -180,7 +194,7 @@ class Source:
         return values
 
     def decide(self, work: Callable[[], _Value]) -> _Value:
-        """What ``work`` gives on the leading rank, on every rank."""
+        """What ``work`` gives on the leading rank, on every rank. It must be on the CPU."""
         values: list[Any] = [work() if self.leads else None]
         if self.sharded:
             dist.broadcast_object_list(values)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._devices import whatever_the_default
 from ..data import CTF, Source, SourceLike, same_pixel_size
 from ._result import ImageResult, model_of
 from .em import Locator, Particles, recentred
@@ -35,6 +36,7 @@ class ImageAssignment:
 
 
 @torch.no_grad()
+@whatever_the_default
 def assign_images(
     source: SourceLike, result: ImageResult, *, ctf: CTF | None = None
 ) -> ImageAssignment:

@@ -10,6 +10,7 @@ from scipy.special import jn_zeros, jv
 from torch import Tensor
 
 from .._checks import Array
+from .._devices import on
 
 MIN_SIDE, MAX_SIDE = 8, 512
 # The share of the Nyquist frequency that is kept. Nearer to it, the sampled functions stop being
@@ -33,6 +34,7 @@ class FourierBessel:
         y, x = np.meshgrid(axis, axis, indexing="ij")
         r, theta = np.hypot(x, y).ravel() / radius, np.arctan2(y, x).ravel()
         self._inside = torch.from_numpy(r < 1)
+        self._places = self._inside.nonzero()[:, 0]  # A mask would make a GPU wait.
         # Folding counts a pixel on an axis twice.
         self._shares = torch.from_numpy(
             0.5 ** ((x == 0).astype(int) + (y == 0)).ravel()[r < 1]
@@ -67,7 +69,7 @@ class FourierBessel:
     def analyse(self, images: Tensor) -> Tensor:
         """Coefficients ``(n, D)``, in single precision, of real images ``(n, side, side)``."""
         images, middle = images.float(), self.side // 2
-        inside, shares = self._inside.to(images.device), self._shares.to(images.device)
+        inside, shares = on(self._places, images), on(self._shares, images)
 
         def fold(values: Tensor, dim: int, sign: int) -> Tensor:
             size = self.side - middle
@@ -77,8 +79,8 @@ class FourierBessel:
         even, odd = fold(images, 1, 1), fold(images, 1, -1)
         coefficients = []
         for sign, (cosines, sines) in zip((1, -1), self._parts, strict=True):
-            real = fold(even, 2, sign).flatten(1)[:, inside] * shares @ cosines.to(images.device).T
-            imag = fold(odd, 2, -sign).flatten(1)[:, inside] * shares @ sines.to(images.device).T
+            real = fold(even, 2, sign).flatten(1)[:, inside] * shares @ on(cosines, images).T
+            imag = fold(odd, 2, -sign).flatten(1)[:, inside] * shares @ on(sines, images).T
             coefficients.append(torch.complex(real, -imag))
         return torch.cat(coefficients, 1)
 

@@ -7,6 +7,7 @@ import torch
 
 from .._checks import Backend, TensorLike, as_tensor
 from .._clock import Clock
+from .._devices import moved, whatever_the_default
 from .._pipeline import Measured, Pipeline
 from .._storage import PathLike
 from ..data import CTF, Source, SourceLike, with_paths_listed
@@ -31,6 +32,7 @@ from ._result import ImageResult, model_of
 from .em import LastPass, Placed
 
 
+@whatever_the_default
 def fit_images(
     source: "SourceLike | ImageMoments",
     K: int | Literal["auto"],
@@ -119,7 +121,9 @@ class ImagePipeline(Pipeline[ImageResult]):
         if isinstance(data, Sums) or self.options.refine is False or self._suits_moments(data):
             return super().run(data)
         classification = self._classification(data)
-        return self.against_the_clock(lambda clock: self._classify(classification, clock, None))
+        return self.against_the_clock(
+            lambda clock: moved(self._classify(classification, clock, None), data.home)
+        )
 
     def measure(self, source: Source) -> Measured:
         options, kept = self.options, self.checkpoints

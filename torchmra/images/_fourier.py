@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .._devices import on
 from ..data import CTFTerms
 
 
@@ -27,6 +28,7 @@ def copies(size: int) -> Tensor:
     return 2.0 - ((x == 0) | (2 * x == size)).float()
 
 
+@lru_cache(maxsize=8)
 def below_nyquist(size: int) -> Tensor:
     """Which frequencies can take any phase: all but an even size's last row and column."""
     x, y = frequencies(size, 1)
@@ -87,14 +89,15 @@ def to_images(spectra: Tensor) -> Tensor:
 def filtered(images: Tensor, factors: Tensor) -> Tensor:
     spectra = torch.fft.rfft2(images, norm="ortho")
     dtype = spectra.dtype if factors.is_complex() else images.dtype
-    return to_images(spectra * factors.to(images.device, dtype))
+    return to_images(spectra * on(factors, images, dtype))
 
 
 def shift_phases(shifts: Tensor, size: int, side: int) -> Tensor:
     """The factors that move images by ``shifts`` ``(n, 2)``, as ``(x, y)``."""
-    x, y = (own.to(shifts.device) for own in frequencies(size, side))
+    x, y = (on(own, shifts) for own in frequencies(size, side))
+    shifts = shifts.float()
     along, down = (
-        torch.exp(-2j * math.pi * shifts[:, i, None, None].float() * line)
+        torch.exp(-2j * math.pi * shifts[:, i, None, None] * line)
         for i, line in enumerate((x[:1], y[:, :1]))
     )
     return along * down
@@ -104,9 +107,10 @@ def transfer(terms: Tensor, size: int, side: int) -> Tensor:
     """The CTFs ``(n, size, size // 2 + 1)`` with these :class:`CTFTerms`."""
     # The test would make a GPU wait.
     is_damped = not terms.is_cpu or bool(CTFTerms.of(terms).damping.any())
-    return transfer_at(terms, monomials(size, side).to(terms), is_damped)
+    return transfer_at(terms, on(monomials(size, side), terms, terms.dtype), is_damped)
 
 
+@lru_cache(maxsize=8)
 def monomials(size: int, side: int) -> Tensor:
     """``(5, size, size // 2 + 1)``: what a CTF's phase is a sum of."""
     x, y = frequencies(size, side)

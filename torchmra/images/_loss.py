@@ -6,15 +6,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._checks import (
-    TensorLike,
-    as_tensor,
-    check_classes,
-    check_not_empty,
-    check_number,
-    warn,
-    widest,
-)
+from .._checks import TensorLike, as_tensor, check_classes, check_not_empty, check_number, warn
+from .._devices import whatever_the_default, widest
 from ..data import Source, SourceLike, with_paths_listed
 from ..model import InvariantLoss, PairedMisfit, UnbiasedMisfit, whitened_target
 from ..moments import Sums
@@ -64,6 +57,7 @@ class ImageMomentLoss(InvariantLoss):
     _noise_power: Tensor
     _factors: Tensor
 
+    @whatever_the_default
     def __init__(
         self,
         source: "SourceLike | ImageMoments",
@@ -72,7 +66,7 @@ class ImageMomentLoss(InvariantLoss):
     ) -> None:
         K = None if K is None else check_classes(K)
         sigma = None if sigma is None else check_number(sigma, "sigma")
-        sums = _sums(with_paths_listed(source), K, sigma)
+        sums, device = _sums(with_paths_listed(source), K, sigma)
         space = image_space_of(sums)
         if sigma is None:
             sigma = space.sigma if K is None else math.sqrt(space.spectra.variance(K))
@@ -94,7 +88,7 @@ class ImageMomentLoss(InvariantLoss):
         self.register_buffer("_factors", table.factors.clone(), persistent=False)
         self._fold()
         self.register_load_state_dict_post_hook(ImageMomentLoss._fold)  # type: ignore[no-untyped-call]
-        self.to(sums.packed.device, widest(sums.packed.device))
+        self.to(device, widest(device))
 
     def extra_repr(self) -> str:
         return f"side={len(self._basis.centre)}, eigenimages={len(self.wavelengths)}"
@@ -190,6 +184,7 @@ class ImageMomentLoss(InvariantLoss):
     def _whiten(self, coefficients: Tensor) -> Tensor:
         return coefficients  # The bands come whitened.
 
+    @whatever_the_default
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A state of version 1 is of the eigenimages themselves, in white noise."""
         parts = state.get(f"{prefix}_basis.parts")
@@ -209,12 +204,15 @@ def _check_white(spectra: Spectra) -> None:
         )
 
 
-def _sums(source: Any, K: int | None, sigma: float | None) -> Sums:
+def _sums(source: Any, K: int | None, sigma: float | None) -> tuple[Sums, torch.device]:
+    """The moments, and the device of what was given."""
     if (sums := stored_image_sums(source)) is None:
+        images = Source(source, 2)
         if K is None:
-            return sum_any_images(Source(source, 2), Monitor())
-        return sum_images(Source(source, 2), Monitor(), K=K, sigma=sigma)
-    if K is None:
-        return sums
-    spectra = image_space_of(sums).spectra
-    return restricted(sums, spectra.ranks(spectra.variance(K) if sigma is None else sigma**2, K))
+            return sum_any_images(images, Monitor()), images.device
+        return sum_images(images, Monitor(), K=K, sigma=sigma), images.device
+    if K is not None:
+        spectra = image_space_of(sums).spectra
+        variance = spectra.variance(K) if sigma is None else sigma**2
+        sums = restricted(sums, spectra.ranks(variance, K))
+    return sums, sums.packed.device

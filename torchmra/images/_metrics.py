@@ -7,9 +7,11 @@ from torch import Tensor
 
 from .._align import Alignment, best_angles, best_order
 from .._checks import TensorLike, as_tensor, check_finite, in_double
+from .._devices import whatever_the_default
 from ._bessel import check_side, fourier_bessel
 
 
+@whatever_the_default
 def align_images(truth: TensorLike, estimate: TensorLike) -> Alignment:
     """Reorder and rotate ``estimate`` ``(J, H, W)`` to lie closest to ``truth`` ``(K, H, W)``.
 
@@ -43,6 +45,7 @@ def align_images(truth: TensorLike, estimate: TensorLike) -> Alignment:
     return Alignment(turned[rows, order], order, angles[rows, order])
 
 
+@whatever_the_default
 def image_error(truth: TensorLike, estimate: TensorLike) -> float:
     """``|aligned estimate - truth| / |truth|`` over all pixels; see :func:`align_images`."""
     aligned, truth = align_images(truth, estimate).signals, as_tensor(truth, "truth").detach().cpu()

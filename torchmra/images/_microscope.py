@@ -6,13 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import TensorLike, as_tensor, check_not_empty, check_number
+from .._devices import Portable, whatever_the_default
 from .._face import inner
 from ..data import CTFTerms
 from . import _fourier as fourier
 from ._moments import ImageMoments, image_space_of
 
 
-class Microscope(nn.Module):
+class Microscope(Portable):
     """Gives each image a random CTF of the data's, phase-flipped as theirs were, and a shift.
 
     Its output is what :class:`ImageMomentLoss` compares with ``moments``. It adds no noise.
@@ -36,6 +37,7 @@ class Microscope(nn.Module):
     _background: Tensor
     _sigma: Tensor
 
+    @whatever_the_default
     def __init__(self, moments: ImageMoments, shift: float = 0.0) -> None:
         super().__init__()
         if not isinstance(moments, ImageMoments):
@@ -51,7 +53,7 @@ class Microscope(nn.Module):
         self.register_buffer("_sigma", torch.tensor(moments.sigma))
         phases = -2 * math.pi * torch.stack(fourier.frequencies(side, side))
         self.register_buffer("_phases", phases, persistent=False)
-        self.register_buffer("_monomials", fourier.monomials(side, side), persistent=False)
+        self.register_buffer("_monomials", fourier.monomials(side, side).clone(), persistent=False)
         self.to(inner(moments).packed.device)
 
     def extra_repr(self) -> str:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, Backend, check_choice, check_number
+from .._devices import home_of, whatever_the_default
 from .._storage import PathLike
 from ..data import CTF, Source, SourceLike, with_paths_listed
 from ..moments import Checkpoint, StoredMoments, Sums, stored_sums, sum_source
@@ -52,11 +53,13 @@ class ImageMoments(StoredMoments):
         return image_space_of(self._inner).sigma
 
     @property
+    @whatever_the_default
     def mean(self) -> Tensor:
         """``(H, W)``: the mean over all rotations of the images that the basis was found on."""
         space = image_space_of(self._inner)
         return space.optics.coloured(space.basis.centre.clone())
 
+    @whatever_the_default
     def debiased(self, sigma: float | None = None) -> ImageInvariants:
         """The moments less what noise adds to them; by default noise of :attr:`sigma`."""
         sigma = self.sigma if sigma is None else check_number(sigma, "sigma")
@@ -67,6 +70,7 @@ class ImageMoments(StoredMoments):
         return ImageSpace.from_fields(fields, origin)
 
 
+@whatever_the_default
 def compute_image_moments(
     source: SourceLike,
     *,
@@ -102,6 +106,8 @@ def compute_image_moments(
         raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
     elif side_within(own := sums.space.shape[0], side) < own:
         raise ValueError(f"Moments cannot be cropped; give a side of {own}, or the images.")
+    elif device is not None:
+        sums = sums.to(home_of(device))
     return ImageMoments(sums)
 
 

@@ -1,7 +1,8 @@
 """What was done to images before their moments were taken, and so must be done to a model's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -44,7 +45,7 @@ class Optics:
         return cls(int(fields.get("box", side)), power, level, ctfs, count)
 
     def fields(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def with_ctfs(self, ctfs: Tensor | None, count: int) -> "Optics":
         """``ctfs`` are those of all ``count`` images, or one for all."""
@@ -83,8 +84,14 @@ class Optics:
     def _filtered(self, images: Tensor, exponent: float) -> Tensor:
         if self.noise_power is None:
             return images
-        factors = self.power(images.shape[-1]) ** exponent
-        return fourier.filtered(images - self.level, factors) + self.level
+        if (key := (images.shape[-1], exponent)) not in self._filters:
+            self._filters[key] = self.power(images.shape[-1]) ** exponent
+        return fourier.filtered(images - self.level, self._filters[key]) + self.level
+
+    @cached_property
+    def _filters(self) -> dict[tuple[int, float], Tensor]:
+        """They are kept, so that each goes up to a device once."""
+        return {}
 
 
 def _spread(ctfs: Tensor, shares: Tensor, count: int | None = None) -> Tensor:

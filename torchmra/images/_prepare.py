@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import check_count, widen
 from .._clock import Clock
+from .._devices import on
 from ..data import Batch, CTFTerms, Source, same_pixel_size
 from ..monitor import Monitor
 from . import _fourier as fourier
@@ -77,8 +78,8 @@ def _resampled(source: Source, box: int, side: int) -> Source:
             own = torch.from_numpy(centres[source.places(batch)])
         moves = own.new_full((2,), (side - 1) / 2 * box / side) - own
         spectra = fourier.crop(torch.fft.rfft2(values, norm="forward"), side)
-        spectra *= fourier.shift_phases(moves.to(values.device), side, box)
-        spectra *= fourier.below_nyquist(side).to(values.device)
+        spectra *= fourier.shift_phases(moves.float().to(values.device), side, box)
+        spectra *= on(fourier.below_nyquist(side), values)
         if batch.ctfs is None:
             return replace(batch, values=side * fourier.to_images(spectra))
         ctfs = CTFTerms.cropped(batch.ctfs, side / box).to(values.device)

@@ -98,7 +98,8 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
         ]
         if self.resolutions is not None and self.junk is not None:
             if len(sound := self.resolutions[~self.junk]):
-                lines.append(f"Their resolution is {sound.min():.3g} to {sound.max():.3g} {unit}.")
+                best, worst = float(sound.min()), float(sound.max())
+            lines.append(f"Their resolution is {best:.3g} to {worst:.3g} {unit}.")
             junk = int((self.junk & (self.weights > 0)).sum())
             lines.append(
                 f"Classes that may be junk: {junk}. Images set aside, as empty or too loud: "

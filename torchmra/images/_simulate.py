@@ -15,6 +15,7 @@ from .._checks import (
     check_seed,
     check_weights,
 )
+from .._devices import whatever_the_default
 from ..data import CTF, CTFTerms
 from . import _fourier as fourier
 from ._metrics import check_images
@@ -22,6 +23,7 @@ from ._metrics import check_images
 _TOGETHER = 256
 
 
+@whatever_the_default
 def simulate_images(
     images: TensorLike,
     n: int,
@@ -75,7 +77,8 @@ def simulate_images(
 def _turned(images: Tensor, generator: torch.Generator) -> Tensor:
     angles = 2 * math.pi * torch.rand(len(images), generator=generator, dtype=torch.float64)
     cos, sin, zero = angles.cos(), angles.sin(), 0 * angles
-    turns = torch.stack([cos, -sin, zero, sin, cos, zero], 1).view(-1, 2, 3).to(images)
+    turns = torch.stack([cos, -sin, zero, sin, cos, zero], 1).view(-1, 2, 3)
+    turns = turns.to(images.dtype).to(images.device)
     grid = affine_grid(turns, [len(images), 1, *images.shape[1:]], align_corners=False)
     return grid_sample(images[:, None], grid, "bicubic", "border", align_corners=False)[:, 0]
 

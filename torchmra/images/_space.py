@@ -9,7 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._checks import Array, widest
+from .._checks import Array
+from .._devices import widest
 from ..moments import Space, Sums, Table
 from ._basis import SteerableBasis
 from ._optics import Optics

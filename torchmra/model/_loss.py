@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import TensorLike, as_tensor, check_not_empty, check_number
+from .._devices import Portable, send
 from .._hooks import is_readable
 from ._misfit import Misfit, MisfitInputs
 from ._target import Target, whitened_weights
 
 
-class InvariantLoss(nn.Module):
+class InvariantLoss(Portable):
     """The weighted squared misfit of coefficients; subclasses supply the transform."""
 
     sigma: Tensor
@@ -29,7 +30,7 @@ class InvariantLoss(nn.Module):
         if isinstance(sigma, nn.Parameter):
             self.sigma = sigma
         else:
-            self.register_buffer("sigma", sigma.clone())
+            self.register_buffer("sigma", send(sigma, target.values.device).clone())
         # Real and imaginary parts lie side by side, since .to(dtype) mangles complex buffers.
         for name in ("values", "bias", "offset"):
             parts = torch.view_as_real(getattr(target, name).resolve_conj())
@@ -44,7 +45,7 @@ class InvariantLoss(nn.Module):
         K, like = coefficients.shape[-2], coefficients.real
         if weights is None:
             weights = like.new_full((K,), 1 / K)
-        weights = as_tensor(weights, "weights").to(like.device, like.dtype)
+        weights = as_tensor(weights, "weights").to(like.dtype).to(like.device)
         if weights.shape[-1:] != (K,):
             raise ValueError(f"weights must have shape (..., {K}), not {tuple(weights.shape)}.")
         check_not_empty(weights, "weights")
@@ -53,7 +54,7 @@ class InvariantLoss(nn.Module):
         elif not isinstance(sigma, Tensor):
             sigma = like.new_full((), check_number(sigma, "sigma"))
         check_not_empty(sigma, "sigma")
-        variance = sigma.to(like.dtype).square().unsqueeze(-1)
+        variance = sigma.to(like.dtype).to(like.device).square().unsqueeze(-1)
         wanted = torch.addcmul(
             self._values.to(like.dtype), variance.unsqueeze(-1), self._bias.to(like.dtype), value=-1
         )

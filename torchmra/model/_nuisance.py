@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from ..moments import Space, on
+from .._devices import on
+from ..moments import Space
 from ._target import Target
 
 

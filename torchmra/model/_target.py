@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..moments import Sums, Table, on
+from .._devices import on
+from ..moments import Sums, Table
 
 Weighting: TypeAlias = Literal["whitened", "paper"]
 

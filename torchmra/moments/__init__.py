@@ -9,7 +9,7 @@ from ._ranks import reduce_sums
 from ._space import BatchSums, Space, Subject
 from ._stored import StoredMoments, stored_sums
 from ._sums import Sums, Tally, merge
-from ._table import Table, on
+from ._table import Table
 
 __all__ = [
     "BatchSums",
@@ -29,7 +29,6 @@ __all__ = [
     "compiled_sums",
     "loud_keys",
     "merge",
-    "on",
     "reduce_sums",
     "stored_sums",
     "sum_blocks",

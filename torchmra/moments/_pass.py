@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._checks import Backend, in_double, widen
+from .._checks import Backend, widen, with_precision
+from .._devices import widest
 from .._hooks import is_readable
 from ..data import Batch, Sampler, Source
 from ..monitor import Monitor
@@ -40,11 +41,11 @@ def sum_source(
     if not spaces:
         raise ValueError("The source has no observations; give it at least one valid row.")
     if own is not None and not source.sharded:
-        return own
+        return own.to(source.home)
     space = spaces[0]
     for other in spaces[1:]:
         space = space.join(other)
-    return reduce_sums(own, space)
+    return reduce_sums(own, space).to(source.home)
 
 
 def checkpointed_batches(
@@ -68,7 +69,7 @@ def checkpointed_batches(
 
 
 class _Running:
-    """Sums by band about one pivot. They are folded into moments only now and then."""
+    """Sums by band about one pivot, on the CPU. They are folded into moments now and then."""
 
     # Bands that may be open at once, so that wild data cannot fill the memory.
     _MOST_OPEN = 32
@@ -86,14 +87,14 @@ class _Running:
         rows, space = batch.values, self._space_of(batch.values)
         if space is not self._space:
             self.total()
-            self._space, self._pivot = space, in_double(space.pivot(rows))
-        found = space.sum_batch(rows, self._pivot.to(widen(rows[:0])), self._backend)
-        parts, self._banded = in_double(torch.stack(found.sums)), found.loudest is not None
+            self._space, self._pivot = space, _fetched(space.pivot(rows))
+        pivot = with_precision(self._pivot, widest(rows.device))
+        found = space.sum_batch(rows, pivot, self._backend)
+        parts, self._banded = _fetched(torch.stack(found.sums)), found.loudest is not None
         # NaN and infinity reach the sums, so testing those spares a pass over the batch.
         if is_readable(rows) and not parts.sum().isfinite():
             batch.check()
             raise ValueError("The observations are so large that their cubes overflow; rescale.")
-        parts = parts.to(self._pivot.device)
         for key, count, part in zip(found.keys, found.counts, parts, strict=True):
             self._sums[key] = part + self._sums.get(key, 0)
             self._counts[key] = count + self._counts.get(key, 0)
@@ -116,3 +117,7 @@ class _Running:
     def fields(self) -> dict[str, Any] | None:
         total = self.total()
         return None if total is None else total.fields()
+
+
+def _fetched(values: Tensor) -> Tensor:
+    return widen(values if values.is_meta else values.cpu())

@@ -30,12 +30,14 @@ def reduce_sums(own: Sums | None, space: Space, group: "dist.ProcessGroup | None
             share = part.about(pivots[0]) * (part.tally.mass / tally.mass)
         share = share.to(device)
         dist.all_reduce(torch.view_as_real(share), group=group)
-        return Sums(space, share, pivots[0], tally).to(device if own is None else own.packed.device)
+        return Sums(space, share.cpu(), pivots[0], tally)
 
+    home = device if own is None else own.packed.device
     if not all(bands):
-        return reduce(None, sum(tallies, Tally()))
+        return reduce(None, sum(tallies, Tally())).to(home)
     keys = sorted({key for band in bands for key in band})
-    return from_bands({k: reduce(k, sum((b[k] for b in bands if k in b), Tally())) for k in keys})
+    reduced = {k: reduce(k, sum((b[k] for b in bands if k in b), Tally())) for k in keys}
+    return from_bands(reduced).to(home)
 
 
 def _device_of(group: "dist.ProcessGroup | None") -> str:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Backend, in_double, widen
+from .._checks import Backend, widen
+from .._devices import on
 from ._contract import sum_coefficients
-from ._table import Table, on
+from ._table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +84,7 @@ class Space(Subject, ABC):
 
     def pivot(self, rows: Tensor) -> Tensor:
         """A level near the data's, about which sums are taken. It goes with :meth:`add_offset`."""
-        return in_double(rows.real.new_zeros(()))
+        return rows.real.new_zeros(())
 
     def add_offset(self, packed: Tensor, offset: Tensor) -> Tensor:
         """The moments ``packed``, had ``offset`` been added to every sample of the data."""

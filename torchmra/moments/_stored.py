@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
+from .._devices import whatever_the_default
 from .._face import Face, inner
 from .._storage import PathLike, archive_writer, read_archive, write_files
 from ..data import as_files, own_kind
@@ -29,6 +30,7 @@ class StoredMoments(Face[Sums]):
         return self._inner.count
 
     @classmethod
+    @whatever_the_default
     def merge(cls, parts: Iterable[Self]) -> Self:
         """The moments of all the observations behind ``parts`` together."""
         parts = list(parts)
@@ -49,12 +51,14 @@ class StoredMoments(Face[Sums]):
             return type(self)(self._inner.with_precision(device.to_real()))
         return type(self)(self._inner.to(device))
 
+    @whatever_the_default
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an ``.npz`` file, atomically."""
         writer = archive_writer(self._KIND, self._inner.fields())
         write_files({Path(path): writer}, overwrite=overwrite)
 
     @classmethod
+    @whatever_the_default
     def load(cls, path: PathLike) -> Self:
         """Read a file that :meth:`save` or ``torchmra moments`` wrote."""
         with read_archive(path, cls._KIND) as fields:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, in_double, with_precision
+from .._devices import send
 from ._space import Space
 
 # Each band takes as much memory as the moments themselves.
@@ -58,8 +59,8 @@ class Sums:
         return self.space.add_offset(self.packed, self.pivot - pivot)
 
     def to(self, device: torch.device | str) -> "Sums":
-        bands = {key: band.to(device) for key, band in self.bands.items()}
-        return Sums(self.space, self.packed.to(device), self.pivot.to(device), self.tally, bands)
+        """The bands stay on the CPU: they are large, and seldom used."""
+        return replace(self, packed=send(self.packed, device), pivot=send(self.pivot, device))
 
     def with_precision(self, dtype: torch.dtype) -> "Sums":
         packed, pivot = with_precision(self.packed, dtype), with_precision(self.pivot, dtype)
@@ -86,9 +87,10 @@ class Sums:
         tally = {} if self.tally is None else vars(self.tally)
         fields = {**self.space.fields(), "packed": self.packed, "pivot": self.pivot, **tally}
         if self.bands:
+            pivot = self.pivot.cpu()
             fields["band_keys"] = np.array(list(self.bands))
             fields["band_counts"] = np.array([band.count for band in self.bands.values()])
-            fields["band_packed"] = torch.stack([b.about(self.pivot) for b in self.bands.values()])
+            fields["band_packed"] = torch.stack([b.about(pivot) for b in self.bands.values()])
         return fields
 
     @classmethod

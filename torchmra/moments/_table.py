@@ -9,16 +9,14 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
+from .._devices import on
 
 # Up to this many rows and products, one gather beats a Python loop over the runs.
 _GATHER_ROWS, _GATHER_LIMIT = 48, 1 << 18
+# Off the CPU each operation has a fixed cost, so all is gathered, in pieces of this many products.
+_DEVICE_GATHER = 1 << 24
 # Runs shorter than this on average cost more in Python than slicing saves.
 _SHORT_RUN = 4
-
-
-def on(constant: Tensor, like: Tensor) -> Tensor:
-    """A table's constant on the device of ``like``, copied without waiting for that device."""
-    return constant.to(like.device, non_blocking=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +154,9 @@ class Table:
         Tensor
             ``(..., T)``, holding ``sum_j weights[j] z_j[a] z_j[b] conj(z_j[c])``.
         """
-        rows = coefficients.shape[-2]
+        rows, is_cpu = coefficients.shape[-2], coefficients.device.type == "cpu"
         many = rows > _GATHER_ROWS or rows * self.entries > _GATHER_LIMIT
-        if many and self.entries > _SHORT_RUN * len(self.run_list):
+        if is_cpu and many and self.entries > _SHORT_RUN * len(self.run_list):
             z = self.extend(coefficients.mT, dim=-2)
             weighted, conjugate = z * weights.unsqueeze(-2), z.conj().resolve_conj()
             pieces = [
@@ -168,7 +166,8 @@ class Table:
         else:
             bank, pieces = _bank(coefficients.mT, 1.0, -2), []
             column = weights.to(bank.dtype).unsqueeze(-1)
-            for terms in on(self.terms, bank).split(max(_GATHER_LIMIT // rows, 64), dim=1):
+            most = _GATHER_LIMIT if is_cpu else _DEVICE_GATHER
+            for terms in on(self.terms, bank).split(max(most // rows, 64), dim=1):
                 first, second, third = bank.index_select(-2, terms.flatten()).chunk(3, -2)
                 pieces.append((first * second * third) @ column)
         return (pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)).squeeze(-1)

@@ -3,12 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._checks import in_double
 from .._clock import Clock
 from ..data import Batch, Source
 from ..moments import Subject
@@ -57,8 +56,6 @@ class Passes:
     monitor: Monitor
     most: float = math.inf
     made: int = 0
-    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
-    """Where results belong: with the data, if that device has double precision."""
 
     def __iter__(self) -> Iterator[Tensor]:
         return (batch.values for batch in self.batches())
@@ -76,7 +73,7 @@ class Passes:
             if self.clock.expired() and not self.source.sharded:
                 raise OutOfBudget
             if len(batch.values):
-                seen, self.device = seen + len(batch.values), in_double(batch.values[:0]).device
+                seen += len(batch.values)
                 yield batch
         if (seen := sum(self.source.gather(seen))) != self.count:
             raise ValueError(

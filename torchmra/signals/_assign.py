@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._devices import whatever_the_default
 from ..data import Batch, Source, SourceLike
 from ._result import FitResult
 from .likelihood import Block, Hypotheses, blocks
@@ -40,6 +41,7 @@ class Assignment:
     outliers: Tensor | None = None
 
 
+@whatever_the_default
 def assign(source: SourceLike, result: FitResult) -> Assignment:
     """Classify and align the observations of ``source``, in its order, by a fit's signals.
 

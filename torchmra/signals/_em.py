@@ -19,6 +19,7 @@ from .._checks import (
     in_double,
 )
 from .._clock import Clock
+from .._devices import moved, whatever_the_default
 from .._storage import PathLike
 from ..data import Sample, Sampler, Source, SourceLike
 from ..moments import StoredMoments
@@ -39,6 +40,7 @@ from .recording import (
 )
 
 
+@whatever_the_default
 def em(
     source: SourceLike,
     K: int,
@@ -118,6 +120,7 @@ def em(
         start = init if isinstance(init, FitResult) else signals
         with clock.catching_interrupts():
             result = run_em(data, survey, sampler.finish(), options, start, clock, monitor, tuning)
+    result = moved(result, data.home)
     if clock.interrupted:
         raise FitInterrupted(result)
     return result

@@ -1,6 +1,7 @@
 """Figures of signals. Imported only to draw, since matplotlib is slow to load."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ def draw_signals(
     }
     if len(legend) > 1:
         columns = 2 * len(values)
-        place = "lower center" if below else "outside lower center"
+        place: Any = "lower center" if below else "outside lower center"
         figure.legend(legend.values(), legend, loc=place, ncols=columns, frameon=False)
     return figure
 

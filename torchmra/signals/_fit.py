@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from .._checks import Backend, TensorLike, as_tensor, check_signals
+from .._devices import whatever_the_default
 from .._storage import PathLike
 from ..data import Source, SourceLike, with_paths_listed
 from ..model import Simplex, Weighting
@@ -15,6 +16,7 @@ from ._result import FitResult
 from .nuisances import check_model
 
 
+@whatever_the_default
 def fit(
     source_or_moments: "SourceLike | Moments",
     K: int | Literal["auto"],

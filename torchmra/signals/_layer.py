@@ -1,5 +1,6 @@
 """The streaming estimator of the moments."""
 
+import cmath
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -17,14 +18,15 @@ from .._checks import (
     check_not_empty,
     in_double,
     widen,
-    widest,
 )
+from .._devices import home_of, send, whatever_the_default
 from .._face import Face, inner
 from .._hooks import is_readable
 from .._storage import FORMAT_VERSIONS
 from ..moments import Sums, Tally, merge, reduce_sums
 from ._moments import Moments
 from ._space import signal_space
+from ._strips import sum_in_strips
 from ._sums import sum_signals
 
 _STATE_KEYS = ("header", "masses", "pivot", "packed")
@@ -69,8 +71,11 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         check_not_empty(batch, "The batch")
         space = signal_space(self.L, batch.is_complex())
         pivot = batch.mean((-2, -1)).detach()
-        coefficients = space.analyse(batch - pivot[..., None, None])
-        packed = space.table.contract(coefficients, batch.real.new_full((count,), 1 / count))
+        rows, shares = batch - pivot[..., None, None], batch.real.new_full((count,), 1 / count)
+        if batch.device.type == "cpu" or not is_readable(batch):
+            packed = space.table.contract(space.analyse(rows), shares)
+        else:
+            packed = sum_in_strips(space.table, rows, shares[:, None] + 0j).squeeze(-2)
         return Moments(Sums(space, packed, pivot, Tally.of(count)))
 
     @torch.no_grad()
@@ -84,14 +89,14 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         state, space = self._inner, signal_space(self.L, batch.is_complex())
         continues = state is not None and state.pivot.is_complex() == space.is_complex
         if state is not None and continues:
-            pivot = state.pivot.to(batch.device, widen(batch[:0]).dtype)
+            pivot = send(state.pivot, batch.device)
         elif weights is None:
             pivot = space.pivot(batch)
         else:
             pivot = (widen(batch.mean(1)) * weights).sum() / tally.mass
         sums = sum_signals(space, batch, pivot, weights, self._backend)
         # NaN and infinity reach the sums, so testing those spares a pass over the batch.
-        if is_readable(sums) and not sums.sum().isfinite():
+        if is_readable(sums) and not cmath.isfinite(sums.sum().item()):
             _check_rows(batch)
             raise ValueError("The observations are so large that their cubes overflow; rescale.")
         part = Sums(space, in_double(sums) / tally.mass, in_double(pivot), tally)
@@ -100,7 +105,7 @@ class MixedMoments(nn.Module, Face[Sums | None]):
             return
         assert state.tally is not None
         total, previous = state.tally + tally, state.packed.to(part.packed.device)
-        packed = previous + (part.packed - previous) * (tally.mass / total.mass)
+        packed = previous.lerp(part.packed, tally.mass / total.mass)
         self._inner = replace(part, packed=packed, tally=total)
 
     @torch.no_grad()
@@ -123,6 +128,7 @@ class MixedMoments(nn.Module, Face[Sums | None]):
             raise ValueError("There are no observations yet; call update(batch) first.")
         return Moments(self._inner)
 
+    @whatever_the_default
     def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Moments:
         """The moments over every rank of a ``torch.distributed`` job; all ranks must call it.
 
@@ -151,16 +157,16 @@ class MixedMoments(nn.Module, Face[Sums | None]):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if self._inner is not None:
             device = fn(self._inner.packed.real[:0].float()).device
-            self._inner = self._inner.to(device if widest(device) == torch.float64 else "cpu")
+            self._inner = self._inner.to(home_of(device))
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         state = self._inner
         tally = Tally() if state is None or state.tally is None else state.tally
-        nothing = torch.zeros(0, dtype=torch.float64)
+        nothing = torch.zeros(0, dtype=torch.float64, device="cpu")
         values = (
-            torch.tensor([FORMAT_VERSIONS["state"], self.L, tally.count]),
-            torch.tensor([tally.mass, tally.squares], dtype=torch.float64),
+            torch.tensor([FORMAT_VERSIONS["state"], self.L, tally.count], device="cpu"),
+            nothing.new_tensor([tally.mass, tally.squares]),
             nothing if state is None else state.pivot.clone(),
             nothing if state is None else state.packed.clone(),
         )
@@ -201,13 +207,15 @@ def _check_sample_weights(weights: TensorLike | None, batch: Tensor) -> tuple[Te
     count = len(batch)
     if weights is None:
         return None, Tally.of(count)
-    weights = as_tensor(weights, "sample_weights").to(batch.device)
+    weights = as_tensor(weights, "sample_weights")
     if weights.shape != (count,) or weights.is_complex():
         raise ValueError(
             f"sample_weights must be {count} real numbers, one for each row, "
             f"not {weights.dtype} of shape {tuple(weights.shape)}."
         )
     weights = widen(weights)
-    if not ((weights >= 0) & weights.isfinite()).all():
+    fetched = widen(weights.cpu())
+    if not ((fetched >= 0) & fetched.isfinite()).all():
         raise ValueError("sample_weights must be finite and not negative.")
-    return weights, Tally(count, float(weights.sum()), float(weights.square().sum()))
+    tally = Tally(count, float(fetched.sum()), float(fetched.square().sum()))
+    return send(weights, batch.device), tally

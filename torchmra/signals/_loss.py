@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from .._checks import TensorLike, as_tensor, check_choice, check_not_empty, check_number
+from .._devices import on
 from .._face import inner
 from ..model import InvariantLoss, Misfit, Weighting, plain_target, whitened_target
-from ..moments import on
 from ._moments import Moments, signal_space_of
 from ._paper import paper_weights
 

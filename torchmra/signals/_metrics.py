@@ -7,8 +7,10 @@ from torch import Tensor
 
 from .._align import Alignment, best_angles, best_order
 from .._checks import TensorLike, check_signals, check_weights, in_double
+from .._devices import whatever_the_default
 
 
+@whatever_the_default
 def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> Alignment:
     """Reorder and shift ``estimate`` to lie closest to ``truth``.
 
@@ -36,6 +38,7 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
     return Alignment(moved[rows, order], order, shifts[rows, order])
 
 
+@whatever_the_default
 def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> float:
     """``|aligned estimate - truth| / |truth|`` in the Frobenius norm; see :func:`align`."""
     truth, estimate = _check_pair(truth, estimate)
@@ -46,8 +49,8 @@ def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = Fa
 
 def tv_distance(w: TensorLike, v: TensorLike) -> float:
     """Total variation ``sum |w - v| / 2``. First put ``v`` in the order found by :func:`align`."""
-    w = check_weights(w, None, "w").detach()
-    return float((w - check_weights(v, len(w), "v").detach().to(w.device)).abs().sum() / 2)
+    w = check_weights(w, None, "w").detach().cpu()
+    return float((w - check_weights(v, len(w), "v").detach().cpu()).abs().sum() / 2)
 
 
 def relative_distances(signals: Tensor) -> Tensor:

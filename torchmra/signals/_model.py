@@ -54,9 +54,13 @@ class HeteroMRAModel(nn.Module):
         self.L, self.K = check_length(L), check_classes(K)
         self._simplex = simplex if weights is None else None
         geoopt = import_geoopt()
-        generator = None if seed is None else torch.Generator().manual_seed(check_seed(seed))
-        signals = torch.randn(K, L, dtype=dtype, generator=generator)
-        start = check_weights(weights, K).detach().to(signals.device, signals.real.dtype)
+        if seed is None:
+            signals = torch.randn(K, L, dtype=dtype)
+        else:
+            generator = torch.Generator().manual_seed(check_seed(seed))
+            signals = torch.randn(K, L, dtype=dtype, generator=generator, device="cpu")
+            signals = signals.to(torch.get_default_device())
+        start = check_weights(weights, K).detach().to(signals.real.dtype).to(signals.device)
         # RiemannianAdam does not converge on complex parameters, so the parts are kept apart.
         parts = torch.view_as_real(signals) if signals.is_complex() else signals
         self._signals = geoopt.ManifoldParameter(parts, manifold=geoopt.Euclidean())

@@ -17,6 +17,7 @@ from .._checks import (
     check_weights,
     widen,
 )
+from .._devices import home_of, send, whatever_the_default
 from .._face import inner
 from .._hooks import register_pytree
 from ..data import Source, SourceLike, with_paths_listed
@@ -85,6 +86,7 @@ class Moments(StoredMoments):
         return stored_space(fields)
 
 
+@whatever_the_default
 def compute_moments(
     source: SourceLike, *, device: torch.device | str | None = None, backend: Backend = "auto"
 ) -> Moments:
@@ -106,6 +108,8 @@ def compute_moments(
     source = with_paths_listed(source)
     if (sums := stored_signal_sums(source)) is None:
         sums = sum_source(Source(source, device=device), space_of, Monitor(), backend)
+    elif device is not None:
+        sums = sums.to(home_of(device))
     return Moments(sums)
 
 
@@ -125,12 +129,12 @@ def signal_space_of(sums: Sums) -> SignalSpace:
 def mix(signals: Tensor, weights: Tensor, sigma: float | Tensor) -> Moments:
     """:meth:`Moments.from_signals` without the checks."""
     signals = widen(signals)
-    weights = weights.to(signals.device, signals.real.dtype)
+    weights = send(weights, signals.device).to(signals.real.dtype)
     space = signal_space(signals.shape[-1], signals.is_complex())
     pivot = (signals.mean(-1) * weights).sum(-1).detach()
     packed = space.table.contract(space.analyse(signals - pivot), weights)
     bias = space.table.noise_bias(packed, torch.ones_like(space.table.power(packed)))
-    variance = widen(sigma) ** 2 if isinstance(sigma, Tensor) else sigma**2
+    variance = widen(send(sigma, signals.device)) ** 2 if isinstance(sigma, Tensor) else sigma**2
     return Moments(Sums(space, packed + variance * bias, pivot, None))
 
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._devices import on
 from ..model import plain_target
-from ..moments import Sums, on
+from ..moments import Sums
 from ..solve import FitOptions, Problem, make_problem
 from ._moments import signal_space_of
 

@@ -105,12 +105,8 @@ class SignalPipeline(Pipeline[FitResult]):
         refined = self._refined(result, source, survey, refinement)
         if result.fits_data and not self._named_for_em and not _is_better(refined, result, sample):
             return result
-        device, count = result.signals.device, None if sample.is_whole else len(rows)
-        signals, weights = refined.signals.to(device), refined.weights.to(device)
-        count = count if refined.passes else None
-        return replace(
-            refined, signals=signals, weights=weights, count=sums.count, sample_count=count
-        )
+        count = len(rows) if refined.passes and not sample.is_whole else None
+        return replace(refined, count=sums.count, sample_count=count)
 
     def refine(
         self, result: FitResult, source: Source, measured: Measured, clock: Clock

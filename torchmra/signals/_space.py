@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 
 from .._checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, widen
+from .._devices import on
 from .._hooks import constant_when_compiled
-from ..moments import BatchSums, Space, Table, on
+from ..moments import BatchSums, Space, Table
 from ._metrics import relative_error
 from ._sums import sum_by_band
 

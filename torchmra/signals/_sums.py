@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, Backend, widen
+from .._devices import widest
 from .._native import TILE, kernel, real_parts, split, use_kernels
 from ..moments import (
     BatchSums,
@@ -20,18 +21,23 @@ from ..moments import (
     compiled_sums,
     torch_sums,
 )
+from ._strips import sum_in_strips
 
 # Up to this many real numbers a row, the kernel's matrix product beats a separate FFT.
 _MATRIX_WIDTH = 160
 # The kernel fills this many bands at a time, and sums a band's rows once it has so many waiting.
 _SLOTS, _WAITING = 32, 8 * TILE
-_TORCH_BLOCK = 1 << 17
+_TORCH_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 23
 
 
 def sum_signals(
     space: Space, rows: Tensor, offset: Tensor, weights: Tensor | None, backend: Backend
 ) -> Tensor:
     """``(T,)`` weighted sums of the invariants of ``rows - offset``, for ``rows`` ``(n, L)``."""
+    if not rows.is_cpu:
+        if weights is None:
+            weights = rows.new_ones(len(rows), dtype=widest(rows.device).to_complex())
+        return _on_device(space, rows, offset, weights[:, None])[0]
     if not use_kernels(backend, rows.device):
         return torch_sums(space.table, rows, weights, lambda y: space.analyse(widen(y) - offset))
     everything, transform = [np.arange(len(rows))], _transform(space, rows, offset)
@@ -46,28 +52,44 @@ def sum_by_band(space: Space, rows: Tensor, offset: Tensor, backend: Backend) ->
     keys = band_keys(space.table, energies)
     order = keys.argsort(kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    found = [int(keys[group[0]]) for group in groups]
     if compiled:
         parts = compiled_sums(space.table, rows, groups, None, _transform(space, rows, offset))
+    elif rows.is_cpu:
+        bands = (rows.index_select(0, torch.from_numpy(group)) for group in groups)
+        parts = [sum_signals(space, band, offset, None, backend) for band in bands]
     else:
-        places = (torch.from_numpy(group).to(rows.device) for group in groups)
-        parts = [
-            sum_signals(space, rows.index_select(0, own), offset, None, backend) for own in places
-        ]
-    found = [int(keys[group[0]]) for group in groups]
+        parts = []
+        for first in range(0, len(found), _SLOTS):
+            members = torch.from_numpy(keys[:, None] == found[first : first + _SLOTS])
+            parts += _on_device(space, rows, offset, members.to(rows.device))
     loudest = int(energies.argmax())
     return BatchSums(found, list(map(len, groups)), parts, (loudest, float(energies[loudest])))
 
 
 def row_energies(rows: Tensor, backend: Backend) -> Array:
     """The variance of each row's samples, which neither a shift nor a baseline changes."""
+    if not rows.is_cpu:
+        return rows.var(1, correction=0).numpy(force=True).astype(float)
     if not use_kernels(backend, rows.device):
-        parts = rows.split(max(_TORCH_BLOCK // rows.shape[1], 1) if rows.is_cpu else len(rows))
+        parts = rows.split(max(_TORCH_BLOCK // rows.shape[1], 1))
         norms = [torch.linalg.vector_norm(part - part.mean(1, True), dim=1) for part in parts]
         variances: Array = torch.cat(norms).numpy(force=True).astype(float) ** 2 / rows.shape[1]
         return variances
     data, energies = np.ascontiguousarray(rows.numpy(force=True)), np.empty(len(rows))
     split(lambda a, b: _variances(data[a:b], energies[a:b]), len(rows), work=8 * data.size)
     return energies
+
+
+def _on_device(space: Space, rows: Tensor, offset: Tensor, weights: Tensor) -> Tensor:
+    """``(G, T)``: a sum for each column of the ``weights`` ``(n, G)``."""
+    step = max(_DEVICE_BLOCK // rows.shape[1], 1)
+    weights = weights.to(widest(rows.device).to_complex())
+    first, *others = (
+        sum_in_strips(space.table, widen(block) - offset, own)
+        for block, own in zip(rows.split(step), weights.split(step), strict=True)
+    )
+    return sum(others, first)
 
 
 def _is_short(rows: Tensor) -> bool:

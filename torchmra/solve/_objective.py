@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._checks import Array
+from .._devices import on
 from .._native import LANES, split, use_kernels, vectors
 from ..model import from_weights, squared, to_weights
-from ..moments import on
 from . import _kernels
 from ._kernels import GAIN_FLOOR, GAIN_POWER
 from ._problem import Mixture, Problem

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Backend
+from .._devices import on
 from ..model import (
     Allowance,
     Nuisance,
@@ -19,7 +20,7 @@ from ..model import (
     whitened_target,
     whitened_weights,
 )
-from ..moments import Sums, Table, on
+from ..moments import Sums, Table
 from ._options import FitOptions
 
 # Starts keep at least this share of the measured power, however much of it seems to be noise.
@@ -224,7 +225,7 @@ def make_problem(
     return Problem(
         allowance,
         whitened_weights(sums.space.table, target.amplitude) * allowance.used,
-        None if options.weights is None else options.weights.to(target.amplitude),
+        None if options.weights is None else options.weights.to(target.amplitude, copy=True),
         None if sums.tally is None else sums.tally.effective,
         options.simplex,
         options.backend,

@@ -59,4 +59,6 @@ class Witness:
         assert self.sums.count is not None
         assert kept.count is not None
         outliers = self.sums.count - kept.count
-        return Screen(kept, outliers, {"junk": outliers / self.sums.count})
+        return Screen(
+            kept.to(self.sums.packed.device), outliers, {"junk": outliers / self.sums.count}
+        )

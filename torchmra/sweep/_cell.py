@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._clock import Clock
+from .._devices import CPU, check_device, home_of, moved, send, whatever_the_default
 from .._face import inner
 from .._pipeline import Measured
 from ..data import Source
@@ -44,6 +45,7 @@ def cell_seed(config: Config, cell: Cell) -> int:
     return int(digest([config.seed, *astuple(cell)])[:12], 16)
 
 
+@whatever_the_default
 def draw_truth(config: Config, cell: Cell) -> tuple[Tensor, Tensor]:
     generator = torch.Generator().manual_seed(cell_seed(config, cell))
     if config.data.kind == "images":
@@ -64,8 +66,10 @@ def _smooth_images(K: int, side: int, generator: torch.Generator) -> Tensor:
     return images / images.std()
 
 
+@whatever_the_default
 def run_cell(config: Config, cell: Cell, monitor: Monitor) -> list[dict[str, Any]]:
     """One row of outcomes for each of the experiment's methods. All use the paper's model."""
+    check_device(config.device, "device=cpu")
     seed, (truth, weights) = cell_seed(config, cell), draw_truth(config, cell)
     options = config.fit_options(
         cell.K,
@@ -78,7 +82,7 @@ def run_cell(config: Config, cell: Cell, monitor: Monitor) -> list[dict[str, Any
     assert config.data.N is not None
     images = simulate_images(truth.float(), config.data.N, cell.sigma, weights, seed)
     began = time.perf_counter()
-    result = ImagePipeline(options, monitor).run(Source(images, 2))
+    result = ImagePipeline(options, monitor).run(Source(images, 2, device=config.device))
     seconds, order = time.perf_counter() - began, align_images(truth, result.images).order
     outcome = _outcome(config, result, image_error(truth, result.images), weights, order)
     facts = {"snr": cell.sigma**-2 if cell.sigma else None, "smallest_weight": float(weights.min())}
@@ -111,16 +115,16 @@ def _signal_rows(
     rows, source = [], None
     if config.data.N is None:
         began = time.perf_counter()
-        measured = Measured(inner(Moments.from_signals(truth, weights, cell.sigma)))
+        exact = inner(Moments.from_signals(truth, weights, cell.sigma))
+        measured = pipeline.for_search(Measured(exact.to(home_of(config.device))))
     else:
-        source = Source(
-            simulate(truth, config.data.N, cell.sigma, weights, cell_seed(config, cell))
-        )
+        observations = simulate(truth, config.data.N, cell.sigma, weights, cell_seed(config, cell))
+        source = Source(send(observations, config.device))
         began = time.perf_counter()
-        measured = pipeline.measure(source)
+        measured = pipeline.for_search(pipeline.measure(source))
     if {"moments", "refined"} & set(methods):
         estimate = pipeline.estimate(measured, Clock(options.max_seconds))
-        result = pipeline.result(estimate, measured.sums)
+        result = moved(pipeline.result(estimate, measured.sums), CPU)
         rows.append(row("moments", result, fitted := time.perf_counter() - began))
         if source is None and not options.temper:
             rows[0] |= _count_starts(truth, weights, estimate)
@@ -146,7 +150,7 @@ def _outcome(
     return {
         "cost": result.cost,
         "relative_error": error,
-        "tv_error": tv_distance(weights, result.weights[order]),
+        "tv_error": tv_distance(weights, result.weights.cpu()[order]),
         "recovered": recovered,
         "expected_error": result.expected_error,
         "fits_data": result.fits_data,
@@ -159,7 +163,7 @@ def _count_starts(truth: Tensor, weights: Tensor, estimate: Estimate) -> dict[st
     for start in (costs <= _OPTIMAL_COST).nonzero()[:, 0].tolist():
         found = align(truth, estimate.space.synthesise(starts.coefficients[start]))
         errors.append(float((found.signals - truth).norm() / truth.norm()))
-        distances.append(tv_distance(weights, starts.weights[start, found.order]))
+        distances.append(tv_distance(weights, starts.weights[start].cpu()[found.order]))
     recovered = sum(error < _RECOVERED_ERROR for error in errors)
     return {
         "starts": len(costs),

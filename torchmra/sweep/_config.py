@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from itertools import product
 from typing import Any, cast
 
+import torch
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
@@ -83,6 +84,8 @@ class Config:
     tensorboard: bool = False
     threads: int = 1
     """For each job, under every launcher alike."""
+    device: str = "cpu"
+    """Where each job makes its passes over sampled data, and its large searches."""
     shards: int = 16
     """The most Hydra jobs that the cells are dealt to."""
     shard: int = 0
@@ -93,9 +96,10 @@ class Config:
         del everything["experiment"]["within_bound"]
         if self.data.kind == "signals":
             del everything["data"]["kind"]  # Stored cells are found by a hash that predates it.
-        return {
-            key: everything[key] for key in ("experiment", "data", "model", "optimizer", "seed")
-        }
+        keys = ["experiment", "data", "model", "optimizer", "seed"]
+        if self.device != "cpu":
+            keys.append("device")
+        return {key: everything[key] for key in keys}
 
     def key(self) -> str:
         """Names the folder of these settings' cells."""
@@ -149,6 +153,10 @@ def validated(composed: DictConfig) -> Config:
         check_choice(method, "Each of experiment.methods", "moments", "em", "refined")
     check_choice(config.data.weights, "data.weights", "uniform", "random")
     check_count(config.experiment.em_passes, "experiment.em_passes")
+    try:
+        torch.device(config.device)  # Only the jobs' machines need have it.
+    except RuntimeError:
+        raise ValueError(f"device is {config.device!r}; give one such as cpu or cuda.") from None
     check_count(config.threads, "threads")
     check_count(config.shards, "shards")
     check_count(config.shard, "shard", 0)

@@ -20,12 +20,9 @@ def write_report(folder: Path) -> str:
     missing = count_missing(folder)
     if not groups and not missing:
         raise FileNotFoundError(f"{folder} holds no sweep; give the folder that one wrote to.")
-    settings = {key: flat_settings(group[0]["settings"]) for key, group in groups.items()}
-    varying = [
-        n
-        for n in next(iter(settings.values()), {})
-        if len({s.get(n) for s in settings.values()}) > 1
-    ]
+    settings = {key: _with_defaults(group[0]["settings"]) for key, group in groups.items()}
+    names = dict.fromkeys(name for own in settings.values() for name in own)
+    varying = [name for name in names if len({own.get(name) for own in settings.values()}) > 1]
     table, lines, writers = [], [], {}
     for key, group in groups.items():
         group.sort(key=lambda record: [record["cell"][axis] for axis in AXES])
@@ -50,6 +47,15 @@ def write_report(folder: Path) -> str:
     if missing:
         lines.append(f"Unfinished: {missing} cells are missing; run the sweep again.")
     return "\n".join([*lines, *(f"Wrote {path}" for path in writers)])
+
+
+def _with_defaults(settings: dict[str, Any]) -> dict[str, object]:
+    """Two keys are stored only if they were changed."""
+    flat = flat_settings(settings)
+    return flat | {
+        "data.kind": flat.get("data.kind", "signals"),
+        "device": flat.get("device", "cpu"),
+    }
 
 
 def _describe(group: list[dict[str, Any]], done: list[dict[str, Any]]) -> str:

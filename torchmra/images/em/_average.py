@@ -1,12 +1,14 @@
 """Class averages at full resolution, from two halves of the particles, and how good they are."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, grid_sample
 
+from ..._devices import on
 from .. import _fourier as fourier
 from ._locate import Located
 from ._model import Model
@@ -36,9 +38,7 @@ class HalfSums(NamedTuple):
 
     def add(self, model: Model, particles: Particles, located: Located, halves: Tensor) -> None:
         side, device = self.images.shape[1], self.images.device
-        # Bilinear interpolation blurs by this much on average, which is undone beforehand.
-        x, y = fourier.frequencies(side, side)
-        sharpening = ((x.sinc() * y.sinc()) ** -2).to(device)
+        sharpening = on(_sharpening(side), self.images)
         scales = model.whitening.scales(particles) * ~located.outliers
         places, step = 2 * located.classes + halves.to(device), max(_PIXELS // side**2, 1)
         for first in range(0, len(places), step):
@@ -111,6 +111,13 @@ def _crossing(correlations: Tensor) -> Tensor:
         return correlations.new_tensor(0 if len(falls) else len(correlations) - 1)
     high, low = correlations[falls[0] - 1], correlations[falls[0]]
     return falls[0] - 1 + (high - _RESOLVED) / (high - low)
+
+
+@lru_cache(maxsize=1)
+def _sharpening(side: int) -> Tensor:
+    """Bilinear interpolation blurs by this much on average, which is undone beforehand."""
+    x, y = fourier.frequencies(side, side)
+    return (x.sinc() * y.sinc()) ** -2
 
 
 def _aligned(images: Tensor, angles: Tensor, shifts: Tensor, centre: float) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Backend
+from ..._devices import on
 from ..._native import use_kernels
 from ._classes import Classes
 from ._compiled import Compiled
@@ -56,8 +57,8 @@ class Matcher:
         self.poses, self._classes, self._sharpness = poses, classes, sharpness
         rings, (Q, M) = poses.rings, poses.rough_shape
         coefficients, precisions = classes.coefficients, sharpness / classes.noise
-        self._movers = there(poses.movers)
         moved = there(coefficients * precisions[:, None, None]).flatten(2).transpose(0, 1)
+        self._movers = on(poses.movers, moved, torch.float32)
         moved = (moved @ self._movers).view(rings.Q, -1, 2, rings.M)
         self._templates = moved.transpose(0, 1).contiguous()
         energies = coefficients.square().sum(2) * precisions[:, None]
@@ -114,24 +115,24 @@ class Matcher:
 
     def _nudged(self, coefficients: Tensor) -> Tensor:
         n, Q, _, M = coefficients.shape
-        moved = coefficients.flatten(2).transpose(0, 1) @ self.poses.nudgers.to(coefficients.device)
+        moved = coefficients.flatten(2).transpose(0, 1) @ on(self.poses.nudgers, coefficients)
         return as_complex(moved.view(Q, n, NUDGES, 2, M))
 
     def _scores(self, nudged: Tensor, pairs: Tensor) -> Tensor:
         templates = as_complex(self._templates[pairs]).conj()
         products = as_parts(torch.einsum("qnum,ncqm->ncum", nudged, templates)).flatten(-2)
-        return products @ self.poses.turns.to(pairs.device) + self._nudge_odds[:, None]
+        return products @ on(self.poses.turns, pairs) + self._nudge_odds[:, None]
 
     def _in_torch(
         self, coefficients: Tensor, odds: Tensor, rough_odds: Tensor, floors: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        poses, device, (Q, M) = self.poses, coefficients.device, self.poses.rough_shape
+        poses, (Q, M) = self.poses, self.poses.rough_shape
         odds, rough_odds = (
             (o[:, :, None] + self._shift_odds).flatten(1) for o in (odds, rough_odds)
         )
         own, templates = (as_complex(c[:, :Q, :, :M]) for c in (coefficients, self._templates))
         products = as_parts(torch.einsum("nqm,pqm->npm", own, templates.conj())).flatten(-2)
-        rough = (products @ poses.rough_turns.flatten(0, 1).to(device)).amax(2) + rough_odds
+        rough = (products @ on(poses.rough_turns, products).flatten(0, 1)).amax(2) + rough_odds
         pairs = rough.topk(min(SHORTLIST, rough.shape[1])).indices
 
         nudged = self._nudged(coefficients)
@@ -139,7 +140,7 @@ class Matcher:
         evidence = scores.flatten(1).logsumexp(1)
         shares = (scores - evidence[:, None, None, None]).clamp_min(-40).exp()
         weights = shares * (evidence - floors).clamp_min(-30).sigmoid()[:, None, None, None]
-        phases = as_complex((weights @ poses.turns.T.to(device)).unflatten(-1, (2, -1))).conj()
+        phases = as_complex((weights @ on(poses.turns, weights).T).unflatten(-1, (2, -1))).conj()
         aligned = as_parts(torch.einsum("qnum,ncum->ncqm", nudged, phases))
         self._sums.index_add_(0, pairs.flatten(), aligned.flatten(0, 1))
         return pairs, shares.sum(3), evidence

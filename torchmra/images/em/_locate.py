@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Backend
+from ..._devices import on
 from ._expect import Matcher
 from ._model import Model
 from ._particles import Particles, Rows
@@ -50,7 +51,7 @@ class Locator:
         best = found.probabilities.argmax(1)
         shares = found.shares.sum(2) * (found.pairs // S == best[:, None])
         pairs = found.pairs.gather(1, shares.argmax(1, keepdim=True))
-        nudges, shifts = (own.float().to(device) for own in (poses.nudges, poses.shifts))
+        nudges, shifts = (on(own, pairs, torch.float32) for own in (poses.nudges, poses.shifts))
         angles, nudge = _peak(self._matcher.scores(rows.coefficients, pairs)[:, 0], nudges)
         shifts = nudge + turned(shifts[pairs[:, 0] % S], angles)
         outliers = found.inliers < 0.5

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._devices import on
 from ...data import CTFTerms
 from .. import _fourier as fourier
 from ._rings import Rings
@@ -38,7 +39,7 @@ class Particles(NamedTuple):
 
     @classmethod
     def of(cls, images: Tensor, ctfs: Tensor | None) -> "Particles":
-        corners = images.flatten(1)[:, _corners(images.shape[1]).to(images.device)]
+        corners = images.flatten(1)[:, on(_corners(images.shape[1]), images)]
         backgrounds = corners.mean(1)
         images = (images - backgrounds[:, None, None]).float()
         deviations = torch.stack([corners.std(1).float(), images.std((1, 2))], 1)
@@ -102,9 +103,9 @@ class Whitening:
     ) -> Tensor:
         """All that EM needs of each particle, ``(n, Q (2 M + 2))``; see :class:`Rows`."""
         size, device = rings.size, device or particles.spectra.device
-        weights = 1 / fourier.between_shells(self.power, fourier.shells(size)).to(device)
-        of_pixels, means = rings.of_pixels.to(device), rings.means.to(device)
-        modes = rings.modes.to(means)
+        of_pixels = on(rings.of_pixels, torch.empty(0, device=device))
+        weights, means = on(_inverse_power(self, size), of_pixels), on(rings.means, of_pixels)
+        modes = on(rings.modes, means, means.dtype)
         rows = of_pixels.new_empty(len(particles.spectra), rings.Q * (2 * rings.M + 2))
         for first in range(0, len(particles.spectra), _TOGETHER):
             own = particles.take(slice(first, first + _TOGETHER)).to(device)
@@ -131,6 +132,11 @@ class Rows(NamedTuple):
     def of(cls, rows: Tensor, rings: Rings) -> "Rows":
         coefficients, gains, powers = rows.split([math.prod(rings.shape), rings.Q, rings.Q], 1)
         return cls(coefficients.unflatten(1, rings.shape), gains, powers)
+
+
+@lru_cache(maxsize=4)
+def _inverse_power(whitening: Whitening, size: int) -> Tensor:
+    return 1 / fourier.between_shells(whitening.power, fourier.shells(size))
 
 
 def _rim(spectra: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Backend, in_double, with_precision
+from ..._devices import on
 from ..._native import use_kernels
 from ._compiled import Expectations, can_compile, compiled_draws, compiled_expectations
 from ._likelihood import Hypotheses, fractions
@@ -42,7 +43,7 @@ class Block:
 
     def squares(self, hypotheses: Hypotheses) -> Tensor:
         """The weighted posterior mean of each hypothesis's squared gain."""
-        spread = 2 * hypotheses.square.to(self.gains)
+        spread = 2 * on(hypotheses.square, self.gains)
         masses = self.probabilities * self.inliers[:, None, None, None]
         return torch.addcmul(masses * spread, self.trust, self.gains.square())
 
@@ -52,10 +53,10 @@ def blocks(hypotheses: Hypotheses, batch: Tensor) -> Iterator[Block]:
     # Squared residuals are small differences of large numbers, so single precision will not do.
     like = in_double(batch[:0]).real
     bias, constant, linear, square = (
-        terms.to(like)
+        on(terms, like, like.dtype)
         for terms in (hypotheses.bias, hypotheses.constant, hypotheses.linear, hypotheses.square)
     )
-    templates = space.analyse(hypotheses.templates).conj().to(like.device) * math.sqrt(space.L)
+    templates = space.analyse(on(hypotheses.templates, like)).conj() * math.sqrt(space.L)
     nu, reals, (floor, slope) = likelihood.degrees, likelihood.reals, hypotheses.outlier_terms
     for part in batch.split(block_rows(batch, bias.numel())):
         rows = in_double(part + 0j if space.is_complex else part) - likelihood.level

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import with_precision
+from ..._devices import on
 from ...model import squared
 from ...refine import Parameters
 from .._metrics import shift_signals
@@ -67,7 +68,7 @@ class Likelihood:
 
     def weigh(self, rows: Tensor) -> Tensor:
         """The noise's precision times ``rows`` ``(..., L)``."""
-        ramp = with_precision(self.ramp, rows.real.dtype).to(rows.device)
+        ramp = with_precision(on(self.ramp, rows), rows.real.dtype)
         return self._filter(rows) - (rows @ ramp.conj()).unsqueeze(-1) * ramp
 
     def energies(self, rows: Tensor) -> Tensor:
@@ -76,7 +77,7 @@ class Likelihood:
 
     def _filter(self, rows: Tensor) -> Tensor:
         coefficients = self.space.analyse(rows)
-        spectrum = self.spectrum[: coefficients.shape[-1]].to(rows.real.dtype).to(rows.device)
+        spectrum = on(self.spectrum, rows, rows.real.dtype)[: coefficients.shape[-1]]
         return self.space.synthesise(coefficients / spectrum)
 
 

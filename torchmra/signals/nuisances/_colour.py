@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..._devices import on
 from ...model import Allowance, Reading
-from ...moments import Space, on
+from ...moments import Space
 from ...refine import Parameters
 from .._space import SignalSpace
 from ..diagnosis import DEVIATIONS, EMPTY, Residuals

@@ -163,8 +163,8 @@ class Refinement:
         signals, weights = complete(recording.signals, parameters.weights, options.K, free)
         history = torch.tensor(climb.objectives, dtype=torch.float64)
         return FitResult(
-            signals=signals.to(passes.device),
-            weights=weights.to(passes.device),
+            signals=signals,
+            weights=weights,
             sigma=sigma if options.sigma is None else options.sigma,
             cost=-found.objective,
             start_costs=-history[-1:],

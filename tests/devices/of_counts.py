@@ -1,0 +1,110 @@
+"""Each operation and each upload costs a GPU some microseconds, whatever its size."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import stand_in
+from settings import gpu, only_plain  # noqa: F401
+from stand_in import GPU
+from support import blobs, gaussian
+
+import torchmra as mra
+from torchmra.data import _batch, _items
+
+# ruff: noqa: F811
+
+pytestmark = only_plain
+
+
+def counted(work):
+    """The operations and the uploads of a second call."""
+    work()
+    stand_in.operations.clear()
+    stand_in.uploads.clear()
+    work()
+    return Counter(stand_in.operations), Counter(stand_in.uploads)
+
+
+@pytest.fixture
+def for_each_batch(monkeypatch):
+    """What one more batch adds to a call."""
+    monkeypatch.setattr(_items, "_JOINED_NUMBERS", 0)
+
+    def count(work, batch):
+        fewer, more = (counted(lambda n=n: work([batch] * n)) for n in (1, 2))
+        return more[0] - fewer[0], more[1] - fewer[1]
+
+    return count
+
+
+@pytest.mark.parametrize(("L", "rows"), [(8, 5000), (50, 1000), (1024, 64), (4096, 2)])
+def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, L, rows):
+    batch, layer = gpu(gaussian(rows, L)), mra.MixedMoments(L)
+    for work in (lambda: layer.update(batch), lambda: layer(batch)):
+        operations, uploads = counted(work)
+        assert operations.total() <= 30, operations
+        assert not uploads
+    operations, uploads = for_each_batch(mra.compute_moments, batch)
+    assert operations.total() <= 30, operations
+    assert uploads.total() == 1, uploads  # Which band of energy each row is in.
+
+
+@pytest.mark.parametrize("L", [50, 256, 1024])
+def test_so_does_the_largest_batch_of_a_file(gpu, L):
+    """Nothing is computed on ``meta``, so that the size costs no time here."""
+    layer, batch = mra.MixedMoments(L), gaussian(1).to("meta").expand(_batch.batch_rows([L]), L)
+    made = []
+
+    class Counting(stand_in.TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            made.append(not op.is_view)
+            return op(*args, **(kwargs or {}))
+
+    layer.update(batch)
+    with Counting():
+        layer.update(batch)
+    assert sum(made) <= 28  # Two more would check the values.
+
+
+@pytest.mark.parametrize("L", [16, 256])
+def test_the_loss_uploads_nothing(gpu, L):
+    signals = gpu(gaussian(8, L)).requires_grad_()
+    for weighting in ("whitened", "paper"):
+        loss = mra.MomentLoss(mra.Moments.from_signals(signals.detach()), 0.5, weighting)
+        operations, uploads = counted(lambda loss=loss: loss(signals))
+        assert operations.total() <= 40, operations
+        assert not uploads
+
+
+def test_a_small_search_runs_on_the_cpu(gpu):
+    moments = mra.Moments.from_signals(gaussian(4, 30)).to(GPU)
+    operations, _ = counted(lambda: mra.fit(moments, 4, seed=0))
+    assert operations.total() <= 10, operations
+
+
+def test_em_and_assignments_upload_nothing_for_a_batch(gpu, for_each_batch):
+    rows = mra.simulate(gaussian(2, 16), 500, 0.3, seed=0)
+    result = mra.fit(rows + gaussian(500, 1), 2, seed=0)
+    assert not for_each_batch(lambda source: mra.assign(source, result), gpu(rows))[1]
+    operations, uploads = for_each_batch(lambda own: mra.em(own, 2, max_iter=1, seed=0), gpu(rows))
+    assert operations.total() <= 60, operations  # Two passes: the survey and a step.
+    assert [site for site in uploads if "_sample.py" not in site] == []
+
+
+def test_images_upload_no_basis_for_a_batch(gpu, for_each_batch):
+    images = mra.simulate_images(
+        np.pad(blobs(2, 12), 2)[2:4], 200, 0.2, seed=0, noise_spectrum=[4, 1]
+    )
+    moments = mra.compute_image_moments(images)
+    result = mra.fit_images(images, 1, seed=0, refine=True)
+    loss, microscope = mra.ImageMomentLoss(moments).to(GPU), mra.Microscope(moments).to(GPU)
+    batch = gpu(images)
+    assert not counted(lambda: loss(microscope(batch), resolution=4.0, unbiased=True))[1]
+    for work in (
+        mra.compute_image_moments,
+        lambda source: mra.assign_images(source, result),
+    ):
+        uploads = for_each_batch(work, batch)[1]
+        # What is left is each batch's own: its CTFs, and which of its images are sampled.
+        assert uploads.total() <= 2, uploads

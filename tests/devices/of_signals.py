@@ -1,0 +1,188 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stand_in
+import torch
+import torch.distributed as dist
+from settings import gpu, only_plain  # noqa: F401
+from stand_in import GPU, OnGpu
+from support import arrays, dense_moments, gaussian
+from torch.utils._pytree import tree_leaves
+
+import torchmra as mra
+from torchmra import _pipeline
+from torchmra.data import Source
+from torchmra.signals import _strips
+
+# ruff: noqa: F811
+
+TRUTH = gaussian(2, 16)
+ROWS = mra.simulate(TRUTH, 1500, 0.3, seed=0)
+RAW = ROWS * (1 + 0.2 * gaussian(1500, 1)) + gaussian(1500, 1, seed=1)
+RAW[7] *= 100
+MOMENTS, FIT = mra.compute_moments(ROWS), mra.fit(ROWS, 2, seed=0)
+WEIGHTS = torch.tensor([0.4, 0.6], dtype=torch.float64)
+SIGMA = torch.tensor([0.3], dtype=torch.float64)
+
+
+def check_fit(result, gpu):
+    assert result.signals.device.type == result.weights.device.type == gpu.home
+    assert result.fits_data
+    pair = TRUTH, result.signals.cpu()
+    assert mra.relative_error(*(own - own.mean(1, True) for own in pair)) < 0.06
+    assert "explains the data" in result.summary()
+
+
+@only_plain
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("L", [2, 3, 4, 7, 12, 25])
+@pytest.mark.parametrize("products", [1, 200, 1 << 20])
+def test_strips_give_the_dense_formula(gpu, monkeypatch, dtype, L, products):
+    monkeypatch.setattr(_strips, "_PRODUCTS", products)
+    rows = gaussian(6, L, dtype=dtype) + 2
+    for found, dense in zip(
+        arrays(mra.compute_moments(gpu(rows))), dense_moments(rows), strict=True
+    ):
+        gpu.agrees(found, dense)
+
+
+def test_the_pass_takes_every_source(gpu, tmp_path):
+    np.save(tmp_path / "a.npy", ROWS)
+    MOMENTS.save(tmp_path / "m.npz")
+    there = gpu(ROWS)
+    items = mra.ObservationItems([{"y": part} for part in there.split(500)], "y")
+    files = mra.ObservationFiles(tmp_path / "a.npy")
+    assert torch.equal(torch.cat(list(files)), ROWS)
+    for source in (there, items, ROWS, files, tmp_path / "m.npz"):
+        moments = mra.compute_moments(source, device=GPU)
+        assert moments.mean.device.type == gpu.home
+        gpu.agrees(moments.bispectrum, MOMENTS.bispectrum.cpu())
+    mra.Moments.merge([moments, MOMENTS]).to(GPU).save(tmp_path / "both.npz")
+    gpu.agrees(mra.Moments.load(tmp_path / "both.npz").power_spectrum, MOMENTS.power_spectrum)
+
+
+@pytest.mark.parametrize("gpu", ["default"], indirect=True)
+def test_a_users_stream_keeps_its_default_device(gpu):
+    stream = (gpu(part) + torch.zeros(16) for part in ROWS.split(500))
+    gpu.agrees(mra.compute_moments(stream).power_spectrum, MOMENTS.power_spectrum)
+
+
+def test_simulations_and_errors(gpu):
+    rows = mra.simulate(gpu(TRUTH), 1500, 0.3, seed=0)
+    assert rows.device == GPU
+    gpu.agrees(rows, ROWS)
+    gpu.agrees(mra.SyntheticDataset(gpu(TRUTH), 1500, 0.3, seed=0)[9], ROWS[9])
+    for subsample in (False, True):
+        found = mra.align(gpu(TRUTH), TRUTH.flip(0).roll(3, 1), subsample)
+        assert isinstance(found, mra.Alignment)
+        gpu.agrees(found.signals, TRUTH)
+    assert mra.relative_error(TRUTH, gpu(TRUTH)) < 1e-6
+    assert mra.tv_distance(gpu(WEIGHTS), WEIGHTS.flip(0)) == pytest.approx(0.2)
+
+
+def test_the_streaming_layer(gpu):
+    layer, twin = mra.MixedMoments(16).to(GPU), mra.MixedMoments(16)
+    layer.update(gpu(ROWS[:500]))
+    layer.update(gpu(ROWS[500:1000]), np.ones(500))
+    twin.load_state_dict(layer.state_dict())
+    twin.merge(mra.compute_moments(ROWS[1000:]))
+    gpu.agrees(twin.to(GPU).compute().bispectrum, MOMENTS.bispectrum)
+    slopes = []
+    for rows in (gpu(ROWS[:60]), ROWS[:60].clone()):
+        moments = layer(rows.requires_grad_().view(2, 30, 16))
+        slopes += torch.autograd.grad(moments.bispectrum.abs().square().sum(), rows)
+    gpu.agrees(*slopes)
+
+
+@pytest.mark.parametrize("weighting", ["whitened", "paper"])
+def test_the_loss_takes_weights_and_sigma_from_the_cpu(gpu, weighting):
+    start = TRUTH.roll(1, 0) + 0.1
+    expected = mra.MomentLoss(MOMENTS, SIGMA, weighting)(start, WEIGHTS)
+    for loss in (
+        mra.MomentLoss(MOMENTS, 0.3, weighting).to(GPU),
+        mra.MomentLoss(MOMENTS.to(GPU), SIGMA, weighting),
+    ):
+        gpu.agrees(loss(gpu(start), WEIGHTS, SIGMA), expected)
+        gpu.agrees(loss(gpu(start), [0.4, 0.6]).view(1), expected)
+    exact = mra.Moments.from_signals(gpu(TRUTH), WEIGHTS, SIGMA)
+    gpu.agrees(exact.bispectrum, mra.Moments.from_signals(TRUTH, WEIGHTS, 0.3).bispectrum)
+
+
+@pytest.mark.parametrize("gpu", ["default"], indirect=True)
+def test_a_model_is_made_on_the_default_device(gpu, monkeypatch):
+    # The stand-in cannot be the data of geoopt's parameters.
+    geoopt = mra.model.import_geoopt()
+    monkeypatch.setattr(geoopt, "ManifoldParameter", lambda data, manifold: data)
+    model = mra.HeteroMRAModel(16, 2, seed=0)
+    assert model(0.3).bispectrum.device == GPU
+
+
+def test_fits_and_assignments(gpu, tmp_path):
+    result = mra.fit(gpu(ROWS), "auto", seed=0, log_dir=tmp_path, truth=gpu(TRUTH))
+    check_fit(result, gpu)
+    result.save(tmp_path / "r.npz")
+    gpu.agrees(mra.FitResult.load(tmp_path / "r.npz").signals, result.signals.cpu())
+    check_fit(mra.em(gpu(ROWS), 2, init=result, seed=0), gpu)
+    found = mra.assign(gpu(ROWS), result)
+    assert isinstance(found, mra.Assignment)
+    assert torch.equal(found.classes.cpu(), mra.assign(ROWS, result).classes)
+
+
+def test_a_recording_is_refined(gpu):
+    result = mra.fit(gpu(RAW), 2, refine=True, seed=0)
+    check_fit(result, gpu)
+    assert {"baseline", "gain"} <= result.nuisances.keys()
+    gpu.agrees(mra.assign(gpu(RAW), result).gains, mra.assign(RAW, result).gains)
+
+
+@only_plain
+def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypatch):
+    """Its result must be on the CPU when it is sent to the other ranks."""
+    decide, sent = Source.decide, []
+    monkeypatch.setattr(Source, "decide", lambda *own: sent.append(decide(*own)) or sent[-1])
+    monkeypatch.setattr(_pipeline, "_LARGE_SEARCH", 0)
+    stand_in.operations.clear()
+    with torch.inference_mode():
+        result = mra.fit(gpu(RAW), 2, restarts=2, seed=0, model=["baseline", "gain", "spike"])
+    check_fit(result, gpu)
+    assert any(site.startswith("solve/_lbfgs") for site in stand_in.operations)
+    assert not any(isinstance(leaf, OnGpu) for leaf in tree_leaves(vars(sent[0])))
+
+
+@only_plain
+def test_a_default_group_that_serves_the_device_alone_reduces(gpu, monkeypatch):
+    def all_reduce(values, group):
+        assert values.device.type == "gpu"
+
+    monkeypatch.setattr(dist, "get_backend", lambda group: "undefined")
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: "gpu:own")
+    monkeypatch.setattr(dist, "get_world_size", lambda group: 1)
+    monkeypatch.setattr(dist, "all_gather_object", lambda to, own, group: to.__setitem__(0, own))
+    monkeypatch.setattr(dist, "all_reduce", all_reduce)
+    layer = mra.MixedMoments(16)
+    layer.update(gpu(ROWS))
+    assert layer.all_reduce().mean.device == GPU
+    gpu.agrees(layer.all_reduce().bispectrum, MOMENTS.bispectrum)
+
+
+@pytest.mark.parametrize("gpu", ["plain", "single"], indirect=True)
+def test_commands(gpu, run):
+    np.save("a.npy", ROWS)
+    fit = "-K", 2, "--seed", 0, "--device", "gpu"
+    assert run("moments", "a.npy", "--device", "gpu", "--out", "m.npz")[0] == 0
+    assert run("fit", "m.npz", *fit, "--out", "first")[0] == 0
+    assert run("fit", "a.npy", *fit, "--refine", "--assign", "--out", "second")[0] == 0
+    for folder in ("first", "second"):
+        assert mra.relative_error(TRUTH, mra.FitResult.load(f"{folder}/result.npz").signals) < 0.05
+    stand_in.operations.clear()
+    words = "data=sampled", "data.N=2000", "sigma=0.3", "experiment.methods=[moments,em,refined]"
+    assert run("sweep", "L=12", "K=1", *words, "device=gpu,cpu", "out=s")[0] == 0
+    assert stand_in.operations
+    assert run("report", "s")[1].count("1 cells, 3 recovered") == 2
+    assert "gpu" in Path("s/results.csv").read_text()
+
+
+@pytest.mark.parametrize("gpu", ["default"], indirect=True)
+def test_the_demo_ignores_the_default_device(gpu, run):
+    assert "explains the data" in run("demo", "-L", 12, "-K", 1, "-N", 2000, "--sigma", 0.3)[1]

@@ -1,0 +1,137 @@
+"""A second device, "gpu", that computes on the CPU, refuses what CUDA refuses, and counts.
+
+A backend cannot be unregistered, so this is imported only in a process of its own.
+"""
+
+# ruff: noqa: SLF001
+
+import sys
+from collections import Counter
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("gpu")
+torch.gpu.get_amp_supported_dtype = lambda: [torch.float16]
+aten, GPU = torch.ops.aten, torch.device("gpu", 0)
+INDEXING = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
+
+has_double = True
+"""False makes it like Apple's MPS."""
+operations, uploads = Counter(), Counter()
+"""By the line of torchmra's that caused them."""
+
+
+def site():
+    frame = sys._getframe()
+    while frame:
+        folder, _, name = frame.f_code.co_filename.rpartition("/torchmra/")
+        if folder and name != "_devices.py" and "/tests/" not in f"/{name}":
+            return f"{name}:{frame.f_lineno}"
+        frame = frame.f_back
+    return "elsewhere"
+
+
+class OnGpu(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, inner):
+        if not has_double and inner.dtype in (torch.float64, torch.complex128):
+            raise TypeError("This device has no float64.")
+        self = cls._make_wrapper_subclass(
+            cls, inner.shape, inner.stride(), inner.storage_offset(), dtype=inner.dtype, device=GPU
+        )
+        torch._C._set_conj(self, inner.is_conj())
+        torch._C._set_neg(self, inner.is_neg())
+        self.inner = inner
+        return self
+
+    def numpy(self, force=False):
+        if not force:
+            raise TypeError("A tensor on gpu:0 cannot be converted to NumPy.")
+        return self.detach().cpu().numpy(force=True)
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def __repr__(self):
+        return f"OnGpu({self.inner})"
+
+    @classmethod
+    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        return run(op, args, kwargs or {})
+
+
+def may_mix(op, args, kwargs, host):
+    """CUDA takes indices from the CPU, and single numbers in pointwise operations."""
+    if op.overloadpacket in INDEXING:
+        uploads[site()] += 1
+        values_fit = len(args) < 3 or isinstance(args[2], OnGpu) or not args[2].ndim
+        return isinstance(args[0], OnGpu) and values_fit
+    writes_host = op._schema.is_mutable and not isinstance(kwargs.get("out", args[0]), OnGpu)
+    is_fill = op.overloadpacket in (aten.fill_, aten.masked_fill_)
+    is_pointwise = torch.Tag.pointwise in op.tags or is_fill
+    return is_pointwise and not writes_host and all(tensor.ndim == 0 for tensor in host)
+
+
+def run(op, args, kwargs):
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    there = [tensor for tensor in tensors if isinstance(tensor, OnGpu)]
+    host = [tensor for tensor in tensors if not isinstance(tensor, OnGpu)]
+    target = kwargs.get("device")
+    ends_there = bool(there) if target is None else target.type == "gpu"
+    if not there and not ends_there:
+        return op(*args, **kwargs)
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"Expected a generator on gpu:0, but found one on the CPU ({op}).")
+    if op is aten.copy_.default:
+        ends_there = isinstance(args[0], OnGpu)
+    if op in (aten._to_copy.default, aten.copy_.default):
+        if ends_there and host:
+            uploads[site()] += 1
+    elif there and host and not may_mix(op, args, kwargs, host):
+        raise RuntimeError(f"Expected all tensors on one device, but found gpu:0 and cpu ({op}).")
+    if not op.is_view:
+        operations[site()] += 1
+    if target is not None:
+        kwargs = kwargs | {"device": torch.device("cpu")}
+    outer = {id(own.inner): own for own in there} | {id(own): own for own in host}
+    plain_args, plain_kwargs = tree_map_only(OnGpu, lambda own: own.inner, (args, kwargs))
+    out = op(*plain_args, **plain_kwargs)
+    if op._schema.is_mutable and id(out) in outer:
+        own = outer[id(out)]
+        if isinstance(own, OnGpu) and (own.shape, own.stride()) != (out.shape, out.stride()):
+            with torch._C._DisableTorchDispatch(), torch.no_grad():
+                own.data = OnGpu(out)
+        return own
+    return tree_map_only(torch.Tensor, OnGpu, out) if ends_there else out
+
+
+class Mode(TorchDispatchMode):
+    """The device works inside ``with Mode():``."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        return run(op, args, kwargs or {})
+
+
+def empty_strided(size, stride, dtype=None, **options):
+    return OnGpu(torch.empty_strided(size, stride, dtype=dtype, device="cpu"))
+
+
+def empty(size, dtype=None, **options):
+    return OnGpu(torch.empty(size, dtype=dtype, device="cpu"))
+
+
+def copy_from(source, into, non_blocking=False):
+    uploads[site()] += 1
+    into.inner.copy_(source.inner if isinstance(source, OnGpu) else source)
+    return into
+
+
+# torch.tensor(..., device=) passes Python's dispatch by.
+library = torch.library.Library("aten", "IMPL")
+library.impl("empty_strided", empty_strided, "PrivateUse1")
+library.impl("empty.memory_format", empty, "PrivateUse1")
+library.impl("_copy_from", copy_from, "PrivateUse1")
