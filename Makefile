@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test lint wheel-check
 
-demo: .venv/installed
+demo: .venv/demo
 	$(BIN)/torchmra demo
 
 # Small tensors gain nothing from threads, so the cores go to separate tests.
@@ -23,8 +23,17 @@ wheel-check: .venv/installed
 	site/bin/torchmra demo -N 20000 --sigma 0.5; \
 	site/bin/torchmra sweep L=12 K=1,2
 
-.venv/installed: pyproject.toml
+.venv/torch:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
+	touch $@
+
+# No file formats, sweeps, logs or tools: `make test` adds those.
+.venv/demo: .venv/torch pyproject.toml
+	$(BIN)/pip install --quiet matplotlib numba scipy tqdm
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+.venv/installed: .venv/torch pyproject.toml
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@

@@ -39,6 +39,7 @@ def fastest(*works, rounds=5):
 _WATCHED = """
 import re, threading, time
 import torchmra as mra
+from torchmra import *
 def status(name):
     return int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
 own = [0]

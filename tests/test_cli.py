@@ -228,3 +228,18 @@ def test_the_parser_answers_without_torch(words):
     assert imported & {"torch", "numpy", "argparse"} == {"argparse"}
     if words == "fit --help":
         assert all(name in done.stdout for name in NUISANCES)
+
+
+def test_the_demo_needs_only_what_its_make_target_installs(tmp_path):
+    absent = "geoopt", "h5py", "hydra", "mrcfile", "omegaconf", "starfile_rs", "tensorboard"
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({absent}))
+from torchmra.cli import main
+print(main("demo -L 12 -K 1 -N 2000".split()), main(["sweep"]))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.endswith("0 1\n")
+    assert "This needs hydra; install" in done.stderr

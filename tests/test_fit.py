@@ -204,7 +204,7 @@ def test_bad_arguments_are_refused_before_any_data_is_read(options, message):
 
 def test_importing_loads_no_heavy_library():
     heavy = "hydra", "tensorboard", "matplotlib", "h5py", "mrcfile", "scipy.io", "geoopt"
-    code = f"import sys; from torchmra import *; print([name for name in {heavy} if name in sys.modules])"
+    code = f"import sys; from torchmra import *; print([n for n in {heavy} if n in sys.modules])"
     assert subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True) == "[]\n"
 
 

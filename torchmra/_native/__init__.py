@@ -7,6 +7,7 @@ from .simd import (
     Vector,
     add_conjugate_product,
     add_product,
+    add_totals,
     exp,
     largest,
     load,
@@ -22,10 +23,20 @@ from .simd import (
     vectors,
 )
 from .threads import kernel, split, use_kernels
-from .tiles import TILE, WIDTH, add_matmul, add_narrow_matmul, gather, real_parts, transpose
+from .tiles import (
+    MANY_REGISTERS,
+    TILE,
+    WIDTH,
+    add_matmul,
+    add_narrow_matmul,
+    gather,
+    real_parts,
+    transpose,
+)
 
 __all__ = [
     "LANES",
+    "MANY_REGISTERS",
     "SINGLES",
     "TILE",
     "WIDTH",
@@ -34,6 +45,7 @@ __all__ = [
     "add_matmul",
     "add_narrow_matmul",
     "add_product",
+    "add_totals",
     "exp",
     "fft",
     "fft_radices",

@@ -6,7 +6,7 @@ vectorisation. LLVM maps these explicit vectors onto whatever registers the proc
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -128,6 +128,71 @@ def total(typing: Any, vector: Any) -> Any:
         return _reduce(builder, vector, "fadd", [vector.native.element(-0.0), arguments[0]])
 
     return vector.number(vector), build
+
+
+def _shuffle(builder: Any, left: Any, right: Any, lanes: Iterable[int]) -> Any:
+    chosen = list(lanes)
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(chosen))(chosen))
+
+
+@_intrinsic
+def add_totals(typing: Any, array: Any, index: Any, real: Any, imaginary: Any) -> Any:
+    """``add_totals(array, i, u, v)``: add ``total(u)`` and ``total(v)`` to the ``i``-th pair."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def halved(vector: Any) -> Any:
+            half = vector.type.count // 2
+            parts = (_shuffle(builder, vector, vector, range(i, i + half)) for i in (0, half))
+            return builder.fadd(*parts)
+
+        u, v = halved(arguments[2]), halved(arguments[3])
+        pairs = (_shuffle(builder, u, v, lanes) for lanes in ((0, 4, 2, 6), (1, 5, 3, 7)))
+        pair = halved(builder.fadd(*pairs))
+        data = builder.bitcast(
+            _data(context, builder, signature, arguments), pair.type.as_pointer()
+        )
+        address = builder.gep(data, [arguments[1]])
+        builder.store(builder.fadd(builder.load(address, align=8), pair), address, align=8)
+
+    return types.void(array, types.intp, _vector, _vector), build
+
+
+@_intrinsic
+def load_columns(typing: Any, array: Any, starts: Any, column: Any) -> Any:
+    """``load_columns(array, starts, i)``: four vectors of doubles, a row to a lane.
+
+    Lane ``j`` of vector ``n`` is the number at ``starts[j] + i + n`` in a contiguous real array.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = _data(context, builder, signature, arguments)
+        firsts = context.make_array(starts)(context, builder, arguments[1]).data
+        number = context.get_data_type(array.dtype)
+
+        def two(lane: int, skip: int) -> Any:
+            first = builder.load(builder.gep(firsts, [ir.IntType(32)(lane)]))
+            place = builder.add(builder.add(first, arguments[2]), first.type(skip))
+            pointer = ir.VectorType(number, 2).as_pointer()
+            return builder.load(builder.bitcast(builder.gep(data, [place]), pointer), align=4)
+
+        def joined(left: Any, right: Any) -> Any:
+            return _shuffle(builder, left, right, range(2 * left.type.count))
+
+        columns = []
+        for skip in (0, 2):
+            # Pairs are joined as they are loaded, which leaves one cheap shuffle for a vector.
+            even, odd = (
+                joined(*(joined(two(j, skip), two(j + 2, skip)) for j in (lane, lane + 4)))
+                for lane in (0, 1)
+            )
+            if array.dtype != types.float64:
+                even, odd = builder.fpext(even, _DOUBLES), builder.fpext(odd, _DOUBLES)
+            for n in (0, 1):
+                lanes = (j // 2 * 2 + n + j % 2 * LANES for j in range(LANES))
+                columns.append(_shuffle(builder, even, odd, lanes))
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_vector, 4)(array, starts, types.intp), build
 
 
 @_intrinsic

@@ -5,7 +5,7 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from .._checks import Array
-from .simd import LANES, Vector, load, splat, splat_like, store
+from .simd import LANES, Vector, load, load_columns, splat, splat_like, store
 from .threads import kernel
 
 # Vectors across a tile. More make each final sum over lanes rarer; fewer stay in cache.
@@ -14,7 +14,7 @@ TILE = WIDTH * LANES
 
 _FEATURES = numba.config.CPU_FEATURES
 # AVX-512's registers hold 32 vectors, and those of other processors at most 16.
-_MANY_REGISTERS = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
+MANY_REGISTERS = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 _Four = tuple[Vector, Vector, Vector, Vector]
 
@@ -33,12 +33,24 @@ def transpose(rows: Array, offset: Array, tile: Array) -> None:
 
 
 @kernel
-def gather(rows: Array, places: Array, offset: Array, tile: Array) -> None:
-    """:func:`transpose` for ``rows[places]``."""
-    for j in range(len(places)):
-        row = rows[places[j]]
-        for i in range(len(row)):
-            tile[i, j] = np.float64(row[i]) - offset[i]
+def gather(rows: Array, starts: Array, offset: Array, targets: Array, tile: Array) -> None:
+    """Write column ``i`` of some rows, less ``offset[i]``, from vector ``targets[i]`` on.
+
+    ``rows`` is contiguous. Those to take begin at its numbers ``starts``, ``LANES`` to a vector.
+    """
+    size, flat = rows.shape[1], rows.reshape(-1)
+    for v in range(len(starts) // LANES):
+        own = starts[v * LANES :]
+        for column in range(0, size if size >= 4 else 0, 4):
+            i = min(column, size - 4)
+            first, second, third, fourth = load_columns(flat, own, i)
+            store(tile, targets[i] + v, first - splat(offset[i]))
+            store(tile, targets[i + 1] + v, second - splat(offset[i + 1]))
+            store(tile, targets[i + 2] + v, third - splat(offset[i + 2]))
+            store(tile, targets[i + 3] + v, fourth - splat(offset[i + 3]))
+        for i in range(size if size < 4 else 0):
+            for j in range(LANES):
+                tile[(targets[i] + v) * LANES + j] = flat[own[j] + i] - offset[i]
 
 
 @kernel
@@ -48,7 +60,7 @@ def add_matmul(left: Array, right: Array, width: int, product: Array) -> None:
     It works on blocks that fill the registers, so ``width`` must be a multiple of four. Rows past
     the end repeat the last one, to the same result.
     """
-    if _MANY_REGISTERS:
+    if MANY_REGISTERS:
         _four_by_four(left, right, width, product)
     else:
         add_narrow_matmul(left, right, width, product)

@@ -45,6 +45,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message = " ".join((cause or str(error) or "Out of memory.").split())
         print(f"torchmra: error: {message}", file=sys.stderr)
         return 1
+    except ModuleNotFoundError as error:
+        remedy = "install torchmra with its dependencies, by pip install . in its folder"
+        print(f"torchmra: error: This needs {error.name}; {remedy}.", file=sys.stderr)
+        return 1
     finally:
         logger.disabled = was_disabled
     return 0

@@ -24,8 +24,10 @@ class Transform:
     before: Callable[[Array, Array], Array] | None = None
     """Transforms the rows at some places first, if the kernel cannot do all."""
     offset: Array | None = None
-    matrix: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """Applied to ``row - offset``; an empty one stands for the identity."""
+    matrices: Array = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """``(2, H, n)``: they give the two parts from ``row - offset``. Without them, the row holds
+    the parts in turn. If ``n`` is less than a row's length, the first is applied to the sums of
+    the samples ``i`` and ``-i``, and the second to their differences, which halves the work."""
 
 
 def sum_coefficients(
@@ -63,18 +65,18 @@ def compiled_sums(
     table: Table, rows: Tensor, groups: list[Array], weights: Tensor | None, transform: Transform
 ) -> list[Tensor]:
     """``(T,)`` weighted sums for each group of indices into ``rows``."""
-    data, matrix, source = rows.numpy(force=True), transform.matrix, table.source.numpy()
+    data, matrices, source = rows.numpy(force=True), transform.matrices, table.source.numpy()
     parts = real_parts(data) if transform.before is None else data
     mass = np.empty(0) if weights is None else np.ascontiguousarray(weights.numpy(force=True))
     offset = np.zeros(2 * table.coefficients) if transform.offset is None else transform.offset
-    step = max(_CPU_BLOCK // rows.shape[1] // TILE, 1) * TILE * (8 if len(matrix) else 1)
+    step = max(_CPU_BLOCK // rows.shape[1] // TILE, 1) * TILE * (8 if len(matrices) else 1)
     starts = np.cumsum([0, *map(len, groups)])
 
     def add(places: Array, sums: Array) -> None:
         block, own = parts, mass[places] if len(mass) else mass
         if transform.before is not None:
             block, places = transform.before(data, places), np.arange(len(places))
-        add_invariants(block, places, offset, own, matrix, source, table.runs, sums)
+        add_invariants(block, places, offset, own, matrices, source, table.runs, sums)
 
     def task(start: int, stop: int) -> dict[int, Array]:
         """The threads share the groups' rows as if they stood in one line."""
@@ -88,7 +90,7 @@ def compiled_sums(
         return found
 
     size = int(starts[-1])
-    shares = split(task, size, work=size * (8 * table.entries + matrix.size), multiple=TILE)
+    shares = split(task, size, work=size * (8 * table.entries + matrices.size), multiple=TILE)
     nothing = np.zeros((table.entries, 2))
     totals = (sum((s[n] for s in shares if n in s), nothing) for n in range(len(groups)))
     return [torch.view_as_complex(torch.from_numpy(total)) for total in totals]

@@ -1,7 +1,24 @@
 """The compiled sums over observations, vectorised across the observations of a tile."""
 
+import numpy as np
+
 from .._checks import Array
-from .._native import TILE, WIDTH, add_matmul, gather, kernel, load, splat, store, total, vectors
+from .._native import (
+    LANES,
+    MANY_REGISTERS,
+    add_matmul,
+    add_totals,
+    gather,
+    kernel,
+    load,
+    splat,
+    store,
+    vectors,
+)
+
+# Vectors across a tile. AVX2 comes with a smaller first cache, which the tile has to stay in.
+_WIDTH = 8 if MANY_REGISTERS else 4
+_ROWS = _WIDTH * LANES
 
 
 @kernel
@@ -10,55 +27,89 @@ def add_invariants(
     places: Array,
     offset: Array,
     weights: Array,
-    transform: Array,
+    matrices: Array,
     source: Array,
     runs: Array,
     sums: Array,
 ) -> None:
-    """Add the weighted invariants of ``transform @ (row - offset)`` to ``sums``, ``(T, 2)``.
+    """Add the weighted invariants of the rows at ``places`` to ``sums``, ``(T, 2)``.
 
-    The rows are those at ``places``, and the product holds the coefficients' real and imaginary
-    parts in turn. An empty ``transform`` stands for the identity, and empty ``weights`` for ones.
+    ``offset`` and ``matrices`` are as in :class:`Transform`. Empty ``weights`` stand for ones.
     """
-    width = rows.shape[1]
-    parts = len(transform) or width
-    H, F = parts // 2, len(source)
-    z = vectors(2 * F * WIDTH)
-    z[:TILE] = 1.0
-    coefficients = z[2 * TILE :]
-    tile = vectors(width * WIDTH) if len(transform) else coefficients
-    mass, first = vectors(WIDTH), vectors(2 * WIDTH)
-    for start in range(0, len(places), TILE):
-        count = min(TILE, len(places) - start)
-        mass[count:] = 0.0
-        for j in range(count):
-            mass[j] = weights[start + j] if len(weights) else 1.0
-        gather(rows, places[start : start + count], offset, tile.reshape(-1, TILE))
-        if len(transform):
-            coefficients[: parts * TILE] = 0.0
-            add_matmul(transform, tile, WIDTH, coefficients)
+    size, F = rows.shape[1], len(source)
+    H, inputs = matrices.shape[1:] if len(matrices) else (size // 2, 0)
+    is_folded = 0 < inputs < size
+    # The real parts of z, its imaginary parts, and then the rows if they are to be transformed.
+    room = vectors((2 * F + (size + 1 if inputs else 0)) * _WIDTH)
+    real, imaginary, tile = room[: F * _ROWS], room[F * _ROWS :], room[2 * F * _ROWS :]
+    real[:_ROWS] = 1.0
+    targets = np.empty(size, np.intp)
+    for i in range(size):
+        if is_folded:
+            targets[i] = (2 * F + (i if i < inputs else inputs + size - i)) * _WIDTH
+        else:
+            targets[i] = (2 * F + i if inputs else i % 2 * F + 1 + i // 2) * _WIDTH
+    mass, first, starts = vectors(_WIDTH), vectors(2 * _WIDTH), np.empty(_ROWS, np.intp)
+    for start in range(0, len(places), _ROWS):
+        count = min(_ROWS, len(places) - start)
+        # Idle lanes repeat the last row, with no weight.
+        for j in range(_ROWS):
+            starts[j] = places[start + min(j, count - 1)] * size
+            mass[j] = 0.0 if j >= count else weights[start + j] if len(weights) else 1.0
+        gather(rows, starts, offset, targets, room)
+        if inputs:
+            _transform(matrices, tile, size, real[_ROWS:], imaginary[_ROWS:])
         for f in range(H + 1, F):
-            origin, copy = 2 * (source[f] - H) * WIDTH, 2 * f * WIDTH
-            for v in range(WIDTH):
-                store(z, copy + v, load(z, origin + v))
-                store(z, copy + WIDTH + v, splat(0.0) - load(z, origin + WIDTH + v))
-        _add_tile(z, mass, first, runs, sums)
+            origin = (source[f] - H) * _WIDTH
+            for v in range(_WIDTH):
+                store(real, f * _WIDTH + v, load(real, origin + v))
+                store(imaginary, f * _WIDTH + v, splat(0.0) - load(imaginary, origin + v))
+        _add_tile(real, imaginary, mass, first, runs, sums)
 
 
 @kernel
-def _add_tile(z: Array, mass: Array, first: Array, runs: Array, sums: Array) -> None:
+def _transform(matrices: Array, tile: Array, size: int, real: Array, imaginary: Array) -> None:
+    H, inputs = matrices.shape[1:]
+    for v in range(H * _WIDTH):
+        store(real, v, splat(0.0))
+        store(imaginary, v, splat(0.0))
+    if inputs == size:
+        add_matmul(matrices[1], tile, _WIDTH, imaginary)
+    else:
+        # The samples i and size - i lie ``inputs`` apart, and become their sum and difference.
+        end = (size + 1) // 2
+        for v in range(_WIDTH, end * _WIDTH):
+            near, far = load(tile, v), load(tile, inputs * _WIDTH + v)
+            store(tile, v, near + far)
+            store(tile, inputs * _WIDTH + v, near - far)
+        # At zero and at the Nyquist frequency there is no sine.
+        differences = tile[(inputs + 1) * _ROWS :]
+        add_matmul(matrices[1, 1:end, 1:end], differences, _WIDTH, imaginary[_ROWS:])
+    add_matmul(matrices[0], tile, _WIDTH, real)
+
+
+@kernel
+def _add_tile(
+    real: Array, imaginary: Array, mass: Array, first: Array, runs: Array, sums: Array
+) -> None:
     for run in range(len(runs)):
         t, a, b, c, n = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3], runs[run, 4]
-        for v in range(2 * WIDTH):
-            store(first, v, load(z, 2 * a * WIDTH + v) * load(mass, v % WIDTH))
+        for v in range(_WIDTH):
+            store(first, v, load(real, a * _WIDTH + v) * load(mass, v))
+            store(first, _WIDTH + v, load(imaginary, a * _WIDTH + v) * load(mass, v))
         for i in range(n):
-            second, third = 2 * (b + i) * WIDTH, 2 * (c + i) * WIDTH
+            second, third = (b + i) * _WIDTH, (c + i) * _WIDTH
             rr = ri = ir = ii = splat(0.0)
-            for v in range(WIDTH):
-                ar, ai = load(first, v), load(first, WIDTH + v)
-                br, bi = load(z, second + v), load(z, second + WIDTH + v)
-                cr, ci = load(z, third + v), load(z, third + WIDTH + v)
+            for v in range(_WIDTH):
+                ar, ai = load(first, v), load(first, _WIDTH + v)
+                br, bi = load(real, second + v), load(imaginary, second + v)
+                cr, ci = load(real, third + v), load(imaginary, third + v)
                 pr, pi = br * cr + bi * ci, bi * cr - br * ci
-                rr, ri, ir, ii = rr + ar * pr, ri + ar * pi, ir + ai * pr, ii + ai * pi
-            sums[t + i, 0] += total(rr - ii)
-            sums[t + i, 1] += total(ri + ir)
+                # Four chains of sums are quicker than two, if there are registers to hold them.
+                if MANY_REGISTERS:
+                    rr, ri, ir, ii = rr + ar * pr, ri + ar * pi, ir + ai * pr, ii + ai * pi
+                else:
+                    rr, ri = rr + ar * pr - ai * pi, ri + ar * pi + ai * pr
+            if MANY_REGISTERS:
+                rr, ri = rr - ii, ri + ir
+            add_totals(sums, t + i, rr, ri)

@@ -100,7 +100,7 @@ def _transform(space: Space, rows: Tensor, offset: Tensor) -> Transform:
     level, is_complex = offset.numpy(force=True), rows.is_complex()
     if _is_short(rows):
         levels = real_parts(np.full(rows.shape[1], level))
-        return Transform(None, levels, _dft_matrix(space, is_complex))
+        return Transform(None, levels, _dft_matrices(space, is_complex))
     fft = scipy.fft.fft if is_complex else scipy.fft.rfft
     # Each thread reuses its block: fresh memory costs more in page faults than the FFT does.
     scratch = threading.local()
@@ -119,7 +119,7 @@ def _in_one_sweep(space: Space, rows: Tensor, transform: Transform) -> BatchSums
     """Short rows are summed so fast that sorting them first would show."""
     data, table = np.ascontiguousarray(rows.numpy(force=True)), space.table
     assert transform.offset is not None
-    constants = transform.offset, transform.matrix, table.source.numpy(), table.runs
+    constants = transform.offset, transform.matrices, table.source.numpy(), table.runs
 
     def task(start: int, stop: int) -> list[BatchSums]:
         parts = []
@@ -134,7 +134,7 @@ def _in_one_sweep(space: Space, rows: Tensor, transform: Transform) -> BatchSums
             start += done
         return parts
 
-    work = len(rows) * (8 * table.entries + transform.matrix.size)
+    work = len(rows) * (8 * table.entries + transform.matrices.size)
     parts = [part for own in split(task, len(rows), work=work) for part in own]
     return BatchSums(
         [key for part in parts for key in part.keys],
@@ -152,7 +152,7 @@ def _add_by_band(
     counts: Array,
     sums: Array,
     offset: Array,
-    matrix: Array,
+    matrices: Array,
     source: Array,
     runs: Array,
 ) -> tuple[int, int, float]:
@@ -172,11 +172,11 @@ def _add_by_band(
         waiting[slot, counts[slot] % _WAITING] = done
         keys[slot], counts[slot], done = key, counts[slot] + 1, done + 1
         if counts[slot] % _WAITING == 0:
-            add_invariants(parts, waiting[slot], offset, ones, matrix, source, runs, sums[slot])
+            add_invariants(parts, waiting[slot], offset, ones, matrices, source, runs, sums[slot])
     for slot in range(len(keys)):
         rest = waiting[slot, : counts[slot] % _WAITING]
         if len(rest):
-            add_invariants(parts, rest, offset, ones, matrix, source, runs, sums[slot])
+            add_invariants(parts, rest, offset, ones, matrices, source, runs, sums[slot])
     return done, loudest, most
 
 
@@ -216,7 +216,11 @@ def _take(rows: Array, places: Array, level: complex, out: Array) -> None:
 
 
 @lru_cache(maxsize=8)
-def _dft_matrix(space: Space, is_complex: bool) -> Array:
-    """The transform as a real matrix, from the parts of a row to those of its coefficients."""
-    units = np.eye(space.shape[0] * (1 + is_complex)).view(complex if is_complex else float)
-    return np.ascontiguousarray(real_parts(space.analyse(torch.from_numpy(units)).numpy()).T)
+def _dft_matrices(space: Space, is_complex: bool) -> Array:
+    """The transform, from the parts of a row to those of its coefficients; see ``Transform``."""
+    L = space.shape[0]
+    units = np.eye(L * (1 + is_complex)).view(complex if is_complex else float)
+    columns = space.analyse(torch.from_numpy(units)).numpy().T
+    if not is_complex:
+        columns = columns[:, : L // 2 + 1]
+    return np.ascontiguousarray(np.stack([columns.real, columns.imag]))
