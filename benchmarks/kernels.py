@@ -76,7 +76,7 @@ def nuisances_by_fft(rows, offset, precision, ramp, spectra, *rest):
 
 
 def peaks(rows, tiles, first_rings, quarter):
-    count, M, Q, _, lanes = tiles.shape
+    count, _, Q, _, lanes = tiles.shape
     return len(rows) * count * lanes * (4 * int((Q - first_rings).clip(0).sum()) + quarter.size)
 
 

@@ -97,7 +97,15 @@ def _add_tile(
         for v in range(_WIDTH):
             store(first, v, load(real, a * _WIDTH + v) * load(mass, v))
             store(first, _WIDTH + v, load(imaginary, a * _WIDTH + v) * load(mass, v))
-        for i in range(n):
+        # A coefficient times its own conjugate is real, which halves the work.
+        for i in range(n if b == c else 0):
+            rr = ri = splat(0.0)
+            for v in range(_WIDTH):
+                br, bi = load(real, (b + i) * _WIDTH + v), load(imaginary, (b + i) * _WIDTH + v)
+                power = br * br + bi * bi
+                rr, ri = rr + load(first, v) * power, ri + load(first, _WIDTH + v) * power
+            add_totals(sums, t + i, rr, ri)
+        for i in range(0 if b == c else n):
             second, third = (b + i) * _WIDTH, (c + i) * _WIDTH
             rr = ri = ir = ii = splat(0.0)
             for v in range(_WIDTH):
