@@ -1,5 +1,6 @@
 """Whole commands, from a new process, beside ``import torch``."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -12,6 +13,8 @@ import torchmra as mra
 
 COMMAND = Path(sys.executable).with_name("torchmra")
 
+# An installation has this done, as it has for torch.
+compileall.compile_dir(Path(mra.__file__).parent, quiet=1)
 with tempfile.TemporaryDirectory() as folder:
     np.save(f"{folder}/small.npy", mra.simulate(gaussian(2, 32), 5000, 0.5, seed=0))
     commands = {

@@ -51,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     finally:
         logger.disabled = was_disabled
+        if arguments is None:
+            gc.freeze()  # As in _load: the process is about to end.
     return 0
 
 
