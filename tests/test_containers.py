@@ -203,6 +203,7 @@ def test_views_and_lists_of_tensors():
     np.testing.assert_array_equal(read("a.pt"), ROWS)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older versions do not note the place")
 def test_a_tensor_too_large_to_map_is_read_from_its_place(monkeypatch):
     def refuse(*arguments):
         raise RuntimeError("unable to mmap 1 bytes from file: Cannot allocate memory (12)")

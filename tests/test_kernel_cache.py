@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -107,8 +108,10 @@ def test_kernels_are_cached_so_and_use_nothing_of_other_files():
         for node in tree.body:
             if isinstance(node, ast.ImportFrom) and node.level and node.module != "_native":
                 origin = path.parents[node.level - 1] / (node.module or "").replace(".", "/")
-                names = used & {alias.name for alias in node.names} - {"band_key", "add_invariants"}
-                assert not names or origin.with_suffix(".py") in sources, (path, names)
+                module = import_module(".".join(origin.relative_to(PACKAGE.parent).parts))
+                for name in used & {alias.name for alias in node.names}:
+                    is_kernel = hasattr(getattr(module, name), "py_func")
+                    assert is_kernel or origin.with_suffix(".py") in sources, (path, name)
     torchmra.compute_moments([[1.0, 2.0, 4.0]])
     folder = torchmra.signals._sums._add_by_band.stats.cache_path  # noqa: SLF001
     assert list(Path(folder).glob("*_add_by_band*.kernel"))

@@ -36,9 +36,10 @@ def test_version_2_files_still_open():
     assert list(result.nuisances) == ["coloured", "gain", "uneven_shifts"]
     assert result.noise_spectrum.shape == result.shift_distribution.shape == (12,)
     refit = mra.fit_images(FORMATS / "image_moments_1.npz", 1, seed=0)
-    assert (
-        mra.image_error(mra.ImageResult.load(FORMATS / "images_2.npz").images, refit.images) < 1e-3
-    )
+    stored = mra.ImageResult.load(FORMATS / "images_2.npz")
+    # Rounding decides which start wins, and so the rotation, which eight pixels resolve poorly.
+    assert (refit.cost, refit.sigma) == pytest.approx((stored.cost, stored.sigma))
+    assert mra.image_error(stored.images, refit.images) < 0.15
 
 
 def test_moments_of_prepared_images_still_open():

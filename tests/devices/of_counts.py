@@ -10,7 +10,8 @@ from stand_in import GPU
 from support import blobs, gaussian
 
 import torchmra as mra
-from torchmra.data import _batch, _items
+from torchmra.data import _items
+from torchmra.signals import _strips
 
 # ruff: noqa: F811
 
@@ -38,9 +39,11 @@ def for_each_batch(monkeypatch):
     return count
 
 
-@pytest.mark.parametrize(("L", "rows"), [(8, 5000), (50, 1000), (1024, 64), (4096, 2)])
-def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, L, rows):
-    batch, layer = gpu(gaussian(rows, L)), mra.MixedMoments(L)
+@pytest.mark.parametrize(("L", "rows"), [(8, 1 << 19), (64, 1 << 16), (1024, 4096), (4096, 256)])
+def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, monkeypatch, L, rows):
+    """Two rows, with that share of the memory, are cut into the strips that all ``rows`` are."""
+    monkeypatch.setattr(_strips, "_PRODUCTS", _strips._PRODUCTS // rows * 2)  # noqa: SLF001
+    batch, layer = gpu(gaussian(2, L)), mra.MixedMoments(L)
     for work in (lambda: layer.update(batch), lambda: layer(batch)):
         operations, uploads = counted(work)
         assert operations.total() <= 30, operations
@@ -48,23 +51,6 @@ def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, L, rows):
     operations, uploads = for_each_batch(mra.compute_moments, batch)
     assert operations.total() <= 30, operations
     assert uploads.total() == 1, uploads  # Which band of energy each row is in.
-
-
-@pytest.mark.parametrize("L", [50, 256, 1024])
-def test_so_does_the_largest_batch_of_a_file(gpu, L):
-    """Nothing is computed on ``meta``, so that the size costs no time here."""
-    layer, batch = mra.MixedMoments(L), gaussian(1).to("meta").expand(_batch.batch_rows([L]), L)
-    made = []
-
-    class Counting(stand_in.TorchDispatchMode):
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            made.append(not op.is_view)
-            return op(*args, **(kwargs or {}))
-
-    layer.update(batch)
-    with Counting():
-        layer.update(batch)
-    assert sum(made) <= 28  # Two more would check the values.
 
 
 @pytest.mark.parametrize("L", [16, 256])
