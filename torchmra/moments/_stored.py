@@ -39,7 +39,7 @@ class StoredMoments(Face[Sums]):
         return cls(merge(map(inner, parts)))
 
     def to(self, device: torch.device | str | torch.dtype) -> Self:
-        """These moments on another device, which is then where a fit works.
+        """These moments on another device, where a fit's result and a loss will then lie.
 
         A type in its place sets the precision alone: complex parts stay complex.
         """

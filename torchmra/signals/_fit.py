@@ -42,8 +42,8 @@ def fit(
     Parameters
     ----------
     source_or_moments
-        Anything that :func:`compute_moments` takes, or :class:`Moments`. The work is done on
-        the device of the data.
+        Anything that :func:`compute_moments` takes, or :class:`Moments`. The passes run on the
+        device of the data, and the result lies there; all but very large searches run on the CPU.
     K : int or "auto"
         The number of signals, or the smallest up to ``max_K`` that explains the data.
     sigma : float, optional
@@ -65,7 +65,8 @@ def fit(
     max_seconds : float, optional
         The time allowed after the pass. It replaces tempering's default budget of work.
     seed : int, optional
-        The same seed gives the same result, unless ``max_seconds`` cuts the work short.
+        The same seed gives the same result, unless ``max_seconds`` cuts the work short. On a GPU
+        it gives the same random numbers, but rounding may differ from run to run.
     simplex : {"sphere", "softmax"}
         How estimated weights are parametrised; see :class:`HeteroMRAModel`.
     log_dir : path, optional
