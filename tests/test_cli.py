@@ -75,6 +75,7 @@ def test_fit_writes_every_output(run):
         "fine_shift",
         "gain",
         "outlier",
+        "log_likelihood",
     ]
 
 

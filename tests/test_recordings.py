@@ -202,5 +202,5 @@ def test_real_beats_are_sorted_by_type_and_counted(shared):
     types = np.loadtxt(path.with_name("231_types.txt"), dtype=str)
     result = mra.fit(path, "auto", max_K=4, seed=0)
     assert (len(result.weights), result.fits_data) == (2, False)
-    assert {"baseline", "subsample", "uneven_shifts"} <= set(result.nuisances)
+    assert {"baseline", "variation", "uneven_shifts"} <= set(result.nuisances)
     assert (mra.assign(path, result).classes.numpy() == (types == "N")).mean() > 0.99

@@ -59,7 +59,8 @@ def test_the_verdict_sees_too_small_a_K():
 
 
 def test_packages_import_only_downward_and_only_what_is_exported():
-    order = ["formats", "data", "moments", "model", "solve", "refine", "signals", "sweep", "cli"]
+    order = ["formats", "data", "moments", "model", "selection", "solve", "mixture"]
+    order += ["signals", "sweep", "cli"]
     ranks = {name: rank for rank, name in enumerate(order)} | {"images": order.index("signals")}
     root, faults = Path(mra.__file__).parent, []
     for package, rank in ranks.items():

@@ -8,6 +8,7 @@ import torch
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
+from torchmra._face import inner
 from torchmra.formats import read_particle_table
 
 # Written by the first release of each format, from the observations in observations.npy.
@@ -56,6 +57,21 @@ def test_version_3_files_still_open_and_assign():
     found = mra.assign_images(FORMATS / "stack.npy", result)
     assert result.method == "EM"
     assert found.classes[~found.outliers].bincount().tolist() == result.counts.tolist()
+
+
+def test_moments_and_results_with_channels_still_open():
+    rows = np.load(FORMATS / "observations.npy")
+    rows = np.stack([rows, np.roll(rows, 1, 1) ** 2], 2)
+    stored, fresh = (
+        mra.Moments.load(FORMATS / "moments_3.npz"),
+        mra.compute_moments(rows, channel_axis=2),
+    )
+    assert_near(inner(stored).about(0.0), inner(fresh).about(0.0))
+    result = mra.FitResult.load(FORMATS / "result_3.npz")
+    assert (result.signals.shape, result.channel_axis, result.max_shift) == ((2, 2, 16), 2, 3)
+    assert ("variation" in result.nuisances, "shapes" in result.failed_checks) == (True, True)
+    densities = mra.assign(result.signals.mT, result).log_likelihoods
+    assert_near(densities, [63.221745, 63.178073], 1e-6)
 
 
 def test_classes_and_particles_of_every_version_still_open():

@@ -1,18 +1,21 @@
 """Heterogeneous multireference alignment in one pass over the data.
 
-The names listed here are the whole public interface; everything in the submodules is private.
-They are imported on first use, so that the command line can answer ``--help`` without torch.
+The names listed here and ``MRAClustering`` are the whole public interface; everything in the
+submodules is private. They are imported on first use, so that the command line can answer
+``--help`` without torch.
 """
 
 # A thread that outlives the main one could no longer import this.
 import concurrent.futures.thread  # noqa: F401
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from ._version import __version__
 
 if TYPE_CHECKING:
     from ._align import Alignment
+    from ._estimator import MRAClustering as MRAClustering
     from .data import CTF, ObservationFiles, ObservationItems
     from .images import (
         ImageAssignment,
@@ -89,6 +92,9 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        # It needs scikit-learn, so ``from torchmra import *`` leaves it out.
+        if name == "MRAClustering":
+            return import_module("._estimator", __name__).MRAClustering
         parts = "._align", ".data", ".solve", ".signals", ".images"
         for part in parts if name in __all__ else ():
             if hasattr(module := import_module(part, __name__), name):
@@ -96,4 +102,4 @@ if not TYPE_CHECKING:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted(__all__)
+        return sorted([*__all__, *["MRAClustering"] * bool(find_spec("sklearn"))])

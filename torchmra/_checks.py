@@ -122,6 +122,16 @@ def check_classes(K: Any) -> int:
     return check_count(K, "K", 1, MAX_K)
 
 
+def check_channel_axis(axis: Any) -> int | None:
+    """``None``, 1 or 2."""
+    if axis is not None and (isinstance(axis, bool) or axis not in (1, 2, -1, -2)):
+        raise ValueError(
+            f"channel_axis must be 1 for observations (N, C, L), or 2 or -1 for (N, L, C), not "
+            f"{axis!r}."
+        )
+    return None if axis is None else int(axis) % 3
+
+
 def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite number that is not negative, or with ``positive`` above zero."""
     try:
@@ -146,12 +156,12 @@ def check_finite(values: Tensor, name: str) -> None:
 
 def check_signals(signals: TensorLike, name: str = "signals") -> Tensor:
     signals = as_tensor(signals, name)
-    if signals.ndim != 2 or len(signals) == 0:
+    if signals.ndim not in (2, 3) or 0 in signals.shape[:-1]:
         raise ValueError(
-            f"{name} must have shape (K, L) with K >= 1, one signal a row, "
-            f"not {tuple(signals.shape)}."
+            f"{name} must have shape (K, L) with K >= 1, one signal a row, or with channels "
+            f"(K, C, L), not {tuple(signals.shape)}."
         )
-    check_length(signals.shape[1])
+    check_length(signals.shape[-1])
     check_finite(signals, name)
     return signals
 

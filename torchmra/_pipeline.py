@@ -25,8 +25,17 @@ _LARGE_SEARCH = 1 << 19
 class Measured:
     """All that is kept of the pass."""
 
-    sums: Sums
+    sums: Sums | None
+    """``None`` if the fit has no use for moments."""
     sample: Sample | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one observation."""
+        if self.sums is not None:
+            return self.sums.space.shape
+        assert self.sample is not None
+        return self.sample.shape
 
 
 @dataclass(eq=False)
@@ -41,9 +50,9 @@ class Pipeline(ABC, Generic[_Result]):
         """Fit a source or its moments. Of a sharded source, every rank gets the same result."""
         self.check(data)
         measured = Measured(data) if isinstance(data, Sums) else self.measure(data)
-        home, measured = home_of(measured.sums.packed.device), self.for_search(measured)
-        self.sample = measured.sample
-        self.monitor.check_truth(measured.sums.space.shape)
+        home = home_of(data.packed.device) if isinstance(data, Sums) else data.home
+        measured, self.sample = self.for_search(measured), measured.sample
+        self.monitor.check_truth(measured.shape)
 
         def search(clock: Clock) -> _Result:
             with torch.inference_mode(False), torch.no_grad():
@@ -60,6 +69,8 @@ class Pipeline(ABC, Generic[_Result]):
     def for_search(self, measured: Measured) -> Measured:
         """With its sums checked, and where the search is faster."""
         sums, options = measured.sums, self.options
+        if sums is None:
+            return measured
         K = options.max_K if options.K == "auto" else options.K
         if options.backend == "auto" and K * sums.space.table.entries < _LARGE_SEARCH:
             sums = sums.to(CPU)

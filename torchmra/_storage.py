@@ -22,15 +22,15 @@ Writer: TypeAlias = Callable[[Path], object]
 
 # A change to what a format holds raises its number here and adds a migration to its loader.
 FORMAT_VERSIONS = {
-    "moments": 2,
+    "moments": 3,
     "image_moments": 2,
     "state": 1,
-    "result": 2,
+    "result": 3,
     "images": 4,
     "particles": 2,
     "classes": 1,
     "checkpoint": 2,
-    "summary": 4,
+    "summary": 5,
     "cell": 1,
     "plan": 1,
 }

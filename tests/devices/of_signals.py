@@ -136,6 +136,34 @@ def test_a_recording_is_refined(gpu):
     gpu.agrees(mra.assign(gpu(RAW), result).gains, mra.assign(RAW, result).gains)
 
 
+CHANNELS = gaussian(2, 2, 12)
+UNMOVED = CHANNELS[torch.arange(60) % 2] + 0.1 * gaussian(60, 2, 12, seed=1)
+
+
+def test_channels_and_bounded_shifts(gpu):
+    truth = CHANNELS
+    rows = mra.simulate(gpu(truth), 800, 0.3, seed=0)
+    moments = mra.compute_moments(rows.mT, channel_axis=2)
+    layer = mra.MixedMoments(12, channels=2)
+    layer.update(rows)
+    for own in (moments, layer.compute(), layer(rows)):
+        gpu.agrees(own.bispectrum, mra.compute_moments(rows.cpu(), channel_axis=1).bispectrum)
+    assert mra.MomentLoss(moments, 0.3).to(GPU)(gpu(truth)).device == GPU
+    result = mra.fit(rows, 2, refine=True, seed=0, channel_axis=1)
+    assert result.signals.device.type == gpu.home
+    assert mra.relative_error(truth, result.signals) < 0.05
+    found, expected = (mra.assign(own, result) for own in (rows, rows.cpu()))
+    gpu.agrees(found.log_likelihoods, expected.log_likelihoods)
+    assert mra.em(gpu(UNMOVED), 2, seed=0, max_shift=1, channel_axis=1).fits_data
+
+
+@pytest.mark.parametrize("gpu", ["default"], indirect=True)
+def test_the_estimator_ignores_the_default_device(gpu):
+    rows = ROWS.numpy()
+    estimator = mra.MRAClustering(2, random_state=0).fit(rows)
+    assert estimator.transform(rows).argmin(1).tolist() == estimator.labels_.tolist()
+
+
 @only_plain
 def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypatch):
     """Its result must be on the CPU when it is sent to the other ranks."""

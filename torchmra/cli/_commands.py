@@ -54,13 +54,15 @@ def fit(options: Namespace) -> None:
     settings, device = fit_options(options), input_device(options)
     with joined() as job:
         folder = Folder(options.out, "fit", options.overwrite) if job.leads else None
-        files, truth = input_files(options), _read_truth(options.truth)
+        files, truth = input_files(options), _read_truth(options.truth, options.channel_axis)
         stored = stored_signal_sums(files)
         if stored is not None and options.assign:
             raise ValueError("--assign needs the observations, not only their moments; give those.")
         data: Source | Sums
         if stored is None:
-            data = Source(files, sharded=job.sharded, device=device)
+            data = Source(
+                files, sharded=job.sharded, device=device, channel_axis=files.channel_axis
+            )
         else:
             data = stored.to(home_of(device))
         job.wait()
@@ -73,7 +75,8 @@ def fit(options: Namespace) -> None:
         facts["interrupted"] = interrupted
         _finish_fit(result, pipeline, folder, facts, options.format, lines)
         if options.assign and not interrupted:
-            writer = assignment_writer(Source(files, device=device), result)
+            again = Source(files, device=device, channel_axis=files.channel_axis)
+            writer = assignment_writer(again, result)
             folder.add({"assignments.csv": writer})
         leave(folder, interrupted)
 
@@ -91,9 +94,13 @@ def fit_options(options: Namespace) -> FitOptions:
     return FitOptions(**given).checked()
 
 
-def _read_truth(path: str | None) -> Tensor | None:
+def _read_truth(path: str | None, channel_axis: int | None) -> Tensor | None:
+    """With channels it lies as the observations do."""
     if path is None:
         return None
+    if channel_axis is not None:
+        batches = Source(path, channel_axis=channel_axis).batches()
+        return check_signals(torch.cat([batch.values for batch in batches]), "truth")
     # Clean signals need not look alike, so an array of them is not judged as observations are.
     is_array = format_suffix(Path(path)) in ARRAY_FORMATS and not path.endswith(".parquet")
     as_it_is: dict[str, Any] = {"header": False, "columns": "all"} if is_array else {}
@@ -120,7 +127,7 @@ def _finish_fit(
 ) -> None:
     truth, remarks = pipeline.monitor.truth, []
     if truth is not None and (
-        len(truth) > len(result.signals) or truth.shape[1] != result.signals.shape[1]
+        len(truth) > len(result.signals) or truth.shape[1:] != result.signals.shape[1:]
     ):
         remarks = [
             "The truth has more signals than the fit, or another length, so there is no error."

@@ -4,13 +4,14 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
+from .._checks import check_channel_axis
 from .._devices import check_device
 from .._face import inner
 from ..data import FileSet, ObservationFiles, Source
@@ -68,7 +69,7 @@ def input_files(options: Namespace) -> FileSet:
         ctf=options.ctf,
         phase_flipped=options.phase_flipped,
     )
-    return inner(files)
+    return replace(inner(files), channel_axis=check_channel_axis(options.channel_axis))
 
 
 def input_device(options: Namespace) -> torch.device:

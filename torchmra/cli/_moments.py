@@ -51,14 +51,15 @@ def moments(options: Namespace) -> None:
         if sums is None:
             _announce(job, first, last)
             ndim = 2 if files.holds_images() else 1
-            source = Source(files, ndim, sharded=job.sharded, device=input_device(options))
+            device, axis = input_device(options), files.channel_axis
+            source = Source(files, ndim, sharded=job.sharded, device=device, channel_axis=axis)
             with Monitor(progress=job.leads) as monitor:
                 sums = _sum(source, options, monitor, first, last)
             source.skipped = last.skipped
         elif options.side is not None:
             raise ValueError("--side needs the images themselves, not their moments.")
         _, lines = describe_input(files, source)
-        of_signals = len(sums.space.shape) == 1
+        of_signals = sums.space.noun == "signals"
         if job.leads:
             kind = "moments" if of_signals else "image_moments"
             writer = archive_writer(kind, sums.fields() | {"input": last.input})
@@ -68,7 +69,12 @@ def moments(options: Namespace) -> None:
         last.remove()
         count = "infinitely many" if sums.count is None else f"N = {sums.count:,}"
         size = " x ".join(map(str, sums.space.shape))
-        what = f"observations of length L = {size}" if of_signals else f"images of {size} pixels"
+        what = f"images of {size} pixels"
+        if of_signals:
+            *channels, L = sums.space.shape
+            what = f"observations of length L = {L}" + "".join(
+                f" in {C} channels" for C in channels
+            )
         lines.append(f"Moments of {count} {what}")
         if not of_signals and source is not None:
             lines.append(describe_pixel_size(source.pixel_size, source.pixel_size_source))
@@ -97,7 +103,7 @@ def _announce(job: Job, first: Checkpoint, last: Checkpoint) -> None:
 def _sum(
     source: Source, options: Namespace, monitor: Monitor, first: Checkpoint, last: Checkpoint
 ) -> Sums:
-    if source.ndim == 2:
+    if source.ndim == 2 and source.channel_axis is None:
         space, side = stored_basis(options.basis), options.side
         return sum_any_images(source, monitor, space=space, side=side, checkpoints=(first, last))
     if options.basis is not None or options.side is not None:

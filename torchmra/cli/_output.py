@@ -100,12 +100,13 @@ def signal_writers(
         with path.open("wb") as file:
             scipy.io.savemat(file, stamp("result") | arrays)
 
+    sizes = {"L": signals.shape[-1], "channels": signals.shape[1] if signals.ndim == 3 else None}
     writers = {
         "result.npz": result_writer(result, "result"),
-        "summary.json": summary_writer(result, {"L": signals.shape[1], **facts}),
+        "summary.json": summary_writer(result, {**sizes, **facts}),
     }
     if "csv" in formats:
-        writers["signals.csv"] = table_writer(signals.tolist())
+        writers["signals.csv"] = table_writer(signals.reshape(-1, signals.shape[-1]).tolist())
         writers["weights.csv"] = table_writer(weights[:, None].tolist())
     return writers | ({"result.mat": write_mat} if "mat" in formats else {})
 
@@ -114,16 +115,17 @@ def assignment_writer(source: Source, result: FitResult) -> Writer:
     def rows() -> Iterable[list[object]]:
         probabilities = [f"probability_{k}" for k in range(len(result.weights))]
         first, last = ["file", "row", "name", "class", "shift"], ["fine_shift", "gain", "outlier"]
-        yield [*first, *probabilities, *last]
+        yield [*first, *probabilities, *last, "log_likelihood"]
         for batch, found in assign_batches(source, result):
             file = spreadsheet_text(str(batch.origin))
             names = [""] * len(batch.rows) if batch.names is None else batch.names
             columns = (column.tolist() for column in (batch.rows, *vars(found).values()))
-            for name, row, best, shift, odds, fine, gain, outlier in zip(
+            for name, row, best, shift, odds, fine, gain, outlier, density in zip(
                 names, *columns, strict=True
             ):
                 numbers = (f"{number:.7g}" for number in (*odds, fine, gain))
-                yield [file, row, spreadsheet_text(name), best, shift, *numbers, int(outlier)]
+                cells = file, row, spreadsheet_text(name), best, shift, *numbers, int(outlier)
+                yield [*cells, f"{density:.7g}"]
 
     return table_writer(rows())
 

@@ -6,7 +6,10 @@ from typing import NoReturn
 
 from .._version import __version__
 
-_NUISANCES = "baseline, ramp, gain, subsample, coloured, heavy_tails, junk, spike, uneven_shifts"
+_NUISANCES = (
+    "baseline, ramp, gain, subsample, coloured, heavy_tails, junk, spike, uneven_shifts, "
+    "channel_noise, scale, variation"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
         default="auto",
         help="finish with EM on all rows, or never; by default on a sample, if the moments fail",
     )
+    add("--max-shift", type=float, metavar="S", help="in samples, either way; any by default")
     add("--assign", action="store_true", help="write each row's class, shift and gain as CSV")
     add("--optimizer", choices=["lbfgs", "adam"], default="lbfgs", help="drives the starts")
     add("--weighting", choices=["whitened", "paper"], default="whitened", help="of the cost")
@@ -129,9 +133,11 @@ def _add_input(parser: argparse.ArgumentParser, *, signals: bool, images: bool) 
         add(
             "--index", action=flag, help="whether a text file's first column of numbers is an index"
         )
+        text = "of several channels: 1 for an array (N, C, L), 2 for (N, L, C)"
+        add("--channel-axis", type=int, metavar="AXIS", help=text)
         add("--columns", help="those to read, counted from 1: 2-9, 2-, t0:t7 by titles, or all")
     else:
-        parser.set_defaults(header=None, index=None, columns=None)
+        parser.set_defaults(header=None, index=None, columns=None, channel_axis=None)
     if images:
         add("--project", metavar="DIR", help="where a STAR or .cs file's image names start from")
         add("--pixel-size", type=float, metavar="A", help="in ångström, in place of the files' own")

@@ -42,6 +42,8 @@ class FileSet:
     """Files of a folder that could be read too, but are not."""
     skipped: int = 0
     """How many observations the latest pass dropped."""
+    channel_axis: int | None = None
+    """As the command line was given it."""
     _opened: dict[int, list[Reader]] = field(default_factory=dict, init=False)
 
     def readers(self, ndim: int) -> list[Reader]:
@@ -73,6 +75,8 @@ class FileSet:
                 yield partial(self._drop_invalid, chunk) if self.skip_invalid else chunk
 
     def holds_images(self) -> bool:
+        if self.channel_axis is not None:
+            return False
         return self._has_table() or holds_stack(self.paths[0], self.options.key)
 
     def fingerprint(self) -> str:
@@ -88,6 +92,8 @@ class FileSet:
             facts = (*facts, self.particles)
         if self.options.columns is not None:
             facts = (*facts, self.options.columns)
+        if self.channel_axis is not None:
+            facts = (*facts, f"channel_axis={self.channel_axis}")
         if self._has_table():
             [reader] = self.readers(2)
             assert reader.table is not None
@@ -101,9 +107,9 @@ class FileSet:
     def _open(self, options: ReadOptions) -> list[Reader]:
         particles = self.particles
         if options.ndim != 1 and options.columns is not None:
-            raise ValueError("--columns is for signals, but these are images; leave it out.")
+            raise ValueError("--columns is not for images or channels; leave it out.")
         if self._has_table():
-            if options.ndim != 2:
+            if options.ndim != 2 or self.channel_axis is not None:
                 raise ValueError(f"{self.paths[0]} lists images, not signals; use torchmra images.")
             return [open_particles(self.paths, particles)]
         if particles.project is not None or particles.phase_flipped:

@@ -38,6 +38,8 @@ class Items:
     data: Any
     key: Key | None = None
     ndim: int = 1
+    has_channels: bool = False
+    """Whether an axis of length one may be the observations' own."""
 
     @property
     def stream(self) -> Any:
@@ -89,7 +91,7 @@ class Items:
                 report_left_out("a DataFrame", [] if left_out == reported else left_out)
                 reported = left_out
             item = as_tensor(item, "A batch")
-            if item.ndim == self.ndim + 1 and item.shape[-1] == 1:
+            if item.ndim == self.ndim + 1 and item.shape[-1] == 1 and not self.has_channels:
                 item = item[..., 0]  # One observation, with one channel.
             single = item.ndim == self.ndim
             if rows and (not single or len(rows) == _ROWS_PER_FETCH):
@@ -119,10 +121,10 @@ class ObservationItems(Face[Items]):
         self._inner = Items(source, key)
 
 
-def as_items(data: Any, ndim: int) -> Any:
+def as_items(data: Any, ndim: int, *, has_channels: bool = False) -> Any:
     """``data`` as :class:`Items`, or if it is at hand as one array, as that."""
     if isinstance(data, ObservationItems):
-        return replace(inner(data), ndim=ndim)
+        return replace(inner(data), ndim=ndim, has_channels=has_channels)
     if isinstance(data, TensorDataset):
         data = Picker(ndim, "collated")(list(data.tensors))
     if is_frame(data):
@@ -133,13 +135,16 @@ def as_items(data: Any, ndim: int) -> Any:
         data = data.to_numpy()
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         data = list(data)
-    return _without_channel(data, ndim) if is_array(data) else Items(data, None, ndim)
+    return _without_channel(data, ndim) if is_array(data) else Items(data, None, ndim, has_channels)
 
 
 def check_ndim(shape: tuple[int, ...], ndim: int) -> None:
     if len(shape) != ndim + 1:
-        wanted = "(N, L), one to a row" if ndim == 1 else "(N, H, W)"
-        raise ValueError(f"Observations must have shape {wanted}, not {tuple(shape)}.")
+        wanted = "(N, L), one to a row" if ndim == 1 else "(N, H, W), or with channels (N, C, L)"
+        advice = (
+            " If they have channels, give channel_axis." if (ndim, len(shape)) == (1, 3) else ""
+        )
+        raise ValueError(f"Observations must have shape {wanted}, not {tuple(shape)}.{advice}")
 
 
 def _check_iterable(data: object) -> None:

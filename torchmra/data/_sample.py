@@ -75,6 +75,10 @@ class Sample:
         rows = torch.cat([piece.rows() for piece in pieces])
         return widen(rows.index_select(0, torch.from_numpy(order)))
 
+    def with_loud_rows(self) -> Tensor:
+        """All its rows, and after them the loudest of those that it missed."""
+        return torch.cat([self.rows(), torch.stack(self.loud)]) if self.loud else self.rows()
+
 
 class Sampler:
     def __init__(self, source: Source, seed: int) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import accumulate, islice
+from itertools import accumulate, chain, islice
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._checks import Array, as_tensor
+from .._checks import Array, as_tensor, check_channel_axis
 from .._devices import home_of, send
 from .._face import Face, inner
 from .._storage import PathLike
@@ -55,14 +55,18 @@ class Source:
         sharded: bool = False,
         device: torch.device | str | None = None,
         ctf: CTF | None = None,
+        channel_axis: int | None = None,
     ) -> None:
+        self.channel_axis = check_channel_axis(channel_axis)
+        """Where the data has its channels. The batches are ``(n, C, L)`` in any case."""
+        ndim = ndim if channel_axis is None else 2
         self.files = as_files(data)
         if self.files is not None:
             data = self.files
         elif isinstance(data, Face) and isinstance(inner(data), Recipe):
             data = inner(data)
         elif not isinstance(data, Recipe):
-            data = as_items(data, ndim)
+            data = as_items(data, ndim, has_channels=channel_axis is not None)
         self._data, self.ndim, self.sharded = data, ndim, sharded
         self.readers = [] if self.files is None else self.files.readers(ndim)
         self.total: int | None = None
@@ -193,6 +197,18 @@ class Source:
         batches = (self._finished(chunk()) for chunk in self._chunks())
         return next((batch.values for batch in batches if len(batch.values)), None)
 
+    def peek_without_loss(self) -> Tensor | None:
+        """The same, for a source that may be readable only once."""
+        if not isinstance(self._data, Items):
+            return self.peek()
+        blocks = self._data.blocks()
+        first = next((block for block in blocks if len(block)), None)
+        if first is None:
+            return None
+        if isinstance(self._data.stream, Iterator):
+            self._data = replace(self._data, data=chain([first], blocks), key=None)
+        return self._finished(_batch(first, 0)).values
+
     def reduce(self, values: Tensor) -> Tensor:
         """The sum over the ranks that share this source."""
         if self.sharded:
@@ -228,6 +244,8 @@ class Source:
 
     def _finished(self, batch: Batch) -> Batch:
         batch = self._with_ctfs(batch)
+        if self.channel_axis == 2:
+            batch = replace(batch, values=batch.values.mT)
         for change in self._changes:
             batch = change(batch)
         return batch

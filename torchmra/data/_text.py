@@ -18,7 +18,9 @@ _BATCH_DIVISOR = 16
 
 def open_text(path: Path, options: ReadOptions) -> Reader:
     if options.ndim != 1:
-        raise ValueError(f"{path} is text, which cannot hold images; use MRC, .npy or HDF5.")
+        raise ValueError(
+            f"{path} is text, which cannot hold images or channels; use MRC, .npy or HDF5."
+        )
     table = TextTable.open(path, options)
     width, notes = len(table.dialect.columns), [*table.variable.notes, *table.dialect.notes]
     reader = partial(

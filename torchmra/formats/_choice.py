@@ -55,9 +55,12 @@ def _by_size(path: Path, arrays: Mapping[str, StoredArray], ndim: int) -> str:
         if faulty:
             return faulty[0]
     if not fitting:
+        has_more = ndim == 1 and any(len(shape) == 3 for shape in shapes.values())
+        advice = " If a third axis holds channels, give --channel-axis." if has_more else ""
         raise ValueError(
             f"{path} holds no array of numbers of shape {_wanted(ndim)}, "
             f"only: {listing or 'data of other kinds'}. Save the observations in that shape."
+            + advice
         )
     # Beside the largest array, one with fewer observations than samples is no rival.
     largest = max(fitting.values(), key=math.prod)
@@ -82,7 +85,7 @@ def _by_size(path: Path, arrays: Mapping[str, StoredArray], ndim: int) -> str:
 
 
 def _wanted(ndim: int) -> str:
-    return "(N, L)" if ndim == 1 else "(N, H, W)"
+    return "(N, L)" if ndim == 1 else "(N, H, W) or (N, C, L)"
 
 
 def _described(arrays: Mapping[str, StoredArray]) -> list[str]:

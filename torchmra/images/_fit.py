@@ -150,6 +150,7 @@ class ImagePipeline(Pipeline[ImageResult]):
         return Measured(sums)
 
     def search(self, measured: Measured, clock: Clock) -> ImageResult:
+        assert measured.sums is not None
         return fit_moments(measured.sums, self.options, clock, self.monitor)
 
     def refine(

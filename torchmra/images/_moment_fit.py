@@ -8,6 +8,7 @@ from .._clock import Clock
 from ..model import squared
 from ..moments import Sums
 from ..monitor import Monitor
+from ..selection import Check
 from ..solve import Estimate, FitOptions, Witness, fit_sums
 from ._moments import image_space_of
 from ._result import ImageResult
@@ -19,12 +20,6 @@ from ._spectra import Spectra
 _TRIAL_WORK, _LARGE_WORK = 1 << 16, 1 << 19
 # Starts that end within this factor in cost have all met the same misfit.
 _ALIKE = 1.25
-
-_TOO_VARIED = (
-    "The images vary in more ways than {} classes can: raise K, or they are off centre or of "
-    "many views."
-)
-_NOT_WHITE = "The noise is not white, as it is not in real particles or after filtering."
 
 
 def could_explain(spectra: Spectra, options: FitOptions) -> bool:
@@ -52,9 +47,7 @@ def fit_moments(whole: Sums, options: FitOptions, clock: Clock, monitor: Monitor
         if is_forlorn or (trial.fits_data is False and _starts_agree(trial)):
             sums, estimate = fewer, trial
     estimate = estimate or fit_sums(sums, settings, clock, monitor, witness=witness, patient=False)
-    if estimate.fits_data is False and (doubt := witness.doubt(estimate, 0)) is not None:
-        estimate = replace(estimate, doubt=doubt)
-    return _result(estimate, sums, options)
+    return _result(estimate.checked_by(*witness.checks(estimate, 0)), sums, options)
 
 
 def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
@@ -68,6 +61,7 @@ def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
         energy = float(space.optics.whitened(images[:used]).square().sum())
         error = math.sqrt((fitted + missed) / energy)
     assert sums.count is not None
+    verdict = estimate.verdict
     return ImageResult(
         images=images,
         weights=weights,
@@ -77,8 +71,8 @@ def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
         converged=estimate.converged,
         expected_error=error,
         fits_data=estimate.fits_data,
-        misfit=estimate.misfit,
-        doubt=estimate.doubt,
+        misfit=None if verdict is None else verdict.misfit,
+        doubt=None if verdict is None else verdict.doubt,
         count=sums.count,
         components=space.table.coefficients,
         costs_by_K=estimate.costs_by_K,
@@ -102,8 +96,6 @@ class _Covariances(Witness):
     def least_classes(self) -> int:
         return self._least if self._spectra.is_white() else 1 << 30
 
-    def doubt(self, estimate: Estimate, spare: int) -> str | None:
-        if not self._spectra.is_white():
-            return _NOT_WHITE
-        K = len(estimate.weights)
-        return _TOO_VARIED.format(K) if self._least > K else None
+    def checks(self, estimate: Estimate, spare: int) -> list[Check]:
+        white = Check("not_white", not self._spectra.is_white(), 0)
+        return [white, Check("too_varied", self._least, len(estimate.weights))]

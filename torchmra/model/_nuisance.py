@@ -62,6 +62,8 @@ class Nuisance:
     """Under this size, its symptoms alone are no reason to allow for it."""
     hides_classes: ClassVar[bool] = False
     """Whether a class with a faint bispectrum can pass for it."""
+    sets_aside: ClassVar[bool] = False
+    """Whether a fit that allows for it leaves outliers out."""
 
     def describe(self, size: float) -> str:
         """A few words for the summary."""

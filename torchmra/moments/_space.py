@@ -82,6 +82,10 @@ class Space(Subject, ABC):
         sums = sum_coefficients(self.table, widen(self.analyse(rows)), backend)
         return BatchSums([0], [len(rows)], [sums], None)
 
+    @property
+    def pivot_shape(self) -> tuple[int, ...]:
+        return ()
+
     def pivot(self, rows: Tensor) -> Tensor:
         """A level near the data's, about which sums are taken. It goes with :meth:`add_offset`."""
         return rows.real.new_zeros(())

@@ -116,8 +116,8 @@ class Sums:
         return (
             self.packed.shape == (self.space.table.entries,)
             and self.packed.is_complex()
-            and self.pivot.ndim == 0
-            and bool((self.packed + self.pivot).isfinite().all())
+            and self.pivot.shape == self.space.pivot_shape
+            and bool(self.packed.isfinite().all() & self.pivot.isfinite().all())
             and (tally is None or min(tally.count, tally.mass, tally.squares) > 0)
         )
 

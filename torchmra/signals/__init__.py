@@ -1,6 +1,7 @@
 """Signals under cyclic shifts: their space, nuisances, E-step, simulation, errors and figures."""
 
-from ._assign import Assignment, assign, assign_batches
+from ._assign import Assignment, assign, assign_batches, distances
+from ._channels import space_of
 from ._em import em, run_em
 from ._evidence import fit_figure
 from ._fit import fit
@@ -12,10 +13,10 @@ from ._moments import Moments, compute_moments, stored_signal_sums, stored_space
 from ._pipeline import SignalPipeline
 from ._result import FitResult
 from ._simulate import SyntheticDataset, simulate
-from ._space import max_identifiable, space_of
+from ._space import max_identifiable
+from .fitting import Tuning, moments_result
 from .likelihood import Survey
 from .nuisances import NUISANCES, check_model
-from .recording import Tuning
 
 __all__ = [
     "NUISANCES",
@@ -34,10 +35,12 @@ __all__ = [
     "assign_batches",
     "check_model",
     "compute_moments",
+    "distances",
     "em",
     "fit",
     "fit_figure",
     "max_identifiable",
+    "moments_result",
     "relative_error",
     "run_em",
     "simulate",

@@ -9,18 +9,19 @@ from torch import Tensor
 from .._devices import whatever_the_default
 from ..data import Batch, Source, SourceLike
 from ._result import FitResult
-from .likelihood import Block, Hypotheses, blocks
-from .recording import Recording
+from .fitting import from_result
+from .likelihood import Posterior
 
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
-    """Observation ``j`` is most probably ``signals[classes[j]].roll(shifts[j])`` plus noise.
+    """Observation ``j`` is most probably ``signals[classes[j]].roll(shifts[j], -1)`` plus noise.
 
     Attributes
     ----------
     classes, shifts : Tensor
-        ``(N,)`` whole numbers. An outlier too has the class and the shift that suit it best.
+        ``(N,)`` whole numbers. An outlier too has the class and the shift that suit it best. Shifts
+        run from 0 to L - 1, but under ``max_shift`` they have signs.
     probabilities : Tensor
         ``(N, K)``, of the classes.
     fine_shifts : Tensor
@@ -29,6 +30,8 @@ class Assignment:
         ``(N,)``: the factors on the signals, about their overall mean.
     outliers : Tensor
         ``(N,)``: which observations no signal explains.
+    log_likelihoods : Tensor
+        ``(N,)``: the log density of each observation under the fit. Unusual ones have a low one.
 
     Fractions are zero, and gains one, unless the result has those nuisances.
     """
@@ -39,58 +42,67 @@ class Assignment:
     fine_shifts: Tensor | None = None
     gains: Tensor | None = None
     outliers: Tensor | None = None
+    log_likelihoods: Tensor | None = None
 
 
 @whatever_the_default
-def assign(source: SourceLike, result: FitResult) -> Assignment:
+def assign(source: SourceLike, result: FitResult, *, channel_axis: int | None = None) -> Assignment:
     """Classify and align the observations of ``source``, in its order, by a fit's signals.
 
     They are dependable while ``sigma`` is under a fifth of a signal's norm, and mean little beyond
     a half; the probabilities then approach the weights.
+
+    The channels' axis is that of the fit. Give ``channel_axis`` if it is another here, or if the
+    fit was of stored moments and the observations are not ``(N, C, L)``.
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
-    parts = [vars(part).values() for _, part in assign_batches(Source(source), result)]
+    if channel_axis is None and result.signals.ndim == 3:
+        channel_axis = result.channel_axis or 1
+    data = Source(source, channel_axis=channel_axis)
+    parts = [vars(part).values() for _, part in assign_batches(data, result)]
     if not parts:
         raise ValueError("The source has no observations; give it at least one valid row.")
     return Assignment(*map(torch.cat, zip(*parts, strict=True)))
 
 
+@whatever_the_default
+def distances(source: SourceLike, result: FitResult) -> Tensor:
+    """``(N, K)``: each observation's Mahalanobis distance from each signal, at its best shift."""
+    model = from_result(result)
+    batches = Source(source, channel_axis=result.channel_axis).batches()
+    blocks = (block for batch in batches for block in model.blocks(batch.values))
+    return torch.cat([block.residuals.amin(2).sqrt() for block in blocks])
+
+
 @torch.no_grad()
 def assign_batches(source: Source, result: FitResult) -> Iterator[tuple[Batch, Assignment]]:
-    recording = Recording.of_result(result)
-    signals = recording.parameters.signals
-    hypotheses = Hypotheses.of(recording.parameters, recording.likelihood)
+    model = from_result(result)
     for batch in source.batches():
-        values = batch.values
-        too_complex = values.is_complex() and not signals.is_complex()
-        if values.shape[1] != signals.shape[1] or too_complex:
+        values, fourier = batch.values, model.fourier
+        if values.shape[1:] != fourier.shape or values.is_complex() > fourier.is_complex:
+            found, fitted = (" x ".join(map(str, own)) for own in (values.shape[1:], fourier.shape))
+            advice = ", or its channel_axis" if len(fourier.shape) == 2 else ""
             raise ValueError(
-                f"The observations are {values.dtype} of length {values.shape[1]}, but the result "
-                f"is {signals.dtype} of length {signals.shape[1]}; give the data that was fitted."
+                f"The observations are {values.dtype} of length {found}, but the result is "
+                f"{result.signals.dtype} of length {fitted}; give the data that was fitted{advice}."
             )
         if len(values):
-            parts = [vars(_most_probable(block)).values() for block in blocks(hypotheses, values)]
-            yield batch, Assignment(*map(torch.cat, zip(*parts, strict=True)))
+            period = fourier.L if model.max_shift is None else None
+            yield batch, _most_probable(model.infer(values), period)
 
 
-def _most_probable(block: Block) -> Assignment:
-    count, _, steps, L = block.probabilities.shape
-    probabilities = block.probabilities.sum((2, 3))
-    classes, rows = probabilities.argmax(1), torch.arange(count, device=probabilities.device)
-    # In the order of the shifts, so that neighbours lie side by side.
-    odds = block.probabilities[rows, classes].mT.flatten(1)
-    best = odds.argmax(1)
-    fine = best.to(odds.dtype)
-    if steps > 1:
-        # The vertex of a parabola through the log odds.
-        below, at, above = (
-            odds[rows, (best + i) % (steps * L)].clamp_min(1e-300).log() for i in (-1, 0, 1)
-        )
-        fine = (fine + ((above - below) / (2 * (2 * at - above - below))).nan_to_num()) / steps
+def _most_probable(posterior: Posterior, period: int | None) -> Assignment:
+    classes = posterior.probabilities.argmax(1, keepdim=True)
+    fine, gains = (own.gather(1, classes)[:, 0] for own in (posterior.shifts, posterior.gains))
     whole = (fine + 0.5).floor()
-    gains = block.gains[rows, classes, best % steps, best // steps]
-    shifts = whole.long() % L
+    shifts = whole.long() if period is None else whole.long() % period
     return Assignment(
-        classes, shifts, probabilities, shifts + (fine - whole), gains, block.inliers < 0.5
+        classes[:, 0],
+        shifts,
+        posterior.probabilities,
+        shifts + (fine - whole),
+        gains,
+        posterior.inliers < 0.5,
+        posterior.log_likelihoods,
     )

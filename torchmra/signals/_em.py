@@ -1,7 +1,7 @@
 """``em``: expectation-maximisation alone."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,20 +24,12 @@ from .._storage import PathLike
 from ..data import Sample, Sampler, Source, SourceLike
 from ..moments import StoredMoments
 from ..monitor import Monitor
-from ..refine import Parameters, Passes
 from ..solve import FitInterrupted, FitOptions
+from ._pipeline import warn_of_time
 from ._result import FitResult
+from .fitting import PAPER_STEPS, Refinement, Starter, Tuning
 from .likelihood import Survey
 from .nuisances import check_model, check_room
-from .recording import (
-    PAPER_STEPS,
-    Inspector,
-    Recording,
-    Refinement,
-    Tuning,
-    paper_climb,
-    paper_stepper,
-)
 
 
 @whatever_the_default
@@ -57,6 +49,8 @@ def em(
     truth: TensorLike | None = None,
     backend: Backend = "auto",
     model: str | Sequence[str] = "paper",
+    max_shift: float | None = None,
+    channel_axis: int | None = None,
 ) -> FitResult:
     """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
 
@@ -72,7 +66,7 @@ def em(
     sigma : float, optional
         The noise level; estimated by default.
     init : Tensor, array or FitResult, optional
-        ``(K, L)`` signals to start from; Gaussian ones by default.
+        ``(K, L)`` or ``(K, C, L)`` signals to start from; Gaussian ones by default.
     accelerate : bool
         Follow each step by an extrapolation, which is kept only if it beats that step.
     max_iter : int
@@ -85,11 +79,11 @@ def em(
     prior_variance : float, optional
         Gives the signals the paper's prior ``N(0, prior_variance I)``. By default the prior has
         the mean and the variance of the data, so that scale and offset do not matter.
-    max_seconds, log_dir, truth, backend
+    max_seconds, log_dir, truth, backend, max_shift, channel_axis
         As for :func:`fit`.
     model : "paper", "auto" or names of nuisances
-        As for :func:`fit`, but the paper's by default. With any other, the start and the
-        nuisances are first found on a sample of the rows.
+        As for :func:`fit`, but the paper's by default. With any other, and with channels or
+        ``max_shift``, the start and the nuisances are first found on a sample of the rows.
     """
     options = FitOptions(
         K=check_classes(K),
@@ -99,6 +93,7 @@ def em(
         seed=seed,
         backend=backend,
         model=check_model(model),
+        max_shift=max_shift,
     ).checked()
     max_iter = check_count(max_iter, "max_iter")
     if prior_variance is not None:
@@ -107,7 +102,7 @@ def em(
         raise TypeError("EM needs the observations, not only their moments; give those.")
     given = init.signals if isinstance(init, FitResult) else init
     signals = None if given is None else check_signals(given, "init").detach()
-    data = Source(source)
+    data = Source(source, channel_axis=channel_axis)
     data.require_repeatable("EM")
     tuning = Tuning(accelerate, max_iter, prior_variance)
     truth = None if truth is None else check_signals(truth, "truth")
@@ -120,9 +115,11 @@ def em(
         start = init if isinstance(init, FitResult) else signals
         with clock.catching_interrupts():
             result = run_em(data, survey, sampler.finish(), options, start, clock, monitor, tuning)
-    result = moved(result, data.home)
+    result = moved(replace(result, channel_axis=data.channel_axis), data.home)
     if clock.interrupted:
         raise FitInterrupted(result)
+    if clock.expired() and not result.converged:
+        warn_of_time(options)
     return result
 
 
@@ -136,39 +133,30 @@ def run_em(
     monitor: Monitor,
     tuning: Tuning,
 ) -> FitResult:
-    K, inspector = check_classes(options.K), Inspector.of(options, clock)
-    refinement = Refinement(inspector, monitor, sample, tuning)
+    refinement = Refinement.of(options, sample, source, survey, clock, monitor, tuning)
     sigma, weights = options.sigma, options.weights
     if isinstance(init, FitResult):
         sigma = (init.sigma or None) if sigma is None else sigma
         weights = init.weights.cpu() if weights is None else weights
         init = init.signals
-    passes = Passes(source, survey.count, clock, monitor, tuning.most_passes)
-    stepper = paper_stepper(survey, passes, inspector, tuning, sigma)
-    dtype = torch.cdouble if survey.space.is_complex else torch.double
-    if init is None:
-        signals = torch.randn(K, survey.L, dtype=dtype, generator=inspector.generator)
-        signals *= math.sqrt(stepper.prior_variance)
-    else:
-        signals = in_double(init).cpu().to(dtype) - survey.level
-    # An unknown sigma starts high, which anneals the first steps.
-    variance = (survey.variance or 1.0) if sigma is None else sigma**2
-    start = Parameters(signals, check_weights(weights, K), max(variance, stepper.least_variance))
-    if options.model:
-        check_room(options.model, survey.L)
-        guess = Recording(survey.space, survey.level, start)
-        found = refinement.search(None)[0] if init is None else guess
-        found = refinement.adaptation().run_with_care(found)
-        if (result := refinement.run(found, source, survey, vouched=False)) is not None:
-            return result
-    monitor.stage("EM", unit="passes")
-    return refinement.finish(paper_climb(stepper, start, inspector, tuning), passes)
+    signals = None if init is None else in_double(init).cpu().to(survey.level.dtype)
+    weights = check_weights(weights, check_classes(options.K))
+    if not options.model and options.max_shift is None and source.channel_axis is None:
+        return refinement.from_signals(signals, weights, sigma)
+    check_room(options.model, survey.fourier.L)
+    starter = Starter.of(options, sample, clock, monitor)
+    if signals is None:
+        return refinement.run(starter.from_rows())
+    return refinement.run(starter.from_signals(signals, weights, sigma or survey.variance**0.5))
 
 
 def _check_start(signals: Tensor, K: int, survey: Survey) -> None:
-    too_complex = signals.is_complex() and not survey.space.is_complex
-    if signals.shape != (K, survey.L) or too_complex:
+    shape, too_complex = (
+        (K, *survey.fourier.shape),
+        signals.is_complex() > survey.fourier.is_complex,
+    )
+    if signals.shape != shape or too_complex:
         raise ValueError(
-            f"init must have shape ({K}, {survey.L}) and be real if the data is, "
+            f"init must have shape {shape} and be real if the data is, "
             f"not {signals.dtype} of shape {tuple(signals.shape)}."
         )

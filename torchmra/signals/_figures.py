@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._checks import Array
-from ..plots import PANELS_PER_ROW, panel_grid
+from ..plots import PANELS_PER_ROW
 from ._metrics import align
 
-_ROWS_SHOWN = 25
+_ROWS_SHOWN, _CHANNELS_SHOWN = 25, 8
 
 
 def draw_signals(
@@ -20,50 +20,60 @@ def draw_signals(
     weights: Tensor,
     truth: Tensor | None = None,
     rows: Sequence[Tensor] | None = None,
+    centre: bool = True,
 ) -> Figure:
-    """One panel for each signal, titled with its weight, over the truth if that is known.
+    """One panel for each signal and channel, titled with its weight, over any known truth.
 
     ``rows`` holds some of each signal's rows, aligned to it. They are drawn behind it, and their
-    residuals below.
+    residuals below. With ``centre`` each signal's peak is put in the middle.
     """
-    values = signals.numpy(force=True)
+    K, L = len(signals), signals.shape[-1]
+    values = signals.numpy(force=True).reshape(K, -1, L)
     targets: dict[int, Array] = {}
     if truth is not None:
         alignment = align(truth, signals)
         for own, k, shift in zip(truth, alignment.order, alignment.shifts, strict=True):
-            targets[int(k)] = np.roll(own.numpy(force=True), -int(shift))
-    figure, panels, below = _layout(len(values), rows is not None)
-    for k, (panel, signal) in enumerate(zip(panels, values, strict=True)):
+            targets[int(k)] = np.roll(own.numpy(force=True).reshape(-1, L), -int(shift), -1)
+    C = min(values.shape[1], _CHANNELS_SHOWN)
+    figure, panels, below = _layout(K, C, rows is not None)
+    for place, panel in enumerate(panels):
+        channel, k = divmod(place, K)
         # The shift is arbitrary; with the peak in the middle, no feature is cut in two.
-        shift = len(signal) // 2 - int(np.abs(signal - signal.mean()).argmax())
+        peak = int(np.abs(values[k] - values[k].mean(1, keepdims=True)).max(0).argmax())
+        shift = L // 2 - peak if centre else 0
+        signal = np.roll(values[k, channel], shift)
         if rows is not None:
-            aligned = np.roll(rows[k].numpy(force=True), shift, 1)
-            _draw_rows(panel, below[k], aligned.real, np.roll(signal, shift).real)
+            aligned = rows[k].numpy(force=True).reshape(-1, *values.shape[1:])[:, channel]
+            _draw_rows(panel, below[place], np.roll(aligned, shift, 1).real, signal.real)
         parts = [(np.real, "real part"), (np.imag, "imaginary part")]
         for part, label in parts if signals.is_complex() else [(np.real, "estimate")]:
             if k in targets:
-                name = "truth" if part is np.real else None
-                panel.plot(part(np.roll(targets[k], shift)), color="gold", lw=4.5, label=name)
-            panel.plot(part(np.roll(signal, shift)), lw=1.5, label=label)
-        panel.set_title(f"signal {k}, weight {float(weights[k]):.3f}")
-        (below or panels)[k].set_xlabel("sample (peak centred)")
+                name, target = "truth" if part is np.real else None, targets[k][channel]
+                panel.plot(part(np.roll(target, shift)), color="gold", lw=4.5, label=name)
+            panel.plot(part(signal), lw=1.5, label=label)
+        which = f", channel {channel} of {values.shape[1]}" if signals.ndim == 3 else ""
+        panel.set_title(f"signal {k}, weight {float(weights[k]):.3f}{which}")
+        (below or panels)[place].set_xlabel("sample (peak centred)" if centre else "sample")
     legend = {
         label: handle
         for panel in (*panels, *below)
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
     if len(legend) > 1:
-        columns = 2 * len(values)
-        place: Any = "lower center" if below else "outside lower center"
-        figure.legend(legend.values(), legend, loc=place, ncols=columns, frameon=False)
+        columns = 2 * K
+        corner: Any = "lower center" if below else "outside lower center"
+        figure.legend(legend.values(), legend, loc=corner, ncols=columns, frameon=False)
     return figure
 
 
-def _layout(count: int, with_residuals: bool) -> tuple[Figure, list[Axes], list[Axes]]:
+def _layout(K: int, C: int, with_residuals: bool) -> tuple[Figure, list[Axes], list[Axes]]:
+    """The panels of one channel come first, and each channel begins a line."""
+    lines = -(-K // PANELS_PER_ROW)
+    rows, columns = C * lines, -(-K // lines)
+    places = [channel * lines * columns + k for channel in range(C) for k in range(K)]
     if not with_residuals:
-        return *panel_grid(count, 3.6, 2.5), []
-    rows = -(-count // PANELS_PER_ROW)
-    columns = -(-count // rows)
+        figure = Figure(figsize=(3.6 * columns + 0.4, 2.5 * rows + 0.5), layout="constrained")
+        return figure, [figure.add_subplot(rows, columns, place + 1) for place in places], []
     # Laid out by hand, in inches: an automatic layout takes longer than a small fit.
     width, height = 4.2 * columns + 0.3, 4.3 * rows + 0.6
     figure = Figure(figsize=(width, height))
@@ -72,13 +82,13 @@ def _layout(count: int, with_residuals: bool) -> tuple[Figure, list[Axes], list[
         x, y = 0.9 + 4.2 * (k % columns), height - 4.3 * (k // columns + 1) + bottom
         return figure.add_axes((x / width, y / height, 3.45 / width, tall / height))
 
-    panels = [axes(k, 1.7, 2.25) for k in range(count)]
-    below = [axes(k, 0.45, 1.1) for k in range(count)]
+    panels = [axes(k, 1.7, 2.25) for k in places]
+    below = [axes(k, 0.45, 1.1) for k in places]
     for k, (panel, lower) in enumerate(zip(panels, below, strict=True)):
         lower.sharex(panel)
-        lower.sharey(below[0])
+        lower.sharey(below[k - k % K])
         panel.tick_params(labelbottom=False)
-        lower.set_ylabel("residual" if k % columns == 0 else "")
+        lower.set_ylabel("residual" if places[k] % columns == 0 else "")
     return figure, panels, below
 
 

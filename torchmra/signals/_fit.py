@@ -1,9 +1,10 @@
 """``fit``: the pass, the search and the refinement, in one call."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
-from .._checks import Backend, TensorLike, as_tensor, check_signals
+from .._checks import Backend, TensorLike, as_tensor, check_channel_axis, check_signals
 from .._devices import whatever_the_default
 from .._storage import PathLike
 from ..data import Source, SourceLike, with_paths_listed
@@ -36,6 +37,8 @@ def fit(
     truth: TensorLike | None = None,
     backend: Backend = "auto",
     model: str | Sequence[str] = "auto",
+    max_shift: float | None = None,
+    channel_axis: int | None = None,
 ) -> FitResult:
     """Recover ``K`` signals and their weights from shifted, noisy, unlabelled observations.
 
@@ -60,10 +63,11 @@ def fit(
         If no start explains the data and they do not agree, go on by Langevin dynamics.
     refine : bool or "auto"
         Finish with accelerated EM, which reads the observations several more times. With
-        ``"auto"`` nothing is read again: if the moments leave the data unexplained or poorly
-        fixed, EM runs on a random sample of some four million numbers that the pass has kept.
+        ``"auto"`` nothing is read again: unless the moments explain the data and fix it well, EM
+        runs on a random sample of some four million numbers that the pass has kept.
     max_seconds : float, optional
-        The time allowed after the pass. It replaces tempering's default budget of work.
+        The time allowed after the pass. It replaces tempering's default budget of work. When it
+        is up, the best result so far comes back, with a warning if there were rows to fit.
     seed : int, optional
         The same seed gives the same result, unless ``max_seconds`` cuts the work short. On a GPU
         it gives the same random numbers, but rounding may differ from run to run.
@@ -78,7 +82,14 @@ def fit(
     model : "auto", "paper" or names of nuisances
         ``"paper"`` is whole shifts and white noise. ``"auto"`` tries that first, and adds what the
         data calls for of ``"baseline"``, ``"ramp"``, ``"gain"``, ``"subsample"``, ``"coloured"``,
-        ``"heavy_tails"``, ``"junk"``, ``"spike"`` and ``"uneven_shifts"``.
+        ``"heavy_tails"``, ``"junk"``, ``"spike"``, ``"uneven_shifts"``, ``"channel_noise"``,
+        ``"scale"`` and ``"variation"``.
+    max_shift : float, optional
+        The furthest that a row may be shifted, either way, in samples. With 0 the rows stay as they
+        lie, so that position tells classes apart. It takes EM. By default any shift is allowed.
+    channel_axis : int, optional
+        1 for observations ``(N, C, L)``, and 2 or -1 for ``(N, L, C)``. The channels share a shift,
+        and the signals are ``(K, C, L)``.
 
     Raises
     ------
@@ -100,9 +111,14 @@ def fit(
         max_K=max_K,
         backend=backend,
         model=check_model(model),
+        max_shift=max_shift,
     ).checked()
     truth = None if truth is None else check_signals(truth, "truth")
     with Monitor(log_dir, truth) as monitor:
         given = with_paths_listed(source_or_moments)
-        data = stored_signal_sums(given) or Source(given)
-        return SignalPipeline(options, monitor).run(data)
+        data = stored_signal_sums(given) or Source(given, channel_axis=channel_axis)
+        result = SignalPipeline(options, monitor).run(data)
+    has_channels = result.signals.ndim == 3
+    return (
+        replace(result, channel_axis=check_channel_axis(channel_axis)) if has_channels else result
+    )

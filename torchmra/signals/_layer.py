@@ -14,6 +14,7 @@ from .._checks import (
     TensorLike,
     as_tensor,
     check_choice,
+    check_count,
     check_length,
     check_not_empty,
     in_double,
@@ -23,9 +24,9 @@ from .._devices import home_of, send, whatever_the_default
 from .._face import Face, inner
 from .._hooks import is_readable
 from .._storage import FORMAT_VERSIONS
-from ..moments import Sums, Tally, merge, reduce_sums
+from ..moments import Sums, Tally, merge, reduce_sums, sum_coefficients
+from ._channels import ChannelSpace, space_for
 from ._moments import Moments
-from ._space import signal_space
 from ._strips import sum_in_strips
 from ._sums import sum_signals
 
@@ -47,32 +48,45 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         The length of an observation.
     backend : {"auto", "torch"}
         With ``"auto"``, :meth:`update` uses the compiled kernel for batches on the CPU.
+    channels : int, optional
+        For observations ``(C, L)`` of so many channels, which share a shift.
     """
 
-    def __init__(self, L: int, *, backend: Backend = "auto") -> None:
+    channels: int | None = None
+
+    def __init__(self, L: int, *, backend: Backend = "auto", channels: int | None = None) -> None:
         super().__init__()
         check_choice(backend, "backend", "auto", "torch")
         self.L = check_length(L)
+        self.channels = None if channels is None else check_count(channels, "channels")
         self._backend = backend
         self._inner = None
 
     def extra_repr(self) -> str:
-        return f"L={self.L}"
+        return f"L={self.L}" + ("" if self.channels is None else f", channels={self.channels}")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.L,) if self.channels is None else (self.channels, self.L)
 
     def forward(self, batch: TensorLike) -> Moments:
-        """The moments of ``batch``, ``(..., N, L)``, in its precision.
+        """The moments of ``batch``, ``(..., N, L)`` or ``(..., N, C, L)``, in its precision.
 
         Values are not checked, since that would wait for the device: NaN in gives NaN out.
         """
         batch = self._check_shape(batch, leading=True)
-        count = batch.shape[-2]
+        axis = -1 - len(self._shape)
+        count = batch.shape[axis]
         if count == 0:
             raise ValueError("The batch has no observations; give it at least one row.")
         check_not_empty(batch, "The batch")
-        space = signal_space(self.L, batch.is_complex())
-        pivot = batch.mean((-2, -1)).detach()
-        rows, shares = batch - pivot[..., None, None], batch.real.new_full((count,), 1 / count)
-        if batch.device.type == "cpu" or not is_readable(batch):
+        space, level = (
+            space_for(self._shape, batch.is_complex()),
+            batch.mean((axis, -1), True).detach(),
+        )
+        pivot = level.squeeze((axis, -1))
+        rows, shares = batch - level, batch.real.new_full((count,), 1 / count)
+        if batch.device.type == "cpu" or not is_readable(batch) or self.channels is not None:
             packed = space.table.contract(space.analyse(rows), shares)
         else:
             packed = sum_in_strips(space.table, rows, shares[:, None] + 0j).squeeze(-2)
@@ -86,15 +100,19 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         if tally.mass == 0:
             _check_rows(batch)
             return
-        state, space = self._inner, signal_space(self.L, batch.is_complex())
+        state, space = self._inner, space_for(self._shape, batch.is_complex())
         continues = state is not None and state.pivot.is_complex() == space.is_complex
         if state is not None and continues:
             pivot = send(state.pivot, batch.device)
         elif weights is None:
             pivot = space.pivot(batch)
         else:
-            pivot = (widen(batch.mean(1)) * weights).sum() / tally.mass
-        sums = sum_signals(space, batch, pivot, weights, self._backend)
+            pivot = (widen(batch.mean(-1)).movedim(0, -1) * weights).sum(-1) / tally.mass
+        if isinstance(space, ChannelSpace):
+            coefficients = space.analyse(widen(batch) - pivot[:, None])
+            sums = sum_coefficients(space.table, coefficients, self._backend, weights)
+        else:
+            sums = sum_signals(space, batch, pivot, weights, self._backend)
         # NaN and infinity reach the sums, so testing those spares a pass over the batch.
         if is_readable(sums) and not cmath.isfinite(sums.sum().item()):
             _check_rows(batch)
@@ -113,6 +131,10 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         """Add all the observations that ``other`` has seen."""
         if other.L != self.L:
             raise ValueError(f"Cannot merge moments of length {other.L} into length {self.L}.")
+        if other.channels != self.channels:
+            raise ValueError(
+                f"Cannot merge moments of channels={other.channels} into {self.channels}."
+            )
         part = inner(other)
         if part is not None:
             part.check_single()
@@ -136,10 +158,12 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         """
         state = self._inner
         headers: list[Any] = [None] * dist.get_world_size(group)
-        dist.all_gather_object(headers, (self.L, bool(state and state.pivot.is_complex())), group)
-        if len(lengths := {L for L, _ in headers}) > 1:
-            raise ValueError(f"The ranks have lengths {sorted(lengths)}; L must agree.")
-        space = signal_space(self.L, any(is_complex for _, is_complex in headers))
+        dist.all_gather_object(
+            headers, (self._shape, bool(state and state.pivot.is_complex())), group
+        )
+        if len(shapes := {shape for shape, _ in headers}) > 1:
+            raise ValueError(f"The ranks have shapes {sorted(shapes)}; L and channels must agree.")
+        space = space_for(self._shape, any(is_complex for _, is_complex in headers))
         return Moments(reduce_sums(state, space, group))
 
     def _add(self, part: Sums) -> None:
@@ -147,10 +171,11 @@ class MixedMoments(nn.Module, Face[Sums | None]):
 
     def _check_shape(self, batch: TensorLike, *, leading: bool) -> Tensor:
         batch = as_tensor(batch, "batch")
-        if batch.ndim < 2 or batch.shape[-1] != self.L or (batch.ndim > 2 and not leading):
+        shape, extra = self._shape, batch.ndim - len(self._shape)
+        if extra < 1 or batch.shape[extra:] != shape or (extra > 1 and not leading):
             raise ValueError(
-                f"The batch must have shape (N, {self.L}), one observation of length {self.L} "
-                f"a row, not {tuple(batch.shape)}."
+                f"The batch must have shape (N, {', '.join(map(str, shape))}), one observation of "
+                f"length {self.L} a row, not {tuple(batch.shape)}."
             )
         return batch
 
@@ -193,13 +218,20 @@ class MixedMoments(nn.Module, Face[Sums | None]):
             error_msgs.append(f"The moments have the newer format {version}; upgrade torchmra.")
         elif L != self.L:
             error_msgs.append(f"The saved moments have length {L}, but this module has {self.L}.")
+        elif count and pivot.shape != self._shape[:-1]:
+            error_msgs.append(
+                f"The saved moments are not of this module's channels={self.channels}."
+            )
         else:
-            space, tally = signal_space(L, pivot.is_complex()), Tally(count, *masses.tolist())
+            space, tally = (
+                space_for(self._shape, pivot.is_complex()),
+                Tally(count, *masses.tolist()),
+            )
             self._inner = Sums(space, packed, pivot, tally) if count else None
 
 
 def _check_rows(batch: Tensor) -> None:
-    if is_readable(batch) and len(bad := (~batch.isfinite().all(1)).nonzero()):
+    if is_readable(batch) and len(bad := (~batch.isfinite().flatten(1).all(1)).nonzero()):
         raise ValueError(f"Row {int(bad[0])} of the batch has NaN or infinity; drop or repair it.")
 
 

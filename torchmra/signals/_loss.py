@@ -7,7 +7,7 @@ from .._devices import on
 from .._face import inner
 from ..model import InvariantLoss, Misfit, Weighting, plain_target, whitened_target
 from ._moments import Moments, signal_space_of
-from ._paper import paper_weights
+from ._paper import one_channel, paper_weights
 
 
 class MomentLoss(InvariantLoss):
@@ -46,7 +46,7 @@ class MomentLoss(InvariantLoss):
         self._space, self._weighting = signal_space_of(sums), weighting
         self._P = moments.L if P is None else check_number(P, "P", positive=True)
         if weighting == "paper":
-            multiplicity = self._space.multiplicity(self._entry_weights)
+            multiplicity = one_channel(sums).multiplicity(self._entry_weights)
             self.register_buffer("_entry_weights", multiplicity, persistent=False)
 
     def extra_repr(self) -> str:
@@ -63,15 +63,21 @@ class MomentLoss(InvariantLoss):
         Parameters
         ----------
         signals, weights : Tensor
-            ``(..., K, L)`` and ``(..., K)``. The weights are uniform by default.
+            ``(..., K, L)``, or ``(..., K, C, L)`` for moments of channels, and ``(..., K)``. The
+            weights are uniform by default.
         sigma : float or Tensor, optional
             ``()`` or ``(...)``: used in place of the module's own.
         """
         signals, space = as_tensor(signals, "signals"), self._space
-        if signals.ndim < 2 or signals.shape[-1] != space.L or signals.shape[-2] == 0:
+        rank = len(space.shape)
+        if (
+            signals.ndim <= rank
+            or signals.shape[-rank:] != space.shape
+            or not signals.shape[-rank - 1]
+        ):
             raise ValueError(
-                f"signals must have shape (..., K, {space.L}) with K >= 1, "
-                f"not {tuple(signals.shape)}."
+                f"signals must have shape (..., K, {', '.join(map(str, space.shape))}) with "
+                f"K >= 1, not {tuple(signals.shape)}."
             )
         check_not_empty(signals, "signals")
         if signals.is_complex() and not space.is_complex:

@@ -17,25 +17,28 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
     Parameters
     ----------
     truth, estimate : Tensor or array
-        ``(K, L)`` and ``(J, L)`` with ``J >= K``; spare estimates are left out.
+        ``(K, L)`` and ``(J, L)`` with ``J >= K``; spare estimates are left out. With channels,
+        which share each shift, ``(K, C, L)`` and ``(J, C, L)``.
     subsample : bool
         Allow shifts by a fraction of a sample. Noisy data fixes smooth signals only that far.
     """
     truth, estimate = _check_pair(truth, estimate)
-    L = truth.shape[1]
+    shape, L = truth.shape, truth.shape[-1]
+    truth, estimate = truth.reshape(len(truth), -1, L), estimate.reshape(len(estimate), -1, L)
     # An offset changes no shift, but a large one would drown the correlation's peak.
-    level = truth.mean()
+    level = truth.mean((0, 2), keepdim=True)
     cross = torch.fft.fft(truth - level).unsqueeze(1) * torch.fft.fft(estimate - level).conj()
     if subsample:
         frequencies = torch.fft.fftfreq(L, 1 / L).round().long().to(truth.device)
-        shifts = best_angles(cross, frequencies) * (L / (2 * math.pi)) % L
-        moved = shift_signals(estimate, shifts)
+        shifts = best_angles(cross.sum(2), frequencies) * (L / (2 * math.pi)) % L
+        moved = shift_signals(estimate, shifts.unsqueeze(-1))
     else:
-        shifts = torch.fft.ifft(cross).real.argmax(-1)
-        index = (torch.arange(L, device=truth.device) - shifts.unsqueeze(-1)) % L
-        moved = estimate.expand(len(truth), -1, -1).gather(-1, index)
-    rows, order = best_order(torch.linalg.vector_norm(moved - truth.unsqueeze(1), dim=-1) ** 2)
-    return Alignment(moved[rows, order], order, shifts[rows, order])
+        shifts = torch.fft.ifft(cross.sum(2)).real.argmax(-1)
+        index = (torch.arange(L, device=truth.device) - shifts[..., None, None]) % L
+        moved = estimate.expand(cross.shape).gather(-1, index.expand(cross.shape))
+    distances = torch.linalg.vector_norm(moved - truth.unsqueeze(1), dim=(2, 3))
+    rows, order = best_order(distances.square())
+    return Alignment(moved[rows, order].view(shape), order, shifts[rows, order])
 
 
 @whatever_the_default
@@ -54,9 +57,10 @@ def tv_distance(w: TensorLike, v: TensorLike) -> float:
 
 
 def relative_distances(signals: Tensor) -> Tensor:
-    """``(K, K)``: ``min_s |R_s x_j - x_k|^2 / (|x_j|^2 + |x_k|^2)`` for signals ``(K, L)``."""
-    spectra, energies = torch.fft.fft(signals), torch.linalg.vector_norm(signals, dim=1).square()
-    overlaps = torch.fft.ifft(spectra[:, None] * spectra.conj()).real.amax(-1)
+    """``(K, K)``: ``min_s |R_s x_j - x_k|^2 / (|x_j|^2 + |x_k|^2)`` for ``K`` signals."""
+    spectra = torch.fft.fft(signals.reshape(len(signals), -1, signals.shape[-1]))
+    energies = torch.linalg.vector_norm(signals.flatten(1), dim=1).square()
+    overlaps = torch.fft.ifft((spectra[:, None] * spectra.conj()).sum(2)).real.amax(-1)
     distances: Tensor = 1 - 2 * overlaps / (energies[:, None] + energies)
     return distances
 
@@ -69,12 +73,19 @@ def shift_signals(signals: Tensor, shifts: Tensor) -> Tensor:
     return moved if signals.is_complex() else moved.real
 
 
+def real_nyquist(coefficients: Tensor) -> Tensor:
+    """Real signals' ``(..., C, H)``, each at the nearest shift that makes the last ones real."""
+    H = coefficients.shape[-1]
+    turn = coefficients[..., -1:].square().sum(-2, keepdim=True).angle() / (2 * (H - 1))
+    return coefficients * torch.exp(-1j * turn * torch.arange(H, device=turn.device))
+
+
 def _check_pair(truth: TensorLike, estimate: TensorLike) -> tuple[Tensor, Tensor]:
     truth = in_double(check_signals(truth, "truth").detach())
     estimate = in_double(check_signals(estimate, "estimate").detach()).to(truth.device)
-    if estimate.shape[1] != truth.shape[1] or len(estimate) < len(truth):
+    if estimate.shape[1:] != truth.shape[1:] or len(estimate) < len(truth):
         raise ValueError(
             f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
-            "the estimate needs the same length and at least as many signals."
+            "the estimate needs the same length and channels, and at least as many signals."
         )
     return truth, estimate

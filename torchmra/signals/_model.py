@@ -10,6 +10,7 @@ from .._checks import (
     TensorLike,
     check_choice,
     check_classes,
+    check_count,
     check_length,
     check_seed,
     check_weights,
@@ -34,8 +35,11 @@ class HeteroMRAModel(nn.Module):
     seed : int, optional
         Seeds the standard Gaussian signals. By default they come from torch's global generator,
         like the parameters of any module.
+    channels : int, optional
+        Gives each signal so many channels, ``(K, C, L)``.
     """
 
+    channels: int | None = None
     _signals: Tensor
     _weights: Tensor
 
@@ -48,17 +52,19 @@ class HeteroMRAModel(nn.Module):
         *,
         dtype: torch.dtype | None = None,
         seed: int | None = None,
+        channels: int | None = None,
     ) -> None:
         super().__init__()
         check_choice(simplex, "simplex", "sphere", "softmax")
         self.L, self.K = check_length(L), check_classes(K)
         self._simplex = simplex if weights is None else None
-        geoopt = import_geoopt()
+        self.channels = None if channels is None else check_count(channels, "channels")
+        geoopt, shape = import_geoopt(), (K, L) if channels is None else (K, channels, L)
         if seed is None:
-            signals = torch.randn(K, L, dtype=dtype)
+            signals = torch.randn(shape, dtype=dtype)
         else:
             generator = torch.Generator().manual_seed(check_seed(seed))
-            signals = torch.randn(K, L, dtype=dtype, generator=generator, device="cpu")
+            signals = torch.randn(shape, dtype=dtype, generator=generator, device="cpu")
             signals = signals.to(torch.get_default_device())
         start = check_weights(weights, K).detach().to(signals.real.dtype).to(signals.device)
         # RiemannianAdam does not converge on complex parameters, so the parts are kept apart.
@@ -78,8 +84,9 @@ class HeteroMRAModel(nn.Module):
 
     @property
     def signals(self) -> Tensor:
-        """``(K, L)``. To set them, copy into this tensor under ``torch.no_grad()``."""
-        return torch.view_as_complex(self._signals) if self._signals.ndim == 3 else self._signals
+        """``(K, L)`` or ``(K, C, L)``. To set them, copy into this under ``torch.no_grad()``."""
+        has_parts = self._signals.ndim == (3 if self.channels is None else 4)
+        return torch.view_as_complex(self._signals) if has_parts else self._signals
 
     @property
     def weights(self) -> Tensor:

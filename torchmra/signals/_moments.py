@@ -11,6 +11,7 @@ from .._checks import (
     Array,
     Backend,
     TensorLike,
+    check_count,
     check_length,
     check_sigma,
     check_signals,
@@ -21,9 +22,10 @@ from .._devices import home_of, send, whatever_the_default
 from .._face import inner
 from .._hooks import register_pytree
 from ..data import Source, SourceLike, with_paths_listed
-from ..moments import StoredMoments, Sums, stored_sums, sum_source
+from ..moments import Space, StoredMoments, Sums, stored_sums, sum_source
 from ..monitor import Monitor
-from ._space import SignalSpace, signal_space, space_of
+from ._channels import ChannelSpace, space_for, space_of
+from ._space import SignalSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,12 +34,15 @@ class Moments(StoredMoments):
 
     They follow the paper: the DFT is unnormalised and the noise bias is left in. Get them from
     :func:`compute_moments`, :class:`MixedMoments`, :meth:`from_signals` or :meth:`load`.
+
+    With ``C`` channels, the three properties give each channel's own along a first axis. The
+    products across channels are kept too, for the loss and the fit.
     """
 
     _KIND = "moments"
 
     @property
-    def _space(self) -> SignalSpace:
+    def _space(self) -> SignalSpace | ChannelSpace:
         return signal_space_of(self._inner)
 
     @property
@@ -46,9 +51,15 @@ class Moments(StoredMoments):
         return self._space.L
 
     @property
+    def channels(self) -> int | None:
+        """How many channels share each shift; ``None`` for observations ``(N, L)``."""
+        return self._space.shape[0] if len(self._space.shape) == 2 else None
+
+    @property
     def mean(self) -> Tensor:
         """``()``: the average of ``y^[0] / L``."""
-        mean: Tensor = self._inner.packed[..., 0] * self.L**-0.5
+        means = 0 if self.channels is None else slice(self.channels)
+        mean: Tensor = self._inner.packed[..., means] * self.L**-0.5
         return self._inner.pivot + (mean if self._space.is_complex else mean.real)
 
     @property
@@ -63,7 +74,10 @@ class Moments(StoredMoments):
         return self._space.triples(self._inner.about(0.0) * self.L**1.5, k, (k.T - k) % self.L)
 
     def __repr__(self) -> str:
-        return f"Moments(L={self.L}, count={self.count}, complex={self._space.is_complex})"
+        channels = "" if self.channels is None else f"channels={self.channels}, "
+        return (
+            f"Moments(L={self.L}, {channels}count={self.count}, complex={self._space.is_complex})"
+        )
 
     @classmethod
     def from_signals(
@@ -74,7 +88,7 @@ class Moments(StoredMoments):
         Parameters
         ----------
         signals, weights : Tensor or array
-            ``(K, L)`` and ``(K,)``. The weights are uniform by default.
+            ``(K, L)`` or ``(K, C, L)``, and ``(K,)``. The weights are uniform by default.
         sigma : float or Tensor
             The noise level. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
         """
@@ -82,13 +96,17 @@ class Moments(StoredMoments):
         return mix(signals, check_weights(weights, len(signals)), check_sigma(sigma))
 
     @classmethod
-    def _space_from(cls, fields: Mapping[str, Array], origin: object) -> SignalSpace:
+    def _space_from(cls, fields: Mapping[str, Array], origin: object) -> Space:
         return stored_space(fields)
 
 
 @whatever_the_default
 def compute_moments(
-    source: SourceLike, *, device: torch.device | str | None = None, backend: Backend = "auto"
+    source: SourceLike,
+    *,
+    device: torch.device | str | None = None,
+    backend: Backend = "auto",
+    channel_axis: int | None = None,
 ) -> Moments:
     """The moments of every observation in ``source``, in one pass and in bounded memory.
 
@@ -104,10 +122,13 @@ def compute_moments(
         Where to compute; by default, wherever each batch is.
     backend : {"auto", "torch"}
         With ``"auto"``, batches on the CPU go through the compiled kernel.
+    channel_axis : int, optional
+        1 for observations ``(N, C, L)``, and 2 or -1 for ``(N, L, C)``. The channels share a shift.
     """
     source = with_paths_listed(source)
     if (sums := stored_signal_sums(source)) is None:
-        sums = sum_source(Source(source, device=device), space_of, Monitor(), backend)
+        data = Source(source, device=device, channel_axis=channel_axis)
+        sums = sum_source(data, space_of, Monitor(), backend)
     elif device is not None:
         sums = sums.to(home_of(device))
     return Moments(sums)
@@ -117,12 +138,15 @@ def stored_signal_sums(source: object) -> Sums | None:
     return stored_sums(source, Moments, "moments")
 
 
-def stored_space(fields: Mapping[str, Array]) -> SignalSpace:
-    return signal_space(check_length(fields["L"].item()), fields["pivot"].dtype.kind == "c")
+def stored_space(fields: Mapping[str, Array]) -> Space:
+    shape: tuple[int, ...] = (check_length(fields["L"].item()),)
+    if "channels" in fields:
+        shape = (check_count(fields["channels"].item(), "channels"), *shape)
+    return space_for(shape, fields["pivot"].dtype.kind == "c")
 
 
-def signal_space_of(sums: Sums) -> SignalSpace:
-    assert isinstance(sums.space, SignalSpace)
+def signal_space_of(sums: Sums) -> SignalSpace | ChannelSpace:
+    assert isinstance(sums.space, SignalSpace | ChannelSpace)
     return sums.space
 
 
@@ -130,9 +154,9 @@ def mix(signals: Tensor, weights: Tensor, sigma: float | Tensor) -> Moments:
     """:meth:`Moments.from_signals` without the checks."""
     signals = widen(signals)
     weights = send(weights, signals.device).to(signals.real.dtype)
-    space = signal_space(signals.shape[-1], signals.is_complex())
-    pivot = (signals.mean(-1) * weights).sum(-1).detach()
-    packed = space.table.contract(space.analyse(signals - pivot), weights)
+    space = space_of(signals)
+    pivot = (signals.mean(-1).movedim(0, -1) * weights).sum(-1).detach()
+    packed = space.table.contract(space.analyse(signals - pivot[..., None]), weights)
     bias = space.table.noise_bias(packed, torch.ones_like(space.table.power(packed)))
     variance = widen(send(sigma, signals.device)) ** 2 if isinstance(sigma, Tensor) else sigma**2
     return Moments(Sums(space, packed + variance * bias, pivot, None))

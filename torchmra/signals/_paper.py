@@ -9,7 +9,7 @@ from .._devices import on
 from ..model import plain_target
 from ..moments import Sums
 from ..solve import FitOptions, Problem, make_problem
-from ._moments import signal_space_of
+from ._space import SignalSpace
 
 
 def paper_weights(
@@ -26,8 +26,14 @@ def paper_weights(
     return multiplicity * factors.index_select(-1, degree)
 
 
+def one_channel(sums: Sums) -> SignalSpace:
+    if not isinstance(sums.space, SignalSpace):
+        raise ValueError("The paper's weighting is for one channel; use the whitened one.")
+    return sums.space
+
+
 def paper_problem(sums: Sums, options: FitOptions) -> Problem:
-    space, problem = signal_space_of(sums), make_problem(sums, options, target=plain_target(sums))
+    space, problem = one_channel(sums), make_problem(sums, options, target=plain_target(sums))
     multiplicity = space.multiplicity(problem.entry_weights)
     degree = on(space.table.degree, multiplicity)
     variance = multiplicity.new_tensor([problem.largest_variance()])

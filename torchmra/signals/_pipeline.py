@@ -3,61 +3,84 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from torch import Tensor
-
-from .._checks import check_seed
+from .._checks import check_seed, warn
 from .._clock import Clock
 from .._pipeline import Measured, Pipeline
 from ..data import Sample, Sampler, Source
 from ..moments import Sums, sum_source
-from ..solve import GOOD_ERROR, NO_SIGNAL, OUTLIER_NAMES, Estimate, fit_sums, has_wild_class
+from ..selection import thresholds
+from ..solve import Estimate, FitOptions, fit_sums
+from ._channels import count_entries, space_of
 from ._paper import paper_problem
 from ._result import FitResult
-from ._space import space_of
+from .fitting import Refinement, SampleWitness, Starter, Tuning, from_result, moments_result
 from .likelihood import Survey
 from .nuisances import NUISANCES, check_room
-from .recording import (
-    Inspector,
-    Recording,
-    Refinement,
-    SampleWitness,
-    Tuning,
-    with_loud_rows,
-)
 
-# EM gets two or three times the moments' accuracy out of a row, so a smaller share of the rows
-# cannot improve on moments that explain the data.
-_USEFUL_SHARE = 0.25
-# With less energy than this in a typical signal, in units of sigma^2, rows cannot be aligned, and
-# their residuals show less than the moments do.
-_ALIGNABLE = 40.0
-# EM may find a signal that the moments cannot see, if they are of no more numbers than this.
-_LITTLE_DATA = 1 << 19
 # Refinement that nobody asked for goes through at most this many numbers: some ten seconds' work.
 _AUTO_NUMBERS = 1 << 28
-_ONLY_EM = ("ramp", "uneven_shifts")
+# Channels with more moments than this are left to EM, if it may run.
+_MOST_ENTRIES = 1 << 18
 
 
 @dataclass(eq=False)
 class SignalPipeline(Pipeline[FitResult]):
     tuning: Tuning = field(default_factory=Tuning)
 
+    def run(self, data: Source | Sums) -> FitResult:
+        result = super().run(data)
+        if not isinstance(data, Source):
+            return result
+        if self.options.max_seconds and not result.converged:
+            warn_of_time(self.options)
+        return replace(result, channel_axis=data.channel_axis)
+
+    def search(self, measured: Measured, clock: Clock) -> FitResult:
+        """The moments' answer if it will do, and else EM's on the sample, or its start for more."""
+        options, sums, sample = self.options, measured.sums, measured.sample
+        if sample is None or options.refine is False:
+            return self._fit_moments(measured, clock, hasty=False)
+        starter, first = Starter.of(options, sample, clock, self.monitor), None
+        if self._moments_help(measured, sample.count):
+            first = self._fit_moments(measured, clock, hasty=True)
+        if first is None or not first.fits_data:
+            start = starter.search(first)
+            if self._are_unique(sums) and _shows_little(start, first) and not clock.expired():
+                first = self._fit_moments(measured, clock, hasty=False)
+                start = _with_objection(start, first)
+        if first is not None and first.fits_data:
+            if not self._needs_em(first, sample):
+                return first
+            start = starter.from_estimate(first)
+        return start if options.refine is True else self._refine_on_sample(start, sample, clock)
+
+    def refine(
+        self, result: FitResult, source: Source, measured: Measured, clock: Clock
+    ) -> FitResult:
+        if self.options.refine is not True:
+            return result
+        assert measured.sample is not None
+        survey = Survey.of_sums(measured.sums) if measured.sums else Survey.of_source(source)
+        parts = measured.sample, source, survey, clock, self.monitor, self.tuning
+        return Refinement.of(self.options, *parts).run(result)
+
     def check(self, data: Source | Sums) -> None:
         options = self.options
-        named = () if options.model == "auto" else options.model
+        named = [NUISANCES[name] for name in (() if options.model == "auto" else options.model)]
         if options.refine is True and isinstance(data, Source):
             data.require_repeatable("Refinement")
         elif options.refine is True:
             raise ValueError(
                 "Refinement needs the observations, not only their moments; give those."
             )
-        if (wanted := [n for n in named if n in _ONLY_EM]) and not self._may_refine(data):
+        if self._only_for_em and (isinstance(data, Sums) or options.refine is False):
             raise ValueError(
-                f"Only EM can allow for {wanted[0]}; give the observations, and let it refine."
+                f"Only EM can allow for {self._only_for_em[0]}; give the observations, and let it "
+                "refine."
             )
         if named and options.weighting == "paper":
             raise ValueError("The paper's weighting has no nuisances; use the whitened one.")
-        if isinstance(data, Sums) and not data.bands and not OUTLIER_NAMES.isdisjoint(named):
+        if isinstance(data, Sums) and not data.bands and any(own.sets_aside for own in named):
             raise ValueError(
                 "These moments hold no bands of energy, so no row can be set aside. Compute them "
                 "again with compute_moments or torchmra moments, or give the observations."
@@ -66,146 +89,103 @@ class SignalPipeline(Pipeline[FitResult]):
     def measure(self, source: Source) -> Measured:
         options = self.options
         sampler = Sampler(source, check_seed(options.seed))
+        if self._skips_moments(source):
+            Survey.of_source(source, sampler)
+            return Measured(None, sampler.finish())
         sums = sum_source(source, space_of, self.monitor, options.backend, sampler=sampler)
         return Measured(sums, sampler.finish())
 
-    def estimate(self, measured: Measured, clock: Clock) -> Estimate:
+    def estimate(self, measured: Measured, clock: Clock, *, hasty: bool = False) -> Estimate:
         """The moment fit."""
-        options, sums, sample = self.options, measured.sums, measured.sample
-        check_room(options.model, sums.space.shape[0])
+        options, sums = self.options, measured.sums
+        assert sums is not None
+        check_room(options.model, sums.space.shape[-1])
         if options.weighting == "paper":
             problem = paper_problem(sums, options)
             return fit_sums(sums, replace(options, model=()), clock, self.monitor, problem=problem)
         witness = None
-        if sample is not None and options.model:
-            witness = SampleWitness(sums, sample, Inspector.of(options, clock))
-        # EM can stand in for a moment fit that fails only if it is to see all the rows.
-        sees_all = options.refine is True or (sample is not None and sample.is_whole)
+        if measured.sample is not None and options.model:
+            witness = SampleWitness(sums, measured.sample, options, clock)
+        known = tuple(NUISANCES.values())
         return fit_sums(
-            sums,
-            options,
-            clock,
-            self.monitor,
-            nuisances=tuple(NUISANCES.values()),
-            witness=witness,
-            final=witness is None or options.refine is False or not sees_all,
+            sums, options, clock, self.monitor, nuisances=known, witness=witness, hasty=hasty
         )
 
-    def search(self, measured: Measured, clock: Clock) -> FitResult:
-        options, sums, sample = self.options, measured.sums, measured.sample
-        inspector, estimate = Inspector.of(options, clock), self.estimate(measured, clock)
-        result = self.result(estimate, sums)
-        if sample is None or options.refine != "auto" or not self._needs_em(result, sample):
-            return result
-        rows = with_loud_rows(sample, sample.rows()) if result.fits_data is False else sample.rows()
-        source = Source(rows)
-        survey = Survey.of_source(source, Sampler(source, 0))
+    def _fit_moments(self, measured: Measured, clock: Clock, *, hasty: bool) -> FitResult:
+        assert measured.sums is not None
+        estimate = self.estimate(measured, clock, hasty=hasty)
+        return moments_result(estimate, self.options, measured.sums.count)
+
+    def _refine_on_sample(self, start: FitResult, sample: Sample, clock: Clock) -> FitResult:
+        rows = sample.with_loud_rows()
+        source = Source(rows, rows.ndim - 1)
         tuning = replace(self.tuning, most_passes=_AUTO_NUMBERS // rows.numel())
-        refinement = Refinement(inspector, self.monitor, sample, tuning)
-        refined = self._refined(result, source, survey, refinement)
-        if result.fits_data and not self._named_for_em and not _is_better(refined, result, sample):
-            return result
-        count = len(rows) if refined.passes and not sample.is_whole else None
-        return replace(refined, count=sums.count, sample_count=count)
+        parts = sample, source, Survey.of_source(source), clock, self.monitor, tuning
+        result = Refinement.of(self.options, *parts).run(start)
+        seen = len(rows) if result.passes and not sample.is_whole else None
+        return replace(result, count=sample.count, sample_count=seen)
 
-    def refine(
-        self, result: FitResult, source: Source, measured: Measured, clock: Clock
-    ) -> FitResult:
-        if self.options.refine is not True:
-            return result
-        assert measured.sample is not None
-        inspector, survey = Inspector.of(self.options, clock), Survey.of_sums(measured.sums)
-        refinement = Refinement(inspector, self.monitor, measured.sample, self.tuning)
-        return self._refined(result, source, survey, refinement)
+    def _moments_help(self, measured: Measured, count: int) -> bool:
+        is_many = count >= thresholds.ROWS_FOR_MOMENTS * measured.shape[-1]
+        asked_for = measured.sums is not None and self.options.weighting == "paper"
+        return asked_for or (is_many and self._are_unique(measured.sums))
 
-    def _refined(
-        self,
-        result: FitResult,
-        source: Source,
-        survey: Survey,
-        refinement: Refinement,
-    ) -> FitResult:
-        """EM over ``source``, after a moment fit."""
-        if any(source.gather(refinement.inspector.clock.expired())):
-            return replace(result, converged=False)
-        start, costs = source.decide(lambda: self._start(result, refinement))
-        vouched = bool(result.fits_data)
-        if (refined := refinement.run(start, source, survey, vouched)) is None:
-            return replace(result, converged=False)
-        refined = _with_the_moments_verdict(refined, result)
-        costs = result.costs_by_K if costs is None else costs
-        return replace(refined, cost=result.cost, start_costs=result.start_costs, costs_by_K=costs)
+    def _are_unique(self, sums: Sums | None) -> bool:
+        """Whether there are moments, and enough of them to tell so many classes apart."""
+        K, known = self.options.K, self.options.weights is not None
+        return sums is not None and (K == "auto" or sums.space.most_classes(known, spare=2) >= K)
 
-    def _start(self, result: FitResult, refinement: Refinement) -> tuple[Recording, Tensor | None]:
-        """Where EM begins after a moment fit; the costs by K too, if it had to choose one anew."""
-        options = self.options
-        start = Recording.of_result(result, (result.weights > 0) | (options.weights is not None))
-        costs = None
-        if options.model and not result.fits_data:
-            start, costs = refinement.search(start)
-            start = refinement.adaptation().run_with_care(start)
-            if options.weights is None:
-                start = _without_wild_classes(start, refinement.sample.size)
-        elif result.nuisances:
-            # Moments of more rows than the sample may show what it cannot.
-            known = set() if refinement.sample.is_whole else start.findings.keys() - OUTLIER_NAMES
-            start = refinement.adaptation(known).run(start)
-        else:
-            start = replace(start, cap=math.inf)
-        if options.model and options.K != "auto" and options.weights is None:
-            start = refinement.with_all_classes(start, options.K)
-        return start, costs
-
-    def result(self, estimate: Estimate, sums: Sums) -> FitResult:
-        options, recording = self.options, Recording.of_estimate(estimate)
-        if estimate.outliers and sums.count:
-            recording = recording.with_margin(sums.count)
-        fields = recording.result_fields()
-        if options.model != "auto":
-            sizes = fields["nuisances"]
-            absent = {"heavy_tails": math.inf, "coloured": 1.0}
-            fields["nuisances"] = {n: sizes.get(n, absent.get(n, 0.0)) for n in options.model}
-        signals, weights = estimate.rendered(options.K, options.weights is None)
-        return FitResult(
-            signals=signals,
-            weights=weights,
-            sigma=estimate.sigma,
-            cost=estimate.cost,
-            start_costs=estimate.start_costs,
-            converged=estimate.converged,
-            expected_error=estimate.expected_error,
-            fits_data=estimate.fits_data,
-            misfit=estimate.misfit,
-            doubt=estimate.doubt,
-            outliers=estimate.outliers,
-            count=sums.count,
-            costs_by_K=estimate.costs_by_K,
-            seed=check_seed(options.seed),
-            **fields,
-        )
-
-    def _needs_em(self, result: FitResult, sample: Sample) -> bool:
-        if self._named_for_em:
+    def _needs_em(self, first: FitResult, sample: Sample) -> bool:
+        if self.options.refine is True or self._only_for_em:
             return True
-        if result.fits_data is None:
-            return False
-        if result.doubt == NO_SIGNAL and not result.outliers:
-            return sample.count * result.signals.shape[1] <= _LITTLE_DATA
-        useful = sample.size >= _USEFUL_SHARE * sample.count
-        return not result.fits_data or (useful and _shape_error(result) > GOOD_ERROR)
+        is_useful = sample.size >= thresholds.USEFUL_SHARE * sample.count
+        return is_useful and _shape_error(first) > thresholds.GOOD_ERROR
 
-    def _may_refine(self, data: Source | Sums) -> bool:
-        return isinstance(data, Source) and self.options.refine is not False
+    def _skips_moments(self, source: Source) -> bool:
+        """Whether they are of no use to this fit, or too many. One look at the rows tells."""
+        if self.options.refine is False or self.options.weighting == "paper":
+            return False
+        if self.options.max_shift is not None:
+            return True
+        rows = None if source.ndim == 1 else source.peek_without_loss()
+        return rows is not None and count_entries(rows.shape[1:], rows.is_complex()) > _MOST_ENTRIES
 
     @property
-    def _named_for_em(self) -> bool:
-        return self.options.model != "auto" and any(n in _ONLY_EM for n in self.options.model)
+    def _only_for_em(self) -> list[str]:
+        options = self.options
+        names = [] if options.model == "auto" else options.model
+        names = [n for n in names if not (NUISANCES[n].in_moments or NUISANCES[n].sets_aside)]
+        return names if options.max_shift is None else [*names, "max_shift"]
 
 
-def _without_wild_classes(recording: Recording, count: int) -> Recording:
-    while has_wild_class(weights := recording.parameters.weights, count):
-        recording = recording.without_class(int(weights.argmin()))
-    return recording
+def warn_of_time(options: FitOptions) -> None:
+    warn(
+        f"The fit was stopped at max_seconds = {options.max_seconds:g}. This is the best result so "
+        "far; allow more time for a better one."
+    )
+
+
+def _shows_little(start: FitResult, first: FitResult | None) -> bool:
+    """Whether the moments deserve more patience: rows are tiny or noiseless, or many and noisy."""
+    if "variation" in start.nuisances and start.fits_data is None:
+        return False
+    model = from_result(start)
+    is_noisy = model.energy < thresholds.ALIGNABLE * model.parameters.variance
+    is_hopeless = (start.misfit or 0.0) > thresholds.HOPELESS_MISFIT
+    return start.fits_data is None or (first is not None and is_noisy and not is_hopeless)
+
+
+def _with_objection(start: FitResult, first: FitResult) -> FitResult:
+    """The moments' misfit counts against the rows' fit, unless they lack one of its nuisances."""
+    nuisances = (NUISANCES[name] for name in start.nuisances)
+    # Where the rows can judge, a moment fit that only they refute is at a false minimum.
+    fails = (
+        first.fits_data is False if start.fits_data is None else "moments" in first.failed_checks
+    )
+    if not fails or any(own.biases and not own.in_moments for own in nuisances):
+        return start
+    failed = start.failed_checks | {"moments": first.misfit or math.inf}
+    return replace(start, failed_checks=failed, fits_data=False, misfit=first.misfit)
 
 
 def _shape_error(result: FitResult) -> float:
@@ -213,31 +193,5 @@ def _shape_error(result: FitResult) -> float:
     error, signals = result.expected_error or 0.0, result.signals
     if "baseline" in result.nuisances:
         return error
-    return error * float(signals.norm() / (signals - signals.mean()).norm().clamp_min(1e-300))
-
-
-def _is_better(refined: FitResult, first: FitResult, sample: Sample) -> bool:
-    """Whether EM's result replaces a moment fit that explains the data. A doubt of EM's stands."""
-    if refined.fits_data is None:
-        return False
-    return sample.is_whole or not refined.fits_data or _shape_error(refined) < _shape_error(first)
-
-
-def _with_the_moments_verdict(refined: FitResult, first: FitResult) -> FitResult:
-    """The moments speak where the residuals cannot: of tiny, noiseless or very noisy rows."""
-    if refined.expected_error is None:
-        return refined
-    if refined.fits_data is None:
-        return replace(refined, fits_data=first.fits_data, misfit=first.misfit, doubt=first.doubt)
-    signals = refined.signals
-    energy = float(refined.weights @ signals.var(1, correction=0)) * signals.shape[1]
-    beyond_moments = not {"ramp", "heavy_tails"}.isdisjoint(refined.nuisances)
-    moments_object = (
-        first.fits_data is False and first.doubt in (None, NO_SIGNAL) and not beyond_moments
-    )
-    if not (refined.fits_data and moments_object and energy < _ALIGNABLE * refined.sigma**2):
-        return refined
-    rough = math.hypot(refined.expected_error, first.expected_error or 0.0)
-    return replace(
-        refined, fits_data=False, misfit=first.misfit, doubt=first.doubt, expected_error=rough
-    )
+    varying = signals - signals.mean((0, -1), keepdim=True)
+    return error * float(signals.norm() / varying.norm().clamp_min(1e-300))

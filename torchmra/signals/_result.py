@@ -1,11 +1,14 @@
 """What a fit of signals returns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
-from ..solve import NO_SIGNAL, Result
+from ..selection import NO_SIGNAL, thresholds
+from ..solve import Result
 from .nuisances import NUISANCES
 
 _WIDTH = 96
@@ -18,13 +21,15 @@ class FitResult(Result):
     Attributes
     ----------
     signals, weights : Tensor
-        ``(K, L)`` and ``(K,)``, in double precision. Estimated weights are sorted, largest first.
-        A signal that the data does not call for has weight 0 and repeats the first.
+        ``(K, L)`` or with channels ``(K, C, L)``, and ``(K,)``, in double precision. Estimated
+        weights are sorted, largest first. A signal that the data does not call for has weight 0
+        and repeats the first.
     sigma : float
-        The noise level, as given or as estimated. Of coloured noise, its root mean square.
+        The noise level, as given or as estimated. Of coloured noise, its root mean square. Where
+        shapes vary it is an upper bound.
     cost : float
-        The lowest cost that the search reached, under its weighting. From :func:`em`, minus the
-        log posterior per observation.
+        The lowest cost that the search reached, under its weighting. If EM started from the rows,
+        it is minus the log posterior per observation.
     start_costs : Tensor
         The cost at which each plain start ended.
     converged : bool
@@ -38,6 +43,11 @@ class FitResult(Result):
         What is left unexplained, over what a correct fit would leave: about 1 if it fits.
     doubt : str or None
         Why ``fits_data`` is false, where more is known than the misfit.
+    failed_checks : dict
+        The code of each check that failed, with its statistic.
+    stability : float or None
+        From 0 to 1: how well fits to two disjoint halves of the rows agree on the classes. It is
+        ``None`` for one class, and where the classes were not searched for in the rows.
     nuisances : dict
         What the fit allows for beyond whole shifts and white noise, by name, with its size.
     outliers : int
@@ -46,7 +56,7 @@ class FitResult(Result):
         An outlier is this much likelier, in log units, as noise of its own size than as a signal.
         With ``None``, only those are outliers that are off by several times a row's energy.
     noise_spectrum : Tensor or None
-        ``(L,)``: the variance of coloured noise at each frequency of the DFT, over ``sigma^2``.
+        ``(L,)`` or ``(C, L)``: the noise's variance at each frequency of the DFT, over ``sigma^2``.
     shift_distribution : Tensor or None
         ``(L,)``: the probability of each shift, if they are uneven.
     count : int or None
@@ -59,6 +69,8 @@ class FitResult(Result):
         EM's objective, per observation, at each point that it moved to.
     costs_by_K : Tensor or None
         With ``K="auto"``, the cost for K = 1, 2, ... as far as it went.
+    max_shift, channel_axis
+        As the fit was given them; :func:`assign` uses both.
     seed : int
         Gives this result again.
     """
@@ -76,6 +88,8 @@ class FitResult(Result):
     fits_data: bool | None = None
     misfit: float | None = None
     doubt: str | None = None
+    failed_checks: dict[str, float] = field(default_factory=dict)
+    stability: float | None = None
     nuisances: dict[str, float] = field(default_factory=dict)
     outliers: int = 0
     outlier_margin: float | None = field(default=None, repr=False)
@@ -86,12 +100,33 @@ class FitResult(Result):
     sample_count: int | None = None
     log_posterior: Tensor | None = field(default=None, repr=False)
     costs_by_K: Tensor | None = None
+    max_shift: float | None = None
+    channel_axis: int | None = None
     seed: int
+    _inner: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def _lead(self) -> list[str]:
+        if self.fits_data is not False or self.stability is None:
+            return []
+        classes, score = (
+            f"{int((self.weights > 0).sum())} classes",
+            f"stability {self.stability:.2f}",
+        )
+        if NO_SIGNAL in self.failed_checks and self.stability < thresholds.PARTLY_STABLE:
+            return [f"No classes: the rows look like noise alone ({score})."]
+        if self.stability >= thresholds.STABLE:
+            return [f"{classes}, which two halves of the data reproduce ({score})."]
+        if self.stability >= thresholds.PARTLY_STABLE:
+            return [f"{classes}, which two halves of the data reproduce only in part ({score})."]
+        return [
+            f"{classes}, which two halves of the data do NOT reproduce ({score}): try a lower K."
+        ]
 
     def _title(self) -> str:
-        K, L = self.signals.shape
+        K, *channels, L = self.signals.shape
+        each = f" in {channels[0]} channel{'s' if channels[0] > 1 else ''}" if channels else ""
         data = "exact moments" if self.count is None else f"N = {self.count:,} observations"
-        return f"K = {K} signal{'s' if K > 1 else ''} of length L = {L} from {data}"
+        return f"K = {K} signal{'s' if K > 1 else ''} of length L = {L}{each} from {data}"
 
     def _findings(self) -> list[str]:
         found = [
@@ -119,12 +154,12 @@ class FitResult(Result):
         return lines
 
     def _advice(self) -> list[str]:
-        if self.count is None or self.doubt == NO_SIGNAL:
+        if self.count is None or NO_SIGNAL in self.failed_checks:
             return []
+        if self.passes and "shapes" in self.failed_checks:
+            return ["That is usual for real data. The signals are class averages; see the figure."]
         if self.passes:
-            return [
-                "Take the signals as rough class averages, and look at their rows in the figure."
-            ]
+            return ["Take the signals as rough class averages, and see their rows in the figure."]
         return [
             "Spikes, junk, ramps or shapes that vary may need the rows: fit those, with --refine."
         ]

@@ -41,7 +41,7 @@ class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
         self._n, self._sigma = check_count(n, "n"), check_number(sigma, "sigma")
         self._weights = check_weights(weights, len(self._signals)).numpy(force=True)
         self._seed = check_seed(seed)
-        self._step = max(_BLOCK_NUMBERS // self._signals.shape[1], 1)
+        self._step = max(_BLOCK_NUMBERS // self._signals[0].numel(), 1)
         self._latest: tuple[int, Tensor] | None = None
         self._inner = Recipe(self._n, tuple(self._signals.shape[1:]), self._rows)
 
@@ -57,7 +57,7 @@ class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
         return self._latest[1][row].clone()
 
     def _rows(self, start: int, stop: int) -> Tensor:
-        shape = stop - start, self._signals.shape[1]
+        shape = stop - start, *self._signals.shape[1:]
         rows = allocate(self._signals, shape, "SyntheticDataset streams the same observations")
         for first in range(start - start % self._step, stop, self._step):
             low, high = max(first, start), min(first + self._step, stop)
@@ -67,14 +67,14 @@ class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
 
     def _block(self, block: int) -> Tensor:
         signals, random = self._signals, np.random.default_rng([self._seed, block])
-        K, L = signals.shape
+        K, *channels, L = signals.shape
         classes = torch.from_numpy(random.choice(K, self._step, p=self._weights))
         shifts = torch.from_numpy(random.integers(L, size=self._step))
         if signals.is_complex():
-            noise = random.standard_normal((self._step, 2 * L)).view(complex) * 0.5**0.5
+            noise = random.standard_normal((self._step, *channels, 2 * L)).view(complex) * 0.5**0.5
         else:
-            noise = random.standard_normal((self._step, L))
-        rows = signals.repeat(1, 2).unfold(1, L, 1)[classes, shifts]
+            noise = random.standard_normal((self._step, *channels, L))
+        rows = torch.cat([signals, signals], -1).unfold(-1, L, 1).movedim(-2, 1)[classes, shifts]
         return rows.add_(torch.from_numpy(noise).to(rows.dtype).to(rows.device), alpha=self._sigma)
 
 
@@ -90,7 +90,8 @@ def simulate(
     Parameters
     ----------
     signals : Tensor or array
-        ``(K, L)``. The observations have its type and device.
+        ``(K, L)``, or ``(K, C, L)`` for channels that share each shift. The observations have its
+        type and device.
     n : int
         How many observations to draw.
     sigma : float

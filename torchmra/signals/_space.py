@@ -21,7 +21,7 @@ from .._checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, widen
 from .._devices import on
 from .._hooks import constant_when_compiled
 from ..moments import BatchSums, Space, Table
-from ._metrics import relative_error
+from ._metrics import real_nyquist, relative_error
 from ._sums import sum_by_band
 
 if TYPE_CHECKING:
@@ -56,9 +56,7 @@ class SignalSpace(Space):
     def render(self, coefficients: Tensor) -> Tensor:
         """Each signal at the nearest shift that makes its Nyquist coefficient real."""
         if self.has_nyquist:
-            top = coefficients[..., -1:]
-            turn = torch.where(top.real < 0, -top, top).angle() / (self.L // 2)
-            coefficients = coefficients * torch.exp(-1j * turn * on(self.frequencies, turn))
+            coefficients = real_nyquist(coefficients.unsqueeze(-2)).squeeze(-2)
         return self.synthesise(coefficients)
 
     @property
@@ -165,22 +163,18 @@ class SignalSpace(Space):
 def signal_space(L: int, is_complex: bool) -> SignalSpace:
     if torch.compiler.is_compiling():
         # Building a table cannot be traced, but reading a finished one from an attribute can.
-        space: SignalSpace = getattr(_PINNED, _pin(int(L), is_complex))
+        space: SignalSpace = getattr(PINNED, _pin(int(L), is_complex))
         return space
     return _build_space(L, is_complex)
 
 
-def space_of(rows: Tensor) -> SignalSpace:
-    return signal_space(rows.shape[-1], rows.is_complex())
-
-
 @constant_when_compiled
 def _pin(L: int, is_complex: bool) -> str:
-    vars(_PINNED).setdefault(name := f"space_{L}_{is_complex}", _build_space(L, is_complex))
+    vars(PINNED).setdefault(name := f"space_{L}_{is_complex}", _build_space(L, is_complex))
     return name
 
 
-_PINNED = SimpleNamespace()
+PINNED = SimpleNamespace()
 
 
 @lru_cache(maxsize=8)

@@ -68,7 +68,13 @@ def sum_by_band(space: Space, rows: Tensor, offset: Tensor, backend: Backend) ->
 
 
 def row_energies(rows: Tensor, backend: Backend) -> Array:
-    """The variance of each row's samples, which neither a shift nor a baseline changes."""
+    """The variance of each row's samples, which neither a shift nor a baseline changes.
+
+    With channels, it is the mean of theirs.
+    """
+    if rows.ndim == 3:
+        by_channel: Array = row_energies(rows.flatten(0, 1), backend).reshape(len(rows), -1).mean(1)
+        return by_channel
     if not rows.is_cpu:
         return rows.var(1, correction=0).numpy(force=True).astype(float)
     if not use_kernels(backend, rows.device):

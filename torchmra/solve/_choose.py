@@ -42,6 +42,11 @@ def choose_K(
     return Choice(found[first + 1 + int((tried[1:] / tried[:-1]).argmin())], costs)
 
 
+def _has_stalled(found: dict[int, Candidate]) -> bool:
+    K = max(found)
+    return K - 2 in found and found[K].cost > _STALLED * found[K - 2].cost
+
+
 def choose_K_and_model(selection: Selection, most: int) -> Choice:
     def nuisances_are_to_blame(found: dict[int, Candidate]) -> bool:
         """Asked once, before the first K that takes long."""
@@ -51,17 +56,11 @@ def choose_K_and_model(selection: Selection, most: int) -> Choice:
         rich = selection.rich(K)
         return rich.search.fits or rich.misfit * _DECISIVE < found[K].misfit
 
-    def has_stalled(found: dict[int, Candidate]) -> bool:
-        K = max(found)
-        if selection.is_hard(K + 1) and not selection.final:
-            return True
-        return K - 2 in found and found[K].cost > _STALLED * found[K - 2].cost
-
     paper = choose_K(
         selection, lambda K: selection.paper(K, AUTO_SHARE), most, nuisances_are_to_blame
     )
     if selection.convinces(paper.found) or selection.plain.clock.expired():
         return paper
-    rich = choose_K(selection, selection.rich, most, has_stalled)
+    rich = choose_K(selection, selection.rich, most, _has_stalled)
     found = selection.better(paper.found, rich.found)
     return paper if found is paper.found else Choice(found, rich.costs)

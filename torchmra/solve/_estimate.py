@@ -1,23 +1,17 @@
 """What a search found, in plain coordinates and in any space."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..model import squared
 from ..moments import Space
+from ..selection import NO_SIGNAL, Check, Verdict, thresholds, tiny_class
 from ._problem import Mixture
-from ._result import GOOD_ERROR
 from ._rivals import rival_distance
 from ._search import Search
-
-# A class is a wild row if it has fewer observations than this, and than this share of the average.
-_LEAST_ROWS, _LEAST_SHARE = 3.0, 0.03
-
-NO_SIGNAL = "No signal stands above the noise: the data may hold none, or be too little."
-WILD_ROW = "One class rests on an observation or two, so it is a spike or junk."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,11 +31,9 @@ class Estimate:
     start_costs: Tensor
     converged: bool
     expected_error: float | None
-    fits_data: bool | None
-    misfit: float | None
+    verdict: Verdict | None
     nuisances: dict[str, float] = field(default_factory=dict)
     outliers: int = 0
-    doubt: str | None = None
     costs_by_K: Tensor | None = None
 
     @classmethod
@@ -53,18 +45,18 @@ class Estimate:
         if sigma is None:
             counts = space.counts(noise) * (target.noise > 0)
             sigma = math.sqrt((counts * noise).sum() / counts.sum().clamp_min(1))
-        doubt = NO_SIGNAL if trust.only_noise else None
-        count = problem.count or math.inf
-        # A spike may take several classes, so the loudest need not be the lightest.
-        loudest = squared(best.mixture.coefficients).sum(1).argmax()
-        if trust.fits_data and problem.weights is None and _are_wild(weights, count)[loudest]:
-            doubt = WILD_ROW
+        checks = list(trust.checks)
+        if trust.fits_data and problem.weights is None:
+            # A spike may take several classes, so the loudest need not be the lightest.
+            loudest = int(squared(best.mixture.coefficients).sum(1).argmax())
+            checks.append(tiny_class(weights, loudest, problem.count or math.inf))
         # With no equation to spare, several exact solutions are the rule.
         unique = space.most_classes(problem.weights is not None, 1 + (problem.variance is None))
         starts, error = search.starts.mixtures, trust.expected_error
         if error is not None and problem.count is not None:
-            error *= merging_factor(run.options.K, len(weights), problem.count, space)
-            if trust.fits_data and error > GOOD_ERROR:
+            numbers = int(space.counts(torch.zeros(())).sum())
+            error *= merging_factor(run.options.K, len(weights), problem.count, numbers)
+            if trust.fits_data and error > thresholds.GOOD_ERROR:
                 error = max(error, rival_distance(search))
         if unique < len(weights) or not problem.has_room_for(len(weights)):
             error = math.inf
@@ -79,33 +71,34 @@ class Estimate:
             start_costs=search.starts.costs,
             converged=best.converged and (bool(trust.fits_data) or not run.clock.expired()),
             expected_error=error,
-            fits_data=False if doubt else trust.fits_data,
-            misfit=trust.misfit,
+            verdict=None if trust.fits_data is None else Verdict(tuple(checks), trust.misfit),
             nuisances={name: float(size) for name, size in best.reading.sizes.items()},
-            doubt=doubt,
         )
+
+    @property
+    def fits_data(self) -> bool | None:
+        return None if self.verdict is None else self.verdict.passed
+
+    @property
+    def is_noise(self) -> bool:
+        return self.verdict is not None and NO_SIGNAL in self.verdict.failed
+
+    def checked_by(self, *checks: Check) -> "Estimate":
+        return self if self.verdict is None else replace(self, verdict=self.verdict.plus(*checks))
 
     def rendered(self, K: int | str, sort: bool) -> tuple[Tensor, Tensor]:
         """``K`` estimates and their weights; see :func:`complete`."""
         return complete(self.space.render(self.coefficients), self.weights, K, sort)
 
 
-def has_wild_class(weights: Tensor, count: float) -> bool:
-    return bool(_are_wild(weights, count).any())
-
-
-def _are_wild(weights: Tensor, count: float) -> Tensor:
-    return (count * weights < _LEAST_ROWS) & (len(weights) * weights < _LEAST_SHARE)
-
-
-def merging_factor(asked: int | str, used: int, count: float, space: Space) -> float:
+def merging_factor(asked: int | str, used: int, count: float, numbers: int) -> float:
     """By how much the error may grow if fewer classes are ``used`` than were ``asked`` for.
 
     Two classes pass for one until they are some ``(rows / numbers) ^ (1/4)`` errors apart.
     """
     if isinstance(asked, str) or asked <= used:
         return 1.0
-    return max(1.5 * math.pow(count / used / float(space.counts(torch.zeros(())).sum()), 0.25), 1.0)
+    return max(1.5 * math.pow(count / used / numbers, 0.25), 1.0)
 
 
 def complete(estimates: Tensor, weights: Tensor, K: int | str, sort: bool) -> tuple[Tensor, Tensor]:

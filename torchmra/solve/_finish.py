@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..model import Reading
+from ..selection import Check
 from ._lbfgs import Effort, lbfgs
 from ._objective import Objective
 from ._problem import Mixture, Problem
@@ -39,17 +40,18 @@ class _Polished(NamedTuple):
 def finish(run: Run, start: Mixture) -> Solution:
     problem = run.problem
     first = last = _polish(run, problem, start, quiet=False)
-    exact = first.cost <= EXACT * problem.size
+    exactness = Check("moments", first.cost, EXACT * problem.size)
+    exact = not exactness.failed
     noise = float(problem.read(first.mixture).noise.max())
     if problem.count is None or (exact and noise < EXACT):
-        trust = Trust(exact, 0.0 if exact else None)
+        trust = Trust((exactness,), 0.0 if exact else None)
     else:
         if problem.reweight and noise > 0 and not exact:
             added = None if run.resampler is None else run.resampler.added_variances(problem)
             problem = problem.weighted_by_variance(first.mixture, added)
             last = _polish(run, problem, first.mixture, quiet=True)
         trust = judge(replace(run, problem=problem), last.mixture, last.cost)
-        trust = replace(trust, fits_data=exact or trust.fits_data)
+        trust = replace(trust, checks=(exactness,)) if exact else trust
     reading = problem.read(last.mixture)
     return Solution(last.mixture, reading, first.mixture, first.cost, last.converged, trust)
 

@@ -20,7 +20,6 @@ from ._witness import Witness
 
 # The share of the tempering budget where a misfit is more likely the model's fault.
 _BRIEF_SHARE = 0.15
-OUTLIER_NAMES = frozenset({"heavy_tails", "junk", "spike"})
 
 
 def checked_sums(sums: Sums) -> Sums:
@@ -40,8 +39,8 @@ def fit_sums(
     nuisances: Sequence[Nuisance] = (),
     witness: Witness | None = None,
     problem: Problem | None = None,
-    final: bool = True,
     patient: bool = True,
+    hasty: bool = False,
 ) -> Estimate:
     """Fit moments that :func:`checked_sums` gave.
 
@@ -53,26 +52,27 @@ def fit_sums(
         What else is known of the observations.
     problem
         The cost of the paper's model, if it is not the whitened one.
-    final
-        False if a refinement will take over from a fit that fails.
     patient
         Whether the paper's model gets all of the tempering budget even where starts seldom fail.
+    hasty
+        Whether to give up early and never temper, because EM takes over from a fit that fails.
     """
     auto = options.model == "auto" and sums.tally is not None
     names = () if options.model == "auto" else options.model
     allowed = tuple(n for n in nuisances if n.applies(sums.space) and (auto or n.name in names))
     run = Run(
         problem or make_problem(sums, options),
-        options,
+        replace(options, temper=False) if hasty else options,
         torch.Generator().manual_seed(check_seed(options.seed)),
         clock or Clock(),
         monitor or Monitor(),
         suspects=allowed if auto else (),
+        hasty=hasty,
     )
-    selection = Selection(run, witness or Witness(sums), allowed, final)
+    selection = Selection(run, witness or Witness(sums), allowed)
 
     def fixed(K: int, share: float) -> Candidate:
-        screened = not OUTLIER_NAMES.isdisjoint(names)
+        screened = any(own.sets_aside for own in nuisances if own.name in names)
         if allowed or screened:
             return selection.named(K, share, screened)
         return selection.paper(K, share)
@@ -92,8 +92,7 @@ def fit_sums(
         found, costs = choose_K(
             selection, lambda K: fixed(K, AUTO_SHARE), min(options.max_K, bound)
         )
+    if hasty and found.search.fits:
+        found = Candidate(found.search.in_full(), found.screen)
     found.search.run.record(found.search.best.mixture, last=True)
-    estimate = replace(found.estimate, costs_by_K=costs)
-    if estimate.fits_data and (doubt := selection.doubt(found)) is not None:
-        return replace(estimate, fits_data=False, doubt=doubt)
-    return estimate
+    return replace(selection.checked(found), costs_by_K=costs)

@@ -1,6 +1,6 @@
 """The arguments of a fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from torch import Tensor
@@ -39,6 +39,9 @@ class FitOptions:
     simplex: Simplex = "sphere"
     max_K: int = 8
     backend: Backend = "auto"
+    # Checkpoints of images hold the repr, which therefore has to stay as it was released.
+    max_shift: float | None = field(default=None, repr=False)
+    """Of signals, in samples."""
 
     def checked(self) -> "FitOptions":
         check_choice(self.optimizer, "optimizer", "lbfgs", "adam")
@@ -68,6 +71,7 @@ class FitOptions:
             restarts=check_count(self.restarts, "restarts", 1, MAX_RESTARTS),
             max_seconds=seconds,
             refine="auto" if self.refine == "auto" else bool(self.refine),
+            max_shift=None if self.max_shift is None else check_number(self.max_shift, "max_shift"),
             seed=check_seed(self.seed),
             max_K=check_classes(self.max_K),
         )

@@ -13,9 +13,8 @@ from torch import Tensor
 from .._checks import Array
 from .._console import printable
 from .._storage import PathLike, Writer, archive_writer, read_archive, write_files
+from ..selection import thresholds
 
-# A larger error is poor, and the summary says how many observations would bring it down to this.
-GOOD_ERROR = 0.05
 # The arrays behind a result, if it has any, are stored under names that start so.
 _INNER = "model/"
 
@@ -45,6 +44,7 @@ class Result:
         """A few lines on what was found, how far to trust it, and what to try next."""
         K = len(self.weights)
         lines = [
+            *self._lead(),
             self._title(),
             f"weights  {'  '.join(f'{weight:.3f}' for weight in self.weights.tolist())}",
             f"sigma    {self.sigma:.4g}",
@@ -81,6 +81,10 @@ class Result:
                 values["_inner"] = own
             return cls(**values)
 
+    def _lead(self) -> list[str]:
+        """What must be read first."""
+        return []
+
     def _title(self) -> str:
         raise NotImplementedError
 
@@ -114,10 +118,10 @@ class Result:
             lines.append(
                 "That allows for classes too alike to tell apart; with a lower K it is less."
             )
-        elif error > GOOD_ERROR and self.count is not None:
-            ratio = error / GOOD_ERROR
+        elif error > thresholds.GOOD_ERROR and self.count is not None:
+            ratio = error / thresholds.GOOD_ERROR
             more = float(f"{self.count * (ratio * ratio - 1):.2g}")
-            lines.append(f"For {GOOD_ERROR}, {self._remedy(more)}.")
+            lines.append(f"For {thresholds.GOOD_ERROR}, {self._remedy(more)}.")
         return lines
 
 

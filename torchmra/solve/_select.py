@@ -10,7 +10,8 @@ from functools import cached_property
 from itertools import combinations, product
 
 from ..model import Nuisance
-from ._estimate import NO_SIGNAL, Estimate
+from ..selection import Check, thresholds
+from ._estimate import Estimate
 from ._problem import make_problem
 from ._run import Run
 from ._search import Search
@@ -19,15 +20,9 @@ from ._witness import Screen, Witness
 # Shares of the tempering budget. Under the wall a start seldom fails, so a misfit there is the
 # model's fault; past it, the paper's model has one share before the nuisances and the rest after.
 _EASY_SHARE, _HARD_SHARE = 0.05, 0.2
-# When no model explains the data, a nuisance stays if doing without multiplies the misfit by this.
-_WORTH_KEEPING = 2.0
 _RESCREENS = 2
 # A hasty fit is given up if its misfit is above this.
 _HOPELESS = 5.0
-# With a smaller expected error than this, a class that passed for noise would show.
-_ROOM_TO_HIDE = 0.1
-
-_HIDDEN_CLASS = "A signal is spare, and may have passed for noise: lower K, or refine."
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +58,9 @@ class Selection:
     witness: Witness
     nuisances: tuple[Nuisance, ...]
     """All that the moments can allow for."""
-    final: bool = True
-    """False if EM will take over from a fit that fails, which then deserves little time."""
 
     def paper(self, K: int, share: float) -> Candidate:
-        found = Candidate(self._start(self.plain, K), Screen(self.witness.sums))
+        found = Candidate(Search.start(self.plain, K), Screen(self.witness.sums))
         if found.search.run.hasty and found.misfit > _HOPELESS:
             return found
         search = found.search.in_full()
@@ -78,8 +71,7 @@ class Selection:
     def named(self, K: int, share: float, screened: bool) -> Candidate:
         """With all of ``nuisances``, and with outliers set aside if ``screened``."""
         if screened:
-            found = self._rich(K, self.witness.screens()[-1:])
-            return self._tempered(Candidate(found.search.in_full(), found.screen), share)
+            return self._tempered(self._rich(K, self.witness.screens()[-1:]), share)
         screen = Screen(self.witness.sums)
         search = Search.start(self._run(screen, self.nuisances), K)
         return Candidate(search.tempered(share), screen)
@@ -91,8 +83,8 @@ class Selection:
         if self.convinces(paper) or self.plain.clock.expired():
             return paper
         rich = self.rich(K)
-        if not (rich.search.fits or paper.search.fits or rich.search.run.hasty):
-            if rich.misfit * _WORTH_KEEPING < paper.misfit:
+        if not (rich.search.fits or paper.search.fits):
+            if rich.misfit * thresholds.WORTH_KEEPING < paper.misfit:
                 rich = self._tempered(rich, share)
             else:
                 paper = self._tempered(paper, 1.0 if hard else share)
@@ -102,40 +94,47 @@ class Selection:
         return self._rich(K, self.witness.screens())
 
     def better(self, paper: Candidate, rich: Candidate) -> Candidate:
-        if rich.estimate.doubt == NO_SIGNAL:
+        if rich.estimate.is_noise:
             # Dropping nuisances would only force the signals to take their place.
-            return paper if paper.estimate.fits_data and self.doubt(paper) is None else rich
-        if rich.search.fits and (self.final or self.doubt(rich) is None):
-            rich = self._simplified(rich, self._explains)
-            return Candidate(rich.search.in_full(), rich.screen)
+            return paper if self._is_believed(paper) else rich
         if rich.search.fits:
-            return rich
-        if paper.estimate.fits_data and not (rich.screen.outliers and self.doubt(paper)):
+            return self._simplified(rich, self._explains)
+        if paper.estimate.fits_data and (self._is_believed(paper) or not rich.screen.outliers):
             return paper
-        if rich.is_loose:
+        if rich.is_loose or self.plain.hasty:
             return rich
-        if paper.search.fits or rich.misfit * _WORTH_KEEPING < paper.misfit or rich.screen.outliers:
-            return self._simplified(rich, self._is_hardly_worse) if self.final else rich
+        if (
+            paper.search.fits
+            or rich.misfit * thresholds.WORTH_KEEPING < paper.misfit
+            or rich.screen.outliers
+        ):
+            return self._simplified(rich, self._is_hardly_worse)
         return paper
 
     def convinces(self, candidate: Candidate) -> bool:
         """Whether there is no reason to look for nuisances."""
         trust, estimate = candidate.search.best.trust, candidate.estimate
-        if trust.fits_data is None or estimate.doubt == NO_SIGNAL:
+        if trust.fits_data is None or estimate.is_noise:
             return True
-        return bool(estimate.fits_data) and not trust.symptoms and self.doubt(candidate) is None
+        return not trust.symptoms and self._is_believed(candidate)
 
     def is_hard(self, K: int) -> bool:
         """Whether plain starts may well fail. For signals they do from about K = sqrt(L) on."""
         return 3 * self.witness.sums.space.most_classes(known_weights=True) < K * K
 
-    def doubt(self, candidate: Candidate) -> str | None:
-        spare = candidate.search.starts.objective.K - candidate.search.best.mixture.K
-        if doubt := self.witness.doubt(candidate.estimate, spare):
-            return doubt
-        can_hide = any(own.hides_classes for own in candidate.search.run.problem.nuisances)
-        is_vague = (candidate.estimate.expected_error or 0.0) > _ROOM_TO_HIDE
-        return _HIDDEN_CLASS if spare and can_hide and is_vague else None
+    def checked(self, candidate: Candidate) -> Estimate:
+        """Its estimate, with the witness's checks too if it explains the moments."""
+        estimate, search = candidate.estimate, candidate.search
+        if not estimate.fits_data:
+            return estimate
+        spare = search.starts.objective.K - search.best.mixture.K
+        can_hide = spare and any(own.hides_classes for own in search.run.problem.nuisances)
+        error = (estimate.expected_error or 0.0) if can_hide else 0.0
+        hidden = Check("class_in_noise", error, thresholds.ERROR_THAT_HIDES)
+        return estimate.checked_by(*self.witness.checks(estimate, spare), hidden)
+
+    def _is_believed(self, candidate: Candidate) -> bool:
+        return bool(self.checked(candidate).fits_data)
 
     def _rich(self, K: int, screens: Sequence[Screen]) -> Candidate:
         tried = []
@@ -150,7 +149,7 @@ class Selection:
         for _ in range(_RESCREENS):
             if self.plain.clock.expired() or not (better := self.witness.rescreen(found.estimate)):
                 break
-            run = replace(self._run(better, nuisances), hasty=found.search.run.hasty)
+            run = self._run(better, nuisances)
             found = Candidate(found.search.moved_to(run, better.newcomer), better)
             if better.newcomer is None:
                 break
@@ -158,14 +157,14 @@ class Selection:
 
     def _firm(self, K: int, screen: Screen, nuisances: tuple[Nuisance, ...]) -> Candidate:
         """Smooth signals have too few moments to pin every nuisance down, so some may go."""
-        first = Candidate(self._start(self._run(screen, nuisances), K), screen)
+        first = Candidate(Search.start(self._run(screen, nuisances), K), screen)
         if not first.is_loose or self.plain.options.model != "auto":
             return first
         adding = first.search.run.problem.allowance.directions.keys()
         for size in range(len(adding)):
             for kept in combinations(adding, size):
                 fewer = tuple(n for n in nuisances if n.name in kept or n.name not in adding)
-                trial = Candidate(self._start(self._run(screen, fewer), K), screen)
+                trial = Candidate(Search.start(self._run(screen, fewer), K), screen)
                 if trial.search.fits or self.plain.clock.expired():
                     return trial
         return first
@@ -208,7 +207,7 @@ class Selection:
             trial = Candidate(found.search.moved_to(run), found.screen)
             if will_do(trial, found) or (is_slight and trial.search.fits):
                 return trial, False
-            is_close = trial.misfit < _WORTH_KEEPING * found.misfit
+            is_close = trial.misfit < thresholds.WORTH_KEEPING * found.misfit
             is_open = is_open or (is_close and not trial.search.best.trust.symptoms)
         return found, is_open
 
@@ -216,7 +215,7 @@ class Selection:
         return trial.search.fits and not trial.search.best.trust.symptoms
 
     def _is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
-        return trial.misfit < _WORTH_KEEPING * before.misfit and not trial.is_loose
+        return trial.misfit < thresholds.WORTH_KEEPING * before.misfit and not trial.is_loose
 
     def _tempered(self, candidate: Candidate, share: float) -> Candidate:
         search = candidate.search
@@ -225,9 +224,6 @@ class Selection:
         # The starts are those of an earlier screen.
         search = Search.start(search.run, search.starts.objective.K)
         return Candidate(search.tempered(share), candidate.screen)
-
-    def _start(self, run: Run, K: int) -> Search:
-        return Search.start(replace(run, hasty=not (self.final or self.is_hard(K))), K)
 
     def _run(
         self, screen: Screen, nuisances: tuple[Nuisance, ...], suspects: tuple[Nuisance, ...] = ()

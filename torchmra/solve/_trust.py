@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._native import LANES
 from ..model import squared
+from ..selection import NO_SIGNAL, Check, thresholds
 from ._lbfgs import Effort, lbfgs
 from ._objective import Objective
 from ._problem import Mixture, Problem
@@ -20,13 +21,7 @@ from ._resample import sampling_errors
 from ._run import Run
 
 _REPLICATES = 3 * LANES
-# The log cost of a correct fit is this many deviations above its mean about once in 500.
-_DEVIATIONS = 3.3
-# A symptom is this many deviations strong by chance about once in 5,000.
-_SYMPTOM_DEVIATIONS = 4.4
 _LEAST_SPREAD = 1e-3
-# Signals that noise alone could replace are no signals if their own error is above this.
-_VAGUE = 0.25
 _REFIT = Effort(iterations=600, tolerance=2e-3)
 # Entries of all the replicates that are refitted together.
 _ENTRY_BUDGET = 1 << 23
@@ -34,16 +29,21 @@ _ENTRY_BUDGET = 1 << 23
 
 @dataclass(frozen=True)
 class Trust:
-    fits_data: bool | None = None
+    checks: tuple[Check, ...] = ()
+    """None if time ran out."""
     expected_error: float | None = None
     misfit: float | None = None
     """The cost over that of a typical correct fit."""
     symptoms: frozenset[str] = frozenset()
     """The suspected nuisances that the residual points to, even if its size is ordinary."""
-    only_noise: bool = False
-    """Whether the moments are explained as well without any signal."""
     is_loose: bool = False
     """Whether the cost is low only because a nuisance was put to a use that makes no sense."""
+
+    @property
+    def fits_data(self) -> bool | None:
+        """Whether the moments are matched, even if noise alone would match them too."""
+        matched = (own for own in self.checks if own.code != NO_SIGNAL)
+        return not any(own.failed for own in matched) if self.checks else None
 
 
 class _Refits(NamedTuple):
@@ -70,10 +70,11 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
             return Trust()
         parts.append(part)
     refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))
-    misfit, fits = _compare(cost, refits.costs, problem.allowance.space.tolerance)
+    misfit, limit = _compare(cost, refits.costs, problem.allowance.space.tolerance)
     sizes = problem.read(mixture).sizes.values()
-    is_loose = fits and any(size.isnan() for size in sizes)
-    fits = fits and not is_loose
+    is_loose = misfit <= limit and any(size.isnan() for size in sizes)
+    checks = [Check("moments", misfit, limit), Check("implausible_nuisance", is_loose, 0)]
+    fits = not any(own.failed for own in checks)
     # What the model fails to explain acts as more noise, so the error is scaled up to match.
     error = float(refits.errors.median()) * (1.0 if fits else math.sqrt(max(misfit, 1.0)))
     scores = _scores(problem, residual, list(symptoms.values()))
@@ -81,11 +82,12 @@ def judge(run: Run, mixture: Mixture, cost: float) -> Trust:
     unfitted = [squared(own) @ problem.entry_weights[: own.shape[1]] for own in symptoms.values()]
     floors = _LEAST_SPREAD * torch.cat([scores[:0], *unfitted]) / (problem.count or 1)
     chance = refits.scores.square().mean(0).maximum(floors)
-    strong = scores.square() > _SYMPTOM_DEVIATIONS**2 * chance
+    strong = scores.square() > thresholds.SYMPTOM_DEVIATIONS**2 * chance
     names = [name for name, directions in symptoms.items() for _ in directions]
-    only_noise = fits and _is_only_noise(problem, mixture, error, refits.before)
+    if fits and _is_vague(problem, mixture, error):
+        checks.append(_beats_noise(problem, mixture, refits.before))
     found = frozenset(name for name, own in zip(names, strong.tolist(), strict=True) if own)
-    return Trust(fits, error, misfit, found, only_noise, is_loose)
+    return Trust(tuple(checks), error, misfit, found, is_loose)
 
 
 def _refit(
@@ -108,22 +110,28 @@ def _refit(
     return _Refits(before, ends.costs, _relative_errors(problem, fitted, found), scores)
 
 
-def _is_only_noise(problem: Problem, mixture: Mixture, error: float, chance: Tensor) -> bool:
-    """Whether no signal at all costs no more than ``chance``, and these are vague as well."""
+def _is_vague(problem: Problem, mixture: Mixture, error: float) -> bool:
+    """Whether the error is large beside what varies in the signals."""
     target, allowance = problem.target, problem.allowance
     counts = allowance.space.counts(target.noise) * ~allowance.unknown
     whole, varying = target.colour(mixture.coefficients), mixture.coefficients * target.amplitude
-    if error**2 * (counts * squared(whole)).sum() < _VAGUE**2 * (counts * squared(varying)).sum():
-        return False
+    least = thresholds.VAGUE_ERROR**2 * (counts * squared(varying)).sum()
+    return bool(error**2 * (counts * squared(whole)).sum() >= least)
+
+
+def _beats_noise(problem: Problem, mixture: Mixture, chance: Tensor) -> Check:
+    """It fails if no signal at all costs no more than ``chance``."""
     silence = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
-    return _compare(float(problem.terms(silence).sum()), chance)[1]
+    misfit, limit = _compare(float(problem.terms(silence).sum()), chance)
+    return Check(NO_SIGNAL, limit, misfit)
 
 
-def _compare(cost: float, typical: Tensor, tolerance: float = 0.0) -> tuple[float, bool]:
-    """``cost`` over the ``typical`` ones, and whether it could be one of them."""
+def _compare(cost: float, typical: Tensor, tolerance: float = 0.0) -> tuple[float, float]:
+    """``cost`` over the ``typical`` ones, and the most that one of them would reach."""
     logs = typical.clamp_min(1e-300).log()
     excess = math.log(max(cost, 1e-300)) - float(logs.mean())
-    return math.exp(min(excess, 700)), excess <= _DEVIATIONS * float(logs.std()) + tolerance
+    limit = thresholds.COST_DEVIATIONS * float(logs.std()) + tolerance
+    return math.exp(min(excess, 700)), math.exp(min(limit, 700))
 
 
 def _scores(problem: Problem, residual: Tensor, symptoms: list[Tensor]) -> Tensor:

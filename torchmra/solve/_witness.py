@@ -3,15 +3,10 @@
 from dataclasses import dataclass, field
 
 from ..moments import Sums, loud_keys, merge
+from ..selection import Check, Effect, check
 from ._estimate import Estimate
 from ._resample import Resampler
 from ._search import Newcomer
-
-# More than this share of the observations cannot be called outliers.
-MOST_OUTLIERS = 0.15
-
-_MANY_OUTLIERS = "Too many observations were set aside for them to be junk: raise K."
-_HIDDEN_CLASS = "The observations that were set aside may hold the missing signal: fit the rows."
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +40,11 @@ class Witness:
         """A better screen, by how well ``estimate`` explains each row."""
         return None
 
-    def doubt(self, estimate: Estimate, spare: int) -> str | None:
-        """A reason not to believe a fit that explains its moments with ``spare`` signals over."""
-        count = self.sums.count or 0
-        if estimate.outliers > MOST_OUTLIERS * count:
-            return _MANY_OUTLIERS
-        return _HIDDEN_CLASS if spare and estimate.outliers else None
+    def checks(self, estimate: Estimate, spare: int) -> list[Check]:
+        """Of a fit that explains its moments with ``spare`` signals over."""
+        share = estimate.outliers / (self.sums.count or 1)
+        many = check("many_outliers", Effect(share), share)
+        return [many, Check("class_set_aside", spare * estimate.outliers, 0)]
 
     def without_loud_bands(self) -> Screen | None:
         if not (loud := loud_keys(self.sums)):

@@ -24,6 +24,7 @@ from ..signals import (
     Tuning,
     align,
     max_identifiable,
+    moments_result,
     relative_error,
     run_em,
     simulate,
@@ -124,7 +125,7 @@ def _signal_rows(
         measured = pipeline.for_search(pipeline.measure(source))
     if {"moments", "refined"} & set(methods):
         estimate = pipeline.estimate(measured, Clock(options.max_seconds))
-        result = moved(pipeline.result(estimate, measured.sums), CPU)
+        result = moved(moments_result(estimate, options, config.data.N), CPU)
         rows.append(row("moments", result, fitted := time.perf_counter() - began))
         if source is None and not options.temper:
             rows[0] |= _count_starts(truth, weights, estimate)
@@ -133,6 +134,7 @@ def _signal_rows(
             result = pipeline.refine(result, source, measured, Clock())
             rows.append(row("refined", result, fitted + time.perf_counter() - began))
     if source is not None and measured.sample is not None and "em" in methods:
+        assert measured.sums is not None
         began, survey = time.perf_counter(), Survey.of_sums(measured.sums)
         plain = replace(tuning, accelerate=False, prior_variance=1.0)
         result = run_em(source, survey, measured.sample, options, None, Clock(), monitor, plain)

@@ -6,7 +6,7 @@ from typing import Self
 
 from torch import Tensor
 
-from ...refine import Parameters
+from ...mixture import Parameters
 from ._rings import Rings
 
 

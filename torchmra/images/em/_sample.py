@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..._clock import Clock
 from ...data import Batch, Source
+from ...mixture import Passes
 from ...monitor import Monitor
-from ...refine import Passes
 from ._particles import Particles, Whitening
 from ._rings import Rings
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import Backend
-from ...refine import Parameters, Step, Stepper
+from ...mixture import Parameters, Step, Stepper
 from ._classes import Classes
 from ._expect import Matcher, Posterior
 from ._particles import Rows

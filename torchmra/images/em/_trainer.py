@@ -9,8 +9,8 @@ from torch import Tensor
 from ..._checks import Backend
 from ..._clock import Clock
 from ...data import Source
+from ...mixture import EMLoop, Passes
 from ...monitor import Monitor
-from ...refine import Climb, Passes
 from .._pictures import Pictures
 from ._band import first_rings, next_rings
 from ._classes import Classes
@@ -151,7 +151,7 @@ class Trainer:
     ) -> tuple[Classes, bool]:
         stepper = self._stepper
         stepper.passes, stepper.sharpness, stepper.free_weights = passes, sharpness, free_weights
-        climb = Climb(stepper, torch.Generator(), accelerate=False, slack=slack, repair=False)
+        climb = EMLoop(stepper, torch.Generator(), accelerate=False, slack=slack, repair=False)
         end = climb.run(start, steps)
         assert isinstance(end, Classes)
         self.objective = climb.objectives[-1] if climb.objectives else self.objective

@@ -1,28 +1,21 @@
-"""What the rows themselves say of a fit: its residuals, reasons to doubt it, and its error."""
+"""What the rows themselves say of a fit: its residuals, effects in them, and its error."""
 
-from ._classes import best_split, class_likelihood
-from ._doubts import DEVIATIONS, Doubt, clipping, dependence, structure
+from ._effects import clipping, drift, saturation, shapes
 from ._error import squared_error
-from ._lookalikes import lookalikes, spiky
+from ._noise import lead_of_noise
 from ._regression import Component
-from ._residuals import EMPTY, Residuals, examine
-from ._silence import OVERFIT, could_be_noise
+from ._residuals import EMPTY, Residuals, draw, examine
 
 __all__ = [
-    "DEVIATIONS",
     "EMPTY",
-    "OVERFIT",
     "Component",
-    "Doubt",
     "Residuals",
-    "best_split",
-    "class_likelihood",
     "clipping",
-    "could_be_noise",
-    "dependence",
+    "draw",
+    "drift",
     "examine",
-    "lookalikes",
-    "spiky",
+    "lead_of_noise",
+    "saturation",
+    "shapes",
     "squared_error",
-    "structure",
 ]

@@ -1,6 +1,5 @@
 """Parting each row's residual into what a nuisance could cause, and the noise that is left."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,8 +7,11 @@ import torch
 from torch import Tensor
 
 from ...model import as_reals, squared
-from .._space import SignalSpace
-from ..likelihood import Likelihood, unit_ramp
+from ..likelihood import Likelihood
+
+_ROUNDS = 2
+# The signal and its derivatives come first among the directions.
+_OF_SIGNAL = 3
 
 
 class Component(NamedTuple):
@@ -21,123 +23,87 @@ class Component(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
-    """Those fields of :class:`Residuals` that the regression gives."""
-
-    noise: Tensor
-    levels: Tensor
-    freedom: int
-    spectrum: Tensor
-    evidence: Tensor
-    mean: Component
-    ramp: Component
-    gain: Component
-    slide: Component
-
-
 class Regression:
-    """Least squares of each residual on its signal, that signal's slope, and the ramp.
+    """Least squares of each residual on its signal, that signal's two derivatives, and the ramps.
 
     These are taken out whether or not the model has them, so that one nuisance does not pass for
-    another.
+    another. ``B`` coefficients take part.
     """
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        variance: float,
-        signals: Tensor,
-        classes: Tensor,
-        body: Tensor,
-        turns: Tensor,
-    ) -> None:
-        space = likelihood.space
-        self._likelihood, self._body, self._means = likelihood, body, signals[classes, 0]
-        angles = 2 * math.pi / space.L * space.frequencies[body].double()
-        shapes = [signals[:, body], -1j * angles * signals[:, body]]
-        # At low noise, even the grid's error of second order shows.
-        bend = squared(angles**2 * signals[:, body]).sum(1).max() / variance
-        if likelihood.steps > 1 and bend > 10 * likelihood.steps**4:
-            shapes.append(-(angles**2) * signals[:, body])
-        self._ramps = ramp_coefficients(space)[body] * turns[:, body]
-        ramps = [self._ramps, 1j * self._ramps] if space.is_complex else [self._ramps]
-        self._shapes = len(shapes)
-        self._basis = torch.stack([*(shape[classes] for shape in shapes), *ramps], 1)
-
-    def run(self, residuals: Tensor, generator: torch.Generator) -> Parts:
-        likelihood, values = self._likelihood, residuals[:, self._body]
-        spectrum = likelihood.spectrum[: len(self._body)][self._body]
-        spectrum = spectrum / spectrum.mean()
-        freedom = 2 * values.shape[1] - self._basis.shape[1]
-        for _ in range(3):
-            scale = (2 / spectrum).sqrt()
-            basis, white = as_reals(self._basis * scale), as_reals(values * scale)
-            gram = basis @ basis.mT
-            ridge = 1e-9 * gram.diagonal(0, 1, 2) + 1e-30 * gram.mean().abs() + 1e-200
-            spread = torch.linalg.inv(gram + ridge.diag_embed())
-            amounts = (spread @ (basis @ white.unsqueeze(-1))).mT
-            rest = white - (amounts @ basis).squeeze(1)
-            levels = (rest.square().sum(1) / freedom).clamp_min(1e-300)
-            ratios, evidence = self._ratios(basis, white, rest, spread)
-            before, spectrum = spectrum, spectrum * ratios / (spectrum * ratios).mean()
-            if ((spectrum / before).log().square() * evidence).mean() < max(2, 0.02 * len(levels)):
-                break
-        # Fresh noise goes where the regression took the rows' own.
-        fresh = torch.randn(amounts.shape, dtype=torch.float32, generator=generator).double()
-        root, _ = torch.linalg.cholesky_ex(spread)
-        noise = rest * levels.rsqrt()[:, None] + ((fresh @ root.mT) @ basis).squeeze(1)
-        gains, slides = amounts[:, 0, 0], amounts[:, 0, 1]
-        # A gain scales the signal's mean too.
-        means = self._means if likelihood.gain_variance else torch.zeros_like(self._means)
-        mean_unit = 1 + squared(means) * spread[:, 0, 0]
-        return Parts(
-            _complex(noise),
-            levels,
-            freedom,
-            spectrum,
-            evidence,
-            Component(squared(residuals[:, 0] - gains * means), mean_unit),
-            self._ramp(basis, white, spread, scale),
-            Component(gains.square(), spread[:, 0, 0]),
-            Component(slides.square(), spread[:, 1, 1]),
-        )
-
-    def _ramp(self, basis: Tensor, white: Tensor, spread: Tensor, scale: Tensor) -> Component:
-        """By plain projection. Whitening would stress the jump between a row's ends."""
-        space, shapes = self._likelihood.space, self._shapes
-        # A real row's coefficients stand for their conjugates too.
-        norm = squared(self._ramps[0]).sum() * (1 if space.is_complex else 2)
-        probe = as_reals(self._ramps * (2 / (norm * scale))).unsqueeze(1)
-        probe = probe - probe @ basis[:, :shapes].mT @ spread[:, :shapes] @ basis
-        # For complex rows that is twice the ramp's real part, whose square is twice the whole.
-        share = 0.5 if space.is_complex else 1.0
-        squares = (probe.squeeze(1) * white).sum(1).square()
-        return Component(share * squares, share * probe.square().sum((1, 2)))
-
-    def _ratios(
-        self,
-        basis: Tensor,
-        white: Tensor,
-        rest: Tensor,
-        spread: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """By frequency: the power that is left over that which is expected, and its precision."""
-        if not self._likelihood.ramp_variance:
-            # A ramp that the model lacks is part of its noise, so only the shapes come out.
-            basis = basis[:, : self._shapes]
-            gram = basis @ basis.mT
-            spread = torch.linalg.inv(gram + (1e-9 * gram.diagonal(0, 1, 2) + 1e-200).diag_embed())
-            rest = white - ((spread @ (basis @ white.unsqueeze(-1))).mT @ basis).squeeze(1)
-        taken = ((spread @ basis) * basis).sum((0, 1)) / len(basis)
-        kept = (2 - taken.view(-1, 2).sum(1)).clamp_min(1e-3)
-        levels = (rest.square().sum(1) / kept.sum()).clamp_min(1e-300)
-        power = ((1 / levels) @ rest.square()).view(-1, 2).sum(1) / len(levels)
-        return (power / kept).clamp_min(1e-12), len(levels) * (kept / 2).square()
+    noise: Tensor
+    """``(n, B)``: what is left, white and of unit level."""
+    levels: Tensor
+    """``(n,)``: each row's noise variance."""
+    freedom: int
+    """The degrees of freedom of each of those."""
+    spectrum: Tensor
+    """``(B,)``: the noise's variance by coefficient, with a mean of one."""
+    precisions: Tensor
+    """``(B,)``: the inverse variance of its logarithm."""
+    gains: Tensor
+    """``(n,)``, less one."""
+    gain: Component
+    slide: Component
+    """In samples."""
+    ramps: Component
+    """``(n, m)``: along each of them."""
 
 
-def ramp_coefficients(space: SignalSpace) -> Tensor:
-    return space.analyse(unit_ramp(space.L) + 0j if space.is_complex else unit_ramp(space.L))
+def regress(
+    residuals: Tensor,
+    signals: Tensor,
+    ramps: Tensor,
+    body: Tensor,
+    likelihood: Likelihood,
+    generator: torch.Generator,
+) -> Regression:
+    """Of ``(n, C, H)`` residuals and signals and ``(n, m, C, H)`` ramps, at the places ``body``."""
+    derivatives = (-1j * likelihood.fourier.angles) ** torch.arange(_OF_SIGNAL)[:, None, None]
+    directions = torch.cat([signals[:, None] * derivatives.nan_to_num(), ramps], 1)[..., body]
+    values, spectrum = residuals[:, body], likelihood.spectrum[body]
+    spectrum = spectrum / spectrum.mean()
+    # A ramp that the model lacks is part of its noise.
+    modelled = _OF_SIGNAL if likelihood.ramp_variance is None else directions.shape[1]
+    for _ in range(_ROUNDS):
+        scale = (2 / spectrum).sqrt()
+        basis, white = as_reals(directions[:, :modelled] * scale), as_reals(values * scale)
+        ratios, precisions = _spectrum_ratios(basis, white)
+        spectrum = spectrum * ratios / (spectrum * ratios).mean()
+
+    scale = (2 / spectrum).sqrt()
+    basis, white = as_reals(directions * scale), as_reals(values * scale)
+    amounts, covariance, rest = _least_squares(basis, white)
+    freedom = white.shape[1] - basis.shape[1]
+    levels = (rest.square().sum(1) / freedom).clamp_min(1e-300)
+    # Fresh noise goes where the regression took the rows' own.
+    fresh = torch.randn(len(white), 1, basis.shape[1], generator=generator).double()
+    fresh = (fresh @ torch.linalg.cholesky_ex(covariance).L.mT @ basis)[:, 0]
+    noise = torch.view_as_complex((rest * levels.rsqrt()[:, None] + fresh).unflatten(1, (-1, 2)))
+    gain, slide = (Component(amounts[:, i].square(), covariance[:, i, i]) for i in (0, 1))
+
+    # Ramps are measured by plain projection. Whitening would stress the jump between a row's ends.
+    lines, shapes = directions[:, _OF_SIGNAL:], basis[:, :_OF_SIGNAL]
+    probes = as_reals(lines / scale) / squared(lines).sum(2, True).clamp_min(1e-300)
+    probes = probes - probes @ shapes.mT @ covariance[:, :_OF_SIGNAL] @ basis
+    ramp = Component((probes @ white[..., None])[..., 0].square(), probes.square().sum(2))
+    return Regression(
+        noise, levels, freedom, spectrum, precisions, amounts[:, 0], gain, slide, ramp
+    )
 
 
-def _complex(values: Tensor) -> Tensor:
-    return torch.view_as_complex(values.unflatten(-1, (-1, 2)))
+def _least_squares(basis: Tensor, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each row: the amounts of its ``basis``, their covariance in unit noise, and the rest."""
+    gram = basis @ basis.mT
+    covariance = torch.linalg.inv(gram + (1e-9 * gram.diagonal(0, 1, 2) + 1e-200).diag_embed())
+    amounts = (covariance @ (basis @ white[..., None])).mT
+    return amounts[:, 0], covariance, white - (amounts @ basis)[:, 0]
+
+
+def _spectrum_ratios(basis: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
+    """By coefficient: the power that is left over that which is expected, and its precision."""
+    _, covariance, rest = _least_squares(basis, white)
+    taken = ((covariance @ basis) * basis).sum((0, 1)) / len(basis)
+    kept = (2 - taken.view(-1, 2).sum(1)).clamp_min(1e-3)
+    levels = (rest.square().sum(1) / kept.sum()).clamp_min(1e-300)
+    power = ((1 / levels) @ rest.square()).view(-1, 2).sum(1) / len(levels)
+    return (power / kept).clamp_min(1e-12), len(levels) * (kept / 2).square()

@@ -5,62 +5,48 @@ is right, what is then left is exactly noise, independent of that class and shif
 data. So plain tests on these residuals say what the model lacks.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
+from ...mixture import Parameters
 from ...model import squared
-from ...refine import Parameters
-from ..likelihood import Draws, Hypotheses, Likelihood, draw
-from ._regression import Component, Regression, ramp_coefficients
+from ..likelihood import Draws, Hypotheses, Likelihood, blocks
+from ._regression import Component, Regression, regress
 
-# The fewest rows, and complex coefficients in a row, that say anything about the noise.
-_LEAST_ROWS, _LEAST_COEFFICIENTS = 20, 5
+# The fewest rows, and complex coefficients in a channel, that say anything about the noise.
+_LEAST_ROWS, _LEAST_COEFFICIENTS = 10, 5
 # A frequency with less than this share of the strong ones' noise was filtered out.
 EMPTY = 1e-5
 # Residuals with less than this share of the signals' power are rounding error.
 _ROUNDING = 1e-11
 # A row whose log energy is this many robust deviations high is left out of the averages.
 _WILD_DEVIATIONS = 6.0
-# Spikes are common in this share of the rows.
-_COMMON_SPIKES = 0.02
-# Spikes keep to places if two share one this many times as often as by chance.
-_BUNCHED_SPIKES = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class Residuals(Regression):
     likelihood: Likelihood
     parameters: Parameters
     draws: Draws
-    """Of all the rows. What follows is of the ``n`` ordinary ones that were analysed."""
+    """Of all the rows. What follows ``wild`` is of the ``n`` ordinary ones that were analysed."""
     wild: Tensor
-    """``(m, L)``: the residuals of the outliers, as they lie in their rows."""
+    """``(m, *shape)``: the residuals of the outliers, as they lie in their rows."""
     classes: Tensor
     shifts: Tensor
     drift: Tensor
-    """``(K, L)``: each class's mean residual, which is where EM would move its signal."""
-    frequencies: Tensor
-    """``(B,)``: those of the coefficients that were analysed. Zero and Nyquist are not."""
-    noise: Tensor
-    """``(n, B)``: in the signal's frame, white, of unit level, and without the nuisances."""
-    levels: Tensor
-    """``(n,)``: each row's noise variance."""
-    freedom: int
-    """The degrees of freedom of each of those."""
-    spectrum: Tensor
-    """``(B,)``: the noise's variance by frequency, with a mean of one."""
-    evidence: Tensor
-    """``(B,)``: the inverse variance of its logarithm."""
-    mean: Component
-    ramp: Component
-    gain: Component
-    slide: Component
-    """In samples."""
+    """``(K, C, H)``: each class's mean residual, which is where EM would move its signal."""
+    body: Tensor
+    """``(C, H)``: the coefficients that were analysed. Frequency zero and Nyquist are not."""
+    means: Tensor
+    """``(n, C)``: the residuals at frequency zero."""
+
+    @property
+    def signals(self) -> Tensor:
+        """``(K, C, H)``."""
+        return self.parameters.signals.view_as(self.drift)
 
     @property
     def variance(self) -> float:
@@ -68,39 +54,47 @@ class Residuals:
         return float(self.levels.median()) / (1 - 2 / (9 * self.freedom)) ** 3
 
     @cached_property
+    def channel_levels(self) -> Tensor:
+        """``(C,)``: the mean of ``spectrum`` in each channel; one if it has no noise."""
+        spectrum = torch.zeros_like(self.likelihood.spectrum).masked_scatter(
+            self.body, self.spectrum
+        )
+        return torch.where(self.body.any(1), spectrum.sum(1) / self.body.sum(1), 1.0)
+
+    @property
+    def mean(self) -> Component:
+        """A gain scales the signal's mean too, which is taken out if the model has gains."""
+        own = self.signals[self.classes, :, 0] * bool(self.likelihood.gain_variance)
+        squares = squared(self.means - self.gains[:, None] * own) / self.channel_levels
+        unit = 1 + squared(own) / self.channel_levels * self.gain.unit[:, None]
+        return Component(squares.mean(1), unit.mean(1))
+
+    @property
+    def ramp(self) -> Component:
+        """In the mean over the channels, each relative to its noise."""
+        levels = self.channel_levels.repeat(1 + self.likelihood.fourier.is_complex)
+        return Component(*((own / levels).sum(1) / len(self.body) for own in self.ramps))
+
+    @cached_property
     def powers(self) -> Tensor:
-        """``(n, L)``: the square of ``noise`` sample by sample, with a mean of one."""
-        space = self.likelihood.space
-        coefficients = self.noise.new_zeros(len(self.noise), space.table.coefficients)
-        coefficients[:, self.frequencies % space.L] = self.noise
-        powers = squared(space.synthesise(coefficients))
+        """``(n, C L)``: the square of ``noise`` sample by sample, with a mean of one."""
+        coefficients = self.noise.new_zeros(len(self.noise), *self.body.shape)
+        coefficients[:, self.body] = self.noise
+        powers = squared(self.likelihood.fourier.synthesise(coefficients)).flatten(1)
         return powers / powers.mean()
 
     @cached_property
-    def has_spiky_noise(self) -> bool:
-        """Whether spikes are common, and fall anywhere. A shape that varies has them in places."""
-        peaks, places = self.powers.max(1)
-        spikes, L = peaks > 2.5 * self._gaussian_peak, self.powers.shape[1]
-        if spikes.sum() < max(_COMMON_SPIKES * len(peaks), _LEAST_ROWS):
-            return False
-        counts = torch.bincount((self.classes * L + places)[spikes]).double()
-        by_class = torch.bincount(self.classes[spikes]).double()
-        coincidences = (counts * (counts - 1)).sum() / (by_class * (by_class - 1)).sum()
-        return float(coincidences) * L < _BUNCHED_SPIKES
+    def spiky(self) -> Tensor:
+        """``(m,)``: which outliers owe most of their excess energy to two samples."""
+        powers = squared(self.wild - self.wild.mean(-1, True)).flatten(1) / self.variance
+        peaks = powers.topk(2, dim=1).values.sum(1)
+        # Two samples of six deviations each are more than noise gives.
+        return peaks > (powers.sum(1) - powers.shape[1]).clamp_min(2 * 6**2) / 2
 
-    @cached_property
-    def calm(self) -> Tensor:
-        """``(n,)``: the rows to test. In spiky noise, those with a spike are left out.
 
-        A spike draws the signal's peak to itself, which would look like a fault of the model.
-        """
-        if not self.has_spiky_noise:
-            return torch.ones_like(self.classes, dtype=torch.bool)
-        return self.powers.amax(1) < 1.3 * self._gaussian_peak
-
-    @property
-    def _gaussian_peak(self) -> float:
-        return 2 * math.log(self.likelihood.space.L)
+def draw(hypotheses: Hypotheses, rows: Tensor, generator: torch.Generator) -> Draws:
+    parts = [block.draw(generator) for block in blocks(hypotheses, rows)]
+    return Draws(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def examine(
@@ -108,66 +102,60 @@ def examine(
     parameters: Parameters,
     likelihood: Likelihood,
     generator: torch.Generator,
-    backend: Backend,
     most: int | None = None,
 ) -> Residuals | None:
     """Draw for all ``rows`` and analyse ``most`` of them; ``None`` if they show too little."""
-    draws = draw(Hypotheses.of(parameters, likelihood), rows, generator, backend)
-    space, signals = likelihood.space, likelihood.space.analyse(parameters.signals)
+    draws, fourier = (
+        draw(Hypotheses.of(parameters, likelihood), rows, generator),
+        likelihood.fourier,
+    )
+    signals = parameters.signals.unflatten(1, (fourier.channels, -1))
 
-    def in_signal_frame(places: Tensor) -> tuple[Tensor, Tensor]:
-        shifts, repeats = draws.shifts[places].unique(return_inverse=True)
-        turns = torch.exp(2j * math.pi / space.L * shifts[:, None] * space.frequencies)[repeats]
-        moved = space.analyse(rows[places] - likelihood.level) * turns
-        return moved.sub_(signals[draws.classes[places]]), turns
+    def residuals_at(places: Tensor) -> Tensor:
+        expected = fourier.shift(signals[draws.classes[places]], draws.shifts[places])
+        return likelihood.analyse(rows[places])[0] - expected
 
     places = (~draws.outliers).nonzero()[:most, 0]
-    if len(places) < _LEAST_ROWS:
+    if len(places) < max(_LEAST_ROWS, 2 * len(signals)):
         return None
-    residuals, turns = in_signal_frame(places)
-    varying = (space.frequencies != 0) & ~space.table.real
-    ordinary = _ordinary(squared(residuals[:, varying]).sum(1), draws.classes[places])
-    if not ordinary.all():
-        places, residuals, turns = places[ordinary], residuals[ordinary], turns[ordinary]
-    classes = draws.classes[places]
-    counts = torch.bincount(classes, minlength=len(signals))
-    level = _without_ramps(residuals, turns, likelihood) if likelihood.ramp_variance else residuals
-    drift = torch.zeros_like(signals).index_add_(0, classes, level) / counts[:, None].clamp_min(1)
-    residuals -= drift[classes]
-    power, body = squared(residuals[:, varying]).mean(0), varying.clone()
-    if len(power) < _LEAST_COEFFICIENTS or not power.mean() > _ROUNDING * squared(signals).mean():
+    residuals, varying = residuals_at(places), (fourier.angles != 0) & (fourier.counts == 2)
+    energies = (squared(residuals) / likelihood.spectrum)[..., varying].sum((1, 2))
+    ordinary = _ordinary(energies, draws.classes[places])
+    places, residuals = places[ordinary], residuals[ordinary]
+    classes, shifts = draws.classes[places], draws.shifts[places]
+    # Large ramps would not average out of a class's mean.
+    level = residuals if likelihood.ramp_variance is None else fourier.without_ramps(residuals)
+    drift = torch.zeros_like(signals).index_add_(0, classes, fourier.shift(level, -shifts))
+    drift /= torch.bincount(classes, minlength=len(signals)).clamp_min(1)[:, None, None]
+    if likelihood.steps > 1 and fourier.has_nyquist:
+        # A shift by a fraction of a sample cannot be undone at that frequency.
+        drift[..., -1] = 0
+    residuals = fourier.shift(residuals, -shifts) - drift[classes]
+
+    power = squared(residuals).mean(0)
+    if varying.sum() < _LEAST_COEFFICIENTS:
         return None
-    body[varying] = power > EMPTY * power.quantile(0.9)
-    if body.sum() < _LEAST_COEFFICIENTS:
+    body = varying & (power > EMPTY * power[:, varying].quantile(0.9, dim=1, keepdim=True))
+    body &= power > _ROUNDING * squared(signals).mean((0, 2))[:, None]
+    if 2 * body.sum() < 2 * _LEAST_COEFFICIENTS + len(fourier.ramps) - 1:
         return None
-    if likelihood.steps > 1:
-        # A shift by a fraction of a sample cannot be undone at the Nyquist frequency.
-        drift[:, space.table.real & (space.frequencies != 0)] = 0
-    fit = Regression(likelihood, parameters.variance, signals + drift, classes, body, turns)
-    found = fit.run(residuals, generator)
-    wild = rows.new_zeros(0, space.L)
+    ramps = fourier.ramps * torch.exp(1j * shifts[:, None, None, None] * fourier.angles)
+    found = regress(residuals, (signals + drift)[classes], ramps, body, likelihood, generator)
+    wild = rows[:0]
     if draws.outliers.any():
-        moved, turns = in_signal_frame(draws.outliers.nonzero()[:, 0])
-        wild = space.synthesise(moved * turns.conj())
+        wild = fourier.synthesise(residuals_at(draws.outliers.nonzero()[:, 0]))
     return Residuals(
+        **vars(found),
         likelihood=likelihood,
         parameters=parameters,
         draws=draws,
         wild=wild,
         classes=classes,
-        shifts=draws.shifts[places],
-        drift=space.synthesise(drift),
-        frequencies=space.frequencies[body],
-        **vars(found),
+        shifts=shifts,
+        drift=drift,
+        body=body,
+        means=residuals[..., 0],
     )
-
-
-def _without_ramps(residuals: Tensor, turns: Tensor, likelihood: Likelihood) -> Tensor:
-    """Large ramps would not average out of a class's mean."""
-    space = likelihood.space
-    ramps = ramp_coefficients(space) * turns
-    along = (residuals * ramps.conj() * space.counts(residuals)).sum(1, keepdim=True)
-    return residuals - (along / 2 if space.is_complex else along.real) * ramps
 
 
 def _ordinary(energies: Tensor, classes: Tensor) -> Tensor:

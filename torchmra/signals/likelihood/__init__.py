@@ -1,22 +1,26 @@
-"""EM's steps for signals: under the paper's model, and under any nuisances."""
+"""EM's arithmetic for signals: under the paper's model, and under any nuisances."""
 
-from ._expect import Block, Draws, blocks, draw
-from ._likelihood import Hypotheses, Likelihood, unit_ramp
+from ._expect import Block, Draws, Expectations, Posterior, blocks
+from ._fourier import Fourier, fourier_for
+from ._likelihood import Hypotheses, Likelihood, row_norms
 from ._paper_step import PaperStepper
-from ._step import LEAST_VARIANCE, RecordingStepper, gradient
+from ._step import LEAST_VARIANCE, SignalStepper, maximise
 from ._survey import Survey
 
 __all__ = [
     "LEAST_VARIANCE",
     "Block",
     "Draws",
+    "Expectations",
+    "Fourier",
     "Hypotheses",
     "Likelihood",
     "PaperStepper",
-    "RecordingStepper",
+    "Posterior",
+    "SignalStepper",
     "Survey",
     "blocks",
-    "draw",
-    "gradient",
-    "unit_ramp",
+    "fourier_for",
+    "maximise",
+    "row_norms",
 ]

@@ -1,104 +1,62 @@
-"""The E-step under any :class:`Likelihood`, in torch, and the choice between that and kernels."""
+"""The E-step under any :class:`Likelihood`: the posterior over classes and shifts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._checks import Backend, in_double, with_precision
 from ..._devices import on
-from ..._native import use_kernels
-from ._compiled import Expectations, can_compile, compiled_draws, compiled_expectations
-from ._likelihood import Hypotheses, fractions
+from ...model import as_reals
+from ._likelihood import Hypotheses, inner
 from ._paper import block_rows
+from ._short import LEAST_LOGIT
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The posterior of ``n`` rows. Tensors of hypotheses are ``(n, K, steps, L)``."""
+class Expectations(NamedTuple):
+    """Sums over rows, in the weights of their posterior."""
 
-    spectra: Tensor
-    """``(n, H)``: the coefficients of the rows times their precision."""
-    energies: Tensor
-    """``(n,)``, weighted."""
-    evidence: Tensor
-    """``(n,)``: the log of the summed odds."""
+    aligned: Tensor
+    """``(K, C, H)``: of the gain times the whitened row, without its ramp and moved back."""
+    squares: Tensor
+    """``(K,)``: of the squared gain."""
+    gains: Tensor
+    """``(K,)``."""
+    masses: Tensor
+    """``(K, S)``: of the probability."""
+    residual: Tensor
+    """Of the squared whitened residual."""
+    log_likelihood: Tensor
+    outliers: Tensor
+
+    def plus(self, other: "Expectations") -> "Expectations":
+        return Expectations(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Posterior(NamedTuple):
+    """What each of ``n`` rows is likely to be."""
+
+    probabilities: Tensor
+    """``(n, K)``: of the classes, given that the row is no outlier."""
+    shifts: Tensor
+    """``(n, K)``: the likeliest in each class."""
+    gains: Tensor
+    """``(n, K)``: the posterior mean at that shift."""
     inliers: Tensor
     """``(n,)``: the probability of being no outlier."""
-    probabilities: Tensor
-    """Of each hypothesis, given that the row is no outlier."""
-    gains: Tensor
-    """The posterior mean under each."""
-    trust: Tensor
-    """The probability of each, times the row's precision under it, which is one but for tails."""
+    log_likelihoods: Tensor
+    """``(n,)``."""
 
-    def gathered(self, hypotheses: Hypotheses) -> Tensor:
-        """``(n, K, steps, H)``: each row moved back by the whole shifts, in their weights."""
-        space = hypotheses.likelihood.space
-        moves = space.analyse(self.trust * self.gains).conj() * math.sqrt(space.L)
-        return moves * self.spectra[:, None, None]
+    def likeliest(self) -> tuple[Tensor, Tensor]:
+        """Each row's class, and its shift in that class."""
+        classes = self.probabilities.argmax(1)
+        return classes, self.shifts.gather(1, classes[:, None])[:, 0]
 
-    def squares(self, hypotheses: Hypotheses) -> Tensor:
-        """The weighted posterior mean of each hypothesis's squared gain."""
-        spread = 2 * on(hypotheses.square, self.gains)
-        masses = self.probabilities * self.inliers[:, None, None, None]
-        return torch.addcmul(masses * spread, self.trust, self.gains.square())
-
-
-def blocks(hypotheses: Hypotheses, batch: Tensor) -> Iterator[Block]:
-    likelihood, space = hypotheses.likelihood, hypotheses.likelihood.space
-    # Squared residuals are small differences of large numbers, so single precision will not do.
-    like = in_double(batch[:0]).real
-    bias, constant, linear, square = (
-        on(terms, like, like.dtype)
-        for terms in (hypotheses.bias, hypotheses.constant, hypotheses.linear, hypotheses.square)
-    )
-    templates = space.analyse(on(hypotheses.templates, like)).conj() * math.sqrt(space.L)
-    nu, reals, (floor, slope) = likelihood.degrees, likelihood.reals, hypotheses.outlier_terms
-    for part in batch.split(block_rows(batch, bias.numel())):
-        rows = in_double(part + 0j if space.is_complex else part) - likelihood.level
-        weighted = likelihood.weigh(rows) * hypotheses.precision
-        energies, spectra = (rows.conj() * weighted).real.sum(1), space.analyse(weighted)
-        products = space.synthesise(spectra[:, None, None] * templates).real
-        gains = torch.addcmul(linear, square, products, value=2)
-        scores = torch.addcmul(constant, products, gains + linear, value=0.5)
-        residuals = (energies[:, None, None, None] - 2 * scores).clamp_min_(0)
-        if math.isinf(nu):
-            logits, trust = bias - residuals / 2, None
-        else:
-            logits = bias + hypotheses.tail_bias - (nu + reals) / 2 * (residuals / nu).log1p()
-            trust = (nu + reals) / (nu + residuals)
-        flat = logits.flatten(1)
-        probabilities = flat.softmax(1)
-        inside = flat.amax(1) - probabilities.amax(1).log()
-        evidence = torch.logaddexp(inside, floor + slope * energies.clamp_min(1e-300).log())
-        inliers, probabilities = (inside - evidence).exp(), probabilities.view_as(logits)
-        masses = probabilities * inliers[:, None, None, None]
-        trust = masses if trust is None else masses * trust
-        yield Block(spectra, energies, evidence, inliers, probabilities, gains, trust)
-
-
-def expectations(hypotheses: Hypotheses, batch: Tensor, backend: Backend) -> Expectations:
-    space = hypotheses.likelihood.space
-    if use_kernels(backend, batch.device) and can_compile(space):
-        return compiled_expectations(hypotheses, batch)
-    total = None
-    for block in blocks(hypotheses, batch):
-        own = Expectations(
-            gathered=space.synthesise(block.gathered(hypotheses).sum(0)),
-            squares=block.squares(hypotheses).sum(0),
-            masses=block.inliers @ block.probabilities.sum((2, 3)),
-            gains=(block.trust * block.gains).sum((0, 2, 3)),
-            energy=block.trust.sum((1, 2, 3)) @ block.energies,
-            evidence=block.evidence.sum(),
-            outliers=(block.inliers < 0.5).sum().double(),
-        )
-        total = own if total is None else total.plus(own)
-    assert total is not None
-    return Expectations(*(with_precision(part, torch.float64).cpu() for part in total))
+    @classmethod
+    def joined(cls, parts: Iterable["Posterior"]) -> "Posterior":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
 
 
 class Draws(NamedTuple):
@@ -107,24 +65,188 @@ class Draws(NamedTuple):
     classes: Tensor
     shifts: Tensor
     outliers: Tensor
-    evidence: Tensor
+    log_likelihoods: Tensor
 
 
-def draw(
-    hypotheses: Hypotheses, rows: Tensor, generator: torch.Generator, backend: Backend
-) -> Draws:
-    tickets = torch.rand(len(rows), dtype=torch.float64, generator=generator)
-    K, steps, L = hypotheses.bias.shape
-    if use_kernels(backend, rows.device) and can_compile(hypotheses.likelihood.space):
-        choices, inliers, evidence = compiled_draws(hypotheses, rows, tickets)
-    else:
-        parts, first = [], 0
-        for block in blocks(hypotheses, rows):
-            own, first = tickets[first : first + len(block.inliers)], first + len(block.inliers)
-            passed = block.probabilities.flatten(1).cumsum(1) < own[:, None]
-            parts.append(
-                (passed.sum(1).clamp_max(K * steps * L - 1), block.inliers, block.evidence)
-            )
-        choices, inliers, evidence = map(torch.cat, zip(*parts, strict=True))
-    shifts = choices % L + fractions(steps)[choices // L % steps]
-    return Draws(choices // (steps * L), shifts, inliers < 0.5, evidence)
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The posterior of ``n`` rows. Tensors of hypotheses are ``(n, K, S)``."""
+
+    hypotheses: Hypotheses
+    rows: Tensor
+    """``(n, C, H)``, whitened."""
+    scales: Tensor
+    """``(n,)``: what they were divided by."""
+    amounts: Tensor
+    """``(n, m, S)``: the rows along the hypotheses' factors."""
+    residuals: Tensor
+    """The squared Mahalanobis distance from each hypothesis."""
+    gains: Tensor | None
+    """The posterior mean under each; ``None`` if gains do not vary."""
+    probabilities: Tensor
+    """Of each, given that the row is no outlier."""
+    inliers: Tensor
+    log_likelihoods: Tensor
+
+    def expectations(self) -> Expectations:
+        hypotheses, likelihood = self.hypotheses, self.hypotheses.likelihood
+        masses, trusted, weights, squares = self._weights()
+        masses, squares = masses.sum(0), squares.sum(0)
+        aligned = likelihood.grid.gather(weights, self.rows)
+        if len(hypotheses.factors):
+            along = torch.stack([(weights * own[:, None]).sum(0) for own in self.amounts.unbind(1)])
+            factors = on(hypotheses.factors, along)
+            aligned = aligned - likelihood.grid.gather(self._imputed(along, squares), factors)
+        residual, gains = trusted.flatten() @ self.residuals.flatten(), weights.sum((0, 2))
+        if spread := likelihood.gain_variance:
+            # The distances hold the gains' own prior, which is no part of the noise.
+            deviations = squares.sum() - 2 * gains.sum() + trusted.sum()
+            residual = residual - deviations / spread + masses.sum()
+        totals = self.log_likelihoods.sum(), (self.inliers < 0.5).sum().double()
+        return Expectations(aligned, squares.sum(1), gains, masses, residual, *totals)
+
+    def scores(self) -> Tensor:
+        """``(n, K, C, H)``: each log likelihood's gradient in the whitened signals.
+
+        It holds for a model without variation.
+        """
+        hypotheses, grid = self.hypotheses, self.hypotheses.likelihood.grid
+        _, _, weights, squares = self._weights()
+        scores = grid.undo(weights)[:, :, None] * self.rows[:, None]
+        if len(hypotheses.factors):
+            along = weights[:, None] * self.amounts[:, :, None]
+            phases = grid.undo(self._imputed(along, squares[:, None]))
+            scores -= torch.einsum("nmkh,mch->nkch", phases, on(hypotheses.factors, along))
+        return scores - squares.sum(2)[..., None, None] * on(hypotheses.signals, scores)
+
+    def posterior(self, *, refined: bool = False) -> Posterior:
+        """Shifts lie between those tried if they are ``refined``, or if the model has fractions."""
+        best = self.probabilities.max(2, keepdim=True).indices
+        gains = self.scales[:, None].expand(best.shape[:2])
+        if self.gains is not None:
+            gains = gains * self.gains.gather(2, best)[..., 0]
+        grid = self.hypotheses.likelihood.grid
+        shifts = on(grid.shifts, best)[best[..., 0]]
+        if refined or grid.steps > 1:
+            shifts = shifts + self._vertex(best) / grid.steps
+        return Posterior(
+            self.probabilities.sum(2), shifts, gains, self.inliers, self.log_likelihoods
+        )
+
+    def draw(self, generator: torch.Generator) -> Draws:
+        shifts, passed = self.hypotheses.likelihood.grid.shifts, self.probabilities.flatten(1)
+        uniform = torch.rand(len(passed), 1, dtype=torch.float64, generator=generator)
+        choices = torch.searchsorted(passed.cumsum(1), uniform)[:, 0].clamp_max(passed.shape[1] - 1)
+        classes, places = choices // len(shifts), choices % len(shifts)
+        return Draws(classes, shifts[places], self.inliers < 0.5, self.log_likelihoods)
+
+    def _weights(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The probabilities; times the row's precision; times its gain; times its squared gain."""
+        likelihood, nu = self.hypotheses.likelihood, self.hypotheses.likelihood.degrees
+        masses = trusted = self.probabilities * self.inliers[:, None, None]
+        if math.isfinite(nu):
+            trusted = masses / (self.residuals + nu) * (nu + likelihood.fourier.reals)
+        if self.gains is None:
+            return masses, trusted, trusted, trusted
+        weights, spread = trusted * self.gains, on(_gain_variances(self.hypotheses), masses)
+        return masses, trusted, weights, (weights * self.gains).addcmul_(masses, spread)
+
+    def _imputed(self, along: Tensor, squares: Tensor) -> Tensor:
+        """``(..., m, K, S)``: the weighted posterior means of the factors' amounts."""
+        left = along - squares * on(self.hypotheses.loadings, along)
+        return torch.einsum("sab,...aks->...bks", on(self.hypotheses.unmixing, along), left)
+
+    def _vertex(self, best: Tensor) -> Tensor:
+        """In steps from ``best``: the bottom of a parabola through the residuals."""
+        grid = self.hypotheses.likelihood.grid
+        size = len(grid.places)
+        below, at, above = (self.residuals.gather(2, (best + i) % size)[..., 0] for i in (-1, 0, 1))
+        vertex = ((above - below) / (2 * (2 * at - above - below))).nan_to_num().clamp(-0.5, 0.5)
+        is_cyclic = size == grid.steps * grid.fourier.L
+        return vertex if is_cyclic else vertex * ((best > 0) & (best < size - 1))[..., 0]
+
+
+def blocks(hypotheses: Hypotheses, batch: Tensor) -> Iterator[Block]:
+    """The work follows the device of ``batch``."""
+    (K, S), directions = hypotheses.energies.shape, hypotheses.overlaps.shape[1]
+    numbers = max((K + directions) * max(S, batch.shape[-1] // 2), math.prod(batch.shape[1:]))
+    for rows in batch.split(block_rows(batch, numbers)):
+        yield _block(hypotheses, rows)
+
+
+def _block(hypotheses: Hypotheses, batch: Tensor) -> Block:
+    likelihood, K = hypotheses.likelihood, len(hypotheses.signals)
+    rows, scales = likelihood.analyse(batch)
+    rows = rows * on(hypotheses.whitening, rows)
+    products = hypotheses.correlate(rows)
+    products, varying = products[:, :K], products[:, K:]
+    left = as_reals(rows.flatten(1)).square().sum(1, True)
+    for own in varying.unbind(1):
+        left = torch.addcmul(left, own, own, value=-1)
+    amounts = products[:, :0]
+    if len(hypotheses.factors):
+        amounts = _amounts(hypotheses, rows, varying)
+        for own, loading in zip(amounts.unbind(1), on(hypotheses.loadings, rows), strict=True):
+            left = torch.addcmul(left, own, own, value=-1)
+            products.addcmul_(own[:, None], loading, value=-1)
+
+    energies, gains = on(hypotheses.energies, rows), None
+    residuals = (left[:, None] + energies).sub_(products, alpha=2)
+    if likelihood.gain_variance:
+        surplus = products - energies
+        gains = surplus * on(_gain_variances(hypotheses), rows)
+        residuals.addcmul_(gains, surplus, value=-1)
+        gains += 1
+    logits = _log_densities(hypotheses, residuals.clamp_min_(0)).flatten(1)
+    top = logits.amax(1, True)
+    # Smaller probabilities count for nothing, and denormal numbers are slow.
+    probabilities = logits.sub_(top).clamp_min_(LEAST_LOGIT).exp_()
+    total = probabilities.sum(1, True)
+    inside = (top + total.log())[:, 0]
+    either = torch.logaddexp(inside, _outlier_log_densities(hypotheses, left[:, 0]))
+    inliers = (inside - either).clamp_min(LEAST_LOGIT).exp()
+    log_likelihoods = either + hypotheses.log_normaliser + _log_jacobians(hypotheses, scales)
+    posterior = probabilities.div_(total).view_as(residuals), inliers, log_likelihoods
+    return Block(hypotheses, rows, scales, amounts, residuals, gains, *posterior)
+
+
+def _amounts(hypotheses: Hypotheses, rows: Tensor, varying: Tensor) -> Tensor:
+    """``(n, m, S)``: the rows along the factors, less what the variation explains of that."""
+    along, unmixing = inner(rows, on(hypotheses.factors, rows)), on(hypotheses.unmixing, rows)
+    amounts = torch.unflatten(along @ unmixing.permute(2, 1, 0).flatten(1), 1, (-1, len(unmixing)))
+    overlaps = torch.einsum("sab,bjs->jas", unmixing, on(hypotheses.overlaps, rows)).contiguous()
+    for own, overlap in zip(varying.unbind(1), overlaps, strict=True):
+        amounts.addcmul_(own[:, None], overlap, value=-1)
+    return amounts
+
+
+def _gain_variances(hypotheses: Hypotheses) -> Tensor:
+    """``(K, S)``: the gain's posterior variance."""
+    spread = hypotheses.likelihood.gain_variance
+    return torch.reciprocal(1 + spread * hypotheses.energies) * spread
+
+
+def _log_densities(hypotheses: Hypotheses, residuals: Tensor) -> Tensor:
+    nu, reals = hypotheses.likelihood.degrees, hypotheses.likelihood.fourier.reals
+    prior = on(hypotheses.log_prior, residuals)
+    if math.isinf(nu):
+        return torch.sub(prior, residuals, alpha=0.5)
+    constant = math.lgamma((nu + reals) / 2) - math.lgamma(nu / 2) - reals / 2 * math.log(nu / 2)
+    return torch.sub(prior + constant, (residuals / nu + 1).log_(), alpha=(nu + reals) / 2)
+
+
+def _outlier_log_densities(hypotheses: Hypotheses, energies: Tensor) -> Tensor:
+    margin, reals = hypotheses.likelihood.outlier_margin, hypotheses.likelihood.fourier.reals
+    if margin is None:
+        return torch.full_like(energies, -hypotheses.cap / 2)
+    return -reals / 2 * ((energies / reals).clamp_min(1e-300).log() + 1) - margin
+
+
+def _log_jacobians(hypotheses: Hypotheses, scales: Tensor) -> Tensor | float:
+    """For scaled rows. A log-normal density of their norms replaces the model's narrow one."""
+    likelihood = hypotheses.likelihood
+    if likelihood.row_norm is None:
+        return 0.0
+    logs, variance = scales.log(), likelihood.norm_spread**2
+    wider = math.log1p(variance * hypotheses.typical_energy) / 2
+    return -likelihood.fourier.reals * logs - logs.square() / (2 * variance) - wider

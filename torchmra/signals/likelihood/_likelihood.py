@@ -1,161 +1,190 @@
-"""The likelihood of a recording, with every nuisance that EM knows.
+"""The likelihood of a row, with every nuisance that EM knows.
 
-A row is ``gain * shifted signal + baseline + ramp + noise``. The gain is Gaussian about one, and is
-integrated out in closed form. The baseline and the ramp are Gaussian too, and so are part of the
-noise's covariance. Heavy tails give each row a noise level of its own, as in Student's t.
+    row = R_s (gain * x_k + variation) + baseline + ramp + noise
+
+The gain is Gaussian about one. The variation, the baseline and the ramp are Gaussian about zero.
+All four are integrated out in closed form, by Woodbury's identity. Heavy tails give each row a
+noise level of its own, as in Student's t.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..._checks import with_precision
+from ..._checks import in_double
 from ..._devices import on
-from ...model import squared
-from ...refine import Parameters
-from .._metrics import shift_signals
-from .._space import SignalSpace
+from ...mixture import Parameters
+from ...model import as_reals
+from ._fourier import Fourier, ShiftGrid, shift_grid
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The defaults are the paper's model. Variances are in units of ``sigma^2``."""
 
-    space: SignalSpace
-    level: float | complex
-    """What is taken off the rows. Gains scale what is left."""
+    fourier: Fourier
+    level: Tensor
+    """``(C,)``: what is taken off the rows. Gains scale what is left."""
     spectrum: Tensor
-    """``(L,)``: the noise's variance at each frequency of the orthonormal DFT."""
-    ramp_variance: float = 0.0
-    """Along :func:`unit_ramp`."""
+    """``(C, H)``: the noise's variance at each frequency."""
+    ramp_variance: Tensor | None = None
+    """``(C,)``, along a ramp of unit norm."""
     gain_variance: float = 0.0
+    variation: Tensor | None = None
+    """``(r, C, H)``: a signal varies by a standard Gaussian multiple of each of these."""
     steps: int = 1
     """Shifts tried for each sample."""
+    max_shift: float | None = None
     shift_distribution: Tensor | None = None
     """``(L,)``, if it is uneven."""
     degrees: float = math.inf
     """Of Student's t."""
     outlier_margin: float | None = None
-    """A row is an outlier if noise of its own size explains it better by this, in log units."""
-    cap: float = math.inf
-    """Without a margin, it is one if its squared residual is above this, in the data's units."""
+    """A row is an outlier if noise of its own size explains it better by this, in log units.
+
+    With ``None`` it is one only if its residual has several times the energy of a typical row.
+    """
+    row_norm: float | None = None
+    """If given, each row first loses its mean and is scaled to this norm, noise and all."""
+    norm_spread: float = 0.0
+    """The standard deviation of the logarithm of those scales."""
 
     @property
-    def reals(self) -> int:
-        """The real numbers in a row."""
-        return self.space.L * (1 + self.space.is_complex)
+    def grid(self) -> ShiftGrid:
+        return shift_grid(self.fourier, self.steps, self.max_shift)
 
-    @cached_property
-    def ramp(self) -> Tensor:
-        """``(L,)``: ``v`` such that the precision is that of the spectrum less ``v v^H``."""
-        ramp = unit_ramp(self.space.L)
-        filtered = self._filter(ramp + 0j if self.space.is_complex else ramp)
-        return filtered * math.sqrt(self.ramp_variance / (1 + self._ramp_share))
+    @property
+    def channel_levels(self) -> Tensor:
+        """``(C,)``: the noise's mean variance in each channel, without any baseline."""
+        return self.spectrum[:, 1:].mean(1)
 
-    @cached_property
-    def _ramp_share(self) -> float:
-        power = squared(torch.fft.fft(unit_ramp(self.space.L), norm="ortho"))
-        return self.ramp_variance * float((power / self.spectrum).sum())
-
-    @cached_property
-    def log_determinant(self) -> float:
-        """Of the covariance of a row's real numbers."""
-        of_samples = float(self.spectrum.log().sum()) + math.log1p(self._ramp_share)
-        return of_samples * (1 + self.space.is_complex)
-
-    def weigh(self, rows: Tensor) -> Tensor:
-        """The noise's precision times ``rows`` ``(..., L)``."""
-        ramp = with_precision(on(self.ramp, rows), rows.real.dtype)
-        return self._filter(rows) - (rows @ ramp.conj()).unsqueeze(-1) * ramp
-
-    def energies(self, rows: Tensor) -> Tensor:
-        """``y^H P y`` for each of ``rows`` ``(..., L)``."""
-        return (rows.conj() * self.weigh(rows)).real.sum(-1)
-
-    def _filter(self, rows: Tensor) -> Tensor:
-        coefficients = self.space.analyse(rows)
-        spectrum = on(self.spectrum, rows, rows.real.dtype)[: coefficients.shape[-1]]
-        return self.space.synthesise(coefficients / spectrum)
+    def analyse(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``(n, C, H)`` coefficients that the model is of, and each row's ``(n,)`` scale."""
+        # Squared residuals are small differences of large numbers, so single precision will not do.
+        rows = in_double(rows).reshape(len(rows), -1, self.fourier.L)
+        rows, scales = rows - on(self.level, rows)[:, None], rows.real.new_ones(len(rows))
+        if self.row_norm is not None:
+            scales = row_norms(rows) / self.row_norm
+            scales = torch.where(scales > 0, scales, 1.0)
+            rows = (rows - rows.mean(2, keepdim=True)) / scales[:, None, None]
+        return self.fourier.analyse(rows), scales
 
 
 @dataclass(frozen=True, eq=False)
 class Hypotheses:
-    """Every class ``k`` at every shift ``s + r / steps``, as arrays ``(K, steps, L)``.
+    """Every class at every shift, in coordinates in which the noise is standard Gaussian.
 
-    With ``u`` a row's weighted product with the shifted signal, the hypothesis explains
-    ``score = constant + u (linear + square u)`` of half its weighted energy, and the gain's
-    posterior mean is ``linear + 2 square u``.
+    The variation moves with the signal, so it is integrated out once for all shifts. What stays in
+    the row's frame is integrated out for each shift: the ramps and, between whole shifts, the
+    imaginary part of the Nyquist coefficient, which a real row does not show.
     """
 
     likelihood: Likelihood
-    precision: float
-    """The inverse variance of each real number, by which ``u`` and the energies are weighted."""
-    templates: Tensor
-    """``(K, steps, L)``: the signals at each fraction of a sample."""
-    along_ramp: Tensor
-    """Each hypothesis's product with the likelihood's ``ramp``."""
+    whitening: Tensor
+    """``(C, H)``."""
+    signals: Tensor
+    """``(K, C, H)``, whitened."""
+    correlate: Callable[[Tensor], Tensor]
+    """``(n, K + r, S)``: with the signals times the precision, and the variation's directions."""
+    factors: Tensor
+    """``(m, C, H)``: the directions that stay in the row's frame."""
+    overlaps: Tensor
+    """``(m, r, S)``: theirs with the variation's."""
+    unmixing: Tensor
+    """``(S, m, m)``: the inverse root of their posterior precision."""
+    loadings: Tensor
+    """``(m, K, S)``: each hypothesis along them, unmixed."""
     energies: Tensor
-    bias: Tensor
-    """The log prior, and what integrating the gain out costs."""
-    constant: Tensor
-    linear: Tensor
-    square: Tensor
+    """``(K, S)``: ``x^T P x``, with ``P`` the precision."""
+    log_prior: Tensor
+    """``(K, S)``, with what integrating out costs, less its share in ``log_normaliser``."""
+    log_normaliser: float
 
     @classmethod
     def of(cls, parameters: Parameters, likelihood: Likelihood) -> "Hypotheses":
-        space, steps, spread = likelihood.space, likelihood.steps, likelihood.gain_variance
-        precision = (1 + space.is_complex) / parameters.variance
-        templates = shift_signals(parameters.signals[:, None], fractions(steps))
-        templates = templates if space.is_complex else templates.real.contiguous()
-        spectra = torch.fft.fft(templates, norm="ortho")
-        along_ramp = torch.fft.fft(spectra * torch.fft.fft(likelihood.ramp, norm="ortho").conj())
-        energies = (squared(spectra) / likelihood.spectrum).sum(-1, keepdim=True)
-        energies = precision * (energies - squared(along_ramp)).clamp_min(0)
-        linear = 1 / (1 + spread * energies)
-        prior = parameters.weights.clamp_min(1e-300)[:, None, None] * _shift_prior(likelihood)
-        bias = prior.clamp_min(1e-300).log() + linear.log() / 2
-        terms = -energies * linear / 2, linear, spread * linear / 2
-        return cls(likelihood, precision, templates, along_ramp, energies, bias, *terms)
+        """For ``parameters`` whose signals are flattened coefficients."""
+        fourier, grid, K = likelihood.fourier, likelihood.grid, len(parameters.weights)
+        noise = parameters.variance * likelihood.spectrum
+        whitening = (fourier.counts / noise).sqrt()
+        signals = parameters.signals.view(K, *noise.shape) * whitening
+        varying = signals[:0]
+        if likelihood.variation is not None:
+            varying = likelihood.variation * (math.sqrt(parameters.variance) * whitening)
+        root = torch.linalg.cholesky(torch.eye(len(varying)) + inner(varying, varying))
+        directions = _combine(torch.linalg.inv(root), varying)
+        weighted = signals - _combine(inner(signals, directions), directions)
+        correlate = grid.correlator(torch.cat([weighted, directions]))
+        energies = inner(signals, weighted).diagonal()[:, None].expand(K, len(grid.shifts))
+
+        factors, precisions = _row_factors(likelihood, whitening * math.sqrt(parameters.variance))
+        products = energies.new_zeros(0, K + len(directions), len(grid.shifts))
+        products = correlate(factors) if len(factors) else products
+        overlaps = products[:, K:]
+        gram = precisions.diag() + inner(factors, factors)
+        roots = torch.linalg.cholesky(gram - torch.einsum("ajs,bjs->sab", overlaps, overlaps))
+        unmixing = torch.linalg.inv(roots)
+        loadings = torch.einsum("sab,bks->aks", unmixing, products[:, :K]).contiguous()
+        energies = (energies - loadings.square().sum(0)).clamp_min(0)
+
+        volumes = roots.diagonal(0, 1, 2).log().sum(1)
+        prior = parameters.weights.clamp_min(1e-300).log()[:, None] + _log_shift_prior(likelihood)
+        prior = prior - (volumes - volumes[0]) - (likelihood.gain_variance * energies).log1p() / 2
+        per_real = (2 * math.pi / (1 + fourier.is_complex) * noise).log()
+        volume = (per_real @ fourier.counts).sum() / 2 + root.diagonal().log().sum() + volumes[0]
+        parts = whitening, signals, correlate, factors, overlaps, unmixing, loadings, energies
+        return cls(likelihood, *parts, prior, -float(volume))
+
+    @cached_property
+    def typical_energy(self) -> float:
+        """Of a whitened row, less what is integrated out."""
+        weights = self.log_prior.logsumexp(1).softmax(0)
+        return float(weights @ self.energies.mean(1)) + self.likelihood.fourier.reals
 
     @property
-    def outlier_terms(self) -> tuple[float, float]:
-        """``(a, b)`` such that an outlier's log odds are ``a + b log(weighted energy)``."""
-        likelihood, reals = self.likelihood, self.likelihood.reals
-        if likelihood.outlier_margin is None:
-            return max(-likelihood.cap * self.precision / 2, -1e300), 0.0
-        return reals / 2 * (math.log(reals) - 1) - likelihood.outlier_margin, -reals / 2
-
-    @property
-    def tail_bias(self) -> float:
-        """What Student's normalisation adds to the Gaussian one."""
-        nu, reals = self.likelihood.degrees, self.likelihood.reals
-        if math.isinf(nu):
-            return 0.0
-        return math.lgamma((nu + reals) / 2) - math.lgamma(nu / 2) - reals / 2 * math.log(nu / 2)
-
-    @property
-    def log_normaliser(self) -> float:
-        """What turns the log of a row's summed odds into its log likelihood."""
-        likelihood = self.likelihood
-        per_real = math.log(self.precision / (2 * math.pi))
-        return (likelihood.reals * per_real - likelihood.log_determinant) / 2
+    def cap(self) -> float:
+        """A squared residual that noise alone does not reach, even with no signal to explain it."""
+        return (2 + 10 / math.sqrt(self.likelihood.fourier.reals)) * self.typical_energy
 
 
-def unit_ramp(L: int) -> Tensor:
-    ramp = torch.arange(L, dtype=torch.float64) - (L - 1) / 2
-    return ramp / ramp.square().sum().sqrt()
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """``(a, b)`` real inner products of coefficients ``(a, C, H)`` and ``(b, C, H)``."""
+    return as_reals(first.flatten(1)) @ as_reals(second.flatten(1)).T
 
 
-def fractions(steps: int) -> Tensor:
-    return torch.arange(steps, dtype=torch.float64) / steps
+def row_norms(rows: Tensor) -> Tensor:
+    """``(n,)``, about the mean of each channel."""
+    norms: Tensor = torch.linalg.vector_norm((rows - rows.mean(-1, True)).flatten(1), dim=1)
+    return norms
 
 
-def _shift_prior(likelihood: Likelihood) -> Tensor:
-    """``(steps, L)``; between whole shifts the distribution is interpolated."""
-    L, steps, whole = likelihood.space.L, likelihood.steps, likelihood.shift_distribution
-    if whole is None:
-        return torch.full((steps, L), 1 / (steps * L), dtype=torch.float64)
-    return torch.lerp(whole, whole.roll(-1), fractions(steps)[:, None]) / steps
+def _combine(amounts: Tensor, directions: Tensor) -> Tensor:
+    return torch.einsum("ab,bch->ach", amounts.to(directions.dtype), directions)
+
+
+def _row_factors(likelihood: Likelihood, whitening: Tensor) -> tuple[Tensor, Tensor]:
+    """``(m, C, H)`` directions, and the ``(m,)`` prior precisions of their amounts."""
+    fourier = likelihood.fourier
+    ramps = missing = fourier.ramps[:0]
+    if likelihood.ramp_variance is not None:
+        deviations = (likelihood.ramp_variance / (1 + fourier.is_complex)).sqrt()
+        ramps = fourier.ramps * deviations[:, None] * whitening
+    if likelihood.steps > 1 and fourier.has_nyquist:
+        missing = torch.zeros_like(fourier.ramps)
+        missing[..., -1] = 1j * torch.eye(fourier.channels)
+    precisions = torch.arange(len(ramps) + len(missing)) < len(ramps)
+    return torch.cat([ramps, missing]), precisions.double()
+
+
+def _log_shift_prior(likelihood: Likelihood) -> Tensor:
+    """``(S,)``; between whole shifts the distribution is interpolated."""
+    shifts, whole = likelihood.grid.shifts, likelihood.shift_distribution
+    prior = torch.ones_like(shifts)
+    if whole is not None:
+        below, L = shifts.floor().long(), len(whole)
+        prior = torch.lerp(whole[below % L], whole[(below + 1) % L], shifts - below)
+    prior = prior.clamp_min(1e-300)
+    return (prior / prior.sum()).log()

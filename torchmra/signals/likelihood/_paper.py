@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._checks import Backend, in_double, with_precision
 from ..._native import fft_radices, use_kernels
+from ...mixture import Parameters
 from ...model import as_reals
-from ...refine import Parameters
 from ._long import correlation_sums
 from ._short import posterior_sums
 
@@ -31,7 +31,7 @@ class Block:
     spectra: Tensor | None
 
 
-class Posterior:
+class PaperPosterior:
     """The posterior under ``parameters``, for batches on the device of ``like``.
 
     The compiled kernels work in double precision, and torch in that of ``like``.

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._checks import Backend, in_double
+from ...mixture import Parameters, Step, Stepper
 from ...model import squared
-from ...refine import Parameters, Step, Stepper
 from .._metrics import relative_distances
-from ._paper import Posterior, log_normaliser
+from ._paper import PaperPosterior, log_normaliser
 from ._survey import Survey
 
 
@@ -30,7 +30,7 @@ class PaperStepper(Stepper):
         return max(self._epsilon * 16 * self.survey.variance, 1e-30 * self.prior_variance)
 
     def __call__(self, start: Parameters) -> Step:
-        count, L = self.survey.count, self.survey.L
+        count, L = self.survey.count, self.survey.fourier.L
         sums, masses = torch.zeros_like(start.signals), torch.zeros_like(start.weights)
         evidence, used = masses.new_zeros(()), {}
         for posterior, values in self._batches(start):
@@ -56,7 +56,9 @@ class PaperStepper(Stepper):
         )
         if not math.isfinite(objective):
             raise ValueError("EM's objective is not finite; check the scale of sigma and of init.")
-        return Step(start, objective, Parameters(signals, weights, variance), masses)
+        moves = squared(signals - start.signals).mean(1) * (masses + pull) / start.variance
+        end = Parameters(signals, weights, variance)
+        return Step(start, objective, end, masses, length=float(moves.max().sqrt()))
 
     def newcomer(self, parameters: Parameters, generator: torch.Generator) -> Tensor:
         """From a random observation, with odds of its squared residual's square."""
@@ -80,11 +82,11 @@ class PaperStepper(Stepper):
     def render(self, signals: Tensor) -> Tensor:
         return signals + self.survey.level
 
-    def _batches(self, parameters: Parameters) -> Iterator[tuple[Posterior, Tensor]]:
-        level = torch.tensor(self.survey.level, dtype=parameters.signals.dtype)
-        posteriors: dict[object, Posterior] = {}
+    def _batches(self, parameters: Parameters) -> Iterator[tuple[PaperPosterior, Tensor]]:
+        level = self.survey.level.to(parameters.signals.dtype)
+        posteriors: dict[object, PaperPosterior] = {}
         for values in self.passes:
             if (kind := (values.dtype, values.device)) not in posteriors:
-                posteriors[kind] = Posterior(parameters, level, values, self.backend)
+                posteriors[kind] = PaperPosterior(parameters, level, values, self.backend)
                 self._epsilon = max(self._epsilon, torch.finfo(posteriors[kind].dtype).eps)
             yield posteriors[kind], values

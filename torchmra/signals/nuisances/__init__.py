@@ -5,18 +5,22 @@ from typing import Literal
 
 from ._base import SHORTEST, Finding, SignalNuisance
 from ._baseline import Baseline
+from ._channels import ChannelNoise, channel_noise, relative_levels
 from ._colour import Colour
 from ._gain import Gain
 from ._outliers import Junk, Spike
-from ._ramp import Ramp
-from ._shifts import UnevenShifts, offsets
-from ._subsample import SPREAD, Subsample, fractions_are_spread, grid_variance
+from ._ramp import Ramp, ramp_energy
+from ._scale import Scale
+from ._shifts import UnevenShifts, centres, histograms, unevenness
+from ._subsample import Subsample, grid_variance
 from ._tails import HeavyTails
+from ._variation import Variation, principal_variation
 
 # Each may lean on those before it: a baseline, for one, is measured against the noise's colour.
 NUISANCES: dict[str, SignalNuisance] = {
     nuisance.name: nuisance
     for nuisance in (
+        ChannelNoise(),
         Colour(),
         Gain(),
         Baseline(),
@@ -26,6 +30,8 @@ NUISANCES: dict[str, SignalNuisance] = {
         HeavyTails(),
         Spike(),
         Junk(),
+        Scale(),
+        Variation(),
     )
 }
 
@@ -55,11 +61,15 @@ def check_room(model: str | tuple[str, ...], L: int) -> None:
 
 __all__ = [
     "NUISANCES",
-    "SPREAD",
     "Finding",
+    "centres",
+    "channel_noise",
     "check_model",
     "check_room",
-    "fractions_are_spread",
     "grid_variance",
-    "offsets",
+    "histograms",
+    "principal_variation",
+    "ramp_energy",
+    "relative_levels",
+    "unevenness",
 ]

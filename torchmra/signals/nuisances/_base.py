@@ -2,57 +2,78 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ...mixture import Parameters
 from ...model import Nuisance
 from ...moments import Space
-from ...refine import Parameters
-from ..diagnosis import DEVIATIONS, Component, Residuals
+from ...selection import Effect
+from ..diagnosis import Component, Residuals
 from ..likelihood import Likelihood
 
-# Shorter signals have too few moments to spare any for a nuisance.
+# Shorter signals have too few numbers to spare any for a nuisance.
 SHORTEST = 12
-# Variance in one direction is harmless while it is under this share of the noise's.
-LEAST_EXCESS = 0.1
 
 
 class Finding(NamedTuple):
     size: float
-    evident: bool = True
-    """Whether the residuals call for it."""
     profile: Tensor | None = None
-    """``(L,)``, where one number does not say all."""
+    """Where one number does not say all."""
 
 
 class SignalNuisance(Nuisance):
-    in_moments = False
-    """Whether the moment fit can allow for it."""
+    in_moments: ClassVar[bool] = False
+    """Whether the moment fit can allow for it in full."""
+    biases: ClassVar[bool] = True
+    """Whether a fit that lacks it goes wrong, and is not merely less precise."""
+    in_residuals: ClassVar[bool] = True
+    """Whether :meth:`measure` finds it. The others come from the search."""
+    own_sigma: ClassVar[bool] = False
+    """Whether the likelihood's sigma is then no longer that of the noise, and so is never known."""
+    holds_sigma: ClassVar[bool] = False
+    """Whether its bound overstates the noise, which EM would undo by lowering sigma."""
+    of_shifts: ClassVar[bool] = False
+    """Whether it means nothing where rows are not shifted."""
+    shortest: ClassVar[int] = SHORTEST
+    """The fewest samples in which it can be told from a signal."""
+    neutral: ClassVar[float] = 0.0
+    """Its size where it is absent."""
 
     def applies(self, space: Space) -> bool:
-        return self.in_moments and space.shape[0] >= SHORTEST
+        return self.in_moments and space.shape[-1] >= self.shortest
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        """Its size in the residuals. ``others`` holds the nuisances that come before it."""
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        """Its size in the residuals, and its effect there. ``others`` came before it."""
         raise NotImplementedError
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         """The likelihood that allows for it."""
         return likelihood
 
+    def bias(self, size: float) -> float:
+        """Roughly how far off it leaves a moment fit that explains the data without it."""
+        return 0.0
 
-def excess(
-    component: Component, residuals: Residuals, least: float = LEAST_EXCESS
-) -> tuple[float, bool]:
-    """A component's variance beyond the noise's, and whether that is over ``least`` times it."""
+    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
+        """For the same rows with more samples, whose coefficients keep their values."""
+        return finding
+
+
+def excess(component: Component, residuals: Residuals) -> tuple[float, Effect]:
+    """A component's variance beyond the noise's, and the same as a share of the noise's."""
     noise = component.unit * residuals.levels
     extra = component.squares - noise
     # Rows count by how well they show it: a faint class says little about its gains.
     variance = 0.0
     for _ in range(3):
-        weights = (component.unit * residuals.variance + variance).pow(-2)
+        spreads = component.unit * residuals.variance + variance
+        weights = (spreads.min() / spreads).square()
         weights = weights / weights.sum()
         variance = max(float(weights @ extra), 0.0)
-    error = math.sqrt(weights.square() @ (extra - variance).square())
-    return variance, variance > max(DEVIATIONS * error, least * float(weights @ noise))
+    level = float(weights @ noise)
+    error = math.sqrt(weights.square() @ ((extra - variance) / level).square())
+    return variance, Effect(variance / level, error)

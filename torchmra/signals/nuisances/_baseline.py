@@ -1,4 +1,4 @@
-"""A constant of its own in each row."""
+"""A constant of its own in each row, and in each channel."""
 
 import math
 from collections.abc import Mapping
@@ -7,11 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...mixture import Parameters
 from ...model import Allowance, Reading
-from ...refine import Parameters
+from ...selection import Effect
 from ..diagnosis import Component, Residuals
 from ..likelihood import Likelihood
-from ._base import LEAST_EXCESS, Finding, SignalNuisance, excess
+from ._base import Finding, SignalNuisance, excess
 
 
 class Baseline(SignalNuisance):
@@ -29,7 +30,8 @@ class Baseline(SignalNuisance):
 
     def allow(self, allowance: Allowance) -> Allowance:
         target = allowance.target
-        is_mean = torch.arange(len(target.noise), device=target.noise.device) == 0
+        is_mean = torch.arange(len(target.noise), device=target.noise.device)
+        is_mean = is_mean < allowance.space.table.means
         return replace(
             allowance,
             target=target._replace(noise=target.noise * ~is_mean),
@@ -39,26 +41,32 @@ class Baseline(SignalNuisance):
 
     def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
         target, space = allowance.target, allowance.space
-        power = space.table.power(target.values)[0] * target.amplitude[0] ** 2
-        noise = reading.noise[..., 1] * target.amplitude[1] ** 2
-        size = ((power - noise).clamp_min(0) / space.shape[0]).sqrt()
+        C, squares = space.table.means, target.amplitude.square()
+        power = (space.table.power(target.values) * squares)[:C]
+        noise = (reading.noise * squares)[..., C : 2 * C]
+        size = ((power - noise).mean(-1).clamp_min(0) / space.shape[-1]).sqrt()
         return replace(reading, sizes={**reading.sizes, self.name: size})
 
     def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        return modelled.new_tensor([[0, 1]])
+        C = allowance.space.table.means
+        return modelled.new_tensor([[0] * C + [1] * C])
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        component, least = residuals.mean, LEAST_EXCESS
-        if (colour := others.get("coloured")) is not None and colour.profile is not None:
-            # The spectrum at zero is only a guess from its neighbours.
-            component, least = (
-                Component(component.squares, component.unit - 1 + colour.profile[0]),
-                1.0,
-            )
-        variance, evident = excess(component, residuals, least)
-        return Finding(math.sqrt(variance / residuals.likelihood.space.L), evident)
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        squares, unit = residuals.mean
+        colour = others.get("coloured")
+        if colour is not None and colour.profile is not None:
+            unit = unit - 1 + colour.profile[:, 0].mean()
+        variance, effect = excess(Component(squares, unit), residuals)
+        # Coloured noise at frequency zero is only a guess from its neighbours.
+        effect = effect._replace(size=effect.size - (colour is not None))
+        return Finding(math.sqrt(variance / residuals.likelihood.fourier.L)), effect
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
-        spectrum = likelihood.spectrum.clone()
-        spectrum[0] += len(spectrum) * finding.size**2 / parameters.variance
+        spectrum, variance = likelihood.spectrum.clone(), likelihood.fourier.L * finding.size**2
+        spectrum[:, 0] += variance / parameters.variance * likelihood.channel_levels
         return replace(likelihood, spectrum=spectrum)
+
+    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
+        return Finding(finding.size * math.sqrt(before.fourier.L / after.fourier.L))

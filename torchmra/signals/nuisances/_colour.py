@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._devices import on
+from ...mixture import Parameters
 from ...model import Allowance, Reading
-from ...moments import Space
-from ...refine import Parameters
-from .._space import SignalSpace
-from ..diagnosis import DEVIATIONS, EMPTY, Residuals
-from ..likelihood import Likelihood
+from ...selection import Effect, check, thresholds
+from ..diagnosis import EMPTY, Residuals
+from ..likelihood import Fourier, Likelihood
 from ._base import Finding, SignalNuisance
 
 # The smooth functions are finest where the power is: their frequency axis is warped by an all-pass
@@ -22,8 +21,9 @@ _WARP = 0.75
 # A spectrum may have one smooth function for this many frequencies.
 _FREQUENCIES_PER_TERM = 3
 _ENVELOPE_TERMS, _EM_TERMS = 3, 8
-# A log spectrum that is flat to within this, in root mean square, is white.
-_FLAT = 0.05
+# The likelihood's spectrum spans at most this ratio. Filtered noise is nearly empty at high
+# frequencies, and whitening those in full would erase the classes.
+_WIDEST_RANGE = 300.0
 # Fitted noise under this share of the power is no sampling error: it cancels a false signal.
 _NEGATIVE = -0.15
 # The correlation of neighbouring samples from which the noise is very red.
@@ -43,7 +43,8 @@ class Colour(SignalNuisance):
 
     name = "coloured"
     in_moments = True
-    hides_classes = True
+    hides_classes = own_sigma = holds_sigma = True
+    neutral = 1.0
     slight = 1.08
 
     def describe(self, size: float) -> str:
@@ -64,82 +65,98 @@ class Colour(SignalNuisance):
         floor = EMPTY * allowance.space.table.power(target.values) * (target.noise > 0)
         fitted = reading.noise + amounts @ _shapes(allowance, self.terms)
         noise = fitted.maximum(floor)
-        spectrum = (noise * target.amplitude.square())[..., target.noise > 0]
-        size = spectrum.amax(-1) / spectrum.amin(-1) if spectrum.numel() else noise.sum(-1) + 1
+        spectrum = (noise * target.amplitude.square()).unflatten(
+            -1, (-1, allowance.space.table.means)
+        )
+        live = (target.noise > 0).view(spectrum.shape[-2:])
+        ranges = (spectrum * live).amax(-2) / spectrum.where(live, torch.inf).amin(-2)
+        size = ranges.amax(-1).clamp_min(1)
         size = torch.where(fitted.amin(-1) < _NEGATIVE, torch.nan, size)
         return replace(reading, noise=noise, sizes={**reading.sizes, self.name: size})
 
     def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        return torch.nn.functional.pad(_shapes(allowance, 2), (1, 0)) + 0j
+        return torch.nn.functional.pad(_shapes(allowance, 2), (allowance.space.table.means, 0)) + 0j
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        space, frequencies = residuals.likelihood.space, residuals.frequencies
-        logs, evidence = residuals.spectrum.log(), residuals.evidence
-        pole, everywhere = _pole(space, frequencies, residuals.spectrum), _all_frequencies(space)
-        waves = _waves(space, frequencies, _EM_TERMS, pole)
-        amounts = _regress(waves, logs, evidence)
-        profile = (_waves(space, everywhere, _EM_TERMS, pole) @ amounts).clamp(
-            logs.min(), logs.max()
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        fourier, body = residuals.likelihood.fourier, residuals.body
+        profiles, deviations, ranges = torch.ones_like(body, dtype=torch.float64), [], []
+        sizes = body.sum(1).tolist()
+        parts = zip(
+            residuals.spectrum.log().split(sizes), residuals.precisions.split(sizes), strict=True
         )
-        if _stands_out(logs - waves @ amounts, evidence):
-            profile[frequencies] = logs
-            if not space.is_complex:
-                profile[-frequencies] = logs
-        analysed = torch.isin(everywhere, frequencies)
-        size = float((profile[analysed].max() - profile[analysed].min()).exp())
-        profile = profile.exp() / profile[analysed].exp().mean()
-        filtered = ~analysed & (everywhere != 0) & (2 * everywhere.abs() != space.L)
-        profile[filtered] = EMPTY
-        level = logs @ evidence / evidence.sum()
-        return Finding(size, _stands_out(logs - level, evidence), profile)
+        for channel, (logs, precisions) in enumerate(parts):
+            if len(logs):
+                profiles[channel] = _profile(fourier, body[channel], logs, precisions)
+                deviations.append(logs - logs @ precisions / precisions.sum())
+                ranges.append(profiles[channel, body[channel]])
+        size = max(float(own.max() / own.min()) for own in ranges)
+        return Finding(size, profiles), unflatness(torch.cat(deviations), residuals.precisions)
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         if finding.profile is None:
             return likelihood
-        spectrum = finding.profile.clamp_min(EMPTY)
+        fourier = likelihood.fourier
+        spectrum = finding.profile.maximum(finding.profile.amax(1, keepdim=True) / _WIDEST_RANGE)
+        spectrum = spectrum * likelihood.spectrum
         # Very red noise that is not circular jumps between a row's ends, as a ramp does.
-        lagged = float(torch.fft.ifft(spectrum)[1].real)
-        jumps = lagged > _VERY_RED * float(spectrum.mean())
-        ramp = lagged * len(spectrum) / 12 if jumps else 0.0
-        return replace(likelihood, spectrum=spectrum, ramp_variance=ramp)
+        lagged = spectrum @ (fourier.counts * fourier.angles.cos())
+        jumps = lagged > _VERY_RED * (spectrum @ fourier.counts)
+        ramps = lagged * jumps / (12 * (1 + fourier.is_complex)) if jumps.any() else None
+        return replace(likelihood, spectrum=spectrum, ramp_variance=ramps)
+
+
+def unflatness(deviations: Tensor, precisions: Tensor) -> Effect:
+    """The mean square of a log spectrum's ``deviations``, beyond chance."""
+    surplus, total = float(deviations.square() @ precisions) - len(deviations), precisions.sum()
+    error = math.sqrt(2 * len(deviations)) + thresholds.DEVIATIONS
+    return Effect(surplus / float(total), error / float(total))
+
+
+def _profile(fourier: Fourier, analysed: Tensor, logs: Tensor, precisions: Tensor) -> Tensor:
+    """``(H,)``: one channel's spectrum, of mean one. It is smooth, or else has every line."""
+    pole = _pole(fourier.angles[analysed], logs.exp(), fourier.is_complex)
+    waves = _waves(fourier.angles, fourier.L, _EM_TERMS, pole)
+    amounts = _regress(waves[analysed], logs, precisions)
+    profile = (waves @ amounts).clamp(logs.min(), logs.max())
+    if check("coloured", unflatness(logs - profile[analysed], precisions)).failed:
+        profile[analysed] = logs
+    profile = (profile - profile.max()).exp()
+    profile[~analysed & (fourier.angles != 0) & (fourier.counts == 2)] = EMPTY
+    return profile / profile[analysed].mean()
 
 
 def _shapes(allowance: Allowance, terms: int) -> Tensor:
-    """``(J, H)``: changes to the noise, in the target's coordinates, that keep its mean."""
+    """``(J, H)``: changes to the noise that keep each channel's mean, as the target sees them."""
     space, target = allowance.space, allowance.target
-    power, live = target.amplitude.square(), target.noise > 0
-    weights = (live & on(space.frequencies != 0, live)).to(power.dtype)
-    frequencies = on(space.frequencies, live)
-    pole = _pole(space, frequencies, power * weights)
-    waves = _waves(space, frequencies, _ENVELOPE_TERMS, pole)
-    envelope = (waves @ _regress(waves, power.log(), weights)).exp() / power.mean()
-    shapes = envelope * _waves(space, frequencies, terms, pole).T
-    counts = space.counts(power) * live
-    means = shapes @ counts / counts.sum().clamp_min(1)
-    return (shapes - means[:, None]) * power.mean() * target.noise
+    C, L, is_complex = space.table.means, space.shape[-1], not space.table.real.any()
+    power, counts = target.amplitude.square(), space.counts(target.amplitude)
+    angles, parts = on(space.frequencies, power).double() * (2 * math.pi / L), []
+    for channel in range(C):
+        own = torch.arange(len(power), device=power.device) % C == channel
+        live, level = own & (target.noise > 0), power[own].mean()
+        weights = (live & (angles != 0)).to(power.dtype)
+        pole = _pole(angles, power * weights, is_complex)
+        waves = _waves(angles, L, _ENVELOPE_TERMS, pole)
+        envelope = (waves @ _regress(waves, power.log(), weights)).exp() / level
+        shapes = envelope * _waves(angles, L, terms, pole).T
+        means = shapes @ (counts * live) / (counts * live).sum().clamp_min(1)
+        parts.append((shapes - means[:, None]) * level * target.noise * own)
+    return torch.cat(parts)
 
 
-def _all_frequencies(space: SignalSpace) -> Tensor:
-    """``(L,)``, in the order of the DFT; without their signs for real signals."""
-    k = torch.arange(space.L)
-    return space.frequencies if space.is_complex else k.minimum(space.L - k)
+def _pole(angles: Tensor, power: Tensor, is_complex: bool) -> Tensor:
+    lagged = (torch.exp(1j * angles) * power).sum() / power.sum().clamp_min(1e-300)
+    return _WARP * (lagged if is_complex else lagged.real)
 
 
-def _pole(space: Space, frequencies: Tensor, power: Tensor) -> Tensor:
-    assert isinstance(space, SignalSpace)
-    turns = torch.exp(2j * math.pi / space.L * frequencies.double())
-    lagged = (turns * power).sum() / power.sum().clamp_min(1e-300)
-    return _WARP * (lagged if space.is_complex else lagged.real)
-
-
-def _waves(space: Space, frequencies: Tensor, terms: int, pole: Tensor) -> Tensor:
-    """``(len(frequencies), J)``: a constant and smooth waves; sines too for complex signals."""
-    assert isinstance(space, SignalSpace)
-    angles = 2 * math.pi / space.L * frequencies.double()
+def _waves(angles: Tensor, L: int, terms: int, pole: Tensor) -> Tensor:
+    """``(len(angles), J)``: a constant and smooth waves; sines too for a complex ``pole``."""
     warped = angles + 2 * (1 - pole * torch.exp(-1j * angles)).angle()
-    terms = max(min(terms, space.L // (2 * _FREQUENCIES_PER_TERM)), 1)
-    phases = warped[:, None] * torch.arange(terms + 1, device=frequencies.device)
-    return torch.cat([phases.cos(), phases[:, 1:].sin()], 1) if space.is_complex else phases.cos()
+    terms = max(min(terms, L // (2 * _FREQUENCIES_PER_TERM)), 1)
+    phases = warped[:, None] * torch.arange(terms + 1, device=angles.device)
+    return torch.cat([phases.cos(), phases[:, 1:].sin()], 1) if pole.is_complex() else phases.cos()
 
 
 def _regress(waves: Tensor, values: Tensor, weights: Tensor) -> Tensor:
@@ -148,10 +165,3 @@ def _regress(waves: Tensor, values: Tensor, weights: Tensor) -> Tensor:
     ridge[0, 0] *= 1e-9
     amounts: Tensor = torch.linalg.solve(gram + ridge, waves.T @ (values * weights))
     return amounts
-
-
-def _stands_out(logs: Tensor, evidence: Tensor) -> bool:
-    """Whether these deviations of a log spectrum are neither chance nor too small to matter."""
-    surplus = float(logs.square() @ evidence) - len(logs)
-    chance = DEVIATIONS * math.sqrt(2 * len(logs)) + DEVIATIONS**2
-    return surplus > max(chance, _FLAT**2 * float(evidence.sum()))

@@ -7,9 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...mixture import Parameters
 from ...model import Allowance, Reading
 from ...moments import Space
-from ...refine import Parameters
+from ...selection import Effect
 from ..diagnosis import Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance, excess
@@ -63,9 +64,14 @@ class Gain(SignalNuisance):
         logs = torch.randn(len(clean), 1, generator=generator) * math.sqrt(spread) - spread / 2
         return clean * logs.exp().to(clean.device)
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        variance, evident = excess(residuals.gain, residuals)
-        return Finding(math.sqrt(variance), evident)
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        variance, effect = excess(residuals.gain, residuals)
+        return Finding(math.sqrt(variance)), effect
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         return replace(likelihood, gain_variance=min(finding.size, _WIDEST) ** 2)
+
+    def bias(self, size: float) -> float:
+        return 2 * size**2

@@ -2,40 +2,49 @@
 
 from collections.abc import Mapping
 
-from ..diagnosis import Residuals, spiky
+from ...selection import Effect
+from ..diagnosis import Residuals
 from ._base import Finding, SignalNuisance
 
-# A few of one kind always pass for the other, so the rarer is named only above this share.
-_LEAST_SHARE = 0.2
+# Even in Student's model, heavy tails leave this many outliers that look like junk.
+_FROM_TAILS = 4
 
 
 class Spike(SignalNuisance):
     """Its size is the share of rows that are spoilt by one or two samples."""
 
     name = "spike"
+    sets_aside = True
+    biases = False
 
     def describe(self, size: float) -> str:
         return "some rows have a spike"
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        spikes = spiky(residuals)
-        count = int(spikes.sum())
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
         # Heavy tails make spikes themselves.
-        evident = count > _LEAST_SHARE * len(spikes) and "heavy_tails" not in others
-        return Finding(count / len(residuals.draws.outliers), evident)
+        return _shares(0 if "heavy_tails" in others else int(residuals.spiky.sum()), residuals)
 
 
 class Junk(SignalNuisance):
     """Its size is the share of rows that are unlike any signal as a whole."""
 
     name = "junk"
+    sets_aside = True
+    biases = False
 
     def describe(self, size: float) -> str:
         return "some rows are junk"
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        spikes = spiky(residuals)
-        count = len(spikes) - int(spikes.sum())
-        chance = 4 if "heavy_tails" in others else 0
-        evident = count > max(_LEAST_SHARE * len(spikes), chance)
-        return Finding(count / len(residuals.draws.outliers), evident)
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        count = int((~residuals.spiky).sum()) - _FROM_TAILS * ("heavy_tails" in others)
+        return _shares(max(count, 0), residuals)
+
+
+def _shares(count: int, residuals: Residuals) -> tuple[Finding, Effect]:
+    """Of all the rows, and of the outliers."""
+    share = count / max(len(residuals.wild), 1)
+    return Finding(count / len(residuals.draws.outliers)), Effect(share)

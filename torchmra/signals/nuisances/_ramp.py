@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ...refine import Parameters
+from ...mixture import Parameters
+from ...selection import Effect
 from ..diagnosis import Component, Residuals
 from ..likelihood import Likelihood
-from ._base import LEAST_EXCESS, Finding, SignalNuisance, excess
+from ._base import Finding, SignalNuisance, excess
 
 
 class Ramp(SignalNuisance):
@@ -22,22 +23,32 @@ class Ramp(SignalNuisance):
     def describe(self, size: float) -> str:
         return f"rows drift by {size:.3g} from end to end"
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        component, least = residuals.ramp, LEAST_EXCESS
-        if (colour := others.get("coloured")) is not None and colour.profile is not None:
-            # Red noise that is cut from a longer recording drifts as well.
-            unit = component.unit.maximum(colour.profile[1])
-            component, least = Component(component.squares, unit), 1.0
-        variance, evident = excess(component, residuals, least)
-        return Finding(math.sqrt(variance / _energy(residuals.likelihood.space.L)), evident)
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        squares, unit = residuals.ramp
+        colour = others.get("coloured")
+        if colour is not None and colour.profile is not None:
+            unit = unit.maximum(colour.profile[:, 1].mean())
+        variance, effect = excess(Component(squares, unit), residuals)
+        # Red noise that is cut from a longer recording drifts as well.
+        effect = effect._replace(size=effect.size - (colour is not None))
+        return Finding(math.sqrt(variance / ramp_energy(residuals.likelihood.fourier.L))), effect
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
-        variance = finding.size**2 * _energy(likelihood.space.L)
-        return replace(
-            likelihood, ramp_variance=likelihood.ramp_variance + variance / parameters.variance
-        )
+        variance = finding.size**2 * ramp_energy(likelihood.fourier.L) / parameters.variance
+        variances = variance * likelihood.channel_levels
+        if likelihood.ramp_variance is not None:
+            variances = variances + likelihood.ramp_variance
+        return replace(likelihood, ramp_variance=variances)
+
+    def bias(self, size: float) -> float:
+        return math.inf
+
+    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
+        return Finding(finding.size * math.sqrt(before.fourier.L / after.fourier.L))
 
 
-def _energy(L: int) -> float:
+def ramp_energy(L: int) -> float:
     """Of a centred ramp that rises by one in ``L`` samples."""
     return (L * L - 1) / (12 * L)

@@ -7,13 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...refine import Parameters
-from ..diagnosis import DEVIATIONS, Residuals
+from ...mixture import Parameters
+from ...selection import Effect
+from ..diagnosis import Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance
 
-# Unevenness is looked for in this many harmonics, and matters from this amplitude on.
-_HARMONICS, _LEAST_AMPLITUDE = 4, 0.1
+# Unevenness is looked for in this many harmonics.
+_HARMONICS = 4
 # This share of the probability is spread evenly, so that no shift is ruled out.
 _FLOOR = 1e-3
 _NARROWEST = 0.5
@@ -26,48 +27,68 @@ class UnevenShifts(SignalNuisance):
     """
 
     name = "uneven_shifts"
+    biases = False
+    shortest = 2
+    of_shifts = True
 
     def describe(self, size: float) -> str:
         return f"shifts are bunched, with a spread of {size:.2g} samples"
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        L = residuals.likelihood.space.L
-        histograms, count = _histograms(residuals), len(residuals.shifts)
-        harmonics = torch.fft.fft(histograms)[:, 1 : 1 + min(_HARMONICS, L // 2)]
-        rayleigh = harmonics.abs().square() / histograms.sum(1, keepdim=True).clamp_min(1)
-        surplus = float(rayleigh.sum()) - rayleigh.numel()
-        chance = DEVIATIONS * math.sqrt(rayleigh.numel()) + DEVIATIONS**2 / 2
-        pooled = sum(
-            own.roll(-int(move)) for own, move in zip(histograms, offsets(residuals), strict=True)
-        )
-        spectrum = torch.fft.rfft(pooled) / count
-        spread = math.sqrt(-2 * math.log(min(max(float(spectrum[1].abs()), 0.05), 1)))
-        spread *= L / (2 * math.pi)
-        # Silverman's rule, halved since these distributions have edges.
-        width = max(0.5 * spread * count**-0.2, _NARROWEST)
-        distances = torch.arange(L).minimum(L - torch.arange(L)).double()
-        kernel = torch.exp(-0.5 * (distances / width) ** 2)
-        smooth = torch.fft.irfft(spectrum * torch.fft.rfft(kernel / kernel.sum()), L).clamp_min(0)
-        profile = (1 - _FLOOR) * smooth / smooth.sum() + _FLOOR / L
-        return Finding(spread, surplus > max(chance, _LEAST_AMPLITUDE**2 * count), profile)
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        K, L = len(residuals.signals), residuals.likelihood.fourier.L
+        return unevenness(histograms(residuals.classes, residuals.shifts, K, L))
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         return replace(likelihood, shift_distribution=finding.profile)
 
-
-def offsets(residuals: Residuals) -> Tensor:
-    """``(K,)``: the rolls of the signals that make their shifts agree, and centre those on zero."""
-    L, spectra = residuals.likelihood.space.L, torch.fft.rfft(_histograms(residuals))
-    # Only the broad shape counts, or a rare class would be aligned by its noise.
-    spectra = spectra * torch.exp(-0.5 * (torch.arange(spectra.shape[1]) / (L / 8)) ** 2)
-    largest = spectra[int(spectra[:, 0].real.argmax())]
-    centre = round(-float(largest[1].angle()) * L / (2 * math.pi))
-    lags: Tensor = torch.fft.irfft(spectra * largest.conj(), L).argmax(1)
-    return lags + centre
+    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
+        if finding.profile is None:
+            return finding
+        ratio = after.fourier.L / before.fourier.L
+        profile = finding.profile[
+            (torch.arange(after.fourier.L) / ratio).round().long() % before.fourier.L
+        ]
+        return Finding(finding.size * ratio, profile / profile.sum())
 
 
-def _histograms(residuals: Residuals) -> Tensor:
+def histograms(classes: Tensor, shifts: Tensor, K: int, L: int) -> Tensor:
     """``(K, L)``: how often each class has each shift."""
-    K, L = residuals.parameters.signals.shape
-    places = residuals.classes * L + (residuals.shifts + 0.5).long() % L
+    places = classes * L + (shifts + 0.5).floor().long() % L
     return torch.bincount(places, minlength=K * L).view(K, L).double()
+
+
+def unevenness(counts: Tensor) -> tuple[Finding, Effect]:
+    """The distribution of the shifts once :func:`centres` are taken off, and Rayleigh's test."""
+    L, total = counts.shape[1], max(float(counts.sum()), 1.0)
+    harmonics = torch.fft.fft(counts)[:, 1 : 1 + min(_HARMONICS, L // 2)]
+    rayleigh = harmonics.abs().square() / counts.sum(1, keepdim=True).clamp_min(1)
+    surplus, error = float(rayleigh.sum()) - rayleigh.numel(), math.sqrt(rayleigh.numel()) + 2.5
+    moves = zip(counts, centres(counts).tolist(), strict=True)
+    spectrum = torch.fft.rfft(sum(own.roll(-move) for own, move in moves)) / total
+    spread = math.sqrt(-2 * math.log(min(max(float(spectrum[1].abs()), 0.05), 1)))
+    spread *= L / (2 * math.pi)
+    # Silverman's rule, halved since these distributions have edges.
+    kernel = torch.exp(-0.5 * (_distances(L) / max(0.5 * spread * total**-0.2, _NARROWEST)) ** 2)
+    smooth = torch.fft.irfft(spectrum * torch.fft.rfft(kernel / kernel.sum()), L).clamp_min(1e-300)
+    profile = (1 - _FLOOR) * smooth / smooth.sum() + _FLOOR / L
+    return Finding(spread, profile), Effect(surplus / total, error / total)
+
+
+def centres(counts: Tensor, max_shift: float | None = None) -> Tensor:
+    """``(K,)``: the middle of each class's shifts, where its signal lies in the rows.
+
+    With ``max_shift`` it is the nearest place that has the most of them within that reach.
+    """
+    L = counts.shape[1]
+    kernel = torch.cos(2 * math.pi / L * _distances(L))
+    if max_shift is not None:
+        kernel = (_distances(L) <= max_shift).double()
+    scores: Tensor = torch.fft.irfft(torch.fft.rfft(counts) * torch.fft.rfft(kernel), L)
+    return (scores - 1e-6 * _distances(L)).argmax(1)
+
+
+def _distances(L: int) -> Tensor:
+    """Of each shift from zero, around the circle."""
+    return torch.arange(L).minimum(L - torch.arange(L)).double()

@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 
 from ..._devices import on
+from ...mixture import Parameters
 from ...model import Allowance, Reading, squared
 from ...moments import Space
-from ...refine import Parameters
-from .._space import SignalSpace
+from ...selection import Effect
 from ..diagnosis import Residuals
-from ..likelihood import Likelihood
+from ..likelihood import Fourier, Likelihood
 from ._base import Finding, SignalNuisance, excess
 
 # Fractions are taken to be uniform, so this is their root mean square distance from the grid.
 SPREAD = 12**-0.5
 # The grid is made so fine that its error is this share of the noise along the signal's slope.
 _GRID_ERROR, _MOST_STEPS = 0.5, 8
+# Fractions whose mean phase has this length are those of whole shifts.
+_BUNCHED = 0.3
 
 
 class Subsample(SignalNuisance):
@@ -32,7 +34,7 @@ class Subsample(SignalNuisance):
     """
 
     name = "subsample"
-    in_moments = True
+    in_moments = of_shifts = True
 
     def describe(self, size: float) -> str:
         return "shifts fall between samples"
@@ -58,33 +60,39 @@ class Subsample(SignalNuisance):
         self, space: Space, clean: Tensor, size: float, generator: torch.Generator
     ) -> Tensor:
         shifts = torch.rand(len(clean), 1, generator=generator, dtype=torch.float64)
-        turns = torch.exp(-2j * math.pi / space.shape[0] * shifts * space.frequencies)
+        turns = torch.exp(-2j * math.pi / space.shape[-1] * shifts * space.frequencies)
         moved = clean * turns.to(clean.device)
         return torch.where(on(space.table.real, moved), moved.real, moved)
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
-        # Once the fine grid has taken up the fractions, the residuals no longer show them.
-        in_use = residuals.likelihood.steps > 1
-        return Finding(SPREAD, in_use or excess(residuals.slide, residuals)[1])
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
+        if residuals.likelihood.steps == 1:
+            return Finding(SPREAD), excess(residuals.slide, residuals)[1]
+        # The fine grid has taken up the fractions. They count unless those of a class bunch.
+        phases = torch.zeros(len(residuals.signals), dtype=torch.cdouble)
+        phases.index_add_(0, residuals.classes, torch.exp(2j * math.pi * residuals.shifts))
+        counts = torch.bincount(residuals.classes, minlength=len(phases)).clamp_min(1)
+        nearness = float(((phases.abs() - 3 * counts.sqrt()) / counts).max())
+        return Finding(SPREAD), Effect(float(nearness < _BUNCHED))
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
-        angles = 2 * math.pi * torch.fft.fftfreq(likelihood.space.L, dtype=torch.float64)
-        slopes = squared(torch.fft.fft(parameters.signals, norm="ortho") * angles)
-        information = parameters.weights @ (slopes / likelihood.spectrum).sum(1)
-        steps = math.sqrt(float(information) * parameters.precision / (12 * _GRID_ERROR))
+        fourier = likelihood.fourier
+        slopes = _slopes(fourier, parameters) / (parameters.variance * likelihood.spectrum)
+        information = float(parameters.weights @ (slopes @ fourier.counts).sum(1))
+        steps = math.sqrt(information / (12 * _GRID_ERROR))
         return replace(likelihood, steps=max(math.ceil(min(steps, _MOST_STEPS)), 2))
 
 
-def grid_variance(parameters: Parameters) -> float:
+def grid_variance(fourier: Fourier, parameters: Parameters) -> float:
     """What rounding shifts to the finest grid adds to each sample's variance."""
-    angles = 2 * math.pi * torch.fft.fftfreq(parameters.signals.shape[1], dtype=torch.float64)
-    slopes = squared(torch.fft.fft(parameters.signals, norm="ortho") * angles).mean(1)
+    slopes = (_slopes(fourier, parameters) @ fourier.counts).sum(1) / fourier.reals
     return float(slopes.max()) / (12 * _MOST_STEPS**2)
 
 
-def fractions_are_spread(residuals: Residuals) -> bool:
-    """Whether shifts fall anywhere between samples, and do not merely jitter about whole ones."""
-    return residuals.likelihood.steps > 1 or excess(residuals.slide, residuals)[0] > SPREAD**2 / 2
+def _slopes(fourier: Fourier, parameters: Parameters) -> Tensor:
+    """``(K, C, H)``: the power of the signals' derivatives."""
+    return squared(parameters.signals.unflatten(1, (fourier.channels, -1)) * fourier.angles)
 
 
 def _nearness(allowance: Allowance, reading: Reading) -> Tensor:
@@ -100,7 +108,6 @@ def _nearness(allowance: Allowance, reading: Reading) -> Tensor:
 
 
 def _nyquist(space: Space, like: Tensor) -> Tensor:
-    assert isinstance(space, SignalSpace)
     return on(space.table.real & (space.frequencies != 0), like)
 
 

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import torch
 
-from ...refine import Parameters
-from ..diagnosis import DEVIATIONS, Residuals
+from ...mixture import Parameters
+from ...selection import Effect
+from ..diagnosis import Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance
 
-# The rows' log noise levels must vary this many times as much as those of Gaussian noise.
-_LEAST_RATIO = 1.5
 _MOST_DEGREES = 1000.0
 
 
@@ -23,19 +22,22 @@ class HeavyTails(SignalNuisance):
     """
 
     name = "heavy_tails"
+    sets_aside = own_sigma = True
+    neutral = math.inf
 
     def describe(self, size: float) -> str:
         return "the noise has heavy tails"
 
-    def find(self, residuals: Residuals, others: Mapping[str, Finding]) -> Finding:
+    def measure(
+        self, residuals: Residuals, others: Mapping[str, Finding]
+    ) -> tuple[Finding, Effect]:
         logs = residuals.levels.log()
         low, high = logs.quantile(logs.new_tensor([0.1, 0.9])).tolist()
         # The variance of a Gaussian with these deciles, which outliers leave alone.
         variance = ((high - low) / 2.563) ** 2
         gaussian = float(torch.special.polygamma(1, logs.new_tensor(residuals.freedom / 2)))
-        chance = 1 + 2 * DEVIATIONS / math.sqrt(len(logs))
         degrees = 1 + 2 / max(variance - gaussian, 2 / _MOST_DEGREES)
-        return Finding(degrees, variance > max(_LEAST_RATIO, chance) * gaussian)
+        return Finding(degrees), Effect(variance / gaussian - 1, 2 / math.sqrt(len(logs)))
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         return replace(likelihood, degrees=finding.size)

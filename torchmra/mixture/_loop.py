@@ -15,7 +15,7 @@ _TOLERANCE = 1e-5
 
 
 @dataclass(eq=False)
-class Climb:
+class EMLoop:
     """Every move is kept only if it raises the objective, so ``best`` never gets worse."""
 
     stepper: Stepper
@@ -31,7 +31,7 @@ class Climb:
     converged: bool = False
 
     def run(self, start: Parameters, most_steps: int) -> Parameters:
-        """Climb for at most ``most_steps`` plain steps, or until the stepper's budget ends."""
+        """EMLoop for at most ``most_steps`` plain steps, or until the stepper's budget ends."""
         with suppress(OutOfBudget):
             self._converge(self._keep(self.stepper(start)), most_steps - 1)
         return start if self.best is None else self.best.end

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -44,6 +44,12 @@ class Step:
     """How many are more probably in no class."""
     length: float = math.inf
     """Of the largest signal's move, in units of its sampling error, if the stepper knows it."""
+
+    def holding(self, *, weights: bool, variance: bool) -> "Step":
+        """The same step, with those parameters left as they were."""
+        start, end = self.start, self.end
+        end = replace(end, weights=start.weights) if weights else end
+        return replace(self, end=replace(end, variance=start.variance) if variance else end)
 
 
 @dataclass(eq=False)

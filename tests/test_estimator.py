@@ -1,0 +1,54 @@
+import doctest
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from support import gaussian
+
+import torchmra as mra
+from torchmra import _estimator
+
+TRUTH, CLASSES = gaussian(2, 3, 16).numpy(), np.arange(120) % 3 // 2
+ROWS = np.stack([np.roll(TRUTH[k], 5 * j, -1) for j, k in enumerate(CLASSES)])
+ROWS = ROWS + 0.2 * gaussian(120, 3, 16, seed=1).numpy()
+
+
+@parametrize_with_checks([mra.MRAClustering(n_clusters=2)])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_ends_a_pipeline_and_its_methods_agree():
+    first_channel = FunctionTransformer(lambda rows: rows[:, 0])
+    pipeline = make_pipeline(first_channel, mra.MRAClustering(n_clusters=2, random_state=0))
+    labels, estimator = pipeline.fit_predict(ROWS), pipeline[-1]
+    assert adjusted_rand_score(CLASSES, labels) == 1
+    assert mra.relative_error(TRUTH[:, 0], estimator.cluster_centers_) < 0.05
+    assert labels.tolist() == pipeline.predict_proba(ROWS).argmax(1).tolist()
+    assert labels.tolist() == pipeline.transform(ROWS).argmin(1).tolist()
+    # In units of the noise, a row lies about the root of its length from its signal.
+    assert pipeline.transform(ROWS).min(1).mean() == pytest.approx(4, rel=0.1)
+    assert pipeline.score(ROWS) > pipeline.score(ROWS[..., ::-1]) + 10
+    assert estimator.get_feature_names_out().tolist() == ["mraclustering0", "mraclustering1"]
+
+
+def test_it_takes_channels_and_finds_the_number_of_clusters():
+    estimator = mra.MRAClustering("auto", channel_axis=-1, random_state=0).fit(ROWS.mT)
+    assert (estimator.cluster_centers_.shape, estimator.stability_ > 0.95) == ((2, 3, 16), True)
+    assert estimator.predict(ROWS.mT).tolist() == CLASSES.tolist()
+
+
+def test_its_example_runs():
+    assert tuple(doctest.testmod(_estimator)) == (0, 3)
+
+
+def test_without_scikit_learn_only_the_estimator_is_missing():
+    code = "import sys; sys.modules['sklearn'] = None; from torchmra import *; print(fit.__name__)"
+    command = [sys.executable, "-c", f"{code}; from torchmra import MRAClustering"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (done.stdout, "torchmra[sklearn]" in done.stderr) == ("fit\n", True)

@@ -1,0 +1,17 @@
+"""Mixtures in any space: the EM loop, its acceleration, and the search for classes."""
+
+from ._loop import EMLoop
+from ._search import Search, merge, split
+from ._step import OutOfBudget, Parameters, Passes, Step, Stepper
+
+__all__ = [
+    "EMLoop",
+    "OutOfBudget",
+    "Parameters",
+    "Passes",
+    "Search",
+    "Step",
+    "Stepper",
+    "merge",
+    "split",
+]

@@ -1,0 +1,91 @@
+"""A verdict is a list of checks. Each is a code, a statistic and a threshold."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from . import _thresholds as thresholds
+
+NO_SIGNAL = "no_signal"
+
+# The first that fails gives the doubt, so causes come before their symptoms.
+_SENTENCES = {
+    "tiny_class": "One class rests on an observation or two, so it is a spike or junk.",
+    "clipping": "{harm:.1%} of the samples are at the end of the range: the recording is clipped.",
+    "shapes": (
+        "Within a class the rows differ in shape, by {harm:.0%} of the signal beyond the noise."
+    ),
+    "many_outliers": "{harm:.0%} of the rows are unlike any signal: raise K.",
+    "missing_class": "The rows that no signal explains resemble one another: raise K.",
+    "saturation": "The noise depends on the signal's level, as when a recording saturates.",
+    "outliers_kept": "Some rows are unlike any signal, yet were not set aside.",
+    NO_SIGNAL: "No signal stands above the noise: the data may hold none, or be too little.",
+    "drift": "The aligned rows average to signals that are {harm:.1%} away from these.",
+    "class_set_aside": "The rows that were set aside may hold the missing signal: fit the rows.",
+    "class_in_noise": "A weak class may have passed for coloured noise: lower K, or refine.",
+    "not_white": "The noise is not white, as it is not in real particles or after filtering.",
+    "too_varied": (
+        "The images vary in more ways than {threshold:.0f} classes can: raise K, or they are off "
+        "centre or of many views."
+    ),
+}
+
+
+class Effect(NamedTuple):
+    """Something that was measured, and is zero if the model is right."""
+
+    size: float
+    standard_error: float = 0.0
+
+
+class Check(NamedTuple):
+    code: str
+    statistic: float
+    threshold: float
+    harm: float = 0.0
+    """If it fails: roughly how far off that leaves the signals, relative to their size."""
+
+    @property
+    def failed(self) -> bool:
+        return self.statistic > self.threshold
+
+
+def check(code: str, effect: Effect, harm: float = 0.0) -> Check:
+    """It fails if the effect is neither chance nor too small to matter."""
+    chance = thresholds.DEVIATIONS * effect.standard_error
+    return Check(code, effect.size, max(chance, thresholds.LEAST_EFFECTS[code]), harm)
+
+
+def tiny_class(weights: Tensor, k: int, count: float) -> Check:
+    """It fails if class ``k`` has too few of ``count`` rows to be told from a spike."""
+    least = min(thresholds.LEAST_ROWS / count, thresholds.LEAST_SHARE / len(weights))
+    return Check("tiny_class", least, float(weights[k]))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    checks: tuple[Check, ...]
+    misfit: float | None = None
+    """What is left unexplained, over what a correct fit would leave."""
+
+    @property
+    def failed(self) -> dict[str, Check]:
+        return {own.code: own for own in self.checks if own.failed}
+
+    @property
+    def passed(self) -> bool:
+        return not self.failed
+
+    @property
+    def harm(self) -> float:
+        return max((own.harm for own in self.failed.values()), default=0.0)
+
+    @property
+    def doubt(self) -> str | None:
+        """The first of the reasons that have a sentence here."""
+        codes = [code for code in _SENTENCES if code in self.failed]
+        return _SENTENCES[codes[0]].format(**self.failed[codes[0]]._asdict()) if codes else None
+
+    def plus(self, *checks: Check) -> "Verdict":
+        return Verdict((*self.checks, *checks), self.misfit)
