@@ -19,7 +19,7 @@ from torchmra.images.em import _kernels as rings
 from torchmra.model import _misfit, _pairs
 from torchmra.moments import _contract
 from torchmra.signals import _sums
-from torchmra.signals.likelihood import _compiled, _long, _short
+from torchmra.signals.likelihood import _long, _short
 from torchmra.solve import _kernels as search
 from torchmra.solve import _lbfgs
 
@@ -66,15 +66,6 @@ def paper_by_fft(rows, offset, spectra, *rest):
     return len(rows) * ((1 + 2 * groups) * fft(L) + (8 + 2 * EXP) * spectra.size)
 
 
-def nuisances_by_products(rows, offset, precision, templates, *rest):
-    return len(rows) * (precision.size + 2 * templates.size + (EXP + 8) * len(templates))
-
-
-def nuisances_by_fft(rows, offset, precision, ramp, spectra, *rest):
-    groups, L = spectra.shape
-    return len(rows) * ((1 + 2 * groups) * fft(L) + (24 + 2 * EXP) * spectra.size)
-
-
 def peaks(rows, tiles, first_rings, quarter):
     count, _, Q, _, lanes = tiles.shape
     return len(rows) * count * lanes * (4 * int((Q - first_rings).clip(0).sum()) + quarter.size)
@@ -119,11 +110,10 @@ def repeated(loss, inputs):
     return lambda: [torch.autograd.grad(loss(inputs.requires_grad_()), inputs) for _ in range(50)]
 
 
-def em(L, N, model="paper"):
+def em(L, N):
     truth = gaussian(2, L)
     rows = mra.simulate(truth, N, 2.0, seed=0)
-    rows *= 1 + 0.2 * gaussian(N, 1) * (model != "paper")
-    return lambda: mra.em(rows, 2, init=truth, max_iter=3, seed=0, model=model)
+    return lambda: mra.em(rows, 2, init=truth, max_iter=3, seed=0)
 
 
 torch.set_num_threads(1)
@@ -146,11 +136,6 @@ report(
 )
 report(em(50, 10**5), ("EM, L = 50", _short, "_add_posteriors", paper_by_products))
 report(em(1024, 5000), ("EM, L = 1,024", _long, "_add_posteriors", paper_by_fft))
-report(
-    em(50, 20_000, "gain"),
-    ("EM with gains, L = 50", _compiled, "by_products", nuisances_by_products),
-)
-report(em(256, 4000, "gain"), ("EM with gains, L = 256", _compiled, "by_fft", nuisances_by_fft))
 
 axis = np.linspace(-1, 1, 48)
 window = np.cos(np.minimum(np.hypot(axis, axis[:, None]) / 0.8, 1) * np.pi / 2) ** 2

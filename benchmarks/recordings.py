@@ -4,6 +4,7 @@ Give the names of sections to run only those.
 """
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,11 +12,9 @@ from _common import fastest, gaussian, in_new_process, machine, timed
 from _recordings import MODELLED, UNMODELLED, draw_bumps, draw_signals, error, record
 
 import torchmra as mra
-from torchmra.refine import Parameters
-from torchmra.signals import space_of
-from torchmra.signals.likelihood import Hypotheses, Likelihood
-from torchmra.signals.likelihood._expect import expectations
-from torchmra.signals.likelihood._paper import Posterior
+from torchmra.mixture import Parameters
+from torchmra.signals.likelihood import Fourier, Hypotheses, Likelihood, blocks
+from torchmra.signals.likelihood._paper import PaperPosterior
 
 
 def fits(kind, refine, draw=draw_signals):
@@ -77,30 +76,28 @@ def step():
     for L, N in ((50, 200_000), (63, 200_000), (1024, 10_000)):
         parameters = Parameters(gaussian(2, L), torch.ones(2).double() / 2, 4.0)
         rows = mra.simulate(parameters.signals, N, 2.0, seed=0)
-        spectrum, shifts = gaussian(L // 2 + 1).exp(), gaussian(L).softmax(0)
-        spectrum = spectrum[torch.arange(L).minimum(L - torch.arange(L))]
+        fourier, level = Fourier.of(rows), torch.zeros(1).double()
+        spectrum, shifts = gaussian(1, L // 2 + 1).exp(), gaussian(L).softmax(0)
 
-        def paper(backend, parameters=parameters, rows=rows):
-            posterior = Posterior(parameters, rows.new_zeros(()), rows, backend)
+        def paper(parameters=parameters, rows=rows):
+            posterior = PaperPosterior(parameters, rows.new_zeros(()), rows, "auto")
             posterior.accumulate(rows)
             posterior.totals()
 
         for steps, degrees in ((1, np.inf), (1, 10.0), (4, 10.0)):
             likelihood = Likelihood(
-                space_of(rows), 0.0, spectrum, 1.0, 0.1, steps, shifts, degrees, 10.0
+                fourier, level, spectrum, level + 1, 0.1, None, steps, None, shifts, degrees, 10.0
             )
-            hypotheses = Hypotheses.of(parameters, likelihood)
-            old, new, plain = fastest(
-                lambda: paper("auto"),
-                *(
-                    lambda b=b, h=hypotheses, y=rows: expectations(h, y, b)
-                    for b in ("auto", "torch")
-                ),
+            coefficients = replace(parameters, signals=fourier.analyse(parameters.signals)[:, 0])
+            hypotheses = Hypotheses.of(coefficients, likelihood)
+            old, new = fastest(
+                paper,
+                lambda h=hypotheses, y=rows: [block.expectations() for block in blocks(h, y)],
                 rounds=3,
             )
             print(
                 f"L = {L}, {steps} shifts a sample, {degrees} degrees: {steps * old / new:.2f} of "
-                f"the paper's speed; on the torch path {steps * old / plain:.2f}"
+                "the paper's speed"
             )
 
 
