@@ -5,7 +5,9 @@ is the same however the batches are dealt to ranks, and its first rows are a sam
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -68,12 +70,20 @@ class Sample:
 
     def rows(self, most: int | None = None) -> Tensor:
         """The first ``most`` rows of a fixed random order, on the CPU in double precision."""
+        return widen(self.stored_rows(most))
+
+    def stored_rows(self, most: int | None = None) -> Tensor:
+        """The same, of the type in which they are held."""
         size = self.size if most is None else min(most, self.size)
         ticket = _last_ticket([piece.tickets for piece in self._pieces], size)
         pieces = [piece.up_to(ticket) for piece in self._pieces]
-        order = np.concatenate([piece.tickets for piece in pieces]).argsort()
-        rows = torch.cat([piece.rows() for piece in pieces])
-        return widen(rows.index_select(0, torch.from_numpy(order)))
+        ranks = np.concatenate([piece.tickets for piece in pieces]).argsort().argsort()
+        dtype = reduce(torch.promote_types, (piece.values.dtype for piece in pieces))
+        rows = torch.empty(len(ranks), *self.shape, dtype=dtype)
+        places = torch.from_numpy(ranks).split([len(piece.places) for piece in pieces])
+        for piece, own in zip(pieces, places, strict=True):
+            rows.index_copy_(0, own, piece.rows().to(dtype))
+        return rows
 
     def with_loud_rows(self) -> Tensor:
         """All its rows, and after them the loudest of those that it missed."""
@@ -81,8 +91,17 @@ class Sample:
 
 
 class Sampler:
-    def __init__(self, source: Source, seed: int) -> None:
-        self._source, self._seed = source, seed
+    """It keeps ``most`` rows, or what ``prepare`` makes of a batch's rows at the given places."""
+
+    def __init__(
+        self,
+        source: Source,
+        seed: int,
+        most: int | None = None,
+        prepare: Callable[[Batch, Tensor], Tensor] | None = None,
+    ) -> None:
+        self._source, self._seed, self._most, self._prepare = source, seed, most, prepare
+        self._copies = prepare is not None or not source.in_memory
         self._pieces: list[_Piece] = []
         self._loud: list[_Loud] = []
         self._count = self._held = self._room = 0
@@ -96,7 +115,7 @@ class Sampler:
         if not len(values):
             return
         self._count += len(values)
-        self._room = min(max(_NUMBERS // values[0].numel(), _LEAST_ROWS), _MOST_ROWS)
+        self._room = self._most or min(max(_NUMBERS // values[0].numel(), _LEAST_ROWS), _MOST_ROWS)
         if source.total is not None and not (source.files and source.files.skip_invalid):
             self._ticket = min(self._ticket, (self._room + 6 * self._room**0.5) / source.total)
         tickets = np.random.default_rng([self._seed, batch.number]).random(len(values))
@@ -107,7 +126,10 @@ class Sampler:
             piece = piece.up_to(self._ticket)
         if len(piece.places):
             self._held += len(piece.places)
-            self._pieces.append(piece if source.in_memory else self._stored(piece))
+            if self._prepare is not None:
+                rows = self._prepare(batch, torch.from_numpy(piece.places))
+                piece = _Piece(rows, np.arange(len(rows)), piece.tickets)
+            self._pieces.append(self._stored(piece) if self._copies else piece)
         if loudest is not None:
             place, energy = loudest
             row = values[place].cpu().clone()
@@ -149,7 +171,7 @@ class Sampler:
 
     def _thin(self, ticket: float) -> None:
         self._ticket = min(self._ticket, ticket)
-        if not self._source.in_memory:
+        if self._copies:
             freed = (piece.places[piece.tickets > ticket] for piece in self._pieces)
             self._free = np.concatenate([self._free, *freed])
         pieces = [piece.up_to(ticket) for piece in self._pieces]

@@ -15,6 +15,7 @@ from ._checkpoints import Checkpoints
 from ._lengths import Lengths
 from ._moments import check_enough
 from ._result import ImageResult, model_of
+from ._verdict import judged
 from .em import (
     HalfSums,
     LastPass,
@@ -23,31 +24,13 @@ from .em import (
     Search,
     Trainer,
     Whitening,
-    averages,
     draw,
     sample_size,
+    validate,
 )
 
 # The sample has this many images for each class, and at least this many.
 _PER_CLASS, _LEAST_SAMPLE = 300, 20_000
-# A class may be junk with fewer images than this, or if their median evidence is under this many
-# nats or this share of all images' median.
-_FEWEST, _LEAST_EVIDENCE, _OF_MEDIAN = 10, 3.0, 0.3
-# No error is promised if junk classes hold over this share, or the median evidence is under this.
-_MOST_JUNK, _SURE = 0.05, 8.0
-
-_ALL_JUNK = (
-    "No class stands clearly above the noise, so they may all be made of it. Check the CTFs and "
-    "the diameter, or give more or better images."
-)
-_TOO_FAINT = (
-    "Many images are too faint to be placed with any certainty, so classes may be mixed or "
-    "missing. Compare the classes of another seed."
-)
-_STILL_VARY = (
-    "The images of a class still differ, as a real particle's views always do; a larger K gives "
-    "purer classes."
-)
 
 
 @dataclass(eq=False)
@@ -83,13 +66,13 @@ class Classification:
         if any(self.source.gather(clock.interrupted)):
             clock.interrupted = True
             return _with_model(result, model, self._K), None
-        varies = search.still_vary(model.classes)
+        validation = validate(search, model.classes) if search.is_over else None
         del search  # The sample is no longer needed.
         sums = HalfSums.zeros(model.classes.K, self._side)
         last = LastPass(self.source, model, self.options.backend, sums)
         placed = last.run(self.monitor, clock, self.checkpoints.get("averages"))
         if placed is not None and last.sums is not None:
-            result = self._averaged(result, model, last.sums, placed, varies)
+            result = judged(result, model, last.sums, placed, validation)
             if self.options.weights is None:
                 result, model, placed = _best_first(result, model, placed)
         return _with_model(result, model, self._K), placed
@@ -99,7 +82,7 @@ class Classification:
         most = max(_PER_CLASS * (self._K or options.max_K), _LEAST_SAMPLE)
         size, seed = sample_size(side, self._known), check_seed(options.seed)
         drawn = draw(source, most, size, seed, self.monitor, clock)
-        check_enough(drawn.total, self._K)
+        check_enough(drawn.total - drawn.repeats, self._K)
         whitening = source.decide(lambda: Whitening.measure(drawn.particles, side, source.has_ctf))
         # RELION's images turn about a whole pixel, and all others about their middle.
         centre = (side - 1) / 2 if source.table is None else side // 2
@@ -110,7 +93,8 @@ class Classification:
         trainer, rival = search.trainer, None if start is None else model_of(start)
         model, done = trainer.model(trainer.first()), 0
         if (saved := self.source.decide(self.checkpoints.search)) is not None:
-            model, done = Model.from_fields(saved), int(saved["count"])
+            classes, done = Model.from_fields(saved).classes, int(saved["count"])
+            model = trainer.model(trainer.with_gains(classes))
             search.resume(saved)
         for count, classes in enumerate(search.stages(model.classes, done, rival), done + 1):
             model = trainer.model(classes)
@@ -134,44 +118,13 @@ class Classification:
             components=classes.rings.Q,
             pixel_size=self.source.pixel_size,
             seed=check_seed(self.options.seed),
+            repeats=search.trainer.drawn.repeats,
             method="EM",
             diameter=2 * classes.radius * pixel,
             shift_spread=classes.spread * pixel,
             resolution_limit=pixel / classes.rings.top,
             start="moments" if search.from_rival else "splits",
         )
-
-    def _averaged(
-        self, result: ImageResult, model: Model, sums: HalfSums, placed: Placed, varies: bool | None
-    ) -> ImageResult:
-        K, found, inliers = model.classes.K, averages(sums, model), ~placed.outliers
-        labels, evidence = placed.classes[inliers], placed.evidence[inliers]
-        counts = labels.bincount(minlength=K)
-        median = _median(evidence)
-        medians = torch.tensor([_median(evidence[labels == k]) for k in range(K)])
-        least = max(_LEAST_EVIDENCE, _OF_MEDIAN * median)
-        junk = (counts < _FEWEST) | (medians < least) | found.resolutions.isinf()
-        doubt = _ALL_JUNK if junk.all() else _STILL_VARY if varies else None
-        if doubt is None and (counts[junk].sum() > _MOST_JUNK * len(labels) or median < _SURE):
-            doubt = _TOO_FAINT
-        error = float(found.errors[~junk].sum() / found.energies[~junk].sum()) ** 0.5
-        # Classes that time cut short say nothing of the data.
-        fits_data, doubt = (None, None) if varies is None else (doubt is None, doubt)
-        return replace(
-            result,
-            images=found.images,
-            counts=counts,
-            resolutions=found.resolutions * (self.source.pixel_size or 1.0),
-            junk=junk,
-            outliers=int(placed.outliers.sum()),
-            fits_data=fits_data,
-            doubt=doubt,
-            expected_error=error if fits_data else None,
-        )
-
-
-def _median(evidence: Tensor) -> float:
-    return float(evidence.median()) if len(evidence) else 0.0
 
 
 def _best_first(

@@ -76,6 +76,10 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
     shift_spread: float | None = None
     resolution_limit: float | None = None
     start: str | None = None
+    stability: float | None = None
+    failed_checks: dict[str, float] = field(default_factory=dict)
+    unaligned: int = 0
+    repeats: int = 0
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
 
     @property

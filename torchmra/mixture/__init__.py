@@ -1,7 +1,8 @@
 """Mixtures in any space: the EM loop, its acceleration, and the search for classes."""
 
 from ._loop import EMLoop
-from ._search import Search, merge, split
+from ._moves import merge, split
+from ._search import Search
 from ._step import OutOfBudget, Parameters, Passes, Step, Stepper
 
 __all__ = [

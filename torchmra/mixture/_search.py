@@ -14,9 +14,9 @@ from ..selection import (
     best_of,
     class_log_likelihoods,
     is_better,
-    principal_axes,
     thresholds,
 )
+from ._moves import Divisible, merge, split
 
 # A seed is the best of one row for every so many classes. The best of many tends to cut a large
 # class in two, and a single one is likelier to find a small class.
@@ -26,27 +26,17 @@ _CLASSES_PER_CANDIDATE = 3
 _STEPS, _FEW_STEPS = 4, 2
 
 
-class Mixture(Fitted, Protocol):
+class Mixture(Fitted, Divisible, Protocol):
     """What the search needs of a model. Its means are in the coordinates of ``align``."""
-
-    @property
-    def means(self) -> Tensor:
-        """``(K, D)``."""
 
     def align(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """``(n, D)`` real numbers for each row, in its likeliest pose; and its ``(n,)`` class."""
-
-    def deviations(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, less the class's mean and what the nuisances explain."""
 
     def as_means(self, rows: Tensor) -> Tensor:
         """``(n, D)``: the rows as they lie."""
 
     def with_classes(self, means: Tensor, weights: Tensor, variance: float | None = None) -> Self:
         """The same nuisances with other classes, and another ``variance`` if that is given."""
-
-    def distances(self, rows: Tensor) -> Tensor:
-        """``(n, K)``: mean squares in the best pose, capped so that a wild row counts little."""
 
     def iterate(self, rows: Tensor, steps: int) -> Self:
         """After at most so many steps of EM on ``rows``."""
@@ -151,29 +141,3 @@ def _with_best_seed(
     best = int(distances.sum(0).argmin())
     weights = torch.cat([fit.weights * K, fit.weights.new_ones(1)]) / (K + 1)
     return fit.with_classes(torch.cat([fit.means, seeds[best, None]]), weights), distances[:, best]
-
-
-def merge(fit: _Mixture, rows: Tensor) -> _Mixture:
-    """Without the class that its rows miss least."""
-    distances, K = fit.distances(rows), len(fit.weights)
-    nearest, classes = distances.topk(2, largest=False)
-    losses = nearest.new_zeros(K).index_add_(0, classes[:, 0], nearest.diff()[:, 0])
-    kept = torch.arange(K) != losses.argmin()
-    counts = torch.bincount(distances[:, kept].argmin(1), minlength=K - 1).double() + 0.5
-    return fit.with_classes(fit.means[kept], counts / counts.sum())
-
-
-def split(fit: _Mixture, rows: Tensor, count: int = 1) -> _Mixture:
-    """With the ``count`` classes that vary most cut in two, across their first principal axes."""
-    deviations, classes = fit.deviations(rows)
-    cuts = torch.zeros_like(fit.means)
-    for k in classes.unique():
-        own = deviations[classes == k]
-        axis = principal_axes(own, 1)[1][0]
-        # A median, since a wild row would otherwise be the one that is split off.
-        cuts[k] = axis * (own @ axis).abs().median()
-    chosen = (fit.weights * cuts.square().sum(1)).topk(count).indices
-    means, weights = fit.means.clone(), fit.weights.clone()
-    means[chosen], weights[chosen] = means[chosen] + cuts[chosen], weights[chosen] / 2
-    means = torch.cat([means, fit.means[chosen] - cuts[chosen]])
-    return fit.with_classes(means, torch.cat([weights, weights[chosen]]))

@@ -24,6 +24,19 @@ _SENTENCES = {
     "drift": "The aligned rows average to signals that are {harm:.1%} away from these.",
     "class_set_aside": "The rows that were set aside may hold the missing signal: fit the rows.",
     "class_in_noise": "A weak class may have passed for coloured noise: lower K, or refine.",
+    "no_class": (
+        "No class stands clearly above the noise, so they may all be made of it. Check the CTFs "
+        "and the diameter, or give more or better images."
+    ),
+    "not_converged": "EM did not converge, so the classes may still change. Compare another seed.",
+    "unaligned": (
+        "{harm:.0%} of the particles match no class well, as is usual for real ones: their views "
+        "are rare, or they are faint. A larger K gives rare views their own classes."
+    ),
+    "several_views": (
+        "The images of a class still differ, as a real particle's views always do; a larger K "
+        "gives purer classes."
+    ),
     "not_white": "The noise is not white, as it is not in real particles or after filtering.",
     "too_varied": (
         "The images vary in more ways than {threshold:.0f} classes can: raise K, or they are off "

@@ -19,7 +19,12 @@ _FLOOR = 0.5
 _POWER_ITERATIONS, _SPARE_AXES = 2, 8
 
 
-class Fitted(Protocol):
+class Classifier(Protocol):
+    def posterior(self, rows: Tensor) -> Tensor:
+        """``(n, K)``: the probability of each class."""
+
+
+class Fitted(Classifier, Protocol):
     """A mixture that has been fitted, in any space."""
 
     @property
@@ -36,9 +41,6 @@ class Fitted(Protocol):
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
         """``(n,)``."""
-
-    def posterior(self, rows: Tensor) -> Tensor:
-        """``(n, K)``: the probability of each class."""
 
     def describe(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """``(n, D)`` real numbers for each aligned row, to judge classes by; and its class."""
@@ -124,7 +126,7 @@ def choose_K(
     return best, torch.stack([-own.log_likelihood(rows).mean() for own in fits])
 
 
-def agreement(first: Fitted, second: Fitted, rows: Tensor) -> float:
+def agreement(first: Classifier, second: Classifier, rows: Tensor) -> float:
     """From 0 to 1: the adjusted Rand index between classes drawn from the two fits' posteriors.
 
     Rows near a border then count against it, even if both fits put the border in one place.

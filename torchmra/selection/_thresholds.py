@@ -34,6 +34,12 @@ LEAST_EFFECTS = {
     # half of the rows must gain in the other half to replace its own.
     "more_classes": 0.75,
     "other_classes": 0.3,
+    # The same for each image held back: what more classes must gain, and what classes must gain
+    # over noise if the mean image shows no particle. Aligned noise gains a few tenths.
+    "more_views": 0.05,
+    "foresight": 2.0,
+    # The share of the particles that match no class.
+    "unaligned": 0.05,
     # The same for each number in a row: what scaling the rows must gain.
     "scale": 0.1,
 }
@@ -75,3 +81,12 @@ USEFUL_SHARE = 0.25
 GOOD_ERROR = 0.05
 # The summary calls classes reproduced from this stability on, and partly so from the second.
 STABLE, PARTLY_STABLE = 0.8, 0.5
+
+# An image is kept from this probability of being a particle on.
+KEPT = 0.3
+# A particle counts as aligned if the classes beat an unknown view by these log odds.
+ALIGNED = 1.0
+# More classes of images must also gain this share of a class's energy, as pose errors alone do.
+OF_ENERGY = 0.005
+# A class of fewer images may be junk.
+LEAST_IMAGES = 10

@@ -10,6 +10,7 @@ from ._sample import draw
 from ._search import Search
 from ._step import Known
 from ._trainer import Trainer
+from ._validate import Validation, validate
 
 __all__ = [
     "HalfSums",
@@ -21,9 +22,11 @@ __all__ = [
     "Placed",
     "Search",
     "Trainer",
+    "Validation",
     "Whitening",
     "averages",
     "draw",
     "recentred",
     "sample_size",
+    "validate",
 ]

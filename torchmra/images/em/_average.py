@@ -4,18 +4,21 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, grid_sample
 
 from ..._devices import on
 from .. import _fourier as fourier
+from ._halves import Halves
 from ._locate import Located
 from ._model import Model
 from ._particles import Particles
 
 # The correlation between the halves at which the field quotes a resolution.
 _RESOLVED = 0.143
+_UNUSED_SHELLS = 5
 # Added to the squared CTFs, as a share of their mean, so that no common zero is divided by.
 _DAMPING = 0.001
 # The averages are masked this factor further out than the classes that EM aligns on.
@@ -61,23 +64,41 @@ class Averages(NamedTuple):
     """``(K,)``: the energy of each class's error, from its halves' difference."""
 
 
-def averages(sums: HalfSums, model: Model) -> Averages:
+def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
+    """Without ``halves`` that were aligned apart, the resolutions cannot be trusted."""
     classes, side = model.classes, sums.images.shape[1]
     axis = torch.arange(side).float() - classes.rings.centre
     beyond = (axis.hypot(axis[:, None]) - _MARGIN * classes.radius) * classes.rings.top
     mask = (math.pi / 2 * (1 - beyond).clamp(0, 1)).sin().square()
-    parts = [
-        _average(images, gains, mask)
-        for images, gains in zip(sums.images.split(2), sums.gains.split(2), strict=True)
-    ]
+    ceilings = torch.ones(classes.K, side // 2 + 1) if halves is None else _ceilings(halves, side)
+    by_class = zip(sums.images.split(2), sums.gains.split(2), ceilings, strict=True)
+    # The mask leaks the last ring into the next shell.
+    first = math.ceil(classes.rings.top * side) + 1
+    unused = slice(first, int(min(first + _UNUSED_SHELLS, model.whitening.band * side)))
+    parts = [_average(*own, mask, unused) for own in by_class]
     images, correlations, errors = map(torch.stack, zip(*parts, strict=True))
     energies = images.square().sum((1, 2))
     resolutions = torch.tensor([side / _crossing(own) for own in correlations.double()])
+    # Beyond the images' band, the halves share only what masking and interpolation leak.
+    resolutions = resolutions.clamp_min(1 / model.whitening.band)
     return Averages(images.double() + model.whitening.level, resolutions, energies, errors)
 
 
-def _average(sums: Tensor, gains: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One class, Wiener-filtered by its halves' correlation; that; and its expected error."""
+def _ceilings(halves: Halves, side: int) -> Tensor:
+    """``(K, shells)``: the correlations of halves that were aligned apart; one beyond their rings."""
+    shells, rings = np.arange(side // 2 + 1), halves.frequencies.numpy() * side
+    curves = [np.interp(shells, rings, own, right=1) for own in halves.correlations.numpy()]
+    return torch.from_numpy(np.stack(curves)).float()
+
+
+def _average(
+    sums: Tensor, gains: Tensor, ceiling: Tensor, mask: Tensor, unused: slice
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One class, Wiener-filtered by its halves' correlation; that; and its expected error.
+
+    These halves were aligned to one average, which makes their noise agree. So the correlation is
+    held under the ``ceiling``, unless they also agree in shells that were ``unused`` for that.
+    """
     shells = fourier.shells(len(mask))
     # Rotations spread each CTF's astigmatism evenly around its shells.
     gains = fourier.around_circles(gains)
@@ -87,6 +108,8 @@ def _average(sums: Tensor, gains: Tensor, mask: Tensor) -> tuple[Tensor, Tensor,
     products = torch.stack([first * second.conj(), first * first.conj(), second * second.conj()])
     shared, *powers = fourier.shell_means(products.real)
     correlations = shared / (powers[0].sqrt() * powers[1].sqrt()).clamp_min(1e-30)
+    if not correlations[unused].sum() > _RESOLVED * _UNUSED_SHELLS:
+        correlations = correlations.minimum(ceiling)
     correlations = avg_pool1d(correlations[None], 3, 1, 1, count_include_pad=False)[0]
     kept = 2 * correlations.clamp_min(0) / (1 + correlations.clamp_min(0))
     inside = shells <= len(mask) / 2

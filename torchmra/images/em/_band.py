@@ -2,8 +2,6 @@
 
 import math
 
-from torch import Tensor
-
 from ._classes import Classes
 from ._rings import MARGIN, Rings
 from ._step import Known
@@ -24,30 +22,31 @@ def sample_size(side: int, known: Known) -> int:
     return min(max(wanted, _SAMPLE_SIZE), side - 1 + side % 2)
 
 
-def first_rings(side: int, centre: float, known: Known) -> Rings:
-    return _within_limits(Rings(side, centre, side / 2, _COUNTS[0]), known)
+def first_rings(side: int, centre: float, known: Known, band: float) -> Rings:
+    return _within_limits(Rings(side, centre, side / 2, _COUNTS[0]), known, band)
 
 
-def next_rings(classes: Classes, gains: Tensor, known: Known, may_grow: bool) -> Rings:
-    """``gains`` ``(Q,)`` is the particles' mean."""
+def next_rings(classes: Classes, known: Known, band: float, may_grow: bool) -> Rings:
     old, Q = classes.rings, classes.rings.Q
     reach = max(_DEVIATIONS * classes.spread, known.max_shift or 0)
     radius = min(_BEYOND * classes.radius + reach, old.side / 2)
     if 1 / _WORTHWHILE < radius / old.radius < _WORTHWHILE:
         radius = old.radius
-    energies = classes.weights @ classes.coefficients[..., 1:].square().sum((2, 3))
-    energies = energies * gains / classes.noise
+    energies = classes.weights @ (classes.coefficients * classes.roots)[..., 1:].square().sum(
+        (2, 3)
+    )
     if may_grow and known.frequency:
         Q = Rings.up_to(old.side, old.centre, radius, known.frequency).Q
     elif may_grow and energies[-(Q // 3 or 1) :].sum() > _OUTER_SHARE * energies.sum():
         Q = next((count for count in _COUNTS if count > Q), Q)
-    rings = _within_limits(Rings(old.side, old.centre, radius, Q), known)
+    rings = _within_limits(Rings(old.side, old.centre, radius, Q), known, band)
     return old if rings == old else rings
 
 
-def _within_limits(rings: Rings, known: Known) -> Rings:
+def _within_limits(rings: Rings, known: Known, band: float) -> Rings:
     size, side = sample_size(rings.side, known), rings.side
     # A cropped sample has nothing beyond its edge for the window to mix in.
     waves = size // 2 - (MARGIN if size < side - 1 else 0)
-    most = Rings.up_to(side, rings.centre, rings.radius, min(known.frequency or 1, waves / side))
+    frequency = min(known.frequency or 1, waves / side, band)
+    most = Rings.up_to(side, rings.centre, rings.radius, frequency)
     return rings if rings.Q <= most.Q else most

@@ -21,8 +21,12 @@ class Classes(Parameters):
     """The shifts' standard deviation along one axis."""
     radius: float
     """Of the disc that holds the particle."""
+    gains: Tensor
+    """``(Q,)``: the particles' mean of the squared CTF over the power."""
     empty: float = 0.02
     """The share of images with no particle."""
+    screens: bool = False
+    """Whether junk is told from particles as in ``_screen.py``, or by the classes alone."""
     loudest: float = math.inf
     """An image is junk if its class leaves more energy than this."""
 
@@ -33,6 +37,16 @@ class Classes(Parameters):
     @property
     def coefficients(self) -> Tensor:
         return self.signals.reshape(-1, *self.rings.shape)
+
+    @property
+    def roots(self) -> Tensor:
+        """``(Q, 1, 1)``: the factors that give a typical particle noise of unit variance."""
+        return (self.gains / self.noise + 1e-30).sqrt()[:, None, None]
+
+    @property
+    def energy(self) -> float:
+        """Of a typical particle's class, over the noise's variance."""
+        return float(self.weights @ (self.coefficients * self.roots).square().sum((1, 2, 3)))
 
     def with_coefficients(self, coefficients: Tensor, weights: Tensor | None = None) -> Self:
         weights = self.weights if weights is None else weights / weights.sum()
@@ -51,6 +65,7 @@ class Classes(Parameters):
             signals=signals.flatten(1).double(),
             rings=rings,
             noise=self.noise[nearest],
+            gains=self.gains[nearest],
             radius=min(self.radius, rings.radius),
             loudest=math.inf,
         )

@@ -10,16 +10,20 @@ from torch import Tensor
 from ..._checks import Backend
 from ..._devices import on
 from ..._native import use_kernels
+from ...selection import thresholds
 from ._classes import Classes
 from ._compiled import Compiled
 from ._particles import Rows
 from ._poses import NUDGES, Poses
 from ._rings import as_complex, as_parts
+from ._screen import Screen
 
 # How many pairs of a class and a shift get a closer look. More cost time, and gain next to nothing.
 SHORTLIST = 12
 # Numbers in the largest tensor of the torch path.
 _BLOCK = 1 << 23
+# Log odds that rule a class out.
+_BARRED = 1e4
 
 
 class Posterior(NamedTuple):
@@ -31,10 +35,25 @@ class Posterior(NamedTuple):
     """``(n, K)``: the same by class."""
     evidence: Tensor
     """``(n,)``: the log of how much likelier the particle is in some class than as noise alone."""
+    unknown: Tensor
+    """``(n,)``: the log odds of a view that has no class, to be held against the evidence."""
+    emptiness: Tensor
+    """``(n,)``: what the image adds to the count of those with no particle."""
     inliers: Tensor
-    """``(n,)``: the probability that it is in a class, and so its weight in the sums."""
+    """``(n,)``: the probability that it is a particle, and so its weight in the sums."""
+    log_likelihood: Tensor
+    """``(n,)``, up to a constant."""
     residuals: Tensor
     """``(n,)``: the energy that the classes leave of it, over the noise's variance."""
+
+    @property
+    def outliers(self) -> Tensor:
+        return self.inliers < thresholds.KEPT
+
+    @property
+    def unaligned(self) -> Tensor:
+        """Which are particles, but too rare or too faint for their class and pose to mean much."""
+        return ~self.outliers & (self.evidence - self.unknown < thresholds.ALIGNED)
 
 
 class Matcher:
@@ -70,20 +89,36 @@ class Matcher:
         )
         # A point of the lattice stands for its whole cell, which the nudges then fill.
         variance = classes.spread**2 + 1e-6
-        self._shift_odds = there(_odds(poses.shifts, variance + poses.spacing**2 / 16))
+        shift_odds = _odds(poses.shifts, variance + poses.spacing**2 / 16)
+        self._shift_odds = there(shift_odds)
+        self._screen = Screen(classes, poses, shift_odds, device) if classes.screens else None
+        self._empty_odds = math.log(classes.empty / (1 - classes.empty))
+        self._normaliser = (
+            math.log(1 - classes.empty) + float(rings.modes @ (1 - classes.noise.log())) / 2
+        )
         self._nudge_odds = there(_odds(poses.nudges, variance))
         self._compiled = None
         if use_kernels(backend, device):
             self._compiled = Compiled(poses, self._templates, self._shift_odds, self._nudge_odds)
 
-    def __call__(self, rows: Rows) -> Posterior:
+    def __call__(self, rows: Rows, labels: Tensor | None = None) -> Posterior:
+        """With ``labels``, each particle is held to that class."""
         classes, Q = self._classes, self.poses.rough_shape[0]
-        odds = self._class_odds - rows.gains @ self._energies.T / 2
-        rough_odds = self._class_odds - rows.gains[:, :Q] @ self._rough_energies.T / 2
+        prior = self._class_odds
+        if labels is not None:
+            prior = prior - _BARRED * (labels[:, None] != torch.arange(classes.K)).to(prior)
+        odds = prior - rows.gains @ self._energies.T / 2
+        rough_odds = prior - rows.gains[:, :Q] @ self._rough_energies.T / 2
         energies = rows.powers @ self._modes
-        # Evidence under this floor means an empty image, or one that stays too loud.
-        floors = (energies - classes.loudest) * (self._sharpness / 2)
-        floors = floors.clamp_min(math.log(classes.empty / (1 - classes.empty)))
+        loud = ((energies - classes.loudest) / 2).clamp_min(self._empty_odds)
+        unknown, junk = torch.full_like(loud, -torch.inf), loud
+        if self._screen is not None:
+            unknown, junk = self._screen.odds(rows)
+            junk = junk.maximum((energies - classes.loudest) / 2)
+        # The classes must beat both. A particle in an unknown view is still added to the class
+        # that suits it best, since a new class can only be split from one that holds it.
+        others = self._sharpness * torch.stack([unknown, junk], 1)
+        floors = torch.stack([others.logsumexp(1), others.softmax(1)[:, 0]], 1)
         inputs = rows.coefficients, odds, rough_odds, floors
         if self._compiled is not None:
             pairs, shares, evidence = self._compiled(*inputs, SHORTLIST)
@@ -93,10 +128,20 @@ class Matcher:
             blocks = zip(*(own.split(step) for own in inputs), strict=True)
             found = [self._in_torch(*block) for block in blocks]
             pairs, shares, evidence = map(torch.cat, zip(*found, strict=True))
-        residuals = energies - 2 * evidence / self._sharpness
-        owners, inliers = pairs // len(self.poses.shifts), (evidence - floors).sigmoid()
+        owners, inliers = pairs // len(self.poses.shifts), _inliers(evidence, floors)
         probabilities = torch.zeros_like(odds).scatter_add_(1, owners, shares.sum(2))
-        return Posterior(pairs, shares, probabilities, evidence, inliers, residuals)
+        evidence = evidence / self._sharpness
+        return Posterior(
+            pairs,
+            shares,
+            probabilities,
+            evidence,
+            unknown,
+            1 - inliers if self._screen is None else self._screen.emptiness(unknown, evidence),
+            inliers,
+            log_likelihood=evidence.logaddexp(loud) - energies / 2 + self._normaliser,
+            residuals=energies - 2 * evidence.maximum(unknown),
+        )
 
     def gathered(self) -> Tensor:
         """``(K, Q, 2, M)``: the sums so far of the particles, each moved back onto its class."""
@@ -139,11 +184,17 @@ class Matcher:
         scores = self._scores(nudged, pairs) + odds.gather(1, pairs)[:, :, None, None]
         evidence = scores.flatten(1).logsumexp(1)
         shares = (scores - evidence[:, None, None, None]).clamp_min(-40).exp()
-        weights = shares * (evidence - floors).clamp_min(-30).sigmoid()[:, None, None, None]
+        weights = shares * _inliers(evidence, floors)[:, None, None, None]
         phases = as_complex((weights @ on(poses.turns, weights).T).unflatten(-1, (2, -1))).conj()
         aligned = as_parts(torch.einsum("qnum,ncum->ncqm", nudged, phases))
         self._sums.index_add_(0, pairs.flatten(), aligned.flatten(0, 1))
         return pairs, shares.sum(3), evidence
+
+
+def _inliers(evidence: Tensor, floors: Tensor) -> Tensor:
+    """``floors`` ``(n, 2)`` has the log odds of no class, and the share of particles in that."""
+    odds, particles = floors.unbind(1)
+    return particles + (1 - particles) * (evidence - odds).clamp_min(-30).sigmoid()
 
 
 def _odds(shifts: Tensor, variance: float) -> Tensor:

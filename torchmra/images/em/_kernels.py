@@ -131,8 +131,10 @@ def weigh(
         shares[j] /= mass
         evidence[j] = best + math.log(mass)
 
-        if evidence[j] > floors[j] - _NEGLIGIBLE:
-            factor = 1 / (mass * (1 + math.exp(floors[j] - evidence[j])))
+        against = math.exp(min(floors[j, 0] - evidence[j], 2 * _NEGLIGIBLE))
+        inlier = floors[j, 1] + (1 - floors[j, 1]) / (1 + against)
+        if inlier > math.exp(-_NEGLIGIBLE):
+            factor = inlier / mass
             phases[:count] = 0
             add_narrow_matmul(weights[:count], back, 2 * M // SINGLES, phases)
             for i in range(count):

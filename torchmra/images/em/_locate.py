@@ -26,7 +26,7 @@ class Located(NamedTuple):
     """``(n, 2)``, as ``(x, y)``."""
     probabilities: Tensor
     outliers: Tensor
-    evidence: Tensor
+    unaligned: Tensor
 
 
 class Locator:
@@ -54,8 +54,7 @@ class Locator:
         nudges, shifts = (on(own, pairs, torch.float32) for own in (poses.nudges, poses.shifts))
         angles, nudge = _peak(self._matcher.scores(rows.coefficients, pairs)[:, 0], nudges)
         shifts = nudge + turned(shifts[pairs[:, 0] % S], angles)
-        outliers = found.inliers < 0.5
-        return Located(best, angles, shifts, found.probabilities, outliers, found.evidence)
+        return Located(best, angles, shifts, found.probabilities, found.outliers, found.unaligned)
 
 
 def turned(points: Tensor, angles: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ class Model:
         # Without noise, the poses' grid still leaves an error.
         power = torch.full((2,), max(sigma**2, 1e-2 * float(images.var())))
         noise = torch.ones(rings.Q, dtype=torch.float64)
-        classes = Classes(signals, weights.cpu().double(), 1.0, rings, noise, 0.0, side / 2, 1e-3)
+        gains, weights = noise / power[0], weights.cpu().double()
+        classes = Classes(signals, weights, 1.0, rings, noise, 0.0, side / 2, gains, 1e-3)
         return cls(classes, Whitening(side, float(backgrounds.mean()), 0.0, power), 0.0)
 
     @property
@@ -52,7 +53,9 @@ class Model:
             "coefficients": classes.coefficients.float(),
             "weights": classes.weights,
             "noise": classes.noise,
+            "gains": classes.gains,
             **{name: getattr(classes, name) for name in _SCALARS},
+            "screens": classes.screens,
             "side": rings.side,
             "centre": rings.centre,
             "window": rings.radius,
@@ -74,8 +77,13 @@ class Model:
         if not is_sound or coefficients.shape != (len(weights), *rings.shape):
             raise ValueError("The stored classes are damaged; fit the images again.")
         scalars = {name: float(fields[name]) for name in _SCALARS}
+        # Files before version 5 do not screen, and so need no gains.
+        screens = bool(fields.get("screens", False))
+        gains = torch.as_tensor(fields.get("gains", torch.ones_like(noise)))
         signals = coefficients.flatten(1).double()
-        classes = Classes(signals, weights, rings=rings, noise=noise, **scalars)
+        classes = Classes(
+            signals, weights, rings=rings, noise=noise, gains=gains, screens=screens, **scalars
+        )
         level, deviation = float(fields["level"]), float(fields["deviation"])
         whitening = Whitening(side, level, deviation, power, bool(fields["has_ctf"]))
         return cls(classes, whitening, float(fields["max_shift"]))

@@ -23,6 +23,7 @@ _LEAST_POWER = 0.02
 # The power to whiten by is at most this factor times that around the rim. To whiten a strong
 # signal would smear it far beyond its disc.
 _OVER_RIM = 3.0
+_SMALLEST = 1e-12
 _MEASURED = 4000
 _TOGETHER = 256
 # About so many pixels, spread over an image, tell it from any other.
@@ -71,6 +72,8 @@ class Whitening:
     power: Tensor
     """By shell."""
     has_ctf: bool = False
+    band: float = math.inf
+    """The frequency beyond which the images hold next to nothing, as after a low-pass filter."""
 
     @classmethod
     def measure(cls, particles: Particles, side: int, has_ctf: bool) -> "Whitening":
@@ -78,6 +81,11 @@ class Whitening:
         corners, whole = particles.deviations.median(0).values.tolist()
         if not whole > 0:
             raise ValueError("Half of the images or more are blank; remove them.")
+        if not _SMALLEST < whole < 1 / _SMALLEST:
+            raise ValueError(
+                f"The images' values vary by about {whole:.0e}, whose powers single precision "
+                "cannot hold; scale them to about 1."
+            )
         deviation = corners if corners > _EMPTY_CORNERS * whole else 0.0
         level, size = float(particles.backgrounds.mean()), particles.spectra.shape[1]
         scales = cls(side, level, deviation, torch.ones(2)).scales(particles)
@@ -87,9 +95,16 @@ class Whitening:
         # A few loud images must not set it.
         energies = (powers / powers.median(0).values.clamp_min(1e-30)).mean(1)
         usual = energies <= 3 * energies.median()
-        power = powers[usual].mean(0).minimum(_OVER_RIM * at_rim[usual].mean(0))
+        power, least = powers[usual].mean(0), _LEAST_POWER * whole**2
+        last = max((power > least).nonzero()[:, 0].tolist(), default=0)
+        band = math.inf if last == len(power) - 1 else max(last, 2) / side
+        power = power.minimum(_OVER_RIM * at_rim[usual].mean(0))
         power /= fourier.shell_means(applied[usual].square().mean(0)).clamp_min(1e-12)
-        return cls(side, level, deviation, power.clamp_min(_LEAST_POWER * whole**2), has_ctf)
+        return cls(side, level, deviation, power.clamp_min(least), has_ctf, band)
+
+    def inverse_power(self, size: int) -> Tensor:
+        """At each frequency of a grid of ``size``."""
+        return _inverse_power(self, size)
 
     def scales(self, particles: Particles) -> Tensor:
         """``(n,)`` factors that bring the particles' noise to about one level."""
@@ -106,7 +121,7 @@ class Whitening:
         """All that EM needs of each particle, ``(n, Q (2 M + 2))``; see :class:`Rows`."""
         size, device = rings.size, device or particles.spectra.device
         of_pixels = on(rings.of_pixels, torch.empty(0, device=device))
-        weights, means = on(_inverse_power(self, size), of_pixels), on(rings.means, of_pixels)
+        weights, means = on(self.inverse_power(size), of_pixels), on(rings.means, of_pixels)
         modes = on(rings.modes, means, means.dtype)
         rows = of_pixels.new_empty(len(particles.spectra), rings.Q * (2 * rings.M + 2))
         for first in range(0, len(particles.spectra), _TOGETHER):

@@ -28,15 +28,14 @@ class Placed(NamedTuple):
     """For rotations about the pixel ``side // 2``."""
     probability: Tensor
     outliers: Tensor
-    evidence: Tensor
+    unaligned: Tensor
 
     @classmethod
     def of(cls, table: Tensor) -> "Placed":
-        places, classes, angles, x, y, probability, outliers, evidence = table.unbind(1)
+        places, classes, angles, x, y, probability, outliers, unaligned = table.unbind(1)
         shifts = torch.stack([x, y], 1)
-        return cls(
-            places.long(), classes.long(), angles, shifts, probability, outliers > 0, evidence
-        )
+        flags = outliers > 0, unaligned == 1
+        return cls(places.long(), classes.long(), angles, shifts, probability, *flags)
 
 
 @dataclass(eq=False)
@@ -88,7 +87,7 @@ class LastPass:
             shifts,
             probability,
             found.outliers,
-            found.evidence,
+            found.unaligned,
         )
         self._tables.append(torch.column_stack([own.cpu().double() for own in columns]))
 

@@ -8,15 +8,34 @@ from ._rings import Rings
 
 # The prior's variance is the mean square of the plain averages, less this share of their noise.
 # Below one, detail that has not yet risen above the noise is given the chance to.
-_DISCOUNT = 0.5
-# The particle reaches this factor beyond the radius that holds this share of the classes' energy.
-_HELD, _BEYOND = 0.95, 1.15
+_DISCOUNT = 1.0
+MODE = 1
 
 
 def most_probable(
     gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
 ) -> Tensor:
-    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``."""
+    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``.
+
+    They are drawn toward the rotational average of all. A small class that was drawn toward zero
+    would lose its particles, and then all the more.
+    """
+    common = torch.zeros_like(gathered[:1])
+    common[..., 0, 0] = gathered[..., 0, 0].sum(0)
+    if MODE == 1:
+        common = _filtered(common, gains.sum(0, keepdim=True), noise, rings, radius)
+    if MODE == 2:
+        common = common / (gains.sum(0)[:, None, None] + 1e-12)
+    if MODE == 0:
+        common = 0 * common
+    return common + _filtered(
+        gathered - gains[..., None, None] * common, gains, noise, rings, radius
+    )
+
+
+def _filtered(
+    gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
+) -> Tensor:
     information = gains / noise + 1e-12
     variances = _variances(gathered, gains, noise, rings)
     mask = rings.mask(radius)
@@ -26,17 +45,6 @@ def most_probable(
     sums = (gathered / noise[:, None, None]).permute(0, 3, 1, 2) / roots
     solved = torch.cholesky_solve(sums, torch.linalg.cholesky(systems))
     return (covariances @ (roots * solved)).permute(0, 2, 3, 1)
-
-
-def particle_radius(gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings) -> float:
-    """From how far out the sums stand above their noise."""
-    whitened = gathered / (gains * noise + 1e-12).sqrt()[..., None, None]
-    energies = rings.by_radius(whitened)[..., 1:].square().sum((2, 3)).mean(0)
-    excess = (energies - rings.noise_by_radius()).clamp_min(0).cumsum(0)
-    inside = int((excess < _HELD * excess[-1]).sum())
-    if not excess[-1] > 0:
-        return rings.radius
-    return min(_BEYOND * float(rings.radii[inside]), rings.radius)
 
 
 def _variances(gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings) -> Tensor:

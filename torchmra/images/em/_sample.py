@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,113 +11,87 @@ import torch
 from torch import Tensor
 
 from ..._clock import Clock
-from ...data import Batch, Source
+from ...data import Batch, Sampler, Source
 from ...mixture import Passes
 from ...monitor import Monitor
-from ._particles import Particles, Whitening
+from ._particles import Particles, Whitening, fingerprints
 from ._rings import Rings
 
-# Rows are held until there are this many samples' worth, and then thinned out.
-_SLACK = 1.25
 _ROWS_AT_ONCE = 4096
 
 
 class Drawn(NamedTuple):
     particles: Particles
-    """In random order, on the CPU."""
+    """In random order, on the CPU. No two are copies of one image."""
     total: int
     """Of all the source's images."""
+    repeats: int
+    """How many of those are copies of another."""
     device: torch.device
 
 
 def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, clock: Clock) -> Drawn:
-    """One pass, which checks every image and keeps ``most``, cropped to ``size``, on all ranks.
-
-    Each image draws a random ticket, and the lowest are kept, however the batches are dealt.
-    """
-    store, count, device = _Store(min(most, source.total or most)), 0, torch.device("cpu")
-    if source.total is not None and not (source.files and source.files.skip_invalid):
-        store.last = (most + 6 * math.sqrt(most)) / source.total
+    """One pass, which checks every image and keeps ``most``, cropped to ``size``, on all ranks."""
+    sampler = Sampler(source, seed, min(most, source.total or most), partial(_packed, size=size))
+    marks, device = [torch.zeros(0, dtype=torch.int64)], torch.device("cpu")
     monitor.stage("reading", source.total, "images")
     for batch in source.batches():
         if clock.interrupted:
             raise KeyboardInterrupt  # There is nothing to keep yet.
-        values, device = batch.values, batch.values.device
-        tickets = torch.from_numpy(np.random.default_rng([seed, batch.number]).random(len(values)))
-        if len(kept := (tickets <= store.last).nonzero()[:, 0]):
-            ctfs = None if batch.ctfs is None else batch.ctfs[kept]
-            store.add(tickets[kept], Particles.of(values[kept], ctfs).cropped(size).to("cpu"))
-        count += len(values)
-        monitor.advance(len(values))
-    count = sum(source.gather(count))
-    source.check_count(count)
-    if not count:
+        if len(batch.values):
+            sampler.add(batch)
+            marks.append(fingerprints(batch.values).cpu())
+            device = batch.values.device
+        monitor.advance(len(batch.values))
+    every = torch.cat(source.gather(torch.cat(marks)))
+    source.check_count(len(every))
+    if not len(every):
         raise ValueError("The source has no images; give it at least one valid one.")
-    parts = [part for part in source.gather(store.lowest()) if part is not None]
-    if len(parts) == 1:
-        return Drawn(parts[0][1], count, device)
-    order = torch.cat([tickets for tickets, _ in parts]).argsort()[:most]
-    columns = zip(*(particles for _, particles in parts), strict=True)
-    return Drawn(Particles(*(torch.cat(own)[order] for own in columns)), count, device)
+    rows = sampler.finish().stored_rows()
+    del sampler
+    return Drawn(_unpacked(rows, size, seed), len(every), len(every) - len(every.unique()), device)
 
 
-class _Store:
-    """One block for all that is kept. Pieces between the batches would fragment the heap."""
+def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
+    """A row of bits for each particle, as the sampler keeps them."""
+    images, ctfs = batch.values[places], None if batch.ctfs is None else batch.ctfs[places]
+    own = Particles.of(images, ctfs).cropped(size).to("cpu")
+    columns = fingerprints(images).cpu(), own.backgrounds.double(), own.deviations, own.spectra
+    flat = (column.reshape(len(images), -1).contiguous() for column in (*columns, own.ctfs))
+    return torch.cat([column.view(torch.int32) for column in flat], 1)
 
-    def __init__(self, most: int) -> None:
-        self.last = 1.0
-        """No higher ticket can be among the lowest."""
-        self._most, self._held, self._room = most, 0, math.ceil(_SLACK * most) + 1
-        self._columns: list[Tensor] = []
 
-    def add(self, tickets: Tensor, particles: Particles) -> None:
-        given = [tickets, *particles]
-        if not self._columns:
-            self._columns = [own.new_empty(self._room, *own.shape[1:]) for own in given]
-        while len(given[0]):
-            if self._held == self._room:
-                self._thin()
-            count = min(len(given[0]), self._room - self._held)
-            for column, own in zip(self._columns, given, strict=True):
-                column[self._held : self._held + count] = own[:count]
-            given, self._held = [own[count:] for own in given], self._held + count
-
-    def lowest(self) -> tuple[Tensor, Particles] | None:
-        if not self._held:
-            return None
-        tickets, *columns = self._columns
-        order = tickets[: self._held].argsort()[: self._most]
-        return tickets[order], Particles(*(own[order] for own in columns))
-
-    def _thin(self) -> None:
-        """The lowest tickets beyond the first ``most`` rows take the places of the others."""
-        tickets, order = self._columns[0].sort()
-        kept, dropped = order[: self._most], order[self._most :]
-        for column in self._columns:
-            column[dropped[dropped < self._most]] = column[kept[kept >= self._most]]
-        self._held, self.last = self._most, float(tickets[self._most - 1])
+def _unpacked(rows: Tensor, size: int, seed: int) -> Particles:
+    """One of each image, in an order that depends on the images and the seed alone."""
+    shape = size, size // 2 + 1
+    widths = [2, 2, 2, 2 * math.prod(shape)]
+    marks, *columns = rows.split([*widths, rows.shape[1] - sum(widths)], 1)
+    firsts = np.unique(marks.numpy(), axis=0, return_index=True)[1]
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(firsts))
+    backgrounds, deviations, spectra, ctfs = (column[order] for column in columns)
+    return Particles(
+        spectra.view(torch.complex64).view(-1, *shape),
+        backgrounds.view(torch.float64)[:, 0],
+        deviations.view(torch.float32),
+        ctfs.view(torch.float32),
+    )
 
 
 @dataclass(eq=False, kw_only=True)
 class Draws(Passes):
-    """Passes over the next ``size`` of the sample's ``count`` particles, shared among the ranks."""
+    """Passes over ``count`` of the sample's particles, which the ranks share."""
 
     rows: Tensor
-    """This rank's."""
-    size: int
-    first: int = 0
+    """All that this rank holds."""
+    places: Tensor
+    """Which of them a pass is over."""
 
     def __iter__(self) -> Iterator[Tensor]:
         self.begin()
-        held = len(self.rows)
-        left = min(math.ceil(held * self.size / self.count), held)
-        while left:
-            self.first %= held
-            block = self.rows[self.first : self.first + min(left, _ROWS_AT_ONCE)]
-            self.first, left = self.first + len(block), left - len(block)
-            yield block
-        self.made += 1
-        self.monitor.advance(min(self.size, self.count))
+        return self.blocks()
+
+    def blocks(self) -> Iterator[Tensor]:
+        return (self.rows[own] for own in self.places.split(_ROWS_AT_ONCE) if len(own))
 
 
 @dataclass(eq=False, kw_only=True)

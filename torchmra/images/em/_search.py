@@ -12,22 +12,30 @@ import torch
 from torch import Tensor
 
 from ..._checks import Array
+from ...mixture import Passes, merge, split
+from ...selection import is_better, thresholds
 from ...solve import FitOptions
 from ._classes import Classes
+from ._effort import effort
+from ._mixture import ImageMixture
 from ._model import Model
-from ._trainer import STEPS, Trainer
+from ._trainer import Trainer
 
 # Each stage multiplies the classes by this; in a search for their number, by the second.
 _GROWTH, _CAREFUL_GROWTH = 1.5, 1.2
-# Once there are K classes, for so many stages, those under this share of the largest give way.
-_MENDS, _SMALL = 6, 0.3
-# A small class stays all the same if its squared distance to any other is this, over the noise.
-_DISTINCT = 100
-# Twins' squared distance is under this share of their energy.
-_TWINS = 0.04
-# A class is idle with fewer particles of a batch.
-_IDLE = 3
-_LAST_STAGES = 4
+# Once there are K classes, so many stages each give up this share of them for splits of others.
+_EXCHANGES, _EXCHANGED = 6, 0.2
+_LAST_STAGES, _STEPS = 4, 3
+# While classes multiply, the log likelihood is multiplied by this, and by the second while there
+# are fewer than the third. Without that, the halves of a split merge again.
+_SHARP, _SHARPEST, _FEW = 1.1, 2.0, 4
+# A batch has this many particles for each class, or in all, or this share of the sample. Larger
+# ones do worse: their luck is what leads out of local maxima.
+_PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
+# The way to split a class is found from this many of its particles.
+_FOR_SPLIT = 100
+# EM has settled when a step is under this share of the classes' sampling error.
+_SLACK = 0.3
 _STATE = ("converged", "from_rival", "is_over")
 
 
@@ -40,42 +48,35 @@ class Search:
     converged: bool = False
     from_rival: bool = False
     is_over: bool = False
+    _next: int = 0
+    """Where in the sample the next batch starts."""
 
     def stages(self, classes: Classes, done: int, rival: Model | None) -> Iterator[Classes]:
         """The classes after each stage from ``done`` on, until the clock runs out."""
         trainer, counts = self.trainer, self._counts()
-        plan = [*counts, *[counts[-1]] * _MENDS]
-        work = sum(STEPS * trainer.batch(K) for K in plan[done:])
-        trainer.monitor.stage("classifying", None if self._is_auto else work, "images")
-        for number in range(done, len(plan) + _LAST_STAGES):
+        fit, explored = ImageMixture(trainer, classes), len(counts) + _EXCHANGES
+        last = explored + _LAST_STAGES - 1
+        trainer.monitor.stage("classifying", explored + 1 - min(done, explored), "stages")
+        for number in range(done, last + 1):
             if self.is_over or trainer.is_late():
                 return
-            if number >= len(plan):
-                classes = self._settle(
-                    classes if number > len(plan) else self._best(classes, rival)
-                )
-                self.is_over = self.converged or number + 1 == len(plan) + _LAST_STAGES
-            elif number >= len(counts):
-                classes = trainer.explore(trainer.on_best_rings(self._mended(classes), True))
-            elif number:
-                grown = self._grown(classes, counts[number] - counts[number - 1])
-                classes = trainer.explore(trainer.on_best_rings(grown, False))
+            # Until the classes are there, most particles would look like junk.
+            fit = replace(fit, classes=replace(fit.classes, screens=number >= len(counts)))
+            if number == 0:
+                fit = self._explored(fit, trainer.rows)
+            elif number < len(counts):
+                fit = self._grown(fit, counts[number] - counts[number - 1])
+            elif number < explored:
+                fit = self._exchanged(fit.on_best_rings(True))
             else:
-                classes = trainer.explore(classes)
-            yield classes
+                fit = self._settled(self._best(fit, rival) if number == explored else fit)
+                self.is_over = (self.converged and not self._empty(fit)) or number == last
+            trainer.monitor.advance(number <= explored)
+            yield fit.classes
 
-    def still_vary(self, classes: Classes) -> bool | None:
-        """Whether more classes would explain the particles better; ``None`` if time ran out.
-
-        In strong noise the poses absorb much of the variation, and only a trial shows it.
-        """
-        if not self.is_over:
-            return None
-        variation = self.trainer.variation(classes, per_class=200)
-        if variation.varies.any():
-            return True
-        better = self.trainer.better(classes, variation.split(classes, classes.K))
-        return None if self.trainer.is_late() else better is not None
+    def more_classes_pay(self, fit: ImageMixture) -> bool:
+        """Whether the particles of a class still differ in more than noise."""
+        return self._beats(self._split(fit, -(-fit.classes.K // 2)), fit)
 
     def state(self) -> dict[str, Any]:
         """What it takes to go on, besides the classes."""
@@ -88,62 +89,100 @@ class Search:
         for name in _STATE:
             setattr(self, name, bool(state[name]))
 
-    @property
-    def _is_auto(self) -> bool:
-        return self.options.K == "auto"
-
     def _counts(self) -> list[int]:
+        is_auto = self.options.K == "auto"
         K = self.options.max_K if self.options.K == "auto" else self.options.K
-        counts, growth = [1], _CAREFUL_GROWTH if self._is_auto else _GROWTH
+        counts, growth = [1], _CAREFUL_GROWTH if is_auto else _GROWTH
         while counts[-1] < K:
             counts.append(min(math.ceil(growth * counts[-1]), K))
         return counts
 
-    def _grown(self, classes: Classes, more: int) -> Classes:
-        variation = self.trainer.variation(classes)
-        grown = variation.split(classes, more)
-        if not self._is_auto or variation.varies.any():
-            return grown
-        return self.trainer.better(classes, grown) or classes
+    def _grown(self, fit: ImageMixture, more: int) -> ImageMixture:
+        grown = self._split(fit, min(more, fit.classes.K))
+        if self.options.K == "auto" and not self._beats(grown, fit):
+            grown = fit
+        return self._explored(grown.on_best_rings(grown.classes.K >= _FEW), self.trainer.rows)
 
-    def _mended(self, classes: Classes) -> Classes:
-        """Without twins, and without small classes as far as larger ones need their places."""
-        weights, order = classes.weights, classes.weights.argsort()
-        distances, energies = self.trainer.distances(classes), self.trainer.energies(classes)
-        twins = order[(distances[order][:, order] < _TWINS).triu(1).any(1)]
-        gaps = (distances * (energies + energies[:, None])).fill_diagonal_(math.inf).amin(1)
-        is_idle = weights * self.trainer.batch(classes.K) < _IDLE
-        is_small = is_idle | ((weights < _SMALL * weights.max()) & (gaps < _DISTINCT))
-        if not (len(twins) or is_small.any()):
-            return classes
-        variation = self.trainer.variation(classes)
-        wanted = max(int((variation.varies & ~is_small).sum()) - len(twins), int(is_idle.sum()))
-        spare = torch.cat([twins, order[is_small[order]][:wanted]])[: classes.K // 2]
-        kept = _without(classes.K, spare)
-        variation, count = variation.take(kept), classes.K - len(kept)
-        if self._is_auto:
-            count = min(count, int(variation.varies.sum()))
-        return variation.split(classes.take(kept), count)
+    def _exchanged(self, fit: ImageMixture) -> ImageMixture:
+        """The classes that are missed least give way to splits of others, unless that is worse."""
+        rows, count = self.trainer.rows, max(round(_EXCHANGED * fit.classes.K), 1)
+        if fit.classes.K > 1:
+            trial = self._explored(self._split(merge(fit, rows, count), count), rows)
+            unseen = self._batch(fit, rows)[:_LEAST_BATCH]
+            old, new = (own.log_likelihood(unseen) for own in (fit, trial))
+            if not is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]):
+                return trial
+        return self._explored(fit, rows)
 
-    def _best(self, classes: Classes, rival: Model | None) -> Classes:
+    def _best(self, fit: ImageMixture, rival: Model | None) -> ImageMixture:
         """The start of the last stages: these classes or the rival's, with any given weights."""
-        # To a sharpened likelihood even noise looked like some class.
-        classes = replace(classes, empty=max(classes.empty, Classes.empty))
+        while self.options.K == "auto" and fit.classes.K > 1:
+            fewer = merge(fit, self.trainer.rows)
+            if self._beats(fit, fewer) or self.trainer.is_late():
+                break
+            fit = fewer
         if rival is not None:
-            other = rival.classes.on(classes.rings)
-            other = classes.with_coefficients(other.coefficients, other.weights + 1e-3)
-            if (better := self.trainer.better(classes, other)) is not None:
-                classes, self.from_rival = better, True
+            theirs = rival.classes.on(fit.classes.rings)
+            classes = fit.classes.with_coefficients(theirs.coefficients, theirs.weights + 1e-3)
+            if self._beats(other := replace(fit, classes=classes), fit):
+                fit, self.from_rival = other, True
         if (weights := self.options.weights) is None:
-            return classes
-        order = classes.weights.argsort()[weights.argsort().argsort()]
-        return replace(classes.take(order), weights=weights)
+            return fit
+        order = fit.weights.argsort()[weights.argsort().argsort()]
+        return replace(fit, classes=replace(fit.classes.take(order), weights=weights))
 
-    def _settle(self, classes: Classes) -> Classes:
-        free_weights, on_all = self.options.weights is None, self.options.refine is True
-        classes, self.converged = self.trainer.settle(classes, free_weights, on_all)
-        return classes
+    def _settled(self, fit: ImageMixture) -> ImageMixture:
+        """Plain steps on the whole sample, or on all images if the user wants that."""
+        trainer, rings = self.trainer, fit.classes.rings
+        free_weights = self.options.weights is None
+        if free_weights and (count := self._empty(fit)):
+            fit = self._split(merge(fit, trainer.rows, count), count)
+        passes: Passes = trainer.draws(trainer.rows, rings)
+        if (
+            self.options.refine is True
+            and trainer.drawn.total - trainer.drawn.repeats > passes.count
+        ):
+            passes = trainer.streams(rings)
+            trainer.monitor.stage("refining", _STEPS * passes.count, "images")
+        classes, self.converged = trainer.climb(
+            fit.classes, passes, _STEPS, slack=_SLACK, free_weights=free_weights
+        )
+        return replace(fit, classes=classes)
 
+    def _empty(self, fit: ImageMixture) -> int:
+        """How many classes have next to no particles."""
+        is_empty = fit.weights * len(self.trainer.rows) < thresholds.LEAST_ROWS
+        return min(int(is_empty.sum()), fit.classes.K // 2)
 
-def _without(count: int, spare: Tensor) -> Tensor:
-    return torch.arange(count)[~torch.isin(torch.arange(count), spare)]
+    def _beats(self, other: ImageMixture, fit: ImageMixture) -> bool:
+        """Whether, after a few steps of each, ``other`` does clearly better on particles held back."""
+        rows, objective = self.trainer.rows, self.trainer.objective
+        unseen, seen = rows.tensor_split([len(rows) // 3])
+        most = 2 * self._batch_size(other)
+        new, old = (
+            self._explored(own, seen).iterate(seen[:most], _STEPS).log_likelihood(unseen[:most])
+            for own in (other, fit)
+        )
+        self.trainer.objective = objective
+        least = thresholds.LEAST_EFFECTS["more_views"] + thresholds.OF_ENERGY * fit.classes.energy
+        return not self.trainer.is_late() and is_better(new, old, least)
+
+    def _split(self, fit: ImageMixture, count: int) -> ImageMixture:
+        size = max(round(_FOR_SPLIT * effort(fit.classes)) * fit.classes.K, _LEAST_BATCH)
+        return split(fit, self.trainer.rows.roll(-self._next)[:size], count)
+
+    def _explored(self, fit: ImageMixture, rows: Tensor) -> ImageMixture:
+        """After sharpened steps, each on the next batch."""
+        sharpness = _SHARPEST if fit.classes.K < _FEW else _SHARP
+        for _ in range(round(_STEPS * effort(fit.classes))):
+            fit = fit.iterate(self._batch(fit, rows), 1, sharpness)
+        return fit
+
+    def _batch(self, fit: ImageMixture, rows: Tensor) -> Tensor:
+        batch = rows.roll(-self._next)[: self._batch_size(fit)]
+        self._next = (self._next + len(batch)) % len(rows)
+        return batch
+
+    def _batch_size(self, fit: ImageMixture) -> int:
+        wanted = effort(fit.classes) * max(_PER_CLASS * fit.classes.K, _LEAST_BATCH)
+        return int(max(wanted, _OF_SAMPLE * len(self.trainer.rows)))

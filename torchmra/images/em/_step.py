@@ -13,7 +13,7 @@ from ._classes import Classes
 from ._expect import Matcher, Posterior
 from ._particles import Rows
 from ._poses import Poses
-from ._prior import most_probable, particle_radius
+from ._prior import most_probable
 from ._rings import as_complex, as_parts
 
 # Shifts are tried out to this many deviations, but no further than this share of the box.
@@ -22,8 +22,6 @@ _SHIFT_RANGE, _FURTHEST = 2.8, 0.25
 # errors of the poses' grid would pass for differences between classes.
 _MOST_ENERGY = 400
 _LEAST_EMPTY, _MOST_EMPTY = 1e-3, 0.5
-# The disc shrinks no faster than this in a step, or vague early classes would cut the particle.
-_SHRINKAGE = 0.95
 # Junk leaves this many robust deviations more log energy than the median, and this factor more.
 _LOUD, _LOUD_FACTOR = 5.0, 1.5
 
@@ -52,7 +50,8 @@ class Totals(NamedTuple):
     """``(K, S)``, by class and shift."""
     nudged: Tensor
     """Of the nudges' squared lengths."""
-    evidence: Tensor
+    empty: Tensor
+    log_likelihood: Tensor
     powers: Tensor
     """``(Q,)``, of the ``quiet`` ones: all but the junk that is too loud."""
     quiet: Tensor
@@ -61,7 +60,7 @@ class Totals(NamedTuple):
     @classmethod
     def zeros(cls, classes: Classes, poses: Poses) -> "Totals":
         K, Q = classes.K, classes.rings.Q
-        shapes = (K, *classes.rings.shape), (K, Q), (K, len(poses.shifts)), (), (), (Q,), (), ()
+        shapes = (K, *classes.rings.shape), (K, Q), (K, len(poses.shifts)), (), (), (), (Q,), (), ()
         return cls(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
 
     def add(self, rows: Rows, found: Posterior, classes: Classes, poses: Poses) -> None:
@@ -72,7 +71,8 @@ class Totals(NamedTuple):
         self.gains.add_(members.T @ rows.gains.cpu().double())
         self.masses.view(-1).index_add_(0, found.pairs.flatten().cpu(), shares.sum(2).flatten())
         self.nudged.add_(shares.sum((0, 1)) @ poses.nudges.square().sum(1))
-        self.evidence.add_(found.evidence.cpu().double().clamp_min(math.log(classes.empty)) @ quiet)
+        self.empty.add_(found.emptiness.cpu().double().sum())
+        self.log_likelihood.add_(found.log_likelihood.cpu().double().sum())
         self.powers.add_(quiet @ rows.powers.cpu().double())
         self.quiet.add_(quiet.sum())
         self.seen.add_(len(quiet))
@@ -85,6 +85,10 @@ class ImageStepper(Stepper):
     known: Known
     backend: Backend
     sharpness: float = 1.0
+    labels: Tensor | None = None
+    """The classes of this rank's particles in a pass, if they are fixed."""
+    totals: Totals | None = None
+    """Of the latest pass."""
     _poses: Poses | None = None
 
     def __call__(self, start: Parameters) -> Step:
@@ -94,16 +98,17 @@ class ImageStepper(Stepper):
         for values in self.passes:
             matcher = matcher or Matcher(start, poses, values.device, self.backend, self.sharpness)
             rows = Rows.of(values, start.rings)
-            found = matcher(rows)
+            labels = None if self.labels is None else self.labels[int(totals.seen) :][: len(values)]
+            found = matcher(rows, labels)
             totals.add(rows, found, start, poses)
             residuals.append(found.residuals.cpu())
         if matcher is not None:
             totals.gathered.add_(matcher.gathered().cpu())
         source = self.passes.source
-        totals = Totals(*map(source.reduce, totals))
+        self.totals = totals = Totals(*map(source.reduce, totals))
         end = source.decide(lambda: self._maximise(start, totals, poses))
         masses, count = totals.masses.sum(1), float(totals.seen)
-        objective = float(totals.evidence) / count - _as_noise(start, totals.powers / totals.quiet)
+        objective = float(totals.log_likelihood) / count
         information = totals.gains / start.noise
         # A view that no class has yet leaves up to a class's energy besides, and is no junk.
         energy = float((totals.gains / end.noise * end.coefficients.square().sum((2, 3))).sum())
@@ -149,27 +154,18 @@ class ImageStepper(Stepper):
         left = (totals.powers - explained / rings.modes) / float(totals.quiet)
         energy = float((totals.gains * old.square().sum((2, 3))).sum()) / inliers
         noise = left.clamp_min(max(energy / _MOST_ENERGY, 1e-4))
-        radius = particle_radius(totals.gathered, totals.gains, noise, rings)
-        radius = self.known.radius or max(radius, _SHRINKAGE * start.radius)
-        coefficients = most_probable(totals.gathered, totals.gains, noise, rings, radius)
+        coefficients = most_probable(totals.gathered, totals.gains, noise, rings, start.radius)
 
         # Each class is moved to where its particles are on average.
         drifts = totals.masses @ poses.shifts / (masses[:, None] + 1)
         coefficients = rings.move(coefficients, drifts)
         squares = totals.masses.sum(0) @ poses.shifts.square().sum(1) + totals.nudged
         spread = math.sqrt(max(float(squares - masses @ drifts.square().sum(1)), 0) / (2 * inliers))
-        empty = min(max(1 - inliers / float(totals.seen), _LEAST_EMPTY), _MOST_EMPTY)
+        empty = min(max(float(totals.empty / totals.seen), _LEAST_EMPTY), _MOST_EMPTY)
         weights = masses + 1e-3 if self.free_weights else None
         end = start.with_coefficients(coefficients, weights)
         variance = max(float(rings.areas @ left / rings.areas.sum()), 0)
-        return replace(
-            end, noise=noise, variance=variance, spread=spread, radius=radius, empty=empty
-        )
-
-
-def _as_noise(classes: Classes, powers: Tensor) -> float:
-    """Minus the log likelihood of an image as noise alone, up to a constant."""
-    return float(classes.rings.modes @ (classes.noise.log() + powers / classes.noise - 1)) / 2
+        return replace(end, noise=noise, variance=variance, spread=spread, empty=empty)
 
 
 def _loudest(residuals: Tensor) -> float:

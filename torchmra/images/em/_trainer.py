@@ -1,6 +1,7 @@
-"""EM at work on the sample: a few steps at a time, and tests of whether more classes would pay."""
+"""The sample, laid out on rings and shared among the ranks, and EM's steps on any part of it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -14,32 +15,20 @@ from ...monitor import Monitor
 from .._pictures import Pictures
 from ._band import first_rings, next_rings
 from ._classes import Classes
-from ._locate import Locator
+from ._diameter import measure_extent
 from ._model import Model
 from ._particles import Rows, Whitening
 from ._rings import Rings
 from ._sample import Drawn, Draws, Streams
 from ._step import ImageStepper, Known
-from ._variation import Variation
 
-STEPS = 3
-# While classes multiply, the log likelihood is multiplied by this, and by the second while there
-# are fewer than the third. Without that, the halves of a split merge again.
-_SHARP, _SHARPEST, _FEW = 1.25, 2.0, 4
-# A batch has this many particles for each class, or in all, or this share of the sample. Larger
-# ones do worse: their luck is what leads out of local maxima.
-_PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
-# EM has settled when a step is under this share of the classes' sampling error.
-_SLACK = 0.3
 # The first guess of the shifts' deviation, as a share of the box.
 _FIRST_SPREAD = 0.04
-# More classes pay if each unseen particle gains this many nats, and this share of their energy.
-_GAIN, _OF_ENERGY = 0.05, 0.005
 
 
 @dataclass(eq=False)
 class Trainer:
-    """All ranks call its methods together."""
+    """All ranks call its methods together. ``rows`` are places in the sample."""
 
     source: Source
     drawn: Drawn
@@ -53,12 +42,17 @@ class Trainer:
     """Of the latest step."""
 
     def __post_init__(self) -> None:
-        self._count, side = len(self.drawn.particles.spectra), self.whitening.side
-        self._rings = first_rings(side, self.centre, self.known)
-        budget = self.source, self._count, self.clock, self.monitor
-        self._draws = Draws(*budget, rows=self._rows(), size=0)
-        subject = Pictures((side, side))
-        self._stepper = ImageStepper(subject, self._draws, True, True, self.known, self.backend)
+        side = self.whitening.side
+        self.rows = torch.arange(len(self.drawn.particles.spectra))
+        self.extent = self.source.decide(
+            lambda: measure_extent(self.drawn.particles, self.whitening, self.centre)
+        )
+        self._rings = first_rings(side, self.centre, self.known, self.whitening.band)
+        self._held = self._on_rings()
+        passes = self.draws(self.rows[:0], self._rings)
+        self.stepper = ImageStepper(
+            Pictures((side, side)), passes, True, True, self.known, self.backend
+        )
 
     def is_late(self) -> bool:
         return any(self.source.gather(self.clock.expired()))
@@ -66,116 +60,84 @@ class Trainer:
     def model(self, classes: Classes) -> Model:
         return Model(classes, self.whitening, self.known.shift_range(classes))
 
-    def batch(self, K: int) -> int:
-        wanted = max(_PER_CLASS * K, _LEAST_BATCH, int(_OF_SAMPLE * self._count))
-        return min(wanted, self._count)
-
     def first(self) -> Classes:
         """The mean of the particles as they lie."""
-        rows, side = Rows.of(self._draws.rows, self._rings), self.whitening.side
-        gains = self.source.reduce(rows.gains.sum(0).cpu()) + 1e-12
-        mean = self.source.reduce(rows.coefficients.sum(0).cpu()) / gains[:, None, None]
-        noise = self.source.reduce(rows.powers.sum(0).cpu().double()) / self._count
-        one = torch.ones(1).double()
+        rows, side = Rows.of(self._held, self._rings), self.whitening.side
+        mean, gains, noise = (self._mean(own) for own in rows)
+        signals, one = (
+            (mean / (gains[:, None, None] + 1e-30)).flatten()[None],
+            torch.ones(1).double(),
+        )
         spread = (self.known.max_shift or 0) / 2 or _FIRST_SPREAD * side
-        radius = self.known.radius or side / 2
-        return Classes(mean.flatten()[None].double(), one, 1.0, self._rings, noise, spread, radius)
+        radius = self.known.radius or self.extent.radius
+        return Classes(signals, one, 1.0, self._rings, noise, spread, radius, gains)
 
     def on_best_rings(self, classes: Classes, may_grow: bool) -> Classes:
-        rings = next_rings(classes, self._gains(classes), self.known, may_grow or classes.K >= _FEW)
-        return classes if rings == classes.rings else classes.on(rings)
+        rings = next_rings(classes, self.known, self.whitening.band, may_grow)
+        return classes if rings == classes.rings else self.with_gains(classes.on(rings))
 
-    def explore(self, classes: Classes) -> Classes:
-        """Sharpened steps, each on the next batch."""
+    def with_gains(self, classes: Classes) -> Classes:
         self._use(classes.rings)
-        self._draws.size = self.batch(classes.K)
-        return self._climb(classes, self._draws, _sharpness(classes))[0]
+        return replace(classes, gains=self._mean(Rows.of(self._held, self._rings).gains))
 
-    def settle(self, classes: Classes, free_weights: bool, on_all: bool) -> tuple[Classes, bool]:
-        """Plain steps on the whole sample, or ``on_all`` images; and whether they converged."""
-        self._use(classes.rings)
-        passes: Passes = replace(self._draws, size=self._count)
-        if on_all and self.drawn.total > self._count:
-            budget = self.source, self.drawn.total, self.clock, self.monitor
-            passes = Streams(*budget, whitening=self.whitening, rings=classes.rings)
-        self.monitor.stage("refining", STEPS * passes.count, "images")
-        return self._climb(classes, passes, slack=_SLACK, free_weights=free_weights)
+    def holds(self, rows: Tensor) -> Tensor:
+        """Which of these particles are this rank's."""
+        rank, ranks = self.source.rank_among
+        return rows % ranks == rank
 
-    def variation(self, classes: Classes, per_class: int = 100) -> Variation:
-        def measure() -> Variation:
-            held = self._draws.rows
-            count = min(max(per_class * classes.K, _LEAST_BATCH), len(held))
-            first = min(self._draws.first, len(held) - count)
-            rows = Rows.of(held[first : first + count], classes.rings)
-            locator = Locator(self.model(classes), self.backend, self._stepper.poses(classes))
-            return Variation.of(classes, rows, locator.of_rows(rows))
+    def draws(self, rows: Tensor, rings: Rings) -> Draws:
+        self._use(rings)
+        ranks = self.source.rank_among[1]
+        budget = self.source, len(rows), self.clock, self.monitor
+        return Draws(*budget, rows=self._held, places=rows[self.holds(rows)] // ranks)
 
-        self._use(classes.rings)
-        return self.source.decide(measure)
+    def streams(self, rings: Rings) -> Streams:
+        budget = self.source, self.drawn.total, self.clock, self.monitor
+        return Streams(*budget, whitening=self.whitening, rings=rings)
 
-    def distances(self, classes: Classes) -> Tensor:
-        """``(K, K)``: squared, at the best pose, and over each pair's total energy."""
-        self._stepper.poses(classes)
-        return self._stepper.distances(self._whitened(classes).flatten(1))
-
-    def energies(self, classes: Classes) -> Tensor:
-        """``(K,)``, over the noise's variance."""
-        return self._whitened(classes).square().sum((1, 2, 3))
-
-    def better(self, classes: Classes, other: Classes) -> Classes | None:
-        """``other`` after a few steps, if it then does clearly better on particles held back."""
-        (_, score), (other, other_score) = self._tested(classes), self._tested(other)
-        energy = float(classes.weights @ self.energies(classes))
-        return other if other_score > score + _GAIN + _OF_ENERGY * energy else None
-
-    def _tested(self, classes: Classes) -> tuple[Classes, float]:
-        self._use(classes.rings)
-        rows, third, most = self._draws.rows, self._count // 3, 2 * self.batch(classes.K)
-        cut, objective = len(rows) // 3, self.objective
-        unseen = replace(self._draws, rows=rows[:cut], count=third, size=third, first=0)
-        seen = replace(unseen, rows=rows[cut:], count=self._count - third, size=most)
-        classes = self._climb(self._climb(classes, seen, _sharpness(classes))[0], seen)[0]
-        self._climb(classes, unseen, steps=1)
-        score, self.objective = self.objective, objective
-        return classes, -math.inf if self.is_late() else score
-
-    def _climb(
+    def climb(
         self,
         start: Classes,
         passes: Passes,
+        steps: int,
         sharpness: float = 1.0,
         *,
-        steps: int = STEPS,
         slack: float = 0.0,
         free_weights: bool = True,
+        labels: Tensor | None = None,
     ) -> tuple[Classes, bool]:
-        stepper = self._stepper
+        """The classes after at most so many steps, and whether they have converged."""
+        stepper = self.stepper
         stepper.passes, stepper.sharpness, stepper.free_weights = passes, sharpness, free_weights
-        climb = EMLoop(stepper, torch.Generator(), accelerate=False, slack=slack, repair=False)
-        end = climb.run(start, steps)
+        stepper.labels = labels
+        loop = EMLoop(stepper, torch.Generator(), accelerate=False, slack=slack, repair=False)
+        # Ranks on different processors may have rounded a split differently.
+        end = loop.run(replace(self.source.decide(lambda: start), rings=start.rings), steps)
         assert isinstance(end, Classes)
-        self.objective = climb.objectives[-1] if climb.objectives else self.objective
-        return end, climb.converged
+        self.objective = loop.objectives[-1] if loop.objectives else self.objective
+        return end, loop.converged
 
-    def _whitened(self, classes: Classes) -> Tensor:
-        return classes.coefficients * (self._gains(classes) / classes.noise).sqrt()[:, None, None]
+    def each(
+        self, rows: Tensor, rings: Rings, width: int, measure: Callable[[Rows], Tensor]
+    ) -> Tensor:
+        """``(n, width)``: what ``measure`` gives for each of these particles, on all ranks."""
+        parts = [measure(Rows.of(block, rings)).cpu() for block in self.draws(rows, rings).blocks()]
+        values = torch.zeros(len(rows), width)
+        values[self.holds(rows)] = torch.cat([values[:0], *parts])
+        return self.source.reduce(values)
 
-    def _gains(self, classes: Classes) -> Tensor:
-        self._use(classes.rings)
-        own = Rows.of(self._draws.rows, classes.rings).gains.sum(0).cpu()
-        return self.source.reduce(own) / self._count
+    def _mean(self, values: Tensor) -> Tensor:
+        return self.source.reduce(values.sum(0).cpu().double()) / len(self.rows)
 
     def _use(self, rings: Rings) -> None:
         if rings != self._rings:
-            self._rings, self._stepper.passes = rings, self._draws
-            self._draws.rows = torch.empty(0)  # Never the old and the new in memory.
-            self._draws.rows = self._rows()
+            # Never the old and the new in memory.
+            self._held = torch.empty(0)
+            self.stepper.passes = self.draws(self.rows[:0], self._rings)
+            self._rings = rings
+            self._held = self._on_rings()
 
-    def _rows(self) -> Tensor:
+    def _on_rings(self) -> Tensor:
         rank, ranks = self.source.rank_among
         own = self.drawn.particles.take(slice(rank, None, ranks))
         return self.whitening.rows(own, self._rings, self.drawn.device)
-
-
-def _sharpness(classes: Classes) -> float:
-    return _SHARPEST if classes.K < _FEW else _SHARP

@@ -1,0 +1,89 @@
+"""The particle's size, from rotational averages of the images as they lie.
+
+Nothing is aligned for it, so neighbours blur into a faint ring and noise cannot be fitted.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...selection import thresholds
+from .. import _fourier as fourier
+from ._particles import Particles, Whitening
+
+_MEASURED = 4000
+# The profile ends where it is within this share of the lowest level further out. Thin parts of
+# a particle reach this factor beyond that.
+_TAIL, _BEYOND = 0.015, 1.05
+# It goes on at least as far as the density or the variance has these shares of its peak.
+_OF_DENSITY, _OF_VARIANCE = 0.5, 0.25
+# Added to the mean squared CTF, as a share of its own mean, so that no zero is divided by.
+_DAMPING = 0.002
+# At each radius, this share of the images at either end is clipped, lest junk set the profile.
+_CLIPPED = 0.02
+
+
+class _Profile(NamedTuple):
+    """By radius, in pixels of the sample. It is zero at the rim."""
+
+    heights: Tensor
+    errors: Tensor
+
+    @classmethod
+    def of(cls, images: Tensor, centre: float) -> "_Profile":
+        rim, axis = images.shape[1] // 2, torch.arange(images.shape[1]) - centre
+        circles = axis.hypot(axis[:, None]).round().long().flatten().clamp_max(rim + 1)
+        sums = images.new_zeros(len(images), rim + 2).index_add_(1, circles, images.flatten(1))
+        counts = circles.bincount(minlength=rim + 2)
+        means = (sums / counts.clamp_min(1))[:, :-1]
+        means = (means - means[:, -2:].mean(1, keepdim=True)) * (counts[:-1] > 0)
+        means = means.clamp(*means.quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED]), dim=0))
+        return cls(means.mean(0), means.std(0, correction=0) / len(means) ** 0.5)
+
+    def upright(self) -> "_Profile":
+        """Particles may be white or black."""
+        return self._replace(
+            heights=self.heights * self.heights[self.heights.abs().argmax()].sign()
+        )
+
+    def last_above(self, share: float) -> int:
+        """The last radius with this share of the greatest height, and beyond chance; or -1."""
+        least = (thresholds.DEVIATIONS * self.errors).clamp_min(share * self.heights.max())
+        return max((self.heights > least).nonzero()[:, 0].tolist(), default=-1)
+
+    def foot(self, start: int) -> float:
+        """Where it has come down, from ``start`` outward."""
+        lowest = self.heights[start:].min()
+        level = lowest + _TAIL * (self.heights.max() - lowest) + self.errors
+        above = (self.heights - level)[start:]
+        first = int((above <= 0).nonzero()[0])
+        between = float(above[first] / (above[first] - above[first - 1])) if first else 0.0
+        return start + first - between
+
+
+class Extent(NamedTuple):
+    radius: float
+    """In pixels; half of the box if no particle shows."""
+    has_density: bool
+    """Whether the mean image differs from the rim beyond chance, as that of noise does not."""
+
+
+def measure_extent(particles: Particles, whitening: Whitening, centre: float) -> Extent:
+    particles, side = particles.take(slice(_MEASURED)), whitening.side
+    size = particles.spectra.shape[1]
+    ctfs, middle = fourier.transfer(particles.ctfs, size, side), centre * size / side
+    spectra = particles.spectra * fourier.matched(particles.ctfs, ctfs)
+    spectra *= whitening.scales(particles)[:, None, None]
+    gains = ctfs.square().mean(0)
+    density = _Profile.of(
+        fourier.to_images(spectra / (gains + _DAMPING * gains.mean())), middle
+    ).upright()
+    # An image with densities of both signs may show in the variance alone.
+    spectra = (spectra - spectra.mean(0)) * whitening.inverse_power(size)
+    variance = _Profile.of(fourier.to_images(spectra).square(), middle)
+    shoulder = density.last_above(_OF_DENSITY)
+    if (last := max(shoulder, variance.last_above(_OF_VARIANCE))) < 0:
+        return Extent(side / 2, False)
+    radius = _BEYOND * density.foot(min(last + 1, size // 2)) * side / size
+    return Extent(min(radius, side / 2), shoulder >= 0)

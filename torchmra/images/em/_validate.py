@@ -1,0 +1,35 @@
+"""The tests of a finished search that need its sample."""
+
+from typing import NamedTuple
+
+from ...selection import Check, Effect, check
+from ._classes import Classes
+from ._halves import Halves, align_apart
+from ._mixture import ImageMixture
+from ._search import Search
+
+
+class Validation(NamedTuple):
+    halves: Halves | None
+    """``None`` if the images hold no signal."""
+    checks: list[Check]
+
+
+def validate(search: Search, classes: Classes) -> Validation | None:
+    """On all ranks; ``None`` if time runs out."""
+    trainer, fit = search.trainer, ImageMixture(search.trainer, classes)
+    members, labels, unaligned = fit.members(trainer.rows)
+    halves = align_apart(fit, members, labels) if len(members) > 1 else None
+    # Noise has no density, and one half of it says next to nothing of the other.
+    is_signal = halves is not None and (
+        trainer.extent.has_density or check("foresight", halves.evidence).failed
+    )
+    share = float(unaligned.sum()) / max(len(members), 1)
+    checks = [
+        Check("no_class", not is_signal, 0),
+        Check("not_converged", not search.converged, 0),
+        check("unaligned", Effect(share), share),
+    ]
+    if not any(own.failed for own in checks):
+        checks.append(Check("several_views", search.more_classes_pay(fit), 0))
+    return None if trainer.is_late() else Validation(halves if is_signal else None, checks)
