@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._checks import check_seed
+from .._checks import check_seed, warn
 from .._clock import Clock
 from ..data import Source
 from ..monitor import Monitor
@@ -14,7 +14,7 @@ from ._bessel import check_side
 from ._checkpoints import Checkpoints
 from ._lengths import Lengths
 from ._moments import check_enough
-from ._result import ImageResult, model_of
+from ._result import BOX_WARNING, ImageResult, model_of, reaches_box
 from ._verdict import judged
 from .em import (
     HalfSums,
@@ -67,6 +67,7 @@ class Classification:
             clock.interrupted = True
             return _with_model(result, model, self._K), None
         validation = validate(search, model.classes) if search.is_over else None
+        is_measured = search.trainer.extent.has_density and self.lengths.diameter is None
         del search  # The sample is no longer needed.
         sums = HalfSums.zeros(model.classes.K, self._side)
         last = LastPass(self.source, model, self.options.backend, sums)
@@ -75,6 +76,8 @@ class Classification:
             result = judged(result, model, last.sums, placed, validation)
             if self.options.weights is None:
                 result, model, placed = _best_first(result, model, placed)
+        if is_measured and self.source.leads and reaches_box(result):
+            warn(BOX_WARNING)
         return _with_model(result, model, self._K), placed
 
     def _search(self, clock: Clock) -> Search:
@@ -82,7 +85,7 @@ class Classification:
         most = max(_PER_CLASS * (self._K or options.max_K), _LEAST_SAMPLE)
         size, seed = sample_size(side, self._known), check_seed(options.seed)
         drawn = draw(source, most, size, seed, self.monitor, clock)
-        check_enough(drawn.total - drawn.repeats, self._K)
+        check_enough(drawn.total - drawn.copies, self._K)
         whitening = source.decide(lambda: Whitening.measure(drawn.particles, side, source.has_ctf))
         # RELION's images turn about a whole pixel, and all others about their middle.
         centre = (side - 1) / 2 if source.table is None else side // 2
@@ -118,7 +121,7 @@ class Classification:
             components=classes.rings.Q,
             pixel_size=self.source.pixel_size,
             seed=check_seed(self.options.seed),
-            repeats=search.trainer.drawn.repeats,
+            copies=search.trainer.drawn.copies,
             method="EM",
             diameter=2 * classes.radius * pixel,
             shift_spread=classes.spread * pixel,

@@ -70,7 +70,7 @@ def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
         start_costs=estimate.start_costs,
         converged=estimate.converged,
         expected_error=error,
-        fits_data=estimate.fits_data,
+        fits_data=estimate.fits_data if estimate.converged or not estimate.fits_data else None,
         misfit=None if verdict is None else verdict.misfit,
         doubt=None if verdict is None else verdict.doubt,
         count=sums.count,

@@ -8,11 +8,16 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._face import Face, inner
-from ..solve import Result
+from ..solve import Result, describe_stability
 from .em import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+BOX_WARNING = (
+    "The diameter reaches the box, so the classes may be cut off or hold neighbours. Give the "
+    "diameter, or extract a larger box."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,14 +43,24 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
         Where it was found, in words such as ``"from rlnImagePixelSize"``.
     counts, resolutions, junk : Tensor or None
         ``(K,)``: each class's images; the wavelength at which the Fourier ring correlation of its
-        halves falls to 0.143; and whether it may be no more than aligned noise.
+        halves falls to 0.143, which is infinite for junk; and whether it may be no more than
+        aligned noise.
     outliers : int
         How many images are in no class, because they hold no particle or much else.
+    unaligned : int
+        How many particles match no class well, because their views are rare or they are faint.
+        They are kept, in the class that suits them best.
+    copies : int
+        How many images have the same pixels as another. The classes are learned without them.
     diameter, shift_spread, resolution_limit : float or None
         The particle's size, the shifts' standard deviation along one axis, and the finest
         wavelength that was used to align.
     start : {"moments", "splits"} or None
         What EM went on from.
+    stability : float or None
+        From 0 to 1: how alike the averages of two halves of each class, aligned apart, sort the
+        particles. Classes of neighbouring views share particles, which lowers it. With one class
+        it is ``None``.
     """
 
     _KIND = "images"
@@ -79,12 +94,27 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
     stability: float | None = None
     failed_checks: dict[str, float] = field(default_factory=dict)
     unaligned: int = 0
-    repeats: int = 0
+    copies: int = 0
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
 
     @property
     def _unit(self) -> str:
         return "Å" if self.pixel_size else "pixels"
+
+    def _lead(self) -> list[str]:
+        if self.resolutions is None or self.junk is None:
+            return []
+        if self.junk.all():
+            return ["No classes: every one may be junk, so there is no resolution."]
+        best, worst = (f"{float(own):.3g}" for own in self.resolutions[~self.junk].aminmax())
+        count = int((~self.junk).sum())
+        lead = f"{count} classes" if count > 1 else "1 class"
+        lead += (
+            f" with a resolution of {best if best == worst else f'{best} to {worst}'} {self._unit}"
+        )
+        if self.stability is not None:
+            lead += f", {describe_stability(self.stability)}"
+        return [lead + ("." if self.converged else ". EM did NOT converge.")]
 
     def _title(self) -> str:
         K, height, width = self.images.shape
@@ -105,18 +135,19 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
             f"{self.resolution_limit:.3g} {unit}, in a diameter of {self.diameter:.0f} {unit}, "
             f"with shifts of about {self.shift_spread:.2g} {unit}."
         )
-        if self.resolutions is None or self.junk is None:
+        if self.junk is None or self.junk.all():
             return lines
-        if self.junk.all():
-            lines.append("Every class may be junk, so there is no resolution.")
-        else:
-            best, worst = map(float, self.resolutions[~self.junk].aminmax())
-            lines.append(f"Their resolution is {best:.3g} to {worst:.3g} {unit}.")
+        if reaches_box(self):
+            lines.append(f"Warning: {BOX_WARNING}")
         junk = int((self.junk & (self.weights > 0)).sum())
         lines.append(
-            f"Classes that may be junk: {junk}. Images set aside, as empty or too loud: "
-            f"{self.outliers:,}."
+            f"{self.outliers:,} images were rejected: no particle in the box, or too much residual "
+            f"power. Classes that may be junk: {junk}."
         )
+        if self.unaligned:
+            lines.append(f"{self.unaligned:,} particles are rare views or faint, and were kept.")
+        if self.copies:
+            lines.append(f"{self.copies:,} images are copies of others, and add nothing.")
         return lines
 
     def _advice(self) -> list[str]:
@@ -127,6 +158,11 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
     def _remedy(self, more: float) -> str:
         # Detail rises above the noise more slowly than sampling errors fall.
         return f"add at least {more:,.0f} more images"
+
+
+def reaches_box(result: ImageResult) -> bool:
+    box = result.images.shape[1] * (result.pixel_size or 1.0)
+    return result.diameter is not None and result.diameter > 0.999 * box
 
 
 def describe_pixel_size(size: float | None, source: str | None) -> str:

@@ -29,6 +29,10 @@ _SENTENCES = {
         "and the diameter, or give more or better images."
     ),
     "not_converged": "EM did not converge, so the classes may still change. Compare another seed.",
+    "faint": (
+        "The particles are faint. EM searched {statistic:.1f} times as long as usual, but classes "
+        "may still be mixed or missing. Compare another seed, or give more particles."
+    ),
     "unaligned": (
         "{harm:.0%} of the particles match no class well, as is usual for real ones: their views "
         "are rare, or they are faint. A larger K gives rare views their own classes."

@@ -40,6 +40,8 @@ LEAST_EFFECTS = {
     "foresight": 2.0,
     # The share of the particles that match no class.
     "unaligned": 0.05,
+    # How many times the usual steps the search took, for want of signal.
+    "faint": 1.2,
     # The same for each number in a row: what scaling the rows must gain.
     "scale": 0.1,
 }
@@ -83,7 +85,7 @@ GOOD_ERROR = 0.05
 STABLE, PARTLY_STABLE = 0.8, 0.5
 
 # An image is kept from this probability of being a particle on.
-KEPT = 0.3
+KEPT = 0.08
 # A particle counts as aligned if the classes beat an unknown view by these log odds.
 ALIGNED = 1.0
 # More classes of images must also gain this share of a class's energy, as pose errors alone do.

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..selection import NO_SIGNAL, thresholds
-from ..solve import Result
+from ..solve import Result, describe_stability
 from .nuisances import NUISANCES
 
 _WIDTH = 96
@@ -108,19 +108,11 @@ class FitResult(Result):
     def _lead(self) -> list[str]:
         if self.fits_data is not False or self.stability is None:
             return []
-        classes, score = (
-            f"{int((self.weights > 0).sum())} classes",
-            f"stability {self.stability:.2f}",
-        )
-        if NO_SIGNAL in self.failed_checks and self.stability < thresholds.PARTLY_STABLE:
-            return [f"No classes: the rows look like noise alone ({score})."]
-        if self.stability >= thresholds.STABLE:
-            return [f"{classes}, which two halves of the data reproduce ({score})."]
-        if self.stability >= thresholds.PARTLY_STABLE:
-            return [f"{classes}, which two halves of the data reproduce only in part ({score})."]
-        return [
-            f"{classes}, which two halves of the data do NOT reproduce ({score}): try a lower K."
-        ]
+        is_unstable = self.stability < thresholds.PARTLY_STABLE
+        if NO_SIGNAL in self.failed_checks and is_unstable:
+            return [f"No classes: the rows look like noise alone (stability {self.stability:.2f})."]
+        lead = f"{int((self.weights > 0).sum())} classes, {describe_stability(self.stability)}"
+        return [lead + (": try a lower K." if is_unstable else ".")]
 
     def _title(self) -> str:
         K, *channels, L = self.signals.shape

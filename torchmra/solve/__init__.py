@@ -5,7 +5,7 @@ from ._fit import checked_sums, fit_sums
 from ._options import FitOptions, Optimizer
 from ._problem import Mixture, Problem, make_problem
 from ._resample import Resampler
-from ._result import FitInterrupted, Result, result_writer
+from ._result import FitInterrupted, Result, describe_stability, result_writer
 from ._search import Newcomer
 from ._witness import Screen, Witness
 
@@ -23,6 +23,7 @@ __all__ = [
     "Witness",
     "checked_sums",
     "complete",
+    "describe_stability",
     "fit_sums",
     "make_problem",
     "merging_factor",

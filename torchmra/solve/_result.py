@@ -102,6 +102,8 @@ class Result:
     def _verdict(self) -> list[str]:
         if self.fits_data is None:
             return ["The fit was not checked against the data."]
+        if self.fits_data and not self.converged:
+            return ["No check has failed so far, but that says little before it has converged."]
         if not self.fits_data:
             times = f" (misfit {self.misfit:.3g} times the expected)" if self.misfit else ""
             reason = f"{times}. Try another K, or more starts or time."
@@ -123,6 +125,14 @@ class Result:
             more = float(f"{self.count * (ratio * ratio - 1):.2g}")
             lines.append(f"For {thresholds.GOOD_ERROR}, {self._remedy(more)}.")
         return lines
+
+
+def describe_stability(stability: float) -> str:
+    """The clause that follows a number of classes."""
+    words = "do NOT reproduce"
+    if stability >= thresholds.PARTLY_STABLE:
+        words = "reproduce" if stability >= thresholds.STABLE else "reproduce only in part"
+    return f"which two halves of the data {words} (stability {stability:.2f})"
 
 
 def result_writer(result: Result, kind: str) -> Writer:

@@ -85,7 +85,7 @@ def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
 
 
 def _ceilings(halves: Halves, side: int) -> Tensor:
-    """``(K, shells)``: the correlations of halves that were aligned apart; one beyond their rings."""
+    """``(K, shells)``: the correlations of the halves, and one beyond their last ring."""
     shells, rings = np.arange(side // 2 + 1), halves.frequencies.numpy() * side
     curves = [np.interp(shells, rings, own, right=1) for own in halves.correlations.numpy()]
     return torch.from_numpy(np.stack(curves)).float()
@@ -127,11 +127,15 @@ def _masked(spectra: Tensor, mask: Tensor) -> Tensor:
 
 
 def _crossing(correlations: Tensor) -> Tensor:
-    """The shell where the correlation falls for good. One below the limit may be a CTF's zero."""
+    """The shell where the correlation falls for good, or zero if it never rises.
+
+    One shell below the limit may be a CTF's zero, and the first few hold too little to tell.
+    """
     above = correlations > _RESOLVED
-    falls = (~above & ~torch.cat([above[1:], above.new_zeros(1)])).nonzero()[:, 0]
-    if not len(falls) or falls[0] == 0:
-        return correlations.new_tensor(0 if len(falls) else len(correlations) - 1)
+    is_low = ~above & ~torch.cat([above[1:], above.new_zeros(1)])
+    falls = (is_low & (above.cumsum(0) > 0)).nonzero()[:, 0]
+    if not len(falls):
+        return correlations.new_tensor(len(correlations) - 1 if above.any() else 0)
     high, low = correlations[falls[0] - 1], correlations[falls[0]]
     return falls[0] - 1 + (high - _RESOLVED) / (high - low)
 

@@ -8,8 +8,6 @@ from ._step import Known
 
 # The numbers of rings that the search goes through.
 _COUNTS = (10, 16, 22, 27)
-# It takes more while the outer third of the rings holds this share of what tells rotations apart.
-_OUTER_SHARE = 0.1
 # The window reaches this far beyond the particle, and so many deviations of the shifts. It is
 # changed only by more than this factor.
 _BEYOND, _DEVIATIONS, _WORTHWHILE = 1.2, 2.5, 1.25
@@ -26,7 +24,8 @@ def first_rings(side: int, centre: float, known: Known, band: float) -> Rings:
     return _within_limits(Rings(side, centre, side / 2, _COUNTS[0]), known, band)
 
 
-def next_rings(classes: Classes, known: Known, band: float, may_grow: bool) -> Rings:
+def next_rings(classes: Classes, known: Known, band: float, outer_share: float | None) -> Rings:
+    """More rings if the outer third holds ``outer_share`` of what tells rotations apart."""
     old, Q = classes.rings, classes.rings.Q
     reach = max(_DEVIATIONS * classes.spread, known.max_shift or 0)
     radius = min(_BEYOND * classes.radius + reach, old.side / 2)
@@ -35,9 +34,9 @@ def next_rings(classes: Classes, known: Known, band: float, may_grow: bool) -> R
     energies = classes.weights @ (classes.coefficients * classes.roots)[..., 1:].square().sum(
         (2, 3)
     )
-    if may_grow and known.frequency:
+    if outer_share and known.frequency:
         Q = Rings.up_to(old.side, old.centre, radius, known.frequency).Q
-    elif may_grow and energies[-(Q // 3 or 1) :].sum() > _OUTER_SHARE * energies.sum():
+    elif outer_share and energies[-(Q // 3 or 1) :].sum() > outer_share * energies.sum():
         Q = next((count for count in _COUNTS if count > Q), Q)
     rings = _within_limits(Rings(old.side, old.centre, radius, Q), known, band)
     return old if rings == old else rings

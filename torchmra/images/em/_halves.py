@@ -50,7 +50,7 @@ def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | 
     unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])
     evidence = Effect(float(unseen.mean()), float(unseen.std()) / len(unseen) ** 0.5)
     stability = agreement(fits[0], fits[1], torch.cat(tried)) if classes.K > 1 else None
-    more = (trainer.drawn.total - trainer.drawn.repeats) / len(trainer.rows)
+    more = (trainer.drawn.total - trainer.drawn.copies) / len(trainer.rows)
     signal = more * _signal_to_noise(classes, *sums)
     return Halves(rings.frequencies, signal / (1 + signal.abs()), evidence, stability)
 

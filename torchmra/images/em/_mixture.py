@@ -36,8 +36,8 @@ class ImageMixture:
         coefficients = means.view(-1, *classes.rings.shape) / classes.roots
         return replace(self, classes=classes.with_coefficients(coefficients, weights))
 
-    def on_best_rings(self, may_grow: bool) -> Self:
-        return replace(self, classes=self.trainer.on_best_rings(self.classes, may_grow))
+    def on_best_rings(self, outer_share: float | None) -> Self:
+        return replace(self, classes=self.trainer.on_best_rings(self.classes, outer_share))
 
     def iterate(self, rows: Tensor, steps: int, sharpness: float = 1.0) -> Self:
         passes = self.trainer.draws(rows, self.classes.rings)

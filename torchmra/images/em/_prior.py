@@ -9,33 +9,12 @@ from ._rings import Rings
 # The prior's variance is the mean square of the plain averages, less this share of their noise.
 # Below one, detail that has not yet risen above the noise is given the chance to.
 _DISCOUNT = 1.0
-MODE = 1
 
 
 def most_probable(
     gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
 ) -> Tensor:
-    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``.
-
-    They are drawn toward the rotational average of all. A small class that was drawn toward zero
-    would lose its particles, and then all the more.
-    """
-    common = torch.zeros_like(gathered[:1])
-    common[..., 0, 0] = gathered[..., 0, 0].sum(0)
-    if MODE == 1:
-        common = _filtered(common, gains.sum(0, keepdim=True), noise, rings, radius)
-    if MODE == 2:
-        common = common / (gains.sum(0)[:, None, None] + 1e-12)
-    if MODE == 0:
-        common = 0 * common
-    return common + _filtered(
-        gathered - gains[..., None, None] * common, gains, noise, rings, radius
-    )
-
-
-def _filtered(
-    gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
-) -> Tensor:
+    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``."""
     information = gains / noise + 1e-12
     variances = _variances(gathered, gains, noise, rings)
     mask = rings.mask(radius)

@@ -151,7 +151,7 @@ class Rings:
             movers[:, 0, n] = direct + mirrored
             real, imaginary = (direct - mirrored).unbind(2)
             movers[:, 1, n, :, 0], movers[:, 1, n, :, 1] = -imaginary, real
-        # A real image has no imaginary part at m = 0. If it were moved too, shifts could add energy.
+        # A real image has no imaginary part at m = 0. To move one too could add energy.
         movers[:, 1, 0] = 0
         return movers.view(self.Q, 2 * self.M, -1)
 

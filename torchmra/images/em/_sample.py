@@ -25,7 +25,7 @@ class Drawn(NamedTuple):
     """In random order, on the CPU. No two are copies of one image."""
     total: int
     """Of all the source's images."""
-    repeats: int
+    copies: int
     """How many of those are copies of another."""
     device: torch.device
 

@@ -16,7 +16,7 @@ _UNKNOWN = 0.5
 # this energy over the noise's variance.
 _TEXTURE = 25.0
 # Junk that is kept forms classes, which draw in more of it. So its odds are raised by this factor.
-_CAUTION = 5.0
+_CAUTION = 12.0
 # A class fits the noise of its own members by up to this much log likelihood.
 _OVERFIT = 4.0
 

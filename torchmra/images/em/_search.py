@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._checks import Array
@@ -34,6 +33,9 @@ _SHARP, _SHARPEST, _FEW = 1.1, 2.0, 4
 _PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
 # The way to split a class is found from this many of its particles.
 _FOR_SPLIT = 100
+# Finer rings are taken while the outer ones hold this share of the signal. The last stages are
+# few, and can afford them for less.
+_OUTER_SHARE, _LAST_OUTER_SHARE = 0.1, 0.02
 # EM has settled when a step is under this share of the classes' sampling error.
 _SLACK = 0.3
 _STATE = ("converged", "from_rival", "is_over")
@@ -65,9 +67,11 @@ class Search:
             if number == 0:
                 fit = self._explored(fit, trainer.rows)
             elif number < len(counts):
-                fit = self._grown(fit, counts[number] - counts[number - 1])
+                # A search for the number of classes ends when two stages have added none.
+                if fit.classes.K >= counts[max(number - 2, 0)]:
+                    fit = self._grown(fit, counts[number] - counts[number - 1])
             elif number < explored:
-                fit = self._exchanged(fit.on_best_rings(True))
+                fit = self._exchanged(fit.on_best_rings(_OUTER_SHARE))
             else:
                 fit = self._settled(self._best(fit, rival) if number == explored else fit)
                 self.is_over = (self.converged and not self._empty(fit)) or number == last
@@ -101,18 +105,22 @@ class Search:
         grown = self._split(fit, min(more, fit.classes.K))
         if self.options.K == "auto" and not self._beats(grown, fit):
             grown = fit
-        return self._explored(grown.on_best_rings(grown.classes.K >= _FEW), self.trainer.rows)
+        return self._explored(
+            grown.on_best_rings(_OUTER_SHARE if grown.classes.K >= _FEW else None),
+            self.trainer.rows,
+        )
 
     def _exchanged(self, fit: ImageMixture) -> ImageMixture:
         """The classes that are missed least give way to splits of others, unless that is worse."""
         rows, count = self.trainer.rows, max(round(_EXCHANGED * fit.classes.K), 1)
-        if fit.classes.K > 1:
-            trial = self._explored(self._split(merge(fit, rows, count), count), rows)
-            unseen = self._batch(fit, rows)[:_LEAST_BATCH]
-            old, new = (own.log_likelihood(unseen) for own in (fit, trial))
-            if not is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]):
-                return trial
-        return self._explored(fit, rows)
+        if fit.classes.K == 1:
+            return self._explored(fit, rows)
+        trial = self._explored(self._split(merge(fit, rows, count), count), rows, less=1)
+        # Both end on one batch, since classes do much better on the particles that they last saw.
+        last, unseen = self._batch(fit, rows), self._batch(fit, rows)[:_LEAST_BATCH]
+        fit, trial = (own.iterate(last, 1, _SHARP) for own in (fit, trial))
+        old, new = (own.log_likelihood(unseen) for own in (fit, trial))
+        return fit if is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]) else trial
 
     def _best(self, fit: ImageMixture, rival: Model | None) -> ImageMixture:
         """The start of the last stages: these classes or the rival's, with any given weights."""
@@ -126,6 +134,7 @@ class Search:
             classes = fit.classes.with_coefficients(theirs.coefficients, theirs.weights + 1e-3)
             if self._beats(other := replace(fit, classes=classes), fit):
                 fit, self.from_rival = other, True
+        fit = fit.on_best_rings(_LAST_OUTER_SHARE)
         if (weights := self.options.weights) is None:
             return fit
         order = fit.weights.argsort()[weights.argsort().argsort()]
@@ -140,7 +149,7 @@ class Search:
         passes: Passes = trainer.draws(trainer.rows, rings)
         if (
             self.options.refine is True
-            and trainer.drawn.total - trainer.drawn.repeats > passes.count
+            and trainer.drawn.total - trainer.drawn.copies > passes.count
         ):
             passes = trainer.streams(rings)
             trainer.monitor.stage("refining", _STEPS * passes.count, "images")
@@ -155,7 +164,7 @@ class Search:
         return min(int(is_empty.sum()), fit.classes.K // 2)
 
     def _beats(self, other: ImageMixture, fit: ImageMixture) -> bool:
-        """Whether, after a few steps of each, ``other`` does clearly better on particles held back."""
+        """Whether ``other`` does clearly better on particles held back, after a few steps."""
         rows, objective = self.trainer.rows, self.trainer.objective
         unseen, seen = rows.tensor_split([len(rows) // 3])
         most = 2 * self._batch_size(other)
@@ -171,10 +180,10 @@ class Search:
         size = max(round(_FOR_SPLIT * effort(fit.classes)) * fit.classes.K, _LEAST_BATCH)
         return split(fit, self.trainer.rows.roll(-self._next)[:size], count)
 
-    def _explored(self, fit: ImageMixture, rows: Tensor) -> ImageMixture:
+    def _explored(self, fit: ImageMixture, rows: Tensor, less: int = 0) -> ImageMixture:
         """After sharpened steps, each on the next batch."""
         sharpness = _SHARPEST if fit.classes.K < _FEW else _SHARP
-        for _ in range(round(_STEPS * effort(fit.classes))):
+        for _ in range(round(_STEPS * effort(fit.classes)) - less):
             fit = fit.iterate(self._batch(fit, rows), 1, sharpness)
         return fit
 

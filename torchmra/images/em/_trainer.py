@@ -72,8 +72,8 @@ class Trainer:
         radius = self.known.radius or self.extent.radius
         return Classes(signals, one, 1.0, self._rings, noise, spread, radius, gains)
 
-    def on_best_rings(self, classes: Classes, may_grow: bool) -> Classes:
-        rings = next_rings(classes, self.known, self.whitening.band, may_grow)
+    def on_best_rings(self, classes: Classes, outer_share: float | None) -> Classes:
+        rings = next_rings(classes, self.known, self.whitening.band, outer_share)
         return classes if rings == classes.rings else self.with_gains(classes.on(rings))
 
     def with_gains(self, classes: Classes) -> Classes:

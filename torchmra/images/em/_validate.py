@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ...selection import Check, Effect, check
 from ._classes import Classes
+from ._effort import effort
 from ._halves import Halves, align_apart
 from ._mixture import ImageMixture
 from ._search import Search
@@ -28,6 +29,7 @@ def validate(search: Search, classes: Classes) -> Validation | None:
     checks = [
         Check("no_class", not is_signal, 0),
         Check("not_converged", not search.converged, 0),
+        check("faint", Effect(effort(classes))),
         check("unaligned", Effect(share), share),
     ]
     if not any(own.failed for own in checks):
