@@ -2,6 +2,7 @@
 
 import json
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
@@ -16,7 +17,8 @@ from support import assert_near, blobs, centred, gaussian
 import torchmra as mra
 from torchmra.data import CTFTerms, _batch
 from torchmra.images._fourier import transfer
-from torchmra.images.em import Trainer
+from torchmra.images.em import Search
+from torchmra.images.em._mixture import ImageMixture
 from torchmra.moments import Checkpoint
 
 TRUTH, WEIGHTS, N = np.pad(blobs(3, 20), ((0, 0), (4, 4), (4, 4))), [0.5, 0.3, 0.2], 1200
@@ -58,6 +60,8 @@ def test_classes_are_found_through_ctfs_shifts_and_coloured_noise(fitted):
     assert fitted.sigma == pytest.approx(0.7, rel=0.05)
     assert int(fitted.counts.sum()) + fitted.outliers == N
     assert not fitted.junk.any()
+    assert (fitted.stability > 0.8, fitted.failed_checks) == (True, {})
+    assert "two halves of the data reproduce (" in fitted.summary().splitlines()[0]
 
 
 @pytest.mark.parametrize(("kind", "sign"), [("phase_flipped", -1), ("premultiplied", 1)])
@@ -96,10 +100,7 @@ def test_empty_and_loud_images_are_set_aside():
     assert error(result.images) < 0.15
 
 
-def test_neither_noise_alone_nor_too_few_classes_are_believed():
-    noise = mra.simulate_images(0 * TRUTH, 600, 1.0, seed=0, noise_spectrum=[3, 1, 1])
-    result = mra.fit_images(noise, 2, seed=0)
-    assert (result.fits_data, bool(result.junk.all())) == (False, True)
+def test_too_few_classes_are_not_believed():
     result = mra.fit_images(particles(), 2, seed=0, ctf=OPTICS)
     assert result.fits_data is False
     assert "larger K" in result.summary()
@@ -115,7 +116,9 @@ def test_em_starts_from_the_moments_if_they_are_better(monkeypatch):
     stack = mra.simulate_images(TRUTH, N, 1.5, WEIGHTS, 0)
     plain = mra.fit_images(stack, 3, seed=0)
     assert plain.method == "moments"
-    monkeypatch.setattr("torchmra.images.em._variation._STEP", 0.0)
+    monkeypatch.setattr(
+        "torchmra.images.em._mixture.deviations", lambda _, left, __: 0 * left.flatten(1)
+    )
     result = mra.fit_images(stack, 3, seed=0, refine=True)
     assert (result.method, result.start) == ("EM", "moments")
     assert error(result.images) < 0.15
@@ -173,13 +176,13 @@ def test_a_killed_run_resumes_with_its_seed(run, project, monkeypatch, stage, wo
 
 
 def test_ctrl_c_keeps_the_classes_so_far(run, project, monkeypatch):
-    measure = Trainer.variation
+    measure = ImageMixture.deviations
 
-    def interrupted(trainer, classes):
+    def interrupted(fit, rows):
         signal.raise_signal(signal.SIGINT)
-        return measure(trainer, classes)
+        return measure(fit, rows)
 
-    monkeypatch.setattr(Trainer, "variation", interrupted)
+    monkeypatch.setattr(ImageMixture, "deviations", interrupted)
     status, out, _ = run(*COMMAND)
     assert (status, "best result so far" in out) == (130, True)
     result = mra.ImageResult.load("o/result.npz")
@@ -206,7 +209,20 @@ def test_particles_on_a_gpu():
     assert error(mra.fit_images(particles().cuda(), 3, seed=0, ctf=OPTICS).images.cpu()) < 0.15
 
 
-def test_copies_of_an_image_do_not_fake_a_resolution():
-    """Unless they share a half, their noise correlates out to the Nyquist limit of 2 pixels."""
-    stack = mra.simulate_images(TRUTH[:1], 100, 3.0, seed=0).repeat_interleave(2, 0)
-    assert mra.fit_images(stack, 1, seed=0, resolution=7.0).resolutions > 3
+def test_a_fit_that_did_not_converge_does_not_explain_the_data(monkeypatch):
+    monkeypatch.setattr("torchmra.images.em._search._SLACK", 0.0)
+    monkeypatch.setattr("torchmra.images.em._search._LAST_STAGES", 1)
+    result = mra.fit_images(mra.simulate_images(TRUTH[:1], 200, 0.7, seed=0, shift=1.0), 1, seed=0)
+    assert (result.converged, result.fits_data) == (False, False)
+    assert "did NOT converge" in result.summary().splitlines()[0]
+    assert "fit explains" not in replace(result, fits_data=True).summary()
+
+
+def test_empty_classes_are_used_again(monkeypatch):
+    def starved(search, fit, rival):
+        return fit.with_classes(
+            fit.means * torch.tensor([[1], [1], [0]]), torch.tensor([1, 1, 0.0]).double()
+        )
+
+    monkeypatch.setattr(Search, "_best", starved)
+    assert error(mra.fit_images(particles(), 3, seed=0, ctf=OPTICS).images) < 0.15

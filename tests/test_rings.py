@@ -10,6 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_near, blobs, gaussian
+from torch.distributions import MultivariateNormal
 from torch_ctf import calculate_ctf_2d
 
 import torchmra as mra
@@ -17,10 +18,11 @@ from torchmra._clock import Clock
 from torchmra.data import CTFTerms, Source
 from torchmra.images import _fourier as fourier
 from torchmra.images.em import Locator, Model, Particles, draw
+from torchmra.images.em._any_view import AnyView
 from torchmra.images.em._expect import Matcher
 from torchmra.images.em._particles import Rows
 from torchmra.images.em._poses import Poses
-from torchmra.images.em._rings import Rings, as_complex
+from torchmra.images.em._rings import Rings, as_complex, as_parts
 from torchmra.monitor import Monitor
 
 IMAGES = torch.from_numpy(np.pad(blobs(3, 24), ((0, 0), (4, 4), (4, 4))))
@@ -62,13 +64,20 @@ def test_rings_turn_and_move_as_the_images_do(degrees, x, y):
     assert_near(by_matrix.view_as(both), both, 0.02)
 
 
+@given(st.floats(-5, 5), st.floats(-5, 5))
+def test_no_shift_adds_energy(x, y):
+    """Or a class would gain likelihood by leaving the middle."""
+    assert torch.linalg.matrix_norm(RINGS.movers(torch.tensor([[x, y]]).double()), 2).max() < 1.001
+
+
 @pytest.fixture(scope="module")
 def model():
     centred = Model.centred(IMAGES, torch.tensor([0.5, 0.3, 0.2]), 4.0)
-    return Model(replace(centred.classes, spread=1.5), centred.whitening, 4.0)
+    return Model(replace(centred.classes, spread=1.5, screens=True), centred.whitening, 4.0)
 
 
-def test_the_compiled_e_step_is_the_torch_one(model, monkeypatch):
+@pytest.mark.parametrize("labels", [None, torch.arange(100) // 34])
+def test_the_compiled_e_step_is_the_torch_one(model, monkeypatch, labels):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     stack, rings = mra.simulate_images(IMAGES, 100, 4.0, seed=0, shift=1.5), model.classes.rings
     rows = Rows.of(model.whitening.rows(Particles.of(stack, None), rings), rings)
@@ -76,10 +85,29 @@ def test_the_compiled_e_step_is_the_torch_one(model, monkeypatch):
         Matcher(model.classes, Poses.within(rings, 4.0), stack.device, backend)
         for backend in ("auto", "torch")
     )
-    found, expected = compiled(rows), plain(rows)
+    found, expected = compiled(rows, labels), plain(rows, labels)
+    assert labels is None or torch.equal(found.probabilities.argmax(1), labels)
     assert_near(found.evidence, expected.evidence, 2e-3)
     assert_near(found.probabilities, expected.probabilities, 0.02)
     assert_near(compiled.gathered(), plain.gathered(), 2e-3)
+
+
+def test_any_view_is_the_gaussian_of_the_turned_and_mirrored_classes(model):
+    classes = replace(model.classes, spread=0.0).on(Rings(32, 15.5, 16, 4))
+    rings, gain = classes.rings, classes.gains[0]
+    phases = torch.exp(2j * math.pi / 64 * torch.arange(64)[:, None] * torch.arange(rings.M))
+    turned = as_complex(classes.coefficients)[:, None] * phases[:, None]
+    turned = as_parts(torch.cat([turned, turned.conj()], 1)).flatten(0, 1)
+    turned, shares = gain.sqrt() * turned.flatten(1), classes.weights.repeat_interleave(128)
+    identity, images = torch.eye(turned.shape[1]).double(), gaussian(5, turned.shape[1])
+    images[:, rings.M :: 2 * rings.M] = 0
+    covariance = turned.T.cov(correction=0, aweights=shares) + identity
+    expected = MultivariateNormal(shares @ turned / 128, covariance).log_prob(images)
+    expected -= MultivariateNormal(0 * images[0], identity).log_prob(images)
+    coefficients = (gain.sqrt() * images).float().view(5, *rings.shape)
+    rows = Rows(coefficients, classes.gains.float().expand(5, -1), torch.ones(5, 4))
+    found = AnyView.of(classes, Poses.within(rings, 0), torch.zeros(1)).evidence(rows)
+    assert_near(found, expected, 1e-3)
 
 
 def test_particles_are_placed_on_their_own_device(model):
@@ -92,12 +120,13 @@ def test_particles_are_placed_on_their_own_device(model):
 def test_a_stream_gives_the_sample_that_an_array_does(monkeypatch, batch):
     monkeypatch.setattr("torchmra.data._batch.BATCH_NUMBERS", batch * 81)
     stack = torch.arange(300.0)[:, None, None].expand(-1, 9, 9)
-    whole, streamed = (
+    whole, array, streamed = (
         draw(Source(own, 2), most, 9, 0, Monitor(), Clock()).particles.backgrounds
-        for own, most in ((stack, 300), ([stack], 20))
+        for own, most in ((stack, 300), (stack, 20), ([stack], 20))
     )
     assert whole.sort().values.tolist() == list(range(300))
-    assert streamed.tolist() == whole[:20].tolist()
+    assert len(set(streamed.tolist())) == 20
+    assert set(streamed.tolist()) == set(array.tolist())
 
 
 def test_simulated_noise_has_its_spectrum_and_its_deviation():

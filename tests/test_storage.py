@@ -59,6 +59,13 @@ def test_version_3_files_still_open_and_assign():
     assert found.classes[~found.outliers].bincount().tolist() == result.counts.tolist()
 
 
+def test_screened_classes_still_open_and_assign():
+    result = mra.ImageResult.load(FORMATS / "images_5.npz")
+    found = mra.assign_images(FORMATS / "stack.npy", result)
+    assert 0 <= result.stability <= 1
+    assert found.classes[~found.outliers].bincount().tolist() == result.counts.tolist()
+
+
 def test_moments_and_results_with_channels_still_open():
     rows = np.load(FORMATS / "observations.npy")
     rows = np.stack([rows, np.roll(rows, 1, 1) ** 2], 2)

@@ -37,7 +37,7 @@ LEAST_EFFECTS = {
     # The same for each image held back: what more classes must gain, and what classes must gain
     # over noise if the mean image shows no particle. Aligned noise gains a few tenths.
     "more_views": 0.05,
-    "foresight": 2.0,
+    "gain_over_noise": 2.0,
     # The share of the particles that match no class.
     "unaligned": 0.05,
     # How many times the usual steps the search took, for want of signal.

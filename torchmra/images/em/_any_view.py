@@ -1,7 +1,7 @@
 """A particle in any view: a Gaussian with the classes' mean and covariance over all their poses.
 
 A view that has no class still has the size and the power of the others. That tells it from junk,
-and takes no alignment.
+and takes no alignment. Mirror images count too, since they are the views from the other side.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,7 @@ from ._rings import MARGIN, Rings
 from ._step import Known
 
 # The numbers of rings that the search goes through.
-_COUNTS = (10, 16, 22, 27)
+_COUNTS = (10, 16, 20, 27)
 # The window reaches this far beyond the particle, and so many deviations of the shifts. It is
 # changed only by more than this factor.
 _BEYOND, _DEVIATIONS, _WORTHWHILE = 1.2, 2.5, 1.25

@@ -13,6 +13,8 @@ from ._poses import NUDGES, Poses
 
 # Particles that are held against each tile of templates while it is in the first cache.
 _TOGETHER = 32
+# Log odds that rule a class out. The kernels take no infinities.
+BARRED = 1e6
 
 
 class Compiled:
@@ -45,7 +47,7 @@ class Compiled:
         def task(part: int, start: int, stop: int) -> None:
             for first in range(start, stop, _TOGETHER):
                 own = slice(first, min(first + _TOGETHER, stop))
-                peaks = _kernels.peaks(rows[own], self._tiles, self._first_rings, self._quarter)
+                peaks = self._peaks(rows[own], rough[own])
                 _kernels.shortlist(peaks, rough[own], self._shift_odds, pairs[own])
             own = slice(start, stop)
             tables = self._templates, self._taps, self._turns, self._back
@@ -62,6 +64,18 @@ class Compiled:
             self._sums.append(np.zeros_like(self._templates))
         split(tasks, parts, work=n * self._tiles.size)
         return torch.from_numpy(pairs), torch.from_numpy(shares), torch.from_numpy(evidence)
+
+    def _peaks(self, rows: Array, odds: Array) -> Array:
+        """Tiles are skipped at either end, as far as their classes are ruled out for all rows."""
+        possible, S = (
+            np.flatnonzero((odds > odds.max(1, keepdims=True) - BARRED / 2).any(0)),
+            len(self._shift_odds),
+        )
+        first, stop = possible[0] * S // SINGLES, -(-(possible[-1] + 1) * S // SINGLES)
+        peaks = np.zeros((len(rows), len(self._tiles) * SINGLES), np.float32)
+        found = _kernels.peaks(rows, self._tiles[first:stop], self._first_rings, self._quarter)
+        peaks[:, first * SINGLES : stop * SINGLES] = found
+        return peaks
 
     def sums(self) -> Tensor:
         first, *others = self._sums or [np.zeros_like(self._templates)]

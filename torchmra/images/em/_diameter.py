@@ -12,7 +12,7 @@ from ...selection import thresholds
 from .. import _fourier as fourier
 from ._particles import Particles, Whitening
 
-_MEASURED = 4000
+_MEASURED, _TOGETHER = 4000, 256
 # The profile ends where it is within this share of the lowest level further out. Thin parts of
 # a particle reach this factor beyond that.
 _TAIL, _BEYOND = 0.015, 1.05
@@ -20,6 +20,8 @@ _TAIL, _BEYOND = 0.015, 1.05
 _OF_DENSITY, _OF_VARIANCE = 0.5, 0.25
 # Added to the mean squared CTF, as a share of its own mean, so that no zero is divided by.
 _DAMPING = 0.002
+# The profile goes this factor beyond the edge of the box, into its corners.
+_RIM = 1.25
 # At each radius, this share of the images at either end is clipped, lest junk set the profile.
 _CLIPPED = 0.02
 
@@ -31,13 +33,8 @@ class _Profile(NamedTuple):
     errors: Tensor
 
     @classmethod
-    def of(cls, images: Tensor, centre: float) -> "_Profile":
-        rim, axis = images.shape[1] // 2, torch.arange(images.shape[1]) - centre
-        circles = axis.hypot(axis[:, None]).round().long().flatten().clamp_max(rim + 1)
-        sums = images.new_zeros(len(images), rim + 2).index_add_(1, circles, images.flatten(1))
-        counts = circles.bincount(minlength=rim + 2)
-        means = (sums / counts.clamp_min(1))[:, :-1]
-        means = (means - means[:, -2:].mean(1, keepdim=True)) * (counts[:-1] > 0)
+    def of(cls, means: Tensor) -> "_Profile":
+        """From each image's own, ``(n, radii)``."""
         means = means.clamp(*means.quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED]), dim=0))
         return cls(means.mean(0), means.std(0, correction=0) / len(means) ** 0.5)
 
@@ -72,18 +69,30 @@ class Extent(NamedTuple):
 def measure_extent(particles: Particles, whitening: Whitening, centre: float) -> Extent:
     particles, side = particles.take(slice(_MEASURED)), whitening.side
     size = particles.spectra.shape[1]
-    ctfs, middle = fourier.transfer(particles.ctfs, size, side), centre * size / side
-    spectra = particles.spectra * fourier.matched(particles.ctfs, ctfs)
-    spectra *= whitening.scales(particles)[:, None, None]
-    gains = ctfs.square().mean(0)
-    density = _Profile.of(
-        fourier.to_images(spectra / (gains + _DAMPING * gains.mean())), middle
-    ).upright()
+    circles = _circles(size, centre * size / side)
+    gains = fourier.transfer(particles.ctfs[:_TOGETHER], size, side).square().mean(0)
+    filters = torch.stack([1 / (gains + _DAMPING * gains.mean()), whitening.inverse_power(size)])
+    densities, squares = [], []
+    for first in range(0, len(particles.spectra), _TOGETHER):
+        own = particles.take(slice(first, first + _TOGETHER))
+        spectra = own.spectra * whitening.scales(own)[:, None, None]
+        spectra *= fourier.matched(own.ctfs, fourier.transfer(own.ctfs, size, side))
+        corrected, whitened = fourier.to_images(spectra * filters[:, None]).flatten(2)
+        densities.append(corrected @ circles)
+        squares.append((whitened - whitened.mean(0)).square() @ circles)
     # An image with densities of both signs may show in the variance alone.
-    spectra = (spectra - spectra.mean(0)) * whitening.inverse_power(size)
-    variance = _Profile.of(fourier.to_images(spectra).square(), middle)
+    density, variance = _Profile.of(torch.cat(densities)).upright(), _Profile.of(torch.cat(squares))
     shoulder = density.last_above(_OF_DENSITY)
     if (last := max(shoulder, variance.last_above(_OF_VARIANCE))) < 0:
         return Extent(side / 2, False)
-    radius = _BEYOND * density.foot(min(last + 1, size // 2)) * side / size
+    radius = _BEYOND * density.foot(min(last + 1, len(density.heights) - 1)) * side / size
     return Extent(min(radius, side / 2), shoulder >= 0)
+
+
+def _circles(size: int, centre: float) -> Tensor:
+    """``(size², radii)``: from an image to its mean on each circle, less that on the last two."""
+    axis = torch.arange(size) - centre
+    radii = axis.hypot(axis[:, None]).round().flatten()
+    members = (radii[:, None] == torch.arange(round(_RIM * size / 2))).float()
+    means = members / members.sum(0).clamp_min(1)
+    return (means - means[:, -2:].mean(1, keepdim=True)) * members.any(0)

@@ -12,7 +12,7 @@ from ..._devices import on
 from ..._native import use_kernels
 from ...selection import thresholds
 from ._classes import Classes
-from ._compiled import Compiled
+from ._compiled import BARRED, Compiled
 from ._particles import Rows
 from ._poses import NUDGES, Poses
 from ._rings import as_complex, as_parts
@@ -22,8 +22,6 @@ from ._screen import Screen
 SHORTLIST = 12
 # Numbers in the largest tensor of the torch path.
 _BLOCK = 1 << 23
-# Log odds that rule a class out.
-_BARRED = 1e4
 
 
 class Posterior(NamedTuple):
@@ -106,7 +104,7 @@ class Matcher:
         classes, Q = self._classes, self.poses.rough_shape[0]
         prior = self._class_odds
         if labels is not None:
-            prior = prior - _BARRED * (labels[:, None] != torch.arange(classes.K)).to(prior)
+            prior = prior - BARRED * (labels[:, None] != torch.arange(classes.K)).to(prior)
         odds = prior - rows.gains @ self._energies.T / 2
         rough_odds = prior - rows.gains[:, :Q] @ self._rough_energies.T / 2
         energies = rows.powers @ self._modes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...selection import Effect, agreement
+from ...selection import Effect, agreement, check
 from ._classes import Classes
 from ._effort import effort
 from ._mixture import ImageMixture
@@ -14,7 +14,7 @@ from ._step import Totals
 
 # The halves start from the classes with no more than this many waves across the particle.
 _SHARED_WAVES = 5.0
-_STEPS = 4
+_STEPS = 3
 # Each half's classes are tried on this many particles of either half, and more if K is large.
 _TRIED, _PER_CLASS = 200, 10
 
@@ -24,8 +24,7 @@ class Halves(NamedTuple):
     """``(Q,)``, in cycles per pixel."""
     correlations: Tensor
     """``(K, Q)``: their Fourier ring correlation, as it would be with all the images."""
-    evidence: Effect
-    """The mean log of how much likelier a particle is in the other half's classes than as noise."""
+    has_signal: bool
     stability: float | None
 
 
@@ -37,7 +36,10 @@ def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | 
     start, steps = replace(start, screens=False, empty=1e-9), round(_STEPS * effort(classes))
     halves, fits, sums = members.tensor_split(2), [], []
     trainer.monitor.stage("validating", 2, "halves")
-    for half, own in zip(halves, labels.tensor_split(2), strict=True):
+    for rows, given in zip(halves, labels.tensor_split(2), strict=True):
+        # The E-step is faster on particles of one class at a time.
+        own, order = given.sort(stable=True)
+        half = rows[order]
         passes = trainer.draws(half, rings)
         end, _ = trainer.climb(start, passes, steps, labels=own[trainer.holds(half)])
         if trainer.is_late() or trainer.stepper.totals is None:
@@ -47,12 +49,16 @@ def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | 
         trainer.monitor.advance()
 
     tried = [half[: max(_TRIED, _PER_CLASS * classes.K)] for half in halves]
-    unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])
-    evidence = Effect(float(unseen.mean()), float(unseen.std()) / len(unseen) ** 0.5)
+    # Noise has no density, and one half of it says next to nothing of the other.
+    has_signal = trainer.extent.has_density
+    if not has_signal:
+        unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])
+        gain = Effect(float(unseen.mean()), float(unseen.std()) / len(unseen) ** 0.5)
+        has_signal = check("gain_over_noise", gain).failed
     stability = agreement(fits[0], fits[1], torch.cat(tried)) if classes.K > 1 else None
     more = (trainer.drawn.total - trainer.drawn.copies) / len(trainer.rows)
     signal = more * _signal_to_noise(classes, *sums)
-    return Halves(rings.frequencies, signal / (1 + signal.abs()), evidence, stability)
+    return Halves(rings.frequencies, signal / (1 + signal.abs()), has_signal, stability)
 
 
 def _signal_to_noise(classes: Classes, first: Totals, second: Totals) -> Tensor:

@@ -22,8 +22,9 @@ from ._trainer import Trainer
 
 # Each stage multiplies the classes by this; in a search for their number, by the second.
 _GROWTH, _CAREFUL_GROWTH = 1.5, 1.2
-# Once there are K classes, so many stages each give up this share of them for splits of others.
-_EXCHANGES, _EXCHANGED = 6, 0.2
+# Once there are K classes, further stages each give up this share of them for splits of others.
+# There is one for each batch that the sample holds, within these limits.
+_EXCHANGED, _FEWEST_EXCHANGES, _MOST_EXCHANGES = 0.25, 2, 6
 _LAST_STAGES, _STEPS = 4, 3
 # While classes multiply, the log likelihood is multiplied by this, and by the second while there
 # are fewer than the third. Without that, the halves of a split merge again.
@@ -31,11 +32,15 @@ _SHARP, _SHARPEST, _FEW = 1.1, 2.0, 4
 # A batch has this many particles for each class, or in all, or this share of the sample. Larger
 # ones do worse: their luck is what leads out of local maxima.
 _PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
+# On batches, each weight is raised by this share of the average, lest bad luck starve a class.
+_EVENNESS = 0.5
 # The way to split a class is found from this many of its particles.
 _FOR_SPLIT = 100
 # Finer rings are taken while the outer ones hold this share of the signal. The last stages are
 # few, and can afford them for less.
 _OUTER_SHARE, _LAST_OUTER_SHARE = 0.1, 0.02
+# A class that is small enough to be junk is used again, if it is under this share of the average.
+_OF_AVERAGE = 0.1
 # EM has settled when a step is under this share of the classes' sampling error.
 _SLACK = 0.3
 _STATE = ("converged", "from_rival", "is_over")
@@ -56,10 +61,12 @@ class Search:
     def stages(self, classes: Classes, done: int, rival: Model | None) -> Iterator[Classes]:
         """The classes after each stage from ``done`` on, until the clock runs out."""
         trainer, counts = self.trainer, self._counts()
-        fit, explored = ImageMixture(trainer, classes), len(counts) + _EXCHANGES
+        batches = len(trainer.rows) // max(_PER_CLASS * counts[-1], _LEAST_BATCH)
+        explored = len(counts) + min(max(batches, _FEWEST_EXCHANGES), _MOST_EXCHANGES)
+        fit = ImageMixture(trainer, classes)
         last = explored + _LAST_STAGES - 1
         trainer.monitor.stage("classifying", explored + 1 - min(done, explored), "stages")
-        for number in range(done, last + 1):
+        for number in range(min(done, last), last + 1):
             if self.is_over or trainer.is_late():
                 return
             # Until the classes are there, most particles would look like junk.
@@ -68,7 +75,7 @@ class Search:
                 fit = self._explored(fit, trainer.rows)
             elif number < len(counts):
                 # A search for the number of classes ends when two stages have added none.
-                if fit.classes.K >= counts[max(number - 2, 0)]:
+                if counts[max(number - 2, 0)] <= fit.classes.K:
                     fit = self._grown(fit, counts[number] - counts[number - 1])
             elif number < explored:
                 fit = self._exchanged(fit.on_best_rings(_OUTER_SHARE))
@@ -160,8 +167,8 @@ class Search:
 
     def _empty(self, fit: ImageMixture) -> int:
         """How many classes have next to no particles."""
-        is_empty = fit.weights * len(self.trainer.rows) < thresholds.LEAST_ROWS
-        return min(int(is_empty.sum()), fit.classes.K // 2)
+        least = min(thresholds.LEAST_IMAGES / len(self.trainer.rows), _OF_AVERAGE / fit.classes.K)
+        return min(int((fit.weights < least).sum()), fit.classes.K // 2)
 
     def _beats(self, other: ImageMixture, fit: ImageMixture) -> bool:
         """Whether ``other`` does clearly better on particles held back, after a few steps."""
@@ -184,7 +191,8 @@ class Search:
         """After sharpened steps, each on the next batch."""
         sharpness = _SHARPEST if fit.classes.K < _FEW else _SHARP
         for _ in range(round(_STEPS * effort(fit.classes)) - less):
-            fit = fit.iterate(self._batch(fit, rows), 1, sharpness)
+            weights = fit.weights + _EVENNESS / fit.classes.K
+            fit = fit.with_classes(fit.means, weights).iterate(self._batch(fit, rows), 1, sharpness)
         return fit
 
     def _batch(self, fit: ImageMixture, rows: Tensor) -> Tensor:

@@ -21,10 +21,7 @@ def validate(search: Search, classes: Classes) -> Validation | None:
     trainer, fit = search.trainer, ImageMixture(search.trainer, classes)
     members, labels, unaligned = fit.members(trainer.rows)
     halves = align_apart(fit, members, labels) if len(members) > 1 else None
-    # Noise has no density, and one half of it says next to nothing of the other.
-    is_signal = halves is not None and (
-        trainer.extent.has_density or check("foresight", halves.evidence).failed
-    )
+    is_signal = halves is not None and halves.has_signal
     share = float(unaligned.sum()) / max(len(members), 1)
     checks = [
         Check("no_class", not is_signal, 0),
