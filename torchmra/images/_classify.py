@@ -85,7 +85,12 @@ class Classification:
         most = max(_PER_CLASS * (self._K or options.max_K), _LEAST_SAMPLE)
         size, seed = sample_size(side, self._known), check_seed(options.seed)
         drawn = draw(source, most, size, seed, self.monitor, clock)
-        check_enough(drawn.total - drawn.copies, self._K)
+        check_enough(drawn.total, self._K)
+        if drawn.distinct < max(self._K or 0, 2):
+            raise ValueError(
+                f"Only {drawn.distinct} of the {drawn.total:,} images differ, and the rest are "
+                "copies or blank. Give more different images."
+            )
         whitening = source.decide(lambda: Whitening.measure(drawn.particles, side, source.has_ctf))
         # RELION's images turn about a whole pixel, and all others about their middle.
         centre = (side - 1) / 2 if source.table is None else side // 2
@@ -121,7 +126,7 @@ class Classification:
             components=classes.rings.Q,
             pixel_size=self.source.pixel_size,
             seed=check_seed(self.options.seed),
-            copies=search.trainer.drawn.copies,
+            copies=search.trainer.drawn.total - search.trainer.drawn.distinct,
             method="EM",
             diameter=2 * classes.radius * pixel,
             shift_spread=classes.spread * pixel,

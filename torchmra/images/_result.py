@@ -106,6 +106,8 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
             return []
         if self.junk.all():
             return ["No classes: every one may be junk, so there is no resolution."]
+        if self.resolutions.isinf().all():
+            return ["Time ran out before the classes were checked, so there is no resolution."]
         best, worst = (f"{float(own):.3g}" for own in self.resolutions[~self.junk].aminmax())
         count = int((~self.junk).sum())
         lead = f"{count} classes" if count > 1 else "1 class"
@@ -141,13 +143,13 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
             lines.append(f"Warning: {BOX_WARNING}")
         junk = int((self.junk & (self.weights > 0)).sum())
         lines.append(
-            f"{self.outliers:,} images were rejected: no particle in the box, or too much residual "
-            f"power. Classes that may be junk: {junk}."
+            f"Images rejected, for no particle in the box or too much residual power: "
+            f"{self.outliers:,}. Classes that may be junk: {junk}."
         )
         if self.unaligned:
-            lines.append(f"{self.unaligned:,} particles are rare views or faint, and were kept.")
+            lines.append(f"Particles kept, though rare views or faint: {self.unaligned:,}.")
         if self.copies:
-            lines.append(f"{self.copies:,} images are copies of others, and add nothing.")
+            lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
         return lines
 
     def _advice(self) -> list[str]:

@@ -21,6 +21,7 @@ def judged(
         result,
         images=found.images,
         counts=counts,
+        resolutions=torch.full_like(result.weights, math.inf),
         junk=counts == 0,
         outliers=int(placed.outliers.sum()),
         unaligned=int(placed.unaligned.sum()),
@@ -28,11 +29,8 @@ def judged(
     if validation is None:
         return result
     lengths = torch.full_like(result.weights, math.inf) if halves is None else found.resolutions
-    junk, verdict = (
-        lengths.isinf() | (counts < thresholds.LEAST_IMAGES),
-        Verdict(tuple(validation.checks)),
-    )
-    verdict = verdict.plus(Check("no_class", bool(junk.all()), 0))
+    junk = lengths.isinf() | (counts < thresholds.LEAST_IMAGES)
+    verdict = Verdict((Check("no_class", bool(junk.all()), 0), *validation.checks))
     error = float(found.errors[~junk].sum() / found.energies[~junk].sum()) ** 0.5
     return replace(
         result,

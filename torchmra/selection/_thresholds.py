@@ -84,7 +84,8 @@ GOOD_ERROR = 0.05
 # The summary calls classes reproduced from this stability on, and partly so from the second.
 STABLE, PARTLY_STABLE = 0.8, 0.5
 
-# An image is kept from this probability of being a particle on.
+# An image is kept from this probability of being a particle on. It is low, since the odds of junk
+# are raised while the classes are learned.
 KEPT = 0.08
 # A particle counts as aligned if the classes beat an unknown view by these log odds.
 ALIGNED = 1.0

@@ -18,11 +18,15 @@ from ._particles import Particles
 
 # The correlation between the halves at which the field quotes a resolution.
 _RESOLVED = 0.143
+# So many shells beyond the rings show whether the halves agree where nothing was aligned.
 _UNUSED_SHELLS = 5
+# Those shells start this many waves to a radius beyond the last ring.
+_LEAK = 0.6
+# The halves are compared under a mask that fades over this share of the radius. A sharp one that
+# cut the particle would make them agree.
+_SOFT_EDGE = 0.6
 # Added to the squared CTFs, as a share of their mean, so that no common zero is divided by.
 _DAMPING = 0.001
-# The averages are masked this factor further out than the classes that EM aligns on.
-_MARGIN = 1.1
 # Pixels that are aligned together, so that they stay in the cache.
 _PIXELS = 1 << 18
 
@@ -68,14 +72,15 @@ def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
     """Without ``halves`` that were aligned apart, the resolutions cannot be trusted."""
     classes, side = model.classes, sums.images.shape[1]
     axis = torch.arange(side).float() - classes.rings.centre
-    beyond = (axis.hypot(axis[:, None]) - _MARGIN * classes.radius) * classes.rings.top
-    mask = (math.pi / 2 * (1 - beyond).clamp(0, 1)).sin().square()
+    beyond = axis.hypot(axis[:, None]) - classes.radius
+    widths = torch.tensor([1 / classes.rings.top, _SOFT_EDGE * classes.radius])[:, None, None]
+    masks = (math.pi / 2 * (1 - beyond / widths).clamp(0, 1)).sin().square()
     ceilings = torch.ones(classes.K, side // 2 + 1) if halves is None else _ceilings(halves, side)
     by_class = zip(sums.images.split(2), sums.gains.split(2), ceilings, strict=True)
-    # The mask leaks the last ring into the next shell.
-    first = math.ceil(classes.rings.top * side) + 1
+    # The masks leak the last ring into the next shells.
+    first = math.ceil((classes.rings.top + _LEAK / classes.radius) * side)
     unused = slice(first, int(min(first + _UNUSED_SHELLS, model.whitening.band * side)))
-    parts = [_average(*own, mask, unused) for own in by_class]
+    parts = [_average(*own, masks, unused) for own in by_class]
     images, correlations, errors = map(torch.stack, zip(*parts, strict=True))
     energies = images.square().sum((1, 2))
     resolutions = torch.tensor([side / _crossing(own) for own in correlations.double()])
@@ -85,26 +90,27 @@ def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
 
 
 def _ceilings(halves: Halves, side: int) -> Tensor:
-    """``(K, shells)``: the correlations of the halves, and one beyond their last ring."""
+    """``(K, shells)``: the correlations of the halves, constant beyond their last ring."""
     shells, rings = np.arange(side // 2 + 1), halves.frequencies.numpy() * side
-    curves = [np.interp(shells, rings, own, right=1) for own in halves.correlations.numpy()]
+    curves = [np.interp(shells, rings, own) for own in halves.correlations.numpy()]
     return torch.from_numpy(np.stack(curves)).float()
 
 
 def _average(
-    sums: Tensor, gains: Tensor, ceiling: Tensor, mask: Tensor, unused: slice
+    sums: Tensor, gains: Tensor, ceiling: Tensor, masks: Tensor, unused: slice
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One class, Wiener-filtered by its halves' correlation; that; and its expected error.
 
     These halves were aligned to one average, which makes their noise agree. So the correlation is
     held under the ``ceiling``, unless they also agree in shells that were ``unused`` for that.
     """
+    mask, soft_mask = masks
     shells = fourier.shells(len(mask))
     # Rotations spread each CTF's astigmatism evenly around its shells.
     gains = fourier.around_circles(gains)
     gains = gains + _DAMPING * gains.mean() + 1e-20
     spectra = torch.fft.rfft2(sums, norm="ortho")
-    first, second = torch.fft.rfft2(_masked(spectra / gains, mask), norm="ortho")
+    first, second = torch.fft.rfft2(_masked(spectra / gains, soft_mask), norm="ortho")
     products = torch.stack([first * second.conj(), first * first.conj(), second * second.conj()])
     shared, *powers = fourier.shell_means(products.real)
     correlations = shared / (powers[0].sqrt() * powers[1].sqrt()).clamp_min(1e-30)

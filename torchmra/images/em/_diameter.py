@@ -40,9 +40,8 @@ class _Profile(NamedTuple):
 
     def upright(self) -> "_Profile":
         """Particles may be white or black."""
-        return self._replace(
-            heights=self.heights * self.heights[self.heights.abs().argmax()].sign()
-        )
+        peak = self.heights[self.heights.abs().argmax()]
+        return self._replace(heights=self.heights * peak.sign())
 
     def last_above(self, share: float) -> int:
         """The last radius with this share of the greatest height, and beyond chance; or -1."""

@@ -43,10 +43,8 @@ class Posterior(NamedTuple):
     """``(n,)``, up to a constant."""
     residuals: Tensor
     """``(n,)``: the energy that the classes leave of it, over the noise's variance."""
-
-    @property
-    def outliers(self) -> Tensor:
-        return self.inliers < thresholds.KEPT
+    outliers: Tensor
+    """``(n,)``: which images are rejected."""
 
     @property
     def unaligned(self) -> Tensor:
@@ -104,7 +102,8 @@ class Matcher:
         classes, Q = self._classes, self.poses.rough_shape[0]
         prior = self._class_odds
         if labels is not None:
-            prior = prior - BARRED * (labels[:, None] != torch.arange(classes.K)).to(prior)
+            is_barred = (labels[:, None] != torch.arange(classes.K)).to(prior)
+            prior = -BARRED * is_barred - math.log(len(self.poses.angles))
         odds = prior - rows.gains @ self._energies.T / 2
         rough_odds = prior - rows.gains[:, :Q] @ self._rough_energies.T / 2
         energies = rows.powers @ self._modes
@@ -139,6 +138,7 @@ class Matcher:
             inliers,
             log_likelihood=evidence.logaddexp(loud) - energies / 2 + self._normaliser,
             residuals=energies - 2 * evidence.maximum(unknown),
+            outliers=inliers < (0.5 if self._screen is None else thresholds.KEPT),
         )
 
     def gathered(self) -> Tensor:

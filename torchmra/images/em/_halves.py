@@ -56,7 +56,7 @@ def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | 
         gain = Effect(float(unseen.mean()), float(unseen.std()) / len(unseen) ** 0.5)
         has_signal = check("gain_over_noise", gain).failed
     stability = agreement(fits[0], fits[1], torch.cat(tried)) if classes.K > 1 else None
-    more = (trainer.drawn.total - trainer.drawn.copies) / len(trainer.rows)
+    more = trainer.drawn.distinct / len(trainer.rows)
     signal = more * _signal_to_noise(classes, *sums)
     return Halves(rings.frequencies, signal / (1 + signal.abs()), has_signal, stability)
 
@@ -70,7 +70,7 @@ def _signal_to_noise(classes: Classes, first: Totals, second: Totals) -> Tensor:
     mask = classes.rings.mask(classes.radius)
     masked = []
     for half in (first, second):
-        whitened = half.gathered / (half.gains * classes.noise + 1e-12).sqrt()[..., None, None]
+        whitened = half.gathered / (half.gains * classes.noise + 1e-30).sqrt()[..., None, None]
         masked.append(torch.einsum("mpq,kqim->kpim", mask, whitened))
     noise = mask.square().sum(2)
     return (masked[0] * masked[1]).sum((2, 3)) / (2 * noise.sum(0) - noise[0])

@@ -6,16 +6,12 @@ from torch.nn.functional import avg_pool1d
 
 from ._rings import Rings
 
-# The prior's variance is the mean square of the plain averages, less this share of their noise.
-# Below one, detail that has not yet risen above the noise is given the chance to.
-_DISCOUNT = 1.0
-
 
 def most_probable(
     gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
 ) -> Tensor:
     """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``."""
-    information = gains / noise + 1e-12
+    information = gains / noise + 1e-30
     variances = _variances(gathered, gains, noise, rings)
     mask = rings.mask(radius)
     covariances = mask * variances.T[:, None] @ mask
@@ -31,8 +27,8 @@ def _variances(gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings) -> 
     reach = rings.mask(2 * rings.radius).diagonal(dim1=1, dim2=2).T * (
         1 + (torch.arange(rings.M) > 0)
     )
-    squares = (gathered.square().sum(2) / (gains[..., None] + 1e-12)).sum(0)
-    excess = (squares - _DISCOUNT * len(gains) * noise[:, None] * reach).clamp_min(0)
+    squares = (gathered.square().sum(2) / (gains[..., None] + 1e-30)).sum(0)
+    excess = (squares - len(gains) * noise[:, None] * reach).clamp_min(0)
     # The mean over rotations is in a class of its own, and the others are smoothed.
     smooth = avg_pool1d(excess[:, 1:], 3, 1, 1, count_include_pad=False) / 2
-    return torch.cat([excess[:, :1], smooth], 1) / (gains.sum(0)[:, None] + 1e-12)
+    return torch.cat([excess[:, :1], smooth], 1) / (gains.sum(0)[:, None] + 1e-30)

@@ -25,8 +25,8 @@ class Drawn(NamedTuple):
     """In random order, on the CPU. No two are copies of one image."""
     total: int
     """Of all the source's images."""
-    copies: int
-    """How many of those are copies of another."""
+    distinct: int
+    """The same, without the copies."""
     device: torch.device
 
 
@@ -49,7 +49,7 @@ def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, cloc
         raise ValueError("The source has no images; give it at least one valid one.")
     rows = sampler.finish().stored_rows()
     del sampler
-    return Drawn(_unpacked(rows, size, seed), len(every), len(every) - len(every.unique()), device)
+    return Drawn(_unpacked(rows, size, seed), len(every), len(every.unique()), device)
 
 
 def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:

@@ -31,11 +31,8 @@ class Screen:
         excess = (classes.roots.flatten() / rings.frequencies).square()
         excess *= _TEXTURE / (excess @ rings.modes)
         self._slopes = (rings.modes / classes.noise * excess / (1 + excess) / 2).float().to(device)
-        self._offset = (
-            self._empty
-            + math.log(_CAUTION * (1 + _UNKNOWN))
-            - float(rings.modes @ excess.log1p()) / 2
-        )
+        prior = self._empty + math.log(_CAUTION * (1 + _UNKNOWN))
+        self._offset = prior - float(rings.modes @ excess.log1p()) / 2
 
     def odds(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The log odds of an unknown view and of junk, to be held against the classes' evidence."""

@@ -30,7 +30,7 @@ _LAST_STAGES, _STEPS = 4, 3
 # are fewer than the third. Without that, the halves of a split merge again.
 _SHARP, _SHARPEST, _FEW = 1.1, 2.0, 4
 # A batch has this many particles for each class, or in all, or this share of the sample. Larger
-# ones do worse: their luck is what leads out of local maxima.
+# ones gain little for their time.
 _PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
 # On batches, each weight is raised by this share of the average, lest bad luck starve a class.
 _EVENNESS = 0.5
@@ -112,10 +112,8 @@ class Search:
         grown = self._split(fit, min(more, fit.classes.K))
         if self.options.K == "auto" and not self._beats(grown, fit):
             grown = fit
-        return self._explored(
-            grown.on_best_rings(_OUTER_SHARE if grown.classes.K >= _FEW else None),
-            self.trainer.rows,
-        )
+        grown = grown.on_best_rings(_OUTER_SHARE if grown.classes.K >= _FEW else None)
+        return self._explored(grown, self.trainer.rows)
 
     def _exchanged(self, fit: ImageMixture) -> ImageMixture:
         """The classes that are missed least give way to splits of others, unless that is worse."""
@@ -154,10 +152,7 @@ class Search:
         if free_weights and (count := self._empty(fit)):
             fit = self._split(merge(fit, trainer.rows, count), count)
         passes: Passes = trainer.draws(trainer.rows, rings)
-        if (
-            self.options.refine is True
-            and trainer.drawn.total - trainer.drawn.copies > passes.count
-        ):
+        if self.options.refine is True and trainer.drawn.distinct > passes.count:
             passes = trainer.streams(rings)
             trainer.monitor.stage("refining", _STEPS * passes.count, "images")
         classes, self.converged = trainer.climb(
@@ -173,7 +168,7 @@ class Search:
     def _beats(self, other: ImageMixture, fit: ImageMixture) -> bool:
         """Whether ``other`` does clearly better on particles held back, after a few steps."""
         rows, objective = self.trainer.rows, self.trainer.objective
-        unseen, seen = rows.tensor_split([len(rows) // 3])
+        unseen, seen = rows.tensor_split([max(len(rows) // 3, 1)])
         most = 2 * self._batch_size(other)
         new, old = (
             self._explored(own, seen).iterate(seen[:most], _STEPS).log_likelihood(unseen[:most])

@@ -24,11 +24,10 @@ def validate(search: Search, classes: Classes) -> Validation | None:
     is_signal = halves is not None and halves.has_signal
     share = float(unaligned.sum()) / max(len(members), 1)
     checks = [
-        Check("no_class", not is_signal, 0),
         Check("not_converged", not search.converged, 0),
         check("faint", Effect(effort(classes))),
         check("unaligned", Effect(share), share),
     ]
-    if not any(own.failed for own in checks):
+    if is_signal and not any(own.failed for own in checks):
         checks.append(Check("several_views", search.more_classes_pay(fit), 0))
     return None if trainer.is_late() else Validation(halves if is_signal else None, checks)

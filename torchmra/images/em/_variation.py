@@ -21,7 +21,7 @@ def residuals(classes: Classes, rows: Rows, found: Located) -> Tensor:
     gains = rows.gains.cpu()[..., None, None]
     left = as_parts(as_complex(centred) * phases)
     left -= gains * classes.coefficients.float()[found.classes.cpu()]
-    return left / (gains * classes.noise.float()[:, None, None] + 1e-12).sqrt()
+    return left / (gains * classes.noise.float()[:, None, None] + 1e-30).sqrt()
 
 
 def deviations(classes: Classes, left: Tensor, labels: Tensor) -> Tensor:
