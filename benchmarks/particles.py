@@ -144,11 +144,11 @@ def ribosome(volume, side, empty):
             print(f"  {name}: {outliers:.1%} outliers, {in_junk:.1%} in junk classes")
 
 
-def scale(volume):
+def scale(volume, sizes):
     with tempfile.TemporaryDirectory() as folder:
-        star, rotations = write_project(folder, volume, 200_000, 128)
+        star, rotations = write_project(folder, volume, max(sizes), 128)
         tables = starfile.read(star)
-        for N in (50_000, 100_000, 200_000):
+        for N in sizes:
             starfile.write(tables | {"particles": tables["particles"][:N]}, star, overwrite=True)
             words = ["images", str(star), "-K", "100", "--seed", "0", "--out", f"{folder}/{N}"]
             seconds, peak, _ = in_new_process(f"main({words})", "from torchmra.cli import main")
@@ -164,6 +164,7 @@ parser.add_argument("data", type=Path, metavar="DATA")
 parser.add_argument("part", choices=["relion", "crowded", "real", "ribosome", "scale"])
 parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "relion"))
 parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+parser.add_argument("--sizes", type=int, nargs="+", default=[50_000, 100_000, 200_000])
 options = parser.parse_args()
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(options.threads)
 torch.set_num_threads(options.threads)
@@ -179,4 +180,4 @@ elif options.part == "ribosome":
     for side, empty in ((65, 0.0), (128, 0.0), (65, 0.1), (128, 0.1)):
         ribosome(np.load(options.data / "ribosome_volume.npy"), side, empty)
 else:
-    scale(np.load(options.data / "ribosome_volume.npy"))
+    scale(np.load(options.data / "ribosome_volume.npy"), options.sizes)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._checks import Array
@@ -22,9 +23,10 @@ from ._trainer import Trainer
 
 # Each stage multiplies the classes by this; in a search for their number, by the second.
 _GROWTH, _CAREFUL_GROWTH = 1.5, 1.2
-# Once there are K classes, further stages each give up this share of them for splits of others.
-# There is one for each batch that the sample holds, within these limits.
-_EXCHANGED, _FEWEST_EXCHANGES, _MOST_EXCHANGES = 0.25, 2, 6
+# Once there are K classes, further stages each give up this share of them, and at most so many, for
+# splits of others. There is one stage for each batch that the sample holds, within these limits.
+_EXCHANGED, _MOST_EXCHANGED = 0.25, 4
+_FEWEST_EXCHANGES, _MOST_EXCHANGES = 2, 6
 _LAST_STAGES, _STEPS = 4, 3
 # While classes multiply, the log likelihood is multiplied by this, and by the second while there
 # are fewer than the third. Without that, the halves of a split merge again.
@@ -41,6 +43,8 @@ _FOR_SPLIT = 100
 _OUTER_SHARE, _LAST_OUTER_SHARE = 0.1, 0.02
 # A class that is small enough to be junk is used again, if it is under this share of the average.
 _OF_AVERAGE = 0.1
+# The verdict tries to split so many classes. All of a large K would take as long as the search.
+_TRIED = 6
 # EM has settled when a step is under this share of the classes' sampling error.
 _SLACK = 0.3
 _STATE = ("converged", "from_rival", "is_over")
@@ -85,9 +89,13 @@ class Search:
             trainer.monitor.advance(number <= explored)
             yield fit.classes
 
-    def more_classes_pay(self, fit: ImageMixture) -> bool:
-        """Whether the particles of a class still differ in more than noise."""
-        return self._beats(self._split(fit, -(-fit.classes.K // 2)), fit)
+    def more_classes_pay(self, fit: ImageMixture, members: Tensor, labels: Tensor) -> bool:
+        """Whether the ``members`` of the largest classes still differ in more than noise."""
+        largest = fit.weights.topk(min(fit.classes.K, _TRIED)).indices
+        fit = replace(fit, classes=fit.classes.take(largest))
+        rows = members[torch.isin(labels, largest)]
+        more = split(fit, rows[: _FOR_SPLIT * _TRIED], -(-len(largest) // 2))
+        return len(rows) > 1 and self._beats(more, fit, rows)
 
     def state(self) -> dict[str, Any]:
         """What it takes to go on, besides the classes."""
@@ -110,14 +118,15 @@ class Search:
 
     def _grown(self, fit: ImageMixture, more: int) -> ImageMixture:
         grown = self._split(fit, min(more, fit.classes.K))
-        if self.options.K == "auto" and not self._beats(grown, fit):
+        if self.options.K == "auto" and not self._beats(grown, fit, self.trainer.rows):
             grown = fit
         grown = grown.on_best_rings(_OUTER_SHARE if grown.classes.K >= _FEW else None)
         return self._explored(grown, self.trainer.rows)
 
     def _exchanged(self, fit: ImageMixture) -> ImageMixture:
         """The classes that are missed least give way to splits of others, unless that is worse."""
-        rows, count = self.trainer.rows, max(round(_EXCHANGED * fit.classes.K), 1)
+        rows = self.trainer.rows
+        count = min(max(round(_EXCHANGED * fit.classes.K), 1), _MOST_EXCHANGED)
         if fit.classes.K == 1:
             return self._explored(fit, rows)
         trial = self._explored(self._split(merge(fit, rows, count), count), rows, less=1)
@@ -131,13 +140,13 @@ class Search:
         """The start of the last stages: these classes or the rival's, with any given weights."""
         while self.options.K == "auto" and fit.classes.K > 1:
             fewer = merge(fit, self.trainer.rows)
-            if self._beats(fit, fewer) or self.trainer.is_late():
+            if self._beats(fit, fewer, self.trainer.rows) or self.trainer.is_late():
                 break
             fit = fewer
         if rival is not None:
             theirs = rival.classes.on(fit.classes.rings)
             classes = fit.classes.with_coefficients(theirs.coefficients, theirs.weights + 1e-3)
-            if self._beats(other := replace(fit, classes=classes), fit):
+            if self._beats(other := replace(fit, classes=classes), fit, self.trainer.rows):
                 fit, self.from_rival = other, True
         fit = fit.on_best_rings(_LAST_OUTER_SHARE)
         if (weights := self.options.weights) is None:
@@ -165,9 +174,9 @@ class Search:
         least = min(thresholds.LEAST_IMAGES / len(self.trainer.rows), _OF_AVERAGE / fit.classes.K)
         return min(int((fit.weights < least).sum()), fit.classes.K // 2)
 
-    def _beats(self, other: ImageMixture, fit: ImageMixture) -> bool:
+    def _beats(self, other: ImageMixture, fit: ImageMixture, rows: Tensor) -> bool:
         """Whether ``other`` does clearly better on particles held back, after a few steps."""
-        rows, objective = self.trainer.rows, self.trainer.objective
+        objective = self.trainer.objective
         unseen, seen = rows.tensor_split([max(len(rows) // 3, 1)])
         most = 2 * self._batch_size(other)
         new, old = (
