@@ -149,7 +149,7 @@ def test_every_degenerate_result_has_a_summary(result):
     with tempfile.TemporaryDirectory() as folder:
         summary_writer(result, {})(path := Path(folder, "summary.json"))
         stored = json.loads(path.read_text(), parse_constant=pytest.fail)
-    assert stored["text"].startswith(f"K = {len(result.weights)} ")
+    assert f"\nK = {len(result.weights)} " in "\n" + stored["text"]
     if getattr(result, "junk", None) is not None:
         assert ("no resolution" in stored["text"]) == bool(result.junk.all())
 

@@ -56,7 +56,7 @@ def test_noise_has_no_class_and_no_resolution(ctf):
     result = mra.fit_images(noise, 2, seed=0, ctf=ctf, refine=True)
     assert (result.fits_data, result.stability) == (False, 0)
     assert (result.junk & result.resolutions.isinf()).all()
-    assert result.summary().startswith("No classes")
+    assert result.summary().startswith("Every class may be junk")
 
 
 def test_aligned_noise_does_not_pass_for_detail():

@@ -105,9 +105,9 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
         if self.resolutions is None or self.junk is None:
             return []
         if self.junk.all():
-            return ["No classes: every one may be junk, so there is no resolution."]
+            return ["Every class may be junk, so there is no resolution."]
         if self.resolutions.isinf().all():
-            return ["Time ran out before the classes were checked, so there is no resolution."]
+            return ["Time ran out before the classes were checked, so their resolution is unknown."]
         best, worst = (f"{float(own):.3g}" for own in self.resolutions[~self.junk].aminmax())
         count = int((~self.junk).sum())
         lead = f"{count} classes" if count > 1 else "1 class"

@@ -140,4 +140,5 @@ class Trainer:
     def _on_rings(self) -> Tensor:
         rank, ranks = self.source.rank_among
         own = self.drawn.particles.take(slice(rank, None, ranks))
+        own = own._replace(backgrounds=own.backgrounds.float())  # A GPU may have no doubles.
         return self.whitening.rows(own, self._rings, self.drawn.device)
