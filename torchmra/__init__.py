@@ -50,9 +50,27 @@ if TYPE_CHECKING:
         tv_distance,
     )
     from .solve import FitInterrupted
+    from .volumes import (
+        HeteroVolumeModel,
+        VolumeAssignment,
+        VolumeMomentLoss,
+        VolumeResult,
+        align_volumes,
+        assign_volumes,
+        fit_volumes,
+        simulate_particles,
+    )
 
 __all__ = [
     "CTF",
+    "HeteroVolumeModel",
+    "VolumeAssignment",
+    "VolumeMomentLoss",
+    "VolumeResult",
+    "align_volumes",
+    "assign_volumes",
+    "fit_volumes",
+    "simulate_particles",
     "Alignment",
     "Assignment",
     "FitInterrupted",
@@ -95,7 +113,7 @@ if not TYPE_CHECKING:
         # It needs scikit-learn, so ``from torchmra import *`` leaves it out.
         if name == "MRAClustering":
             return import_module("._estimator", __name__).MRAClustering
-        parts = "._align", ".data", ".solve", ".signals", ".images"
+        parts = "._align", ".data", ".solve", ".signals", ".images", ".volumes"
         for part in parts if name in __all__ else ():
             if hasattr(module := import_module(part, __name__), name):
                 return globals().setdefault(name, getattr(module, name))

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import secrets
 import tempfile
 import zipfile
@@ -27,6 +28,7 @@ FORMAT_VERSIONS = {
     "state": 1,
     "result": 3,
     "images": 5,
+    "volumes": 1,
     "particles": 2,
     "classes": 1,
     "checkpoint": 3,
@@ -35,11 +37,18 @@ FORMAT_VERSIONS = {
     "plan": 1,
 }
 # All that a command may write to its output folder.
-RESULT_FILES = (
+_RESULT_FILES = (
     "result.npz", "summary.json", "signals.png", "signals.csv", "weights.csv", "result.mat",
     "assignments.csv", "classes.mrcs", "classes.png", "classes_model.star", "classes_data.star",
-    "classes_particles.mrcs",
+    "classes_particles.mrcs", "volumes.png", "volumes_particles.mrcs",
 )  # fmt: skip
+_MAP_FILES = re.compile(r"volume_[1-9]\d*(_half[12])?\.mrc")
+
+
+def result_files(folder: Path) -> list[str]:
+    """The names that a result may have there, with those of any maps, which depend on K."""
+    maps = (path.name for path in folder.glob("volume_*.mrc"))
+    return [*_RESULT_FILES, *sorted(filter(_MAP_FILES.fullmatch, maps))]
 
 
 def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:

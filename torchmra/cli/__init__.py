@@ -20,6 +20,7 @@ _MODULES = {
     "report": "._commands",
     "moments": "._moments",
     "images": "._images",
+    "volumes": "._volumes",
 }
 
 

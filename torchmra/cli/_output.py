@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._storage import (
-    RESULT_FILES,
     Writer,
     check_writable,
     json_writer,
     refuse_existing,
+    result_files,
     spreadsheet_text,
     stamp,
     table_writer,
@@ -33,6 +33,9 @@ PARTICLES = "particles.star"
 _LEFT_OUT = (
     "signals",
     "images",
+    "volumes",
+    "half_maps",
+    "directions",
     "log_posterior",
     "noise_spectrum",
     "shift_distribution",
@@ -51,7 +54,7 @@ class Folder:
         self.path = given or next(name for name in names if overwrite or _is_free(name))
         self._overwrite = overwrite
         check_writable(self.path)
-        for name in () if overwrite else RESULT_FILES:
+        for name in () if overwrite else result_files(self.path):
             refuse_existing(self.path / name, "--overwrite")
 
     def write(self, writers: Mapping[str, Writer]) -> None:
@@ -60,7 +63,7 @@ class Folder:
             {self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite
         )
         # What is left of a replaced result would pass for part of this one.
-        for name in set(RESULT_FILES) - set(writers) if self._overwrite else ():
+        for name in set(result_files(self.path)) - set(writers) if self._overwrite else ():
             (self.path / name).unlink(missing_ok=True)
         if self._overwrite and is_own_star(self.path / PARTICLES):
             (self.path / PARTICLES).unlink()

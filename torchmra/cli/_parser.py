@@ -1,6 +1,7 @@
 """The command line's words and flags. Nothing here may import torch."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -10,6 +11,7 @@ _NUISANCES = (
     "baseline, ramp, gain, subsample, coloured, heavy_tails, junk, spike, uneven_shifts, "
     "channel_noise, scale, variation"
 )
+_LENGTHS = "Lengths are in ångström, or in pixels if the pixel size is not known."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -73,23 +75,33 @@ def build_parser() -> argparse.ArgumentParser:
 
     images = command("images", "find K class averages of particles, other images, or their moments")
     _add_search(images)
-    add = images.add_argument_group(
-        "EM", "Lengths are in ångström, or in pixels if the pixel size is not known."
-    ).add_argument
+    add = images.add_argument_group("EM", _LENGTHS).add_argument
     add(
         "--refine",
         action=argparse.BooleanOptionalAction,
         default="auto",
         help="run EM on all images, or never; by default on a sample, unless the moments will do",
     )
-    add("--diameter", type=float, help="of the particle; from the data by default")
-    add("--max-shift", type=float, help="how far off centre to look; from the data by default")
+    _add_lengths(add)
     add("--resolution", type=float, help="the finest detail to align on; from the data by default")
-    _add_checkpoints(images, 15.0)
-    _add_folder(images)
-    text = "do not write a copy of the images for RELION if it cannot open the input's"
-    images.add_argument("--no-copy", dest="copy", action="store_false", help=text)
-    _add_input(images, signals=False, images=True)
+    _add_particle_output(images)
+
+    volumes = command(
+        "volumes", "find K 3-D maps from particles or their moments, with no reference"
+    )
+    add = volumes.add_argument
+    add("-K", type=int, required=True, help="number of structures")
+    add("--restarts", type=int, default=8, help="the most random starts (%(default)s)")
+    _add_run(volumes)
+    add = volumes.add_argument_group("EM", _LENGTHS).add_argument
+    add(
+        "--refine",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="insist on EM, or fit the moments; by default EM for particles",
+    )
+    _add_lengths(add)
+    _add_particle_output(volumes)
 
     command("sweep", "run a Hydra sweep, such as: sweep experiment=known_weights L=16,25 K=2,3")
     report = command("report", "write the table and figures of a sweep, finished or not")
@@ -104,9 +116,27 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     add("--sigma", type=float, help="noise level; estimated by default")
     add("--weights", type=_numbers, metavar="W,W,...", help="known weights; estimated by default")
     add("--restarts", type=int, default=8, help="random starts (%(default)s)")
+    _add_run(parser)
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--max-seconds", type=float, metavar="S", help="time allowed after the pass")
     add("--seed", type=int, help="the same seed gives the same result")
     add("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard log there")
+
+
+def _add_lengths(add: Callable[..., object]) -> None:
+    add("--diameter", type=float, help="of the particle; from the data by default")
+    add("--max-shift", type=float, help="how far off centre to look; from the data by default")
+
+
+def _add_particle_output(parser: argparse.ArgumentParser) -> None:
+    _add_checkpoints(parser, 15.0)
+    _add_folder(parser)
+    text = "do not write a copy of the images for RELION if it cannot open the input's"
+    parser.add_argument("--no-copy", dest="copy", action="store_false", help=text)
+    _add_input(parser, signals=False, images=True)
 
 
 def _add_folder(parser: argparse.ArgumentParser) -> None:

@@ -1,9 +1,10 @@
-"""The files by which RELION takes the classes and their particles back."""
+"""The files by which RELION takes the particles back, with their classes and poses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,46 +13,54 @@ from .._storage import Writer
 from ..data import Source
 from ..formats import (
     PLACEHOLDERS,
-    Block,
     ParticleTable,
     for_relion,
     particles_writer,
     quoted,
     relion_name,
     relion_opens,
-    star_writer,
     text,
     words,
 )
-from ..images import ImageResult, Placed
 from ._output import PARTICLES
 
-CLASSES, COPY = "classes.mrcs", "classes_particles.mrcs"
-# RELION finds the particles of NAME_model.star only as NAME_data.star.
-_MODEL, _DATA = "classes_model.star", "classes_data.star"
-# The resolution that stands for none, in ångström.
-_UNRESOLVED = 999.0
+
+class ParticlePoses(NamedTuple):
+    """For each image that was read, in the source's order."""
+
+    places: Array
+    numbers: Array
+    """Of the classes, from 1; junk has 0."""
+    angles: Mapping[str, Array]
+    """In degrees, by RELION's label."""
+    shifts: Array
+    probability: Array
+
+    def take(self, index: Array) -> "ParticlePoses":
+        angles = {label: degrees[index] for label, degrees in self.angles.items()}
+        places, numbers = self.places[index], self.numbers[index]
+        return ParticlePoses(places, numbers, angles, self.shifts[index], self.probability[index])
 
 
 @dataclass(frozen=True, eq=False)
 class RelionFiles:
     folder: Path
-    result: ImageResult
+    side: int
     source: Source | None
-    placed: Placed | None
+    placed: ParticlePoses | None
     may_copy: bool
+    copy_name: str
 
-    def writers(self) -> Mapping[str, Writer]:
-        writers = {_MODEL: self._model_writer()}
+    def writers(self, *names: str) -> dict[str, Writer]:
+        """Of the particles' STAR file under each of ``names``, if there are poses."""
         if self.source is None or self.placed is None:
-            return writers
-        rows, images = self.source.listings(self.placed.places.numpy())
+            return {}
+        rows, images = self.source.listings(self.placed.places)
         table = self._table.take(rows)
         if self.needs_copy:
-            table = _of_copy(table, _numbered(images, self._name_of(COPY)))
-        table = _with_poses(table, Placed(*(own[images] for own in self.placed)))
-        writer = particles_writer(for_relion(table, self.result.images.shape[1]))
-        return writers | {PARTICLES: writer, _DATA: writer}
+            table = _of_copy(table, numbered(images, self.name_of(self.copy_name)))
+        table = _with_poses(table, self.placed.take(images))
+        return dict.fromkeys(names, particles_writer(for_relion(table, self.side)))
 
     @property
     def needs_copy(self) -> bool:
@@ -65,7 +74,11 @@ class RelionFiles:
         if missing := [label for label in PLACEHOLDERS if label not in self._table]:
             lines.append(f"RELION needs {', '.join(missing)}, so {PARTICLES} has placeholders.")
         if not self._is_readable:
-            remedy = f"{PARTICLES} names a copy, {COPY}" if self.may_copy else "none were copied"
+            remedy = (
+                f"{PARTICLES} names a copy, {self.copy_name}"
+                if self.may_copy
+                else "none were copied"
+            )
             lines.append(f"RELION cannot open the input's images; {remedy}.")
         if not self._project.samefile(Path.cwd()):
             lines.append(f"Run RELION in {self._project}, where the images' names start.")
@@ -76,10 +89,10 @@ class RelionFiles:
         import mrcfile
 
         assert self.source is not None and self.placed is not None  # noqa: PT018
-        shape = len(self.placed.places), *self.result.images.shape[1:]
+        shape = len(self.placed.places), self.side, self.side
         with mrcfile.new_mmap(path, shape, mrc_mode=2) as stack:
             stack.set_image_stack()
-            stack.voxel_size = self.result.pixel_size or 0.0
+            stack.voxel_size = self.source.pixel_size or 0.0
             start = stack.header.nbytes
         with path.open("rb+") as file:
             file.seek(start)
@@ -105,31 +118,9 @@ class RelionFiles:
         stacks = None if self.source is None else self.source.readers[0].stacks
         return Path.cwd() if stacks is None or self.needs_copy else stacks.project
 
-    def _name_of(self, output: str) -> str:
+    def name_of(self, output: str) -> str:
         is_here = self._project.samefile(Path.cwd())
         return relion_name(str((self.folder if is_here else self.folder.absolute()) / output))
-
-    def _model_writer(self) -> Writer:
-        result, stack = self.result, self._name_of(CLASSES)
-        K, side, _ = result.images.shape
-        general = {
-            "rlnReferenceDimensionality": 2,
-            "rlnDataDimensionality": 2,
-            "rlnOriginalImageSize": side,
-            "rlnPixelSize": result.pixel_size or 1.0,
-            "rlnNrClasses": K,
-        }
-        classes = {
-            "rlnReferenceImage": _numbered(np.arange(K), stack),
-            "rlnClassNumber": np.arange(1, K + 1),
-            "rlnClassDistribution": words(result.weights.numpy(force=True), "%.6f"),
-        }
-        if result.resolutions is not None:
-            lengths = np.fmin(result.resolutions.numpy(force=True), _UNRESOLVED)
-            classes["rlnEstimatedResolution"] = words(lengths, "%.3f")
-        pairs = [f"_{label} {value:.7g}".encode() for label, value in general.items()]
-        blocks = {"model_general": Block(Path(_MODEL), "model_general", pairs)}
-        return star_writer("classes", {**blocks, "model_classes": classes})
 
 
 def _input_table(source: Source) -> ParticleTable:
@@ -149,7 +140,7 @@ def _input_table(source: Source) -> ParticleTable:
 
 
 def _table_of_stacks(source: Source) -> ParticleTable:
-    names = [_numbered(np.arange(r.count), relion_name(str(r.path))) for r in source.readers]
+    names = [numbered(np.arange(r.count), relion_name(str(r.path))) for r in source.readers]
     table = ParticleTable(Path(PARTICLES), {"rlnImageName": np.concatenate(names)})
     if source.pixel_size is None:
         return table
@@ -164,22 +155,21 @@ def _of_copy(table: ParticleTable, names: Array) -> ParticleTable:
     return table.with_columns(columns)
 
 
-def _with_poses(table: ParticleTable, placed: Placed) -> ParticleTable:
-    """RELION moves a particle by its origin, and then turns it by psi, to lie as its class does."""
-    x, y = -placed.shifts.numpy().T
+def _with_poses(table: ParticleTable, poses: ParticlePoses) -> ParticleTable:
+    """RELION moves a particle by its origin, and then turns it, to lie as its class does."""
+    x, y = -poses.shifts.T
     sizes = table.numbers("rlnImagePixelSize", PLACEHOLDERS["rlnImagePixelSize"])
-    psi = (180 - placed.angles.rad2deg().numpy()) % 360 - 180
     columns = {
-        "rlnClassNumber": words(((placed.classes + 1) * ~placed.outliers).numpy(), "%d"),
-        "rlnAnglePsi": words(psi, "%.3f"),
+        "rlnClassNumber": words(poses.numbers, "%d"),
+        **{label: words(degrees, "%.3f") for label, degrees in poses.angles.items()},
         "rlnOriginXAngst": words(x * sizes, "%.3f"),
         "rlnOriginYAngst": words(y * sizes, "%.3f"),
-        "rlnMaxValueProbDistribution": words(placed.probability.numpy(), "%.4f"),
+        "rlnMaxValueProbDistribution": words(poses.probability, "%.4f"),
     }
     if "rlnOriginX" in table:
         columns |= {"rlnOriginX": words(x, "%.3f"), "rlnOriginY": words(y, "%.3f")}
     return table.with_columns(columns)
 
 
-def _numbered(indices: Array, stack: str) -> Array:
+def numbered(indices: Array, stack: str) -> Array:
     return np.array([quoted(f"{index + 1:06d}@{stack}") for index in indices.tolist()], "S")

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from .._storage import RESULT_FILES, PathLike, archive_kind
+from .._storage import PathLike, archive_kind, result_files
 from ..formats import (
     ARRAY_FORMATS,
     EMAN_IMAGES,
@@ -97,7 +97,8 @@ def _in_folder(folder: Path) -> tuple[list[Path], list[Path]]:
     files = [p for p in sorted(folder.iterdir()) if p.is_file() and p.name[0] not in ".~"]
     # Results that were written beside the observations are not more observations.
     if own_kind(folder / "result.npz"):
-        files = [p for p in files if p.name not in RESULT_FILES]
+        results = result_files(folder)
+        files = [p for p in files if p.name not in results]
         files = [p for p in files if not is_own_star(p)] or files
     tables = particle_tables_among(files)
     matches = [path for path in files if format_suffix(path) in SUFFIXES]

@@ -1,6 +1,7 @@
 """Images under rotation: their space, simulation, errors and figures."""
 
-from ._assign import ImageAssignment, assign_images
+from . import _fourier as fourier
+from ._assign import ImageAssignment, assign_images, check_like_fitted
 from ._bessel import check_side
 from ._checkpoints import Checkpoints
 from ._fit import ImagePipeline, fit_images
@@ -34,10 +35,12 @@ __all__ = [
     "Placed",
     "align_images",
     "assign_images",
+    "check_like_fitted",
     "check_side",
     "compute_image_moments",
     "describe_pixel_size",
     "fit_images",
+    "fourier",
     "image_error",
     "image_figure",
     "side_within",

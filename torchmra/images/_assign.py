@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._devices import whatever_the_default
-from ..data import CTF, Source, SourceLike, same_pixel_size
+from ..data import CTF, Batch, Source, SourceLike, same_pixel_size
 from ._result import ImageResult, model_of
-from .em import Locator, Particles, recentred
+from .em import Locator, Particles, Whitening, recentred
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +51,12 @@ def assign_images(
     if not isinstance(result, ImageResult):
         raise TypeError(f"result must come from fit_images, and not be a {type(result).__name__}.")
     images, model = Source(source, 2, ctf=ctf), model_of(result)
-    _check_optics(images, result, model.whitening.has_ctf)
     locator, rings = Locator(model, "auto"), model.classes.rings
     parts, places = [], []
     for batch in images.batches():
-        values = batch.values
-        if values.shape[1:] != result.images.shape[1:] or values.is_complex():
-            raise ValueError(
-                f"The images are {values.dtype} of shape {tuple(values.shape[1:])}, but the "
-                f"classes are real and of shape {tuple(result.images.shape[1:])}; give ones alike."
-            )
-        if len(values):
-            found = locator(Particles.of(values, batch.ctfs))
+        check_like_fitted(images, batch, model.whitening, result.pixel_size)
+        if len(batch.values):
+            found = locator(Particles.of(batch.values, batch.ctfs))
             shifts = recentred(found.shifts, found.angles, rings.centre, (rings.side - 1) / 2)
             angles = -found.angles.rad2deg() % 360
             parts.append(
@@ -76,15 +70,23 @@ def assign_images(
     return ImageAssignment(*(torch.cat(own)[read] for own in zip(*parts, strict=True)))
 
 
-def _check_optics(images: Source, result: ImageResult, had_ctf: bool) -> None:
-    if images.has_ctf != had_ctf:
+def check_like_fitted(
+    images: Source, batch: Batch, whitening: Whitening, pixel_size: float | None
+) -> None:
+    """Refuse a batch of another box, pixel size or kind of optics than a fit has seen."""
+    values, shape, own = batch.values, (whitening.side, whitening.side), images.pixel_size
+    if images.has_ctf != whitening.has_ctf:
         raise ValueError(
-            f"The classes were fitted {'with' if had_ctf else 'without'} CTFs, so the images must "
-            "be given so too: see the argument ctf, here and of ObservationFiles."
+            f"The classes were fitted {'with' if whitening.has_ctf else 'without'} CTFs, so the "
+            "images must be given so too: see the argument ctf, here and of ObservationFiles."
         )
-    own, fitted = images.pixel_size, result.pixel_size
-    if own and fitted and not same_pixel_size(own, fitted):
+    if own and pixel_size and not same_pixel_size(own, pixel_size):
         raise ValueError(
-            f"The images have pixels of {own:.5g} Å, but the classes of {fitted:.5g} Å; give "
+            f"The images have pixels of {own:.5g} Å, but the classes of {pixel_size:.5g} Å; give "
             "images like those that were fitted."
+        )
+    if values.shape[1:] != shape or values.is_complex():
+        raise ValueError(
+            f"The images are {values.dtype} of shape {tuple(values.shape[1:])}, but the "
+            f"classes are real and of shape {shape}; give ones alike."
         )

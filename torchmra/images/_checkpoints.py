@@ -28,10 +28,12 @@ class Checkpoints:
     _settings: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def kept_in(cls, folder: Path, source: Source, seconds: float) -> "Checkpoints":
+    def kept_in(
+        cls, folder: Path, source: Source, seconds: float, prefix: str = ""
+    ) -> "Checkpoints":
         assert source.files is not None
         settings = source.files, seconds, source.sharded
-        return cls({stage: Checkpoint(folder / stage, *settings) for stage in _STAGES})
+        return cls({stage: Checkpoint(folder / f"{prefix}{stage}", *settings) for stage in _STAGES})
 
     def get(self, stage: str) -> Checkpoint | None:
         return self._kept.get(stage)

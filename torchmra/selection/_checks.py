@@ -28,6 +28,16 @@ _SENTENCES = {
         "No class stands clearly above the noise, so they may all be made of it. Check the CTFs "
         "and the diameter, or give more or better images."
     ),
+    "starts_disagree": (
+        "Independent starts did not find the same map. The particles may be too few, too faint, "
+        "seen from too few sides or of fewer structures than K. Try more starts, or a lower K."
+    ),
+    "one_start": "One start cannot be checked against another. Allow more starts or more time.",
+    "small_volume": "A volume has almost no particles, so lower K.",
+    "same_volumes": (
+        "Two of the volumes are the same (they correlate at {statistic:.2f}), so their weights "
+        "mean nothing. Lower K."
+    ),
     "not_converged": "EM did not converge, so the classes may still change. Compare another seed.",
     "faint": (
         "The particles are faint. EM searched {statistic:.1f} times as long as usual, but classes "

@@ -93,3 +93,14 @@ ALIGNED = 1.0
 OF_ENERGY = 0.005
 # A class of fewer images may be junk.
 LEAST_IMAGES = 10
+# Two halves resolve the frequencies at which they correlate this well (Rosenthal and Henderson).
+FSC = 0.143
+
+# Two starts have found the same volume if its detail correlates this well.
+SAME_START = 0.7
+# Two volumes are the same if they correlate this well, once their noise is allowed for.
+SAME_VOLUME = 0.95
+# A volume needs so many particles.
+LEAST_PARTICLES = 100
+# Weights are uncertain with a larger standard error.
+GOOD_WEIGHTS = 0.03

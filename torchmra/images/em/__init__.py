@@ -1,18 +1,37 @@
 """EM for images, over class, rotation and shift, on rings of their Fourier transforms."""
 
 from ._average import HalfSums, averages
-from ._band import sample_size
-from ._locate import Locator, recentred
+from ._band import sample_size, window, within_limits
+from ._classes import Classes
+from ._diameter import Extent, measure_extent
+from ._expect import Matcher, Posterior
+from ._locate import Locator, best_poses, recentred
 from ._model import Model
-from ._particles import Particles, Whitening
+from ._particles import Particles, Rows, Whitening, fingerprints
 from ._place import LastPass, Placed
-from ._sample import draw
+from ._poses import Poses
+from ._rings import Rings
+from ._sample import Drawn, draw
 from ._search import Search
-from ._step import Known
+from ._step import Known, Totals
 from ._trainer import Trainer
 from ._validate import Validation, validate
 
 __all__ = [
+    "Classes",
+    "window",
+    "within_limits",
+    "best_poses",
+    "Posterior",
+    "Drawn",
+    "Extent",
+    "Matcher",
+    "Poses",
+    "Rings",
+    "Rows",
+    "Totals",
+    "fingerprints",
+    "measure_extent",
     "HalfSums",
     "Known",
     "LastPass",

@@ -10,14 +10,13 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, grid_sample
 
 from ..._devices import on
+from ...selection import thresholds
 from .. import _fourier as fourier
 from ._halves import Halves
 from ._locate import Located
 from ._model import Model
 from ._particles import Particles
 
-# The correlation between the halves at which the field quotes a resolution.
-_RESOLVED = 0.143
 # So many shells beyond the rings show whether the halves agree where nothing was aligned.
 _UNUSED_SHELLS = 5
 # Those shells start this many waves to a radius beyond the last ring.
@@ -114,7 +113,7 @@ def _average(
     products = torch.stack([first * second.conj(), first * first.conj(), second * second.conj()])
     shared, *powers = fourier.shell_means(products.real)
     correlations = shared / (powers[0].sqrt() * powers[1].sqrt()).clamp_min(1e-30)
-    if not correlations[unused].sum() > _RESOLVED * _UNUSED_SHELLS:
+    if not correlations[unused].sum() > thresholds.FSC * _UNUSED_SHELLS:
         correlations = correlations.minimum(ceiling)
     correlations = avg_pool1d(correlations[None], 3, 1, 1, count_include_pad=False)[0]
     kept = 2 * correlations.clamp_min(0) / (1 + correlations.clamp_min(0))
@@ -137,13 +136,13 @@ def _crossing(correlations: Tensor) -> Tensor:
 
     One shell below the limit may be a CTF's zero, and the first few hold too little to tell.
     """
-    above = correlations > _RESOLVED
+    above = correlations > thresholds.FSC
     is_low = ~above & ~torch.cat([above[1:], above.new_zeros(1)])
     falls = (is_low & (above.cumsum(0) > 0)).nonzero()[:, 0]
     if not len(falls):
         return correlations.new_tensor(len(correlations) - 1 if above.any() else 0)
     high, low = correlations[falls[0] - 1], correlations[falls[0]]
-    return falls[0] - 1 + (high - _RESOLVED) / (high - low)
+    return falls[0] - 1 + (high - thresholds.FSC) / (high - low)
 
 
 @lru_cache(maxsize=1)

@@ -21,14 +21,13 @@ def sample_size(side: int, known: Known) -> int:
 
 
 def first_rings(side: int, centre: float, known: Known, band: float) -> Rings:
-    return _within_limits(Rings(side, centre, side / 2, _COUNTS[0]), known, band)
+    return within_limits(Rings(side, centre, side / 2, _COUNTS[0]), known, band)
 
 
 def next_rings(classes: Classes, known: Known, band: float, outer_share: float | None) -> Rings:
     """More rings if the outer third holds ``outer_share`` of what tells rotations apart."""
     old, Q = classes.rings, classes.rings.Q
-    reach = max(_DEVIATIONS * classes.spread, known.max_shift or 0)
-    radius = min(_BEYOND * classes.radius + reach, old.side / 2)
+    radius = window(classes.radius, classes.spread, known, old.side)
     if 1 / _WORTHWHILE < radius / old.radius < _WORTHWHILE:
         radius = old.radius
     energies = classes.weights @ (classes.coefficients * classes.roots)[..., 1:].square().sum(
@@ -38,11 +37,16 @@ def next_rings(classes: Classes, known: Known, band: float, outer_share: float |
         Q = Rings.up_to(old.side, old.centre, radius, known.frequency).Q
     elif outer_share and energies[-(Q // 3 or 1) :].sum() > outer_share * energies.sum():
         Q = next((count for count in _COUNTS if count > Q), Q)
-    rings = _within_limits(Rings(old.side, old.centre, radius, Q), known, band)
+    rings = within_limits(Rings(old.side, old.centre, radius, Q), known, band)
     return old if rings == old else rings
 
 
-def _within_limits(rings: Rings, known: Known, band: float) -> Rings:
+def window(radius: float, spread: float, known: Known, side: int) -> float:
+    """The radius that holds a particle of this one, wherever its shift takes it."""
+    return min(_BEYOND * radius + max(_DEVIATIONS * spread, known.max_shift or 0), side / 2)
+
+
+def within_limits(rings: Rings, known: Known, band: float) -> Rings:
     size, side = sample_size(rings.side, known), rings.side
     # A cropped sample has nothing beyond its edge for the window to mix in.
     waves = size // 2 - (MARGIN if size < side - 1 else 0)

@@ -51,10 +51,16 @@ class Locator:
         best = found.probabilities.argmax(1)
         shares = found.shares.sum(2) * (found.pairs // S == best[:, None])
         pairs = found.pairs.gather(1, shares.argmax(1, keepdim=True))
-        nudges, shifts = (on(own, pairs, torch.float32) for own in (poses.nudges, poses.shifts))
-        angles, nudge = _peak(self._matcher.scores(rows.coefficients, pairs)[:, 0], nudges)
-        shifts = nudge + turned(shifts[pairs[:, 0] % S], angles)
+        angles, shifts = (own[:, 0] for own in best_poses(self._matcher, rows, pairs))
         return Located(best, angles, shifts, found.probabilities, found.outliers, found.unaligned)
+
+
+def best_poses(matcher: Matcher, rows: Rows, pairs: Tensor) -> tuple[Tensor, Tensor]:
+    """The angles ``(n, C)`` and shifts ``(n, C, 2)`` that are best within ``pairs`` ``(n, C)``."""
+    poses, scores = matcher.poses, matcher.scores(rows.coefficients, pairs)
+    nudges, shifts = (on(own, pairs, torch.float32) for own in (poses.nudges, poses.shifts))
+    angles, nudge = (own.unflatten(0, pairs.shape) for own in _peak(scores.flatten(0, 1), nudges))
+    return angles, nudge + turned(shifts[pairs % len(shifts)], angles)
 
 
 def turned(points: Tensor, angles: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ _ROWS_AT_ONCE = 4096
 class Drawn(NamedTuple):
     particles: Particles
     """In random order, on the CPU. No two are copies of one image."""
+    fingerprints: Tensor
     total: int
     """Of all the source's images."""
     distinct: int
@@ -49,7 +50,7 @@ def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, cloc
         raise ValueError("The source has no images; give it at least one valid one.")
     rows = sampler.finish().stored_rows()
     del sampler
-    return Drawn(_unpacked(rows, size, seed), len(every), len(every.unique()), device)
+    return Drawn(*_unpacked(rows, size, seed), len(every), len(every.unique()), device)
 
 
 def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
@@ -61,7 +62,7 @@ def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
     return torch.cat([column.view(torch.int32) for column in flat], 1)
 
 
-def _unpacked(rows: Tensor, size: int, seed: int) -> Particles:
+def _unpacked(rows: Tensor, size: int, seed: int) -> tuple[Particles, Tensor]:
     """One of each image, in an order that depends on the images and the seed alone."""
     shape = size, size // 2 + 1
     widths = [2, 2, 2, 2 * math.prod(shape)]
@@ -69,12 +70,13 @@ def _unpacked(rows: Tensor, size: int, seed: int) -> Particles:
     firsts = np.unique(marks.numpy(), axis=0, return_index=True)[1]
     order = torch.from_numpy(np.random.default_rng(seed).permutation(firsts))
     backgrounds, deviations, spectra, ctfs = (column[order] for column in columns)
-    return Particles(
+    particles = Particles(
         spectra.view(torch.complex64).view(-1, *shape),
         backgrounds.view(torch.float64)[:, 0],
         deviations.view(torch.float32),
         ctfs.view(torch.float32),
     )
+    return particles, marks[order].view(torch.int64)[:, 0]
 
 
 @dataclass(eq=False, kw_only=True)

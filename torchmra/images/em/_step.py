@@ -16,6 +16,8 @@ from ._poses import Poses
 from ._prior import most_probable
 from ._rings import as_complex, as_parts
 
+# The first guess of the shifts' deviation, as a share of the box.
+_FIRST_SPREAD = 0.04
 # Shifts are tried out to this many deviations, but no further than this share of the box.
 _SHIFT_RANGE, _FURTHEST = 2.8, 0.25
 # The noise is taken as so strong that a class has at most this energy over it. In less, the
@@ -33,6 +35,9 @@ class Known:
     radius: float | None = None
     max_shift: float | None = None
     frequency: float | None = None
+
+    def first_spread(self, side: int) -> float:
+        return (self.max_shift or 0) / 2 or _FIRST_SPREAD * side
 
     def shift_range(self, classes: Classes) -> float:
         if self.max_shift is not None:
@@ -77,6 +82,38 @@ class Totals(NamedTuple):
         self.quiet.add_(quiet.sum())
         self.seen.add_(len(quiet))
 
+    def nuisances(self, classes: Classes, poses: Poses, drift: float = 0.0) -> Classes:
+        """``classes`` with new estimates of the noise, the shifts' spread and the empty share.
+
+        ``drift`` is what moving the classes takes off the sum of the squared shifts.
+        """
+        rings, old, inliers = classes.rings, classes.coefficients, self._inliers
+        # The noise is what the old classes leave, since the new ones have seen these particles.
+        explained = (old * (2 * self.gathered - self.gains[..., None, None] * old)).sum((0, 2, 3))
+        left = (self.powers - explained / rings.modes) / float(self.quiet)
+        energy = float((self.gains * old.square().sum((2, 3))).sum()) / inliers
+        squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.nudged
+        return replace(
+            classes,
+            noise=left.clamp_min(max(energy / _MOST_ENERGY, 1e-4)),
+            variance=max(float(rings.areas @ left / rings.areas.sum()), 0),
+            spread=math.sqrt(max(float(squares) - drift, 0) / (2 * inliers)),
+            empty=min(max(float(self.empty / self.seen), _LEAST_EMPTY), _MOST_EMPTY),
+        )
+
+    def loudest(self, classes: Classes, residuals: Tensor) -> float:
+        """The most energy that ``classes`` may leave of a particle, given what they left."""
+        logs = residuals.clamp_min(1e-6).log()
+        deviation = 1.4826 * float((logs - logs.median()).abs().median())
+        usual = math.exp(float(logs.median()) + max(_LOUD * deviation, math.log(_LOUD_FACTOR)))
+        # A view that no class has yet leaves up to a class's energy besides, and is no junk.
+        energies = self.gains / classes.noise * classes.coefficients.square().sum((2, 3))
+        return usual + float(energies.sum() / self.seen)
+
+    @property
+    def _inliers(self) -> float:
+        return max(float(self.masses.sum()), 1e-9)
+
 
 @dataclass(eq=False)
 class ImageStepper(Stepper):
@@ -110,9 +147,7 @@ class ImageStepper(Stepper):
         masses, count = totals.masses.sum(1), float(totals.seen)
         objective = float(totals.log_likelihood) / count
         information = totals.gains / start.noise
-        # A view that no class has yet leaves up to a class's energy besides, and is no junk.
-        energy = float((totals.gains / end.noise * end.coefficients.square().sum((2, 3))).sum())
-        loudest = _loudest(torch.cat(source.gather(torch.cat(residuals)))) + energy / count
+        loudest = totals.loudest(end, torch.cat(source.gather(torch.cat(residuals))))
         end = replace(end, rings=start.rings, loudest=loudest)
         moves = (end.coefficients - start.coefficients).square().mean((2, 3)) * information
         outliers = round(count - float(masses.sum()))
@@ -145,30 +180,10 @@ class ImageStepper(Stepper):
         return self._poses.rings.render(signals)
 
     def _maximise(self, start: Classes, totals: Totals, poses: Poses) -> Classes:
-        rings, old, masses = start.rings, start.coefficients, totals.masses.sum(1)
-        inliers = max(float(masses.sum()), 1e-9)
-        # The noise is what the old classes leave, since the new ones have seen these particles.
-        explained = (old * (2 * totals.gathered - totals.gains[..., None, None] * old)).sum(
-            (0, 2, 3)
-        )
-        left = (totals.powers - explained / rings.modes) / float(totals.quiet)
-        energy = float((totals.gains * old.square().sum((2, 3))).sum()) / inliers
-        noise = left.clamp_min(max(energy / _MOST_ENERGY, 1e-4))
-        coefficients = most_probable(totals.gathered, totals.gains, noise, rings, start.radius)
-
+        rings, masses = start.rings, totals.masses.sum(1)
         # Each class is moved to where its particles are on average.
         drifts = totals.masses @ poses.shifts / (masses[:, None] + 1)
-        coefficients = rings.move(coefficients, drifts)
-        squares = totals.masses.sum(0) @ poses.shifts.square().sum(1) + totals.nudged
-        spread = math.sqrt(max(float(squares - masses @ drifts.square().sum(1)), 0) / (2 * inliers))
-        empty = min(max(float(totals.empty / totals.seen), _LEAST_EMPTY), _MOST_EMPTY)
+        end = totals.nuisances(start, poses, float(masses @ drifts.square().sum(1)))
+        coefficients = most_probable(totals.gathered, totals.gains, end.noise, rings, start.radius)
         weights = masses + 1e-3 if self.free_weights else None
-        end = start.with_coefficients(coefficients, weights)
-        variance = max(float(rings.areas @ left / rings.areas.sum()), 0)
-        return replace(end, noise=noise, variance=variance, spread=spread, empty=empty)
-
-
-def _loudest(residuals: Tensor) -> float:
-    logs = residuals.clamp_min(1e-6).log()
-    deviation = 1.4826 * float((logs - logs.median()).abs().median())
-    return math.exp(float(logs.median()) + max(_LOUD * deviation, math.log(_LOUD_FACTOR)))
+        return end.with_coefficients(rings.move(coefficients, drifts), weights)

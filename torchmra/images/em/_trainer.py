@@ -22,9 +22,6 @@ from ._rings import Rings
 from ._sample import Drawn, Draws, Streams
 from ._step import ImageStepper, Known
 
-# The first guess of the shifts' deviation, as a share of the box.
-_FIRST_SPREAD = 0.04
-
 
 @dataclass(eq=False)
 class Trainer:
@@ -68,8 +65,7 @@ class Trainer:
             (mean / (gains[:, None, None] + 1e-30)).flatten()[None],
             torch.ones(1).double(),
         )
-        spread = (self.known.max_shift or 0) / 2 or _FIRST_SPREAD * side
-        radius = self.known.radius or self.extent.radius
+        spread, radius = self.known.first_spread(side), self.known.radius or self.extent.radius
         return Classes(signals, one, 1.0, self._rings, noise, spread, radius, gains)
 
     def on_best_rings(self, classes: Classes, outer_share: float | None) -> Classes:

@@ -1,0 +1,57 @@
+"""How alike two volumes are, in what a blob of the right size would not have."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from .._align import best_order
+from . import _fourier as fourier
+from ._align import best_pose, posed
+
+# The shells that are compared, in waves across the particle. All blobs agree on the first two.
+_FIRST, _LAST = 2, 7
+# Halves that agree less are mostly noise, which no factor can undo.
+_LEAST_WITHIN = 0.5
+
+
+def detail(volumes: Tensor, diameter: float) -> Tensor:
+    """Without their spherical means, and with equal power in each shell. ``diameter`` is in boxes."""
+    reach = min(round(_LAST / diameter), fourier.reach_of(volumes.shape[-1]))
+    spectra, waves = fourier.analyse(volumes.float(), reach), torch.arange(reach + 1.0)
+    spectra = spectra - fourier.on_shells(fourier.shell_means(spectra.real))
+    powers = fourier.shell_means(spectra.abs().square()) * waves.square()
+    return fourier.synthesise(
+        spectra * fourier.on_shells((waves >= _FIRST) / (powers + 1e-30).sqrt())
+    )
+
+
+def correlation(first: Tensor, second: Tensor) -> float:
+    """Of two volumes of one size, as they lie."""
+    first, second = (
+        torch.nn.functional.normalize((v - v.mean()).flatten(), dim=0) for v in (first, second)
+    )
+    return float(first @ second)
+
+
+def agreement(ours: Tensor, theirs: Tensor, diameter: float) -> Tensor:
+    """``(K,)``: the correlation of each of ``ours`` in detail with its match among ``theirs``."""
+    ours, theirs = detail(ours, diameter), detail(theirs, diameter)
+    table = torch.tensor(
+        [[correlation(a, posed(b, best_pose(a, b))) for b in theirs] for a in ours]
+    )
+    return table[best_order(-table)]
+
+
+def likeness(halves: Tensor, diameter: float) -> float:
+    """The correlation of the two most alike of ``K`` volumes, if they had no noise.
+
+    ``halves`` ``(2, K, n, n, n)`` have independent noise.
+    """
+    details, found = detail(halves, diameter), 0.0
+    for ours, theirs in itertools.combinations(details.unbind(1), 2):
+        pose = best_pose(ours.mean(0), theirs.mean(0))
+        across = sum(correlation(ours[half], posed(theirs[1 - half], pose)) for half in (0, 1)) / 2
+        within = max(correlation(*ours), _LEAST_WITHIN) * max(correlation(*theirs), _LEAST_WITHIN)
+        found = max(found, min(across / within**0.5, 1.0))
+    return found

@@ -1,0 +1,80 @@
+"""Each particle's most probable volume, rotation and shift."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._devices import whatever_the_default
+from .._face import inner
+from ..data import CTF, Source, SourceLike
+from ..images import check_like_fitted
+from ._result import VolumeResult
+from .em import Locator, Model, Plane, groups
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeAssignment:
+    """Particle ``j`` is most probably a projection of ``volumes[classes[j]]``, shifted, plus noise.
+
+    Attributes
+    ----------
+    classes : Tensor
+        ``(N,)``, from zero. An outlier too has the class and the pose that suit it best.
+    rotations : Tensor
+        ``(N, 3, 3)``. The projection's Fourier transform at ``(kx, ky)`` is the volume's at
+        ``rotations[j] @ (kx, ky, 0)``, and so the last column is the viewing direction.
+        ``Rotation.from_matrix(rotations).as_euler("ZYZ")`` of SciPy gives RELION's angles.
+    shifts : Tensor
+        ``(N, 2)`` in pixels, along rows and columns, as ``scipy.ndimage.shift`` takes them.
+    probabilities : Tensor
+        ``(N, K)``, of the classes.
+    outliers : Tensor
+        ``(N,)``: which images hold no particle, or much else.
+    """
+
+    classes: Tensor
+    rotations: Tensor
+    shifts: Tensor
+    probabilities: Tensor
+    outliers: Tensor
+
+
+@torch.no_grad()
+@whatever_the_default
+def assign_volumes(
+    source: SourceLike, result: VolumeResult, *, ctf: CTF | None = None
+) -> VolumeAssignment:
+    """Classify and orient the particles of ``source``, in its order, by volumes that EM found.
+
+    They need not be the ones that were fitted, but must be of the same box, pixel size and scale.
+    ``ctf`` is as for :func:`fit_volumes`.
+    """
+    if not isinstance(result, VolumeResult):
+        raise TypeError(f"result must come from fit_volumes, and not be a {type(result).__name__}.")
+    if (fields := inner(result)) is None:
+        raise ValueError("These volumes come from moments, and place no particle; fit by EM.")
+    particles, model = Source(source, 2, ctf=ctf), Model.from_fields(fields)
+    plane, locators = Plane(model.whitening.side), list[Locator]()
+    parts, places = [], []
+    for batch in particles.batches():
+        check_like_fitted(particles, batch, model.whitening, result.pixel_size)
+        locators = locators or [
+            Locator(model, half, plane, particles.device, "auto") for half in (0, 1)
+        ]
+        for group in groups(batch) if len(batch.values) else ():
+            locator = locators[group.half]
+            shortlist = locator.shortlist(group.particles)
+            found = locator(shortlist, *locator.matched(group.particles))
+            _, classes, rotations, shifts = found.best()
+            parts.append(
+                (classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers)
+            )
+            places.append(particles.places(batch)[group.places.numpy()])
+    if not parts:
+        raise ValueError("The source has no images; give it at least one valid one.")
+    order = (every := np.concatenate(places)).argsort()
+    _, read = particles.listings(every[order])
+    particles.check_count(len(read))
+    return VolumeAssignment(*(torch.cat(own)[order[read]] for own in zip(*parts, strict=True)))

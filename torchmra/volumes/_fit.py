@@ -1,0 +1,131 @@
+"""3-D structures from a mixture of particles: by EM, or from their moments alone."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import torch
+
+from .._checks import Backend
+from .._clock import Clock
+from .._devices import moved, whatever_the_default
+from .._pipeline import Measured, Pipeline
+from .._storage import PathLike
+from ..data import CTF, Source, SourceLike, with_paths_listed
+from ..images import Checkpoints, ImageMoments, Lengths, stored_image_sums, sum_any_images
+from ..moments import Sums
+from ..monitor import Monitor
+from ..solve import FitOptions
+from ._reconstruct import Reconstruction, check_enough
+from ._result import VolumeResult
+from .em import Placed
+
+# Particles are cropped to so many pixels for their moments.
+_SIDE_OF_MOMENTS = 33
+
+
+@whatever_the_default
+def fit_volumes(
+    source: "SourceLike | ImageMoments",
+    K: int,
+    *,
+    seed: int | None = None,
+    ctf: CTF | None = None,
+    refine: bool | Literal["auto"] = "auto",
+    diameter: float | None = None,
+    max_shift: float | None = None,
+    restarts: int = 8,
+    max_seconds: float | None = None,
+    log_dir: PathLike | None = None,
+    backend: Backend = "auto",
+) -> VolumeResult:
+    """Recover ``K`` 3-D structures and their weights from noisy projections in unknown poses.
+
+    It needs no reference, and assumes no symmetry. Particles are fitted by EM over class, rotation
+    and shift. Stored moments are fitted as they are, and no particle is read.
+
+    Parameters
+    ----------
+    source
+        Of shape ``(N, D, D)``, or a STAR or ``.cs`` file; it is read more than once.
+        :class:`ImageMoments`, or their files, may take its place.
+    refine : bool or "auto"
+        ``True`` insists on EM. ``False`` fits the moments of the particles, cropped to 33 pixels.
+    restarts : int
+        The most random starts. They end, from the third on, once another agrees with the best.
+
+    The other arguments are as for :func:`fit_images`.
+    """
+    options = FitOptions(
+        K=K, restarts=restarts, refine=refine, max_seconds=max_seconds, seed=seed, backend=backend
+    ).checked()
+    source = with_paths_listed(source)
+    lengths, stored = Lengths(diameter, max_shift).checked(), stored_image_sums(source)
+    if stored is not None and ctf is not None:
+        raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
+    with Monitor(log_dir) as monitor:
+        return VolumePipeline(options, monitor, lengths).run(stored or Source(source, 2, ctf=ctf))
+
+
+@dataclass(eq=False)
+class VolumePipeline(Pipeline[VolumeResult]):
+    lengths: Lengths = field(default_factory=Lengths)
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    placed: Placed | None = field(default=None, init=False)
+    _pixel_size_source: str | None = field(default="from the stored moments", init=False)
+
+    @property
+    def _K(self) -> int:
+        if self.options.K == "auto":
+            raise ValueError(
+                "K cannot be 'auto' for volumes; give a number. One too many is noticed."
+            )
+        return self.options.K
+
+    def check(self, data: Source | Sums) -> None:
+        K, count = self._K, data.count if isinstance(data, Sums) else data.total
+        if isinstance(data, Sums) and (self.options.refine is True or self.lengths != Lengths()):
+            raise ValueError(
+                "EM needs the particles themselves, not only their moments; give those."
+            )
+        if self.options.refine is False and self.lengths != Lengths():
+            raise ValueError("The diameter and the shifts are EM's; do not turn it off.")
+        if count is not None:
+            check_enough(count, K)
+
+    @torch.no_grad()
+    def run(self, data: Source | Sums) -> VolumeResult:
+        if isinstance(data, Source):
+            self._pixel_size_source = data.pixel_size_source
+        if isinstance(data, Sums) or self.options.refine is False:
+            return super().run(data)
+        self.check(data)
+        settings = self.options, self.lengths, self.monitor, self.checkpoints
+        reconstruction = Reconstruction(data, self._K, *settings)
+
+        def work(clock: Clock) -> VolumeResult:
+            result, self.placed = reconstruction.run(clock)
+            return moved(self._with_source(result), data.home)
+
+        return self.against_the_clock(work)
+
+    def for_search(self, measured: Measured) -> Measured:
+        return measured  # Hundreds of projections keep any device busy.
+
+    def measure(self, source: Source) -> Measured:
+        kept = self.checkpoints.get("basis"), self.checkpoints.get("moments")
+        backend = self.options.backend
+        return Measured(
+            sum_any_images(source, self.monitor, backend, side=_SIDE_OF_MOMENTS, checkpoints=kept)
+        )
+
+    def search(self, measured: Measured, clock: Clock) -> VolumeResult:
+        from ._moment_fit import fit_moments
+
+        assert measured.sums is not None
+        moments = ImageMoments(measured.sums)
+        return self._with_source(fit_moments(moments, self._K, self.options, clock, self.monitor))
+
+    def _with_source(self, result: VolumeResult) -> VolumeResult:
+        return replace(
+            result, pixel_size_source=self._pixel_size_source if result.pixel_size else None
+        )

@@ -1,0 +1,118 @@
+"""Volumes' Fourier transforms, their shells, and the correlation of two of them by shell.
+
+A volume is a cube ``(..., n, n, n)``, indexed ``(z, y, x)``, with its centre at ``n // 2``.
+Frequencies are in waves across the box. A spectrum that reaches ``r`` waves has the shape
+``(..., 2 r + 1, 2 r + 1, r + 1)``: ``z`` and ``y`` run from ``-r`` to ``r``, and ``x`` from zero.
+"""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .._devices import on
+
+
+def reach_of(side: int) -> int:
+    """The most waves that a cube of this side can hold in any phase."""
+    return (side - 1) // 2
+
+
+def waves(side: int, reach: int, fineness: int = 1) -> Tensor:
+    """The transform along one axis, as a matrix, at ``fineness`` frequencies to a wave.
+
+    A finer spectrum is for linear interpolation, which dims the volume's rim. That is undone here.
+    """
+    places = (torch.arange(side, dtype=torch.float64) - side // 2) / side
+    frequencies = torch.arange(-reach * fineness, reach * fineness + 1) / fineness
+    matrix = torch.exp(-2j * math.pi * frequencies[:, None] * places)
+    return matrix if fineness == 1 else matrix / (places / fineness).sinc() ** 2
+
+
+_waves = lru_cache(maxsize=32)(waves)
+
+
+def transform(volumes: Tensor, matrix: Tensor) -> Tensor:
+    """By one of :func:`waves` along each axis. At these sizes that is as fast as a padded FFT."""
+    spectra = volumes.to(matrix.dtype) @ matrix[len(matrix) // 2 :].mT
+    spectra = matrix @ spectra
+    return (matrix @ spectra.flatten(-2)).unflatten(-1, spectra.shape[-2:])
+
+
+def analyse(volumes: Tensor, reach: int | None = None, fineness: int = 1) -> Tensor:
+    side = volumes.shape[-1]
+    matrix = _waves(side, reach_of(side) if reach is None else reach, fineness)
+    return transform(volumes, on(matrix, volumes, volumes.dtype.to_complex()))
+
+
+def adjoint(spectra: Tensor, side: int, fineness: int = 1) -> Tensor:
+    """Of :func:`analyse`."""
+    matrix = on(_waves(side, (spectra.shape[-1] - 1) // fineness, fineness), spectra, spectra.dtype)
+    volumes = (matrix.mH @ spectra.flatten(-2)).unflatten(-1, spectra.shape[-2:])
+    return (matrix.mH @ volumes @ matrix[len(matrix) // 2 :].conj()).real
+
+
+def synthesise(spectra: Tensor, side: int | None = None) -> Tensor:
+    """The inverse of :func:`analyse`, in a cube of any side that can hold the spectra."""
+    side = side or spectra.shape[-2]
+    return adjoint(spectra * on(_copies(spectra.shape[-1] - 1), spectra), side) / side**3
+
+
+def resized(volumes: Tensor, side: int) -> Tensor:
+    """The same box and the same total mass in another number of voxels."""
+    if side == volumes.shape[-1]:
+        return volumes
+    return synthesise(analyse(volumes, reach_of(min(side, volumes.shape[-1]))), side)
+
+
+@lru_cache(maxsize=8)
+def frequencies(reach: int) -> Tensor:
+    """``(2 r + 1, 2 r + 1, r + 1, 3)``, as ``(x, y, z)``."""
+    axis = torch.arange(-reach, reach + 1.0)
+    return torch.stack(torch.meshgrid(axis, axis, axis[reach:], indexing="ij")[::-1], -1)
+
+
+@lru_cache(maxsize=8)
+def shells(reach: int) -> Tensor:
+    """The shell of each frequency. The corners are all in shell ``reach + 1``."""
+    return frequencies(reach).norm(dim=-1).round().long().clamp_max(reach + 1)
+
+
+def inside(reach: int) -> Tensor:
+    """Which frequencies are not in the corners."""
+    return shells(reach) <= reach
+
+
+def shell_means(values: Tensor) -> Tensor:
+    """``(..., r + 1)``, of real values in the layout of a spectrum."""
+    reach = values.shape[-1] - 1
+    places, copies = shells(reach).flatten(), _copies(reach).expand(values.shape[-3:]).flatten()
+    sums = values.new_zeros(*values.shape[:-3], reach + 2)
+    sums.index_add_(-1, places, values.flatten(-3) * copies)
+    return (sums / places.bincount(copies, reach + 2))[..., :-1]
+
+
+def on_shells(values: Tensor) -> Tensor:
+    """The reverse: ``(..., r + 1)`` in the layout of a spectrum, with zero in its corners."""
+    return torch.nn.functional.pad(values, (0, 1))[..., shells(values.shape[-1] - 1)]
+
+
+def shell_correlation(first: Tensor, second: Tensor) -> Tensor:
+    """``(..., r + 1)``: the Fourier shell correlation of two spectra."""
+    pairs = (first, second), (first, first), (second, second)
+    cross, one, other = (shell_means((a * b.conj()).real) for a, b in pairs)
+    return cross / (one.sqrt() * other.sqrt()).clamp_min(1e-30)
+
+
+def ball(side: int, radius: float, edge: float) -> Tensor:
+    """One within ``radius``, and falling to zero over ``edge`` beyond it; both in boxes."""
+    squares = ((torch.arange(side) - side // 2) / side).square()
+    radii = (squares[:, None, None] + squares[:, None] + squares).sqrt()
+    return (math.pi / 2 * ((radius + edge - radii) / edge).clamp(0, 1)).sin().square()
+
+
+@lru_cache(maxsize=8)
+def _copies(reach: int) -> Tensor:
+    """How many frequencies of the whole space each ``x`` stands for."""
+    return 1.0 + (torch.arange(reach + 1) > 0)

@@ -1,0 +1,219 @@
+"""Volumes by EM: a sample, the search on it, passes over all particles, and a verdict."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_seed
+from .._clock import Clock
+from ..data import Source
+from ..images import Checkpoints, Lengths, check_side
+from ..images.em import Drawn, Whitening, draw, measure_extent, sample_size
+from ..monitor import Monitor
+from ..selection import thresholds
+from ..solve import FitOptions
+from . import _fourier as fourier
+from ._agreement import likeness
+from ._result import VolumeResult, judged
+from ._sections import Sections
+from .em import (
+    Model,
+    Placed,
+    Refined,
+    Refiner,
+    Search,
+    StochasticEM,
+    prefixed,
+    resolved_shells,
+    under,
+)
+
+# Particles for each volume in the search's sample, and in all passes but the last.
+_SAMPLE, _REFINED = 6000, 10_000
+# Passes go on while a resolution improves by so many shells.
+_LEAST_PASSES, _MOST_PASSES, _WORTHWHILE = 3, 8, 0.5
+_LEAST_SIDE = 16
+
+
+class _Found(NamedTuple):
+    """What the search leaves."""
+
+    model: Model
+    scores: Tensor
+    stabilities: Tensor | None
+    is_whole: bool
+    """Whether it had the time that it wanted, and so the halves are independent."""
+    passes: int = 0
+    """Made since."""
+    resolved: float = 0.0
+    """The shells that the latest resolved, in all."""
+
+    def fields(self) -> dict[str, Any]:
+        return self._asdict() | {"model": None} | prefixed("model/", self.model.fields())
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "_Found":
+        model, scores = (
+            Model.from_fields(under("model/", fields)),
+            torch.as_tensor(fields["scores"]),
+        )
+        stabilities = torch.as_tensor(fields["stabilities"]) if "stabilities" in fields else None
+        return cls(
+            model, scores, stabilities, True, int(fields["passes"]), float(fields["resolved"])
+        )
+
+
+@dataclass(eq=False)
+class Reconstruction:
+    source: Source
+    K: int
+    options: FitOptions
+    lengths: Lengths
+    monitor: Monitor
+    checkpoints: Checkpoints
+
+    def __post_init__(self) -> None:
+        """All that can be refused is, before the work starts."""
+        source = self.source
+        source.require_repeatable("EM")
+        if source.total is not None:
+            check_enough(source.total, self.K)
+        if (first := source.peek()) is None:
+            raise ValueError("The source has no images; give it at least one valid one.")
+        if first.is_complex():
+            raise ValueError("Images must be real; give their real part or their modulus.")
+        self._side, self._seed = check_side(first.shape[1:]), check_seed(self.options.seed)
+        if self._side < _LEAST_SIDE:
+            raise ValueError(
+                f"Particles of {self._side} pixels are too small; give at least {_LEAST_SIDE}."
+            )
+        self._known = self.lengths.in_pixels(self._side, source.pixel_size)
+
+    def run(self, clock: Clock) -> tuple[VolumeResult, Placed | None]:
+        """The leading rank searches, and all ranks share the passes."""
+        source, size = self.source, sample_size(self._side, self._known)
+        drawn = draw(source, _SAMPLE * self.K, size, self._seed, self.monitor, clock)
+        check_enough(drawn.distinct, self.K, "different particles")
+        total, copies = drawn.total, drawn.total - drawn.distinct
+        found = source.decide(lambda: self._search(drawn, clock))
+        del drawn
+        refined = self._refine(found, total, clock)
+        result, placed = source.decide(lambda: self._result(found, refined, total))
+        return replace(
+            result, copies=copies, converged=found.is_whole and not clock.expired()
+        ), placed
+
+    def _search(self, drawn: Drawn, clock: Clock) -> _Found:
+        saved, options = self.checkpoints.search(), self.options
+        if saved is not None and "passes" in saved:
+            return _Found.from_fields(saved)
+        whitening = Whitening.measure(drawn.particles, self._side, self.source.has_ctf)
+        radius = (
+            self._known.radius or measure_extent(drawn.particles, whitening, self._side // 2).radius
+        )
+        em = StochasticEM(
+            drawn, whitening, radius, self._known, options.backend, clock, self.monitor
+        )
+        search = Search(em, self.K, options.restarts, self._seed)
+        if saved is not None:
+            search.resume(saved)
+        while not search.starts or not (clock.expired() or search.is_over):
+            search.add_start()
+            if not clock.expired():
+                self.checkpoints.save_search(search.fields() | {"count": len(search.starts)}, False)
+        model = Model.first(search.halves(), whitening, self._known)
+        found = _Found(
+            model, torch.tensor(search.scores), search.stabilities(), not clock.expired()
+        )
+        self._save(found)
+        return found
+
+    def _refine(self, found: _Found, total: int, clock: Clock) -> Refined | None:
+        """The latest pass over all particles, if one was finished."""
+        refiner = Refiner(self.source, self.options.backend, clock, self.monitor)
+        every, latest, is_done = -(-total // (_REFINED * self.K)), None, False
+        while True:
+            is_last = is_done or any(self.source.gather(clock.expired()))
+            refined = refiner.run(found.model, 1 if is_last else every, f"pass {found.passes + 1}")
+            if refined is None:
+                return latest
+            shells = resolved_shells(refined.correlations)
+            self._log(refined, shells)
+            gain, passes = float(shells.sum()) - found.resolved, found.passes + 1
+            is_done = passes >= _MOST_PASSES or (
+                passes >= _LEAST_PASSES and gain < _WORTHWHILE * self.K
+            )
+            if is_last or (is_done and every == 1):
+                return refined
+            latest = refined if every == 1 else None
+            found = found._replace(model=refined.model, passes=passes, resolved=float(shells.sum()))
+            self._save(found)
+
+    def _save(self, found: _Found) -> None:
+        if self.source.leads and found.is_whole:
+            count = len(found.scores) + 1 + found.passes
+            self.checkpoints.save_search(found.fields() | {"count": count}, found.passes == 0)
+
+    def _log(self, refined: Refined, shells: Tensor) -> None:
+        if self.monitor.logging:
+            lengths = self._side * (self.source.pixel_size or 1.0) / shells
+            scalars = {f"resolution/{k}": length for k, length in enumerate(lengths.tolist())}
+            weights = refined.model.weights
+            self.monitor.record(scalars, Sections(), refined.volumes, weights, last=True)
+
+    def _result(
+        self, found: _Found, refined: Refined | None, total: int
+    ) -> tuple[VolumeResult, Placed | None]:
+        model, pixel = (
+            found.model if refined is None else refined.model,
+            self.source.pixel_size or 1.0,
+        )
+        order, whitening = model.weights.argsort(descending=True, stable=True), model.whitening
+        model, placed, alike = model.take(order), None, 0.0
+        result = VolumeResult(
+            volumes=fourier.resized(model.references.mean(0), self._side),
+            weights=model.weights.double(),
+            sigma=whitening.deviation or math.sqrt(float(model.noise.mean())) / self._side,
+            cost=-float(found.scores.max()),
+            start_costs=-found.scores.double(),
+            converged=False,
+            count=total,
+            seed=self._seed,
+            method="EM",
+            pixel_size=self.source.pixel_size,
+            shift_spread=pixel * sum(own.classes.spread for own in model.halves) / 2,
+            diameter=2 * model.radius * pixel,
+            _inner=model.fields(),
+        )
+        if refined is not None:
+            placed = refined.placed._replace(classes=order.argsort()[refined.placed.classes])
+            directions, half_maps = refined.directions[order], refined.half_maps[:, order]
+            lengths = self._side * pixel / resolved_shells(refined.correlations[order]).double()
+            alike = likeness(
+                half_maps * fourier.ball(self._side, model.radius / self._side, 0.08),
+                2 * model.radius / self._side,
+            )
+            result = replace(
+                result,
+                volumes=refined.volumes[order],
+                half_maps=half_maps,
+                shell_correlations=refined.correlations[order],
+                resolutions=lengths if found.is_whole else None,
+                directions=directions / directions.sum(1, keepdim=True).clamp_min(1e-30),
+                counts=placed.classes[~placed.outliers].bincount(minlength=self.K),
+                outliers=int(placed.outliers.sum()),
+            )
+        stabilities = None if found.stabilities is None else found.stabilities[order]
+        return judged(result, stabilities, alike), placed
+
+
+def check_enough(count: int, K: int, noun: str = "particles") -> None:
+    if count < (least := thresholds.LEAST_PARTICLES * K):
+        raise ValueError(
+            f"{count:,} {noun} are too few for K = {K}: it takes at least {least:,}, and thousands "
+            f"if they are noisy. Give more{', or lower K' if K > 1 else ''}."
+        )

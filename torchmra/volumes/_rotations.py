@@ -1,0 +1,52 @@
+"""Rotations, as matrices. An image's transform at ``(x, y)`` is the volume's at ``R @ (x, y, 0)``.
+
+So the last column of ``R`` is the viewing direction. This is RELION's convention.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+def even_views(count: int) -> Tensor:
+    """``(count, 3, 3)``, with directions spread evenly over the sphere on a Fibonacci spiral."""
+    steps = torch.arange(count, dtype=torch.float64)
+    return _toward(_GOLDEN_ANGLE * steps, (1 - (2 * steps + 1) / count).acos()).float()
+
+
+def random_rotations(count: int, generator: torch.Generator | None) -> Tensor:
+    """``(count, 3, 3)``, uniformly distributed."""
+    quaternions = torch.randn(count, 4, generator=generator)
+    lengths = quaternions[:, 1:].norm(dim=1, keepdim=True)
+    return from_vectors(2 * lengths.atan2(quaternions[:, :1]) * quaternions[:, 1:] / lengths)
+
+
+def from_vectors(vectors: Tensor) -> Tensor:
+    """The rotations about ``vectors`` ``(..., 3)`` by their lengths: Rodrigues' formula."""
+    x, y, z = vectors.unbind(-1)
+    zero = torch.zeros_like(x)
+    cross = torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
+    half_turns = vectors.norm(dim=-1)[..., None, None] / math.pi
+    identity = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
+    return identity + half_turns.sinc() * cross + (half_turns / 2).sinc() ** 2 / 2 * (cross @ cross)
+
+
+def in_plane(angles: Tensor) -> Tensor:
+    """The rotations about ``z``, from ``x`` toward ``y``."""
+    return from_vectors(torch.nn.functional.pad(angles[..., None], (2, 0)))
+
+
+def euler_angles(rotations: Tensor) -> Tensor:
+    """``(n, 3)`` in radians: RELION's rot, tilt and psi, about ``z``, then ``y``, then ``z``."""
+    x, y, z = rotations[:, :, 2].unbind(1)
+    rot, tilt = y.atan2(x), x.hypot(y).atan2(z)
+    # What is left is a turn in the plane. Taken so, psi is right even where the tilt is zero.
+    left = _toward(rot, tilt).mT @ rotations
+    return torch.stack([rot, tilt, left[:, 1, 0].atan2(left[:, 0, 0])], 1)
+
+
+def _toward(azimuths: Tensor, tilts: Tensor) -> Tensor:
+    return in_plane(azimuths) @ from_vectors(torch.nn.functional.pad(tilts[:, None], (1, 1)))

@@ -1,0 +1,19 @@
+"""How a log shows volumes."""
+
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from ..moments import Subject
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Sections(Subject):
+    noun = "volumes"
+
+    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
+        from ._figures import draw_sections
+
+        return draw_sections(estimates, weights)

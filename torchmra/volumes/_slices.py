@@ -1,0 +1,118 @@
+"""Projection and back-projection, as central slices of the volumes' Fourier transforms.
+
+``grids`` ``(K, ...)`` are spectra, and are interpolated linearly. Slice ``j`` is of grid
+``which[j]``, at the frequencies ``rotations[j] @ (x, y, 0)`` for each ``(x, y)`` of ``plane``
+``(2, P)``, which is in steps of the grid.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Array, Backend
+from .._native import split, use_kernels
+from . import _kernels
+
+# Frequencies to a wave in the grids that are sliced. At two, the error is about 2% of a slice.
+FINENESS = 2
+# About the multiply-adds that one point is worth.
+POINT_WORK = 200
+
+
+def extract(
+    grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor, backend: Backend
+) -> Tensor:
+    """``(n, P)``."""
+    if not use_kernels(backend, grids.device):
+        flat, (signs, corners) = grids.flatten(), _corners(grids, which, rotations, plane)
+        values = torch.stack([flat[places] * shares for places, shares in corners]).sum(0)
+        return _mirrored(values, signs)
+    values = grids.new_empty(len(which), plane.shape[1])
+    parts, found, points = as_array(grids), as_array(values), as_array(plane)
+    classes, turns = as_array(which), as_array(rotations)
+
+    def task(start: int, stop: int) -> None:
+        _kernels.extract(parts, classes[start:stop], turns[start:stop], points, found[start:stop])
+
+    split(task, len(which), work=POINT_WORK * values.numel())
+    return values
+
+
+def insert(
+    grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor, values: Tensor, backend: Backend
+) -> None:
+    """Add ``values`` ``(n, P)``, real or complex, to ``grids``: the adjoint of :func:`extract`."""
+    if not use_kernels(backend, grids.device):
+        signs, corners = _corners(grids, which, rotations, plane)
+        values = _mirrored(values, signs) if values.is_complex() else values
+        for places, shares in corners:
+            grids.view(-1).index_add_(0, places.flatten(), (values * shares).flatten())
+        return
+    parts, given = as_array(grids), as_array(values)
+    if not values.is_complex():
+        parts, given = parts[..., None], given[..., None]
+    classes, turns, points = as_array(which), as_array(rotations), as_array(plane)
+
+    def task(start: int, stop: int) -> None:
+        for k in range(start, stop):
+            _kernels.insert(parts[k], np.flatnonzero(classes == k), turns, points, given)
+
+    split(task, len(grids), work=POINT_WORK * values.numel())
+
+
+def extract_with_slopes(
+    grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The slices, and their gradients ``(n, 3, P)`` along the image's ``x``, ``y`` and ``z``."""
+    flat, (signs, first, offsets) = grids.flatten(), _cells(grids, which, rotations, plane)
+    corners = flat[first[..., None] + first.new_tensor(_steps(grids))].unflatten(-1, (2, 2, 2))
+    terms = [corners]
+    for offset in offsets.unbind(1):
+        offset = offset.view(*offset.shape, *[1] * (terms[0].ndim - 3))
+        between = [own[..., 0] + offset * (own[..., 1] - own[..., 0]) for own in terms]
+        terms = [*between, terms[0][..., 1] - terms[0][..., 0]]
+    values, *slopes = (_mirrored(own, signs) for own in terms)
+    return values, rotations.mT.to(values.dtype) @ (torch.stack(slopes, 1) * signs[:, None])
+
+
+def as_array(values: Tensor) -> Array:
+    """For a kernel: contiguous, and with any real and imaginary parts on a last axis."""
+    values = values.resolve_conj().contiguous()
+    return (torch.view_as_real(values) if values.is_complex() else values).numpy()
+
+
+def _cells(
+    grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sign that makes each point's ``x`` positive, its first corner, and its offsets."""
+    size, width = grids.shape[-2:]
+    points = rotations[:, :, :1] * plane[0] + rotations[:, :, 1:2] * plane[1]
+    signs = 1 - 2 * (points[:, 0] < 0).to(points.dtype)
+    points = points * signs[:, None]
+    below = points.floor().clamp(1 - width, width - 2)
+    x, y, z = below.long().unbind(1)
+    first = ((which[:, None] * size + z + width - 1) * size + y + width - 1) * width + x
+    return signs, first, points - below
+
+
+def _steps(grids: Tensor) -> list[int]:
+    """From a cell's first corner to each of its eight."""
+    size, width = grids.shape[-2:]
+    return [(z * size + y) * width + x for z, y, x in itertools.product((0, 1), repeat=3)]
+
+
+def _corners(
+    grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
+) -> tuple[Tensor, Iterator[tuple[Tensor, Tensor]]]:
+    """The signs, and for each corner its places in the flattened grids and its shares."""
+    signs, first, offsets = _cells(grids, which, rotations, plane)
+    sides = [(1 - offset, offset) for offset in offsets.unbind(1)[::-1]]
+    shares = (z * y * x for z, y, x in itertools.product(*sides))
+    return signs, zip((first + step for step in _steps(grids)), shares, strict=True)
+
+
+def _mirrored(values: Tensor, signs: Tensor) -> Tensor:
+    return torch.complex(values.real, values.imag * signs)

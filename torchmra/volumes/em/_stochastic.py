@@ -1,0 +1,201 @@
+"""Stochastic EM for volumes, on a sample of the particles.
+
+The E-step is that of the 2-D classes, with projections of the volumes as its classes. The M-step
+adds a batch to running sums, which forget the earlier ones.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._checks import Backend
+from ..._clock import Clock
+from ..._devices import CPU
+from ...images.em import (
+    Classes,
+    Drawn,
+    Known,
+    Matcher,
+    Poses,
+    Posterior,
+    Rings,
+    Rows,
+    Totals,
+    Whitening,
+    window,
+    within_limits,
+)
+from ...monitor import Monitor
+from .. import _fourier as fourier
+from .._directions import memberships, uniform
+from .._rotations import even_views, random_rotations
+from .._sections import Sections
+from ._maps import Maps, at_points, each_in_each, points_on, size_for
+from ._sums import BackProjection, Sums
+
+# A random start is so many particles in random poses, dimmed lest its noise pass for detail.
+_FIRST_PARTICLES, _FIRST_SCALE = 30, 0.3
+# Until the volumes are good, a particle that fits none of them is no junk.
+_FIRST_EMPTY = 1e-3
+# Each step moves the viewing directions by this share, toward its own with so many added to a bin.
+_DIRECTIONS_RATE, _DIRECTIONS_PRIOR = 0.2, 0.2
+# Volumes are compared on so many particles, in so many views.
+_SCORED, _SCORED_VIEWS = 1000, 150
+
+
+class Stage(NamedTuple):
+    rings: int
+    views: int
+    steps: int
+    batch: int
+    """Particles in a step, for each volume."""
+    memory: float
+    """The share of the running sums that a step keeps. Less leaves more noise, which helps the
+    volumes out of poor optima."""
+    learns_all: bool = False
+    """Whether the weights, the directions, the shifts' spread and the junk are learned too."""
+
+
+@dataclass(eq=False)
+class StochasticEM:
+    drawn: Drawn
+    whitening: Whitening
+    radius: float
+    known: Known
+    backend: Backend
+    clock: Clock
+    monitor: Monitor
+    _rows: dict[int, tuple[Rings, Tensor]] = field(default_factory=dict, init=False)
+    _poses: dict[int, Poses] = field(default_factory=dict, init=False)
+
+    def random_start(self, K: int, count: int, generator: torch.Generator) -> Maps:
+        """On ``count`` rings."""
+        rings, values = self._on_rings(count)
+        rows, size = Rows.of(values, rings), size_for(rings)
+        gains, noise = (own.mean(0).cpu().double() for own in (rows.gains, rows.powers))
+        signals, one = torch.zeros(1, math.prod(rings.shape)).double(), torch.ones(1).double()
+        spread = self.known.first_spread(rings.side)
+        classes = Classes(signals, one, 1.0, rings, noise, spread, self.radius, gains, _FIRST_EMPTY)
+
+        which = torch.arange(K).repeat_interleave(_FIRST_PARTICLES)
+        chosen = torch.randint(len(values), which.shape, generator=generator)
+        slices = at_points(rows.coefficients[chosen].cpu(), rows.gains[chosen].cpu(), rings)
+        back = BackProjection(K, size // 2, CPU, self.backend)
+        back.add(which, random_rotations(len(which), generator), points_on(rings), *slices)
+        volumes = self._volumes(back.sums(torch.zeros(K, size, size, size)))
+        return Maps(_FIRST_SCALE * volumes, torch.full((K,), 1 / K), uniform(K), classes)
+
+    def on(self, maps: Maps, count: int) -> Maps:
+        """The same volumes on ``count`` rings, and so without any finer detail."""
+        rings, values = self._on_rings(count)
+        classes = maps.classes
+        if rings != classes.rings:
+            gains = Rows.of(values, rings).gains.mean(0).cpu().double()
+            classes = replace(classes.take(torch.arange(1)).on(rings), gains=gains)
+        size = size_for(rings)
+        spectra = fourier.analyse(fourier.resized(maps.volumes, size)) * fourier.inside(size // 2)
+        return replace(
+            maps, volumes=fourier.synthesise(spectra), classes=replace(classes, rings=rings)
+        )
+
+    def climb(self, maps: Maps, stage: Stage, pool: Tensor, generator: torch.Generator) -> Maps:
+        """On the particles at the places ``pool``, for the stage's steps or until time is up."""
+        maps, even, running = self.on(maps, stage.rings), even_views(stage.views), None
+        maps = replace(maps, classes=replace(maps.classes, screens=stage.learns_all))
+        for _ in range(stage.steps):
+            if self.clock.expired():
+                break
+            # A grid that stayed in place would leave its pattern in the volumes.
+            views = random_rotations(1, generator) @ even
+            batch = pool[torch.randperm(len(pool), generator=generator)[: stage.batch * maps.K]]
+            classes = maps.projected(views, self.backend)
+            found, totals = self._expect(classes, stage.rings, batch)
+            sums = self._back_projected(maps, classes, views, totals)
+            if running is not None:
+                sums = Sums(
+                    *(new + stage.memory * old for new, old in zip(sums, running, strict=True))
+                )
+            running = sums
+            maps = replace(maps, volumes=self._volumes(sums))
+            maps = self._with_nuisances(maps, classes, views, totals, found, stage)
+            self._report(maps, found)
+        return maps
+
+    def score(self, maps: Maps, count: int) -> float:
+        """The mean log likelihood of some particles over that of noise, on ``count`` rings."""
+        classes = self.on(maps, count).projected(even_views(_SCORED_VIEWS), self.backend)
+        # Each start has its own estimate of the noise, which would decide the comparison.
+        noise = Rows.of(self._on_rings(count)[1], classes.rings).powers.median(0).values
+        classes = replace(classes, noise=noise.cpu().double())
+        batch = torch.arange(min(_SCORED, len(self.drawn.fingerprints)))
+        found, _ = self._expect(classes, count, batch)
+        return float(found.evidence.clamp_min(math.log(_FIRST_EMPTY)).mean())
+
+    def _on_rings(self, count: int) -> tuple[Rings, Tensor]:
+        if count not in self._rows:
+            side, known = self.whitening.side, self.known
+            radius = window(self.radius, known.first_spread(side), known, side)
+            rings = within_limits(Rings(side, side // 2, radius, count), known, self.whitening.band)
+            particles = self.drawn.particles
+            particles = particles._replace(backgrounds=particles.backgrounds.float())
+            self._rows[count] = rings, self.whitening.rows(particles, rings, self.drawn.device)
+        return self._rows[count]
+
+    def _poses_for(self, classes: Classes) -> Poses:
+        """The same ones as long as they serve, since their tables take time to make."""
+        wanted, Q = Poses.within(classes.rings, self.known.shift_range(classes)), classes.rings.Q
+        if Q not in self._poses or not self._poses[Q].serves_for(wanted):
+            self._poses[Q] = wanted
+        return self._poses[Q]
+
+    def _expect(self, classes: Classes, count: int, batch: Tensor) -> tuple[Posterior, Totals]:
+        poses, rows = self._poses_for(classes), Rows.of(self._rows[count][1][batch], classes.rings)
+        matcher = Matcher(classes, poses, self.drawn.device, self.backend)
+        found, totals = matcher(rows), Totals.zeros(classes, poses)
+        totals.add(rows, found, classes, poses)
+        totals.gathered.add_(matcher.gathered().cpu())
+        return found, totals
+
+    def _back_projected(self, maps: Maps, classes: Classes, views: Tensor, totals: Totals) -> Sums:
+        rings, noise = classes.rings, classes.noise
+        residuals = totals.gathered - totals.gains[..., None, None] * classes.coefficients
+        slices = at_points(residuals / noise[:, None, None], totals.gains / noise, rings)
+        back = BackProjection(maps.K, size_for(rings) // 2, CPU, self.backend)
+        back.add(*each_in_each(maps.K, views), points_on(rings), *slices)
+        return back.sums(maps.volumes)
+
+    def _volumes(self, sums: Sums) -> Tensor:
+        volumes = fourier.synthesise(sums.ratio())
+        size = volumes.shape[-1]
+        return volumes * fourier.ball(size, self.radius / self.whitening.side, 2 / size)
+
+    def _with_nuisances(
+        self,
+        maps: Maps,
+        classes: Classes,
+        views: Tensor,
+        totals: Totals,
+        found: Posterior,
+        stage: Stage,
+    ) -> Maps:
+        end = totals.nuisances(classes, self._poses_for(classes))
+        end = replace(end, loudest=totals.loudest(end, found.residuals.cpu()))
+        if not stage.learns_all:
+            return replace(maps, classes=replace(end, spread=classes.spread, empty=classes.empty))
+        masses = totals.masses.sum(1).view(maps.K, -1).float()
+        counts = masses @ memberships(views[:, :, 2]) + _DIRECTIONS_PRIOR
+        directions = maps.directions.lerp(counts / counts.sum(1, keepdim=True), _DIRECTIONS_RATE)
+        weights = ((masses.sum(1) + 1) / (masses.sum() + maps.K)).lerp(maps.weights, stage.memory)
+        return Maps(maps.volumes, weights, directions, end)
+
+    def _report(self, maps: Maps, found: Posterior) -> None:
+        self.monitor.advance()
+        if self.monitor.logging:
+            scalars = {
+                "log_likelihood": float(found.log_likelihood.mean()),
+                "rings": maps.classes.rings.Q,
+            }
+            self.monitor.record(scalars, Sections(), maps.volumes, maps.weights)
