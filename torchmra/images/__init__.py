@@ -13,13 +13,14 @@ from ._microscope import Microscope
 from ._moments import (
     ImageMoments,
     compute_image_moments,
+    image_space_of,
     stored_basis,
     stored_image_sums,
     sum_any_images,
 )
 from ._prepare import side_within
 from ._result import ImageResult, describe_pixel_size, image_figure
-from ._simulate import simulate_images
+from ._simulate import recorded, simulate_images
 from .em import Placed
 
 __all__ = [
@@ -43,6 +44,8 @@ __all__ = [
     "fourier",
     "image_error",
     "image_figure",
+    "image_space_of",
+    "recorded",
     "side_within",
     "simulate_images",
     "stored_basis",

@@ -111,9 +111,10 @@ class ImageMomentLoss(InvariantLoss):
         resolution : float or Tensor, optional
             Only the :attr:`wavelengths` above it count, and always the longest.
         unbiased : bool
-            For images that are drawn independently from a model, with weights that sum to one.
-            On average the cost is then that of the model itself, whatever ``n``. It can be
-            negative.
+            For images that are drawn independently from a model. On average the cost is then that
+            of the model itself, whatever ``n``. It can be negative. Each class of a mixture may
+            also draw its own share: at least two images, which have one weight. Classes whose
+            images weigh the same must each draw an even number, and keep them together.
         """
         inputs, gates = self._inputs(self._bands(self._checked(images)), weights, sigma), None
         if resolution is not None:

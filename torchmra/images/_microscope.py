@@ -71,11 +71,17 @@ class Microscope(Portable):
         batch, dtype, device = images.shape[:-2], images.dtype, images.device
         chosen = torch.randint(len(self._ctfs), batch, generator=generator, device=device)
         moves = torch.randn((*batch, 2, 1, 1), generator=generator, device=device, dtype=dtype)
+        return fourier.filtered(images, self._factors(chosen, moves)) + self._level().to(dtype)
+
+    def _factors(self, chosen: Tensor, moves: Tensor) -> Tensor:
+        """On the spectra, for these of the CTFs and for standard ``moves`` ``(..., 2, 1, 1)``."""
+        dtype = moves.dtype
         phases = self.shift.to(dtype) * (moves * self._phases.to(dtype)).sum(-3)
-        with torch.autocast("cpu" if images.is_meta else device.type, enabled=False):
+        with torch.autocast("cpu" if moves.is_meta else moves.device.type, enabled=False):
             ctfs = self._ctfs[chosen.flatten()].to(dtype)
             transfer = fourier.transfer_at(ctfs, self._monomials.to(dtype))
         gains = (transfer * fourier.applied(ctfs, transfer)).view_as(phases)
-        factors = torch.complex(gains * phases.cos(), gains * phases.sin())
-        level = self._background + self.offset * self._sigma
-        return fourier.filtered(images, factors) + level.to(dtype)
+        return torch.complex(gains * phases.cos(), gains * phases.sin())
+
+    def _level(self) -> Tensor:
+        return self._background + self.offset * self._sigma

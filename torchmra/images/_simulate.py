@@ -1,6 +1,7 @@
 """Simulated images: rotated, and if asked shifted, blurred by CTFs and in coloured noise."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -49,7 +50,27 @@ def simulate_images(
         The noise's relative power at evenly spaced frequencies from zero to Nyquist's. Each
         pixel's deviation is ``sigma`` all the same. By default the noise is white.
     """
-    images, n = check_images(images, "images"), check_count(n, "n")
+    images = check_images(images, "images")
+
+    def turn(classes: Tensor, generator: torch.Generator) -> Tensor:
+        return _turned(images[classes], generator)
+
+    return recorded(turn, images, n, sigma, weights, seed, shift, ctf, noise_spectrum)
+
+
+def recorded(
+    render: Callable[[Tensor, torch.Generator], Tensor],
+    images: Tensor,
+    n: int,
+    sigma: float,
+    weights: TensorLike | None,
+    seed: int | None,
+    shift: float,
+    ctf: CTF | None,
+    noise_spectrum: TensorLike | None,
+) -> Tensor:
+    """``render`` gives some classes in random poses. ``images`` has a picture like each class's."""
+    n = check_count(n, "n")
     sigma, odds = check_number(sigma, "sigma"), check_weights(weights, len(images)).cpu()
     shift, side = check_number(shift, "shift"), images.shape[1]
     colour = None if noise_spectrum is None else _colour(noise_spectrum, side).to(images.device)
@@ -57,8 +78,7 @@ def simulate_images(
     terms = CTFTerms.none(n) if ctf is None else CTFTerms.table(ctf, n)
     generator = torch.Generator().manual_seed(check_seed(seed))
     for block, own in zip(observations.split(_TOGETHER), terms.split(_TOGETHER), strict=True):
-        chosen = images[torch.multinomial(odds, len(block), True, generator=generator)]
-        turned = _turned(chosen, generator)
+        turned = render(torch.multinomial(odds, len(block), True, generator=generator), generator)
         noise = sigma * torch.randn(block.shape, generator=generator, dtype=torch.float32).to(block)
         if not shift and ctf is None and colour is None:
             block.copy_(turned + noise)

@@ -28,6 +28,10 @@ _SENTENCES = {
         "No class stands clearly above the noise, so they may all be made of it. Check the CTFs "
         "and the diameter, or give more or better images."
     ),
+    "poor_fit": (
+        "The volumes do not explain the moments. There may be more than K structures, or preferred "
+        "views, neighbours or junk. EM on the particles allows for the last three."
+    ),
     "starts_disagree": (
         "Independent starts did not find the same map. The particles may be too few, too faint, "
         "seen from too few sides or of fewer structures than K. Try more starts, or a lower K."

@@ -97,10 +97,13 @@ LEAST_IMAGES = 10
 FSC = 0.143
 
 # Two starts have found the same volume if its detail correlates this well.
-SAME_START = 0.7
+SAME_START = 0.8
 # Two volumes are the same if they correlate this well, once their noise is allowed for.
 SAME_VOLUME = 0.95
 # A volume needs so many particles.
 LEAST_PARTICLES = 100
 # Weights are uncertain with a larger standard error.
 GOOD_WEIGHTS = 0.03
+# Volumes may leave this many times the cost of the moments' noise, and this share of the cost that
+# their spherical means leave.
+OVER_MOMENTS_NOISE, UNEXPLAINED = 1.5, 0.005

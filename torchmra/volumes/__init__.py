@@ -2,6 +2,25 @@
 
 from ._assign import VolumeAssignment, assign_volumes
 from ._fit import VolumePipeline, fit_volumes
+from ._loss import VolumeMomentLoss
+from ._metrics import align_volumes
+from ._model import HeteroVolumeModel
 from ._result import VolumeResult, volume_figure
 from ._rotations import euler_angles
+from ._simulate import simulate_particles
 from .em import Placed
+
+__all__ = [
+    "HeteroVolumeModel",
+    "Placed",
+    "VolumeAssignment",
+    "VolumeMomentLoss",
+    "VolumePipeline",
+    "VolumeResult",
+    "align_volumes",
+    "assign_volumes",
+    "euler_angles",
+    "fit_volumes",
+    "simulate_particles",
+    "volume_figure",
+]

@@ -34,13 +34,21 @@ def correlation(first: Tensor, second: Tensor) -> float:
     return float(first @ second)
 
 
-def agreement(ours: Tensor, theirs: Tensor, diameter: float) -> Tensor:
-    """``(K,)``: the correlation of each of ``ours`` in detail with its match among ``theirs``."""
+def agreement(ours: Tensor, theirs: Tensor, diameter: float) -> tuple[Tensor, Tensor]:
+    """``(K,)``: how each of ``ours`` correlates in detail with one of ``theirs``, and which."""
     ours, theirs = detail(ours, diameter), detail(theirs, diameter)
     table = torch.tensor(
         [[correlation(a, posed(b, best_pose(a, b))) for b in theirs] for a in ours]
     )
-    return table[best_order(-table)]
+    rows, order = best_order(-table)
+    return table[rows, order], order
+
+
+def in_one_frame(volumes: Tensor, diameter: float) -> Tensor:
+    """Each turned about the centre, and if need be mirrored, to lie as the first does."""
+    first, *others = detail(volumes, diameter)
+    turns = [best_pose(first, other) * torch.tensor([1, 1, 1, 0]) for other in others]
+    return torch.stack([volumes[0], *map(posed, volumes[1:], turns)])
 
 
 def likeness(halves: Tensor, diameter: float) -> float:

@@ -17,20 +17,27 @@ _VIEWS, _TURNS, _CANDIDATES = 100, 18, 12
 _STEPS = 6
 
 
-def best_pose(reference: Tensor, volume: Tensor, finest: int = _FINE) -> Tensor:
-    """``(3, 4)``: the map, in boxes, from places in ``reference`` to those in ``volume``."""
-    side = min(reference.shape[-1], volume.shape[-1], finest)
+def best_pose(reference: Tensor, volume: Tensor, near: Tensor | None = None) -> Tensor:
+    """``(3, 4)``: the map, in boxes, from places in ``reference`` to those in ``volume``.
+
+    With a pose that it is ``near``, no other is tried.
+    """
+    side = min(reference.shape[-1], volume.shape[-1], _FINE)
     pair = torch.stack([fourier.resized(own.float(), side) for own in (reference, volume)])
-    pair = normalize(pair.flatten(1)).view_as(pair)
-    turns, (ours, theirs) = _all_turns(), map(_centre, pair)
-    poses = torch.cat([turns, (theirs - turns @ ours)[..., None]], 2)
-    target, source = fourier.resized(pair, min(_COARSE, side))
-    scores = _scores(target, _sampled(_finer(source), poses, len(target)))
-    poses = poses[scores.topk(_CANDIDATES).indices]
+    pair = normalize(pair.flatten(1), eps=1e-30).view_as(pair)
+    poses = _candidates(pair) if near is None else near[None]
     for own in _MIDDLE, side:
         poses, scores = _refined(*fourier.resized(pair, min(own, side)), poses)
         poses = poses[scores.argmax(), None]
     return poses[0]
+
+
+def _candidates(pair: Tensor) -> Tensor:
+    turns, (ours, theirs) = _all_turns(), map(_centre, pair)
+    poses = torch.cat([turns, (theirs - turns @ ours)[..., None]], 2)
+    target, source = fourier.resized(pair, min(_COARSE, pair.shape[-1]))
+    scores = _scores(target, _sampled(_finer(source), poses, len(target)))
+    return poses[scores.topk(_CANDIDATES).indices]
 
 
 def posed(volume: Tensor, pose: Tensor) -> Tensor:

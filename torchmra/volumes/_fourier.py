@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._devices import on
+from ..images import fourier as image_fourier
 
 
 def reach_of(side: int) -> int:
@@ -103,6 +104,16 @@ def shell_correlation(first: Tensor, second: Tensor) -> Tensor:
     pairs = (first, second), (first, first), (second, second)
     cross, one, other = (shell_means((a * b.conj()).real) for a, b in pairs)
     return cross / (one.sqrt() * other.sqrt()).clamp_min(1e-30)
+
+
+def image_plane(side: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The frequencies ``(2, P)`` of ``rfft2``, and the factors from a slice there to an image's.
+
+    That spectrum is orthonormal, and the image's centre is its middle, even between two pixels.
+    """
+    plane = torch.stack(image_fourier.frequencies(side, 1)).round().to(dtype)
+    centring = torch.exp(-1j * math.pi * (side - 1) / side * plane.sum(0)) / side
+    return plane.flatten(1), centring * (plane.norm(dim=0) <= reach_of(side))
 
 
 def ball(side: int, radius: float, edge: float) -> Tensor:

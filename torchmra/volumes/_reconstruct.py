@@ -20,6 +20,7 @@ from . import _fourier as fourier
 from ._agreement import likeness
 from ._result import VolumeResult, judged
 from ._sections import Sections
+from ._starts import Starts
 from .em import (
     Model,
     Placed,
@@ -43,7 +44,7 @@ class _Found(NamedTuple):
     """What the search leaves."""
 
     model: Model
-    scores: Tensor
+    costs: Tensor
     stabilities: Tensor | None
     is_whole: bool
     """Whether it had the time that it wanted, and so the halves are independent."""
@@ -57,13 +58,13 @@ class _Found(NamedTuple):
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "_Found":
-        model, scores = (
+        model, costs = (
             Model.from_fields(under("model/", fields)),
-            torch.as_tensor(fields["scores"]),
+            torch.as_tensor(fields["costs"]),
         )
         stabilities = torch.as_tensor(fields["stabilities"]) if "stabilities" in fields else None
         return cls(
-            model, scores, stabilities, True, int(fields["passes"]), float(fields["resolved"])
+            model, costs, stabilities, True, int(fields["passes"]), float(fields["resolved"])
         )
 
 
@@ -118,16 +119,20 @@ class Reconstruction:
         em = StochasticEM(
             drawn, whitening, radius, self._known, options.backend, clock, self.monitor
         )
-        search = Search(em, self.K, options.restarts, self._seed)
+        starts = Starts(options.restarts, self._seed, 2 * radius / self._side)
+        search = Search(em, self.K, starts)
         if saved is not None:
             search.resume(saved)
-        while not search.starts or not (clock.expired() or search.is_over):
+        while not starts or not (clock.expired() or starts.is_over):
             search.add_start()
             if not clock.expired():
-                self.checkpoints.save_search(search.fields() | {"count": len(search.starts)}, False)
+                self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
         model = Model.first(search.halves(), whitening, self._known)
         found = _Found(
-            model, torch.tensor(search.scores), search.stabilities(), not clock.expired()
+            model,
+            torch.tensor(starts.costs, dtype=torch.float64),
+            starts.stabilities(),
+            not clock.expired(),
         )
         self._save(found)
         return found
@@ -155,7 +160,7 @@ class Reconstruction:
 
     def _save(self, found: _Found) -> None:
         if self.source.leads and found.is_whole:
-            count = len(found.scores) + 1 + found.passes
+            count = len(found.costs) + 1 + found.passes
             self.checkpoints.save_search(found.fields() | {"count": count}, found.passes == 0)
 
     def _log(self, refined: Refined, shells: Tensor) -> None:
@@ -178,8 +183,8 @@ class Reconstruction:
             volumes=fourier.resized(model.references.mean(0), self._side),
             weights=model.weights.double(),
             sigma=whitening.deviation or math.sqrt(float(model.noise.mean())) / self._side,
-            cost=-float(found.scores.max()),
-            start_costs=-found.scores.double(),
+            cost=float(found.costs.min()),
+            start_costs=found.costs,
             converged=False,
             count=total,
             seed=self._seed,

@@ -122,8 +122,8 @@ def unit_of(result: VolumeResult) -> str:
 
 
 def trusted_volumes(result: VolumeResult) -> list[bool]:
-    """Which were found twice, and have particles enough."""
-    if result.stabilities is None:
+    """Which were found twice, explain the data and have particles enough."""
+    if result.stabilities is None or "poor_fit" in result.failed_checks:
         return [False] * len(result.weights)
     is_large = _members(result) >= thresholds.LEAST_PARTICLES / 2
     return ((result.stabilities >= thresholds.SAME_START) & is_large).tolist()
@@ -142,7 +142,9 @@ def describe_volume(result: VolumeResult, k: int) -> list[str]:
     return parts
 
 
-def judged(result: VolumeResult, stabilities: Tensor | None, likeness: float) -> VolumeResult:
+def judged(
+    result: VolumeResult, stabilities: Tensor | None, likeness: float, *others: Check
+) -> VolumeResult:
     """``likeness`` is the correlation of the two volumes that are most alike."""
     stabilities = None if stabilities is None else stabilities.clamp(0, 1)
     stability = None if stabilities is None else float(stabilities.min())
@@ -154,7 +156,7 @@ def judged(result: VolumeResult, stabilities: Tensor | None, likeness: float) ->
         Check("small_volume", thresholds.LEAST_PARTICLES / 2, float(_members(result).min())),
         Check("same_volumes", likeness, thresholds.SAME_VOLUME),
     )
-    verdict = Verdict(checks)
+    verdict = Verdict((*checks, *others))
     result = replace(
         result,
         stability=stability,

@@ -7,12 +7,14 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import Array, Backend
+from .._hooks import is_eager
 from .._native import split, use_kernels
 from . import _kernels
 
@@ -20,6 +22,11 @@ from . import _kernels
 FINENESS = 2
 # About the multiply-adds that one point is worth.
 POINT_WORK = 200
+
+
+def each_in_each(K: int, views: Tensor) -> tuple[Tensor, Tensor]:
+    """``which`` and ``rotations`` for each of ``K`` grids in each of ``views``, grid by grid."""
+    return torch.arange(K * len(views), device=views.device) // len(views), views.repeat(K, 1, 1)
 
 
 def extract(
@@ -61,6 +68,29 @@ def insert(
             _kernels.insert(parts[k], np.flatnonzero(classes == k), turns, points, given)
 
     split(task, len(grids), work=POINT_WORK * values.numel())
+
+
+def differentiable_extract(
+    grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
+) -> Tensor:
+    """:func:`extract`, with derivatives of any order in ``grids``."""
+    if is_eager((grids,)) and grids.is_cpu and grids.dtype == torch.complex64:
+        slices: Tensor = _Extract.apply(grids, which, rotations, plane)  # type: ignore[no-untyped-call]
+        return slices
+    return extract(grids, which, rotations, plane, "torch")
+
+
+class _Extract(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, grids: Tensor, *poses: Tensor) -> Tensor:
+        context.shape, context.poses = grids.shape, poses
+        return extract(grids.detach(), *context.poses, "auto")
+
+    @staticmethod
+    def backward(context: Any, slices: Tensor) -> tuple[Tensor | None, ...]:
+        grids = slices.new_zeros(context.shape)
+        insert(grids, *context.poses, slices, "torch" if torch.is_grad_enabled() else "auto")
+        return grids, None, None, None
 
 
 def extract_with_slopes(

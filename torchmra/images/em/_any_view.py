@@ -32,7 +32,7 @@ class AnyView(NamedTuple):
         shares = (classes.weights[:, None] * shift_odds.exp()).flatten().float()
         mean = moved[:, :, 0, 0] @ shares
         moved[:, :, 0, 0] -= mean[:, None]
-        weighted = (moved * shares.sqrt()[:, None, None]).permute(3, 0, 1, 2).flatten(2)
+        weighted = (moved * shares.sqrt()[:, None, None]).movedim(3, 0).contiguous().flatten(2)
         covariances = (weighted @ weighted.mT).double()
         covariances[1:] /= 2  # Each has a real and an imaginary part.
         variances, axes = torch.linalg.eigh(roots * covariances * roots.T)

@@ -13,7 +13,7 @@ from ..._checks import Array, Backend
 from ...images.em import Classes, Model, Rings, Whitening
 from .. import _fourier as fourier
 from .._directions import BINS, density_at
-from .._slices import FINENESS, extract
+from .._slices import FINENESS, each_in_each, extract
 
 _STORED = "volumes", "weights", "directions"
 
@@ -66,10 +66,6 @@ def prefixed(prefix: str, fields: Mapping[str, Any]) -> dict[str, Any]:
 def under(prefix: str, fields: Mapping[str, Any]) -> dict[str, Any]:
     """The reverse of :func:`prefixed`."""
     return {n.removeprefix(prefix): value for n, value in fields.items() if n.startswith(prefix)}
-
-
-def each_in_each(K: int, views: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.arange(K).repeat_interleave(len(views)), views.repeat(K, 1, 1)
 
 
 def size_for(rings: Rings) -> int:

@@ -174,9 +174,16 @@ def _maximised(
     masses = tally.directions.sum(1).float() + 1e-3
     model = replace(model, references=references, weights=masses / masses.sum(), noise=noise)
     volumes, log_odds = (
-        fourier.synthesise(joint, side) * mask,
+        _without_solvent(fourier.synthesise(joint, side), mask),
         float(tally.log_odds) / max(len(placed.places), 1),
     )
     return Refined(
         model, volumes, half_maps, correlations, tally.directions.float(), log_odds, placed
     )
+
+
+def _without_solvent(volumes: Tensor, mask: Tensor) -> Tensor:
+    """Masked, with zero for the level at the mask's edge. Neighbours make that level negative."""
+    edge = mask * (1 - mask)
+    levels = (volumes * edge).sum((1, 2, 3), keepdim=True) / edge.sum()
+    return (volumes - levels) * mask

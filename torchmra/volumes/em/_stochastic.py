@@ -33,7 +33,8 @@ from .. import _fourier as fourier
 from .._directions import memberships, uniform
 from .._rotations import even_views, random_rotations
 from .._sections import Sections
-from ._maps import Maps, at_points, each_in_each, points_on, size_for
+from .._slices import each_in_each
+from ._maps import Maps, at_points, points_on, size_for
 from ._sums import BackProjection, Sums
 
 # A random start is so many particles in random poses, dimmed lest its noise pass for detail.
@@ -124,15 +125,15 @@ class StochasticEM:
             self._report(maps, found)
         return maps
 
-    def score(self, maps: Maps, count: int) -> float:
-        """The mean log likelihood of some particles over that of noise, on ``count`` rings."""
+    def cost(self, maps: Maps, count: int) -> float:
+        """Minus the mean log likelihood of some particles over noise's, on ``count`` rings."""
         classes = self.on(maps, count).projected(even_views(_SCORED_VIEWS), self.backend)
         # Each start has its own estimate of the noise, which would decide the comparison.
         noise = Rows.of(self._on_rings(count)[1], classes.rings).powers.median(0).values
         classes = replace(classes, noise=noise.cpu().double())
         batch = torch.arange(min(_SCORED, len(self.drawn.fingerprints)))
         found, _ = self._expect(classes, count, batch)
-        return float(found.evidence.clamp_min(math.log(_FIRST_EMPTY)).mean())
+        return -float(found.evidence.clamp_min(math.log(_FIRST_EMPTY)).mean())
 
     def _on_rings(self, count: int) -> tuple[Rings, Tensor]:
         if count not in self._rows:

@@ -1,0 +1,163 @@
+"""L-BFGS on the moments' cost, in coordinates where it has no long, flat valley."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.func import functional_call
+
+from .._clock import Clock
+from ..images import ImageMoments
+from ..monitor import Monitor
+from . import _fourier as fourier
+from ._loss import VolumeMomentLoss
+from ._sections import Sections
+
+# The volumes lie within this radius and the edge beyond it, in boxes.
+RADIUS, _EDGE = 0.38, 0.1
+# The Gaussian prior, which keeps the moments' noise out of the volumes: its weight, and its least
+# variance as a share of the noise's.
+_PRIOR, _LEAST_VARIANCE = 3.0, 0.3
+# What a unit step does to a shell over its amplitude, to the log weights, to the shifts' deviation
+# in pixels, and to the background over the noise. These make the curvatures about equal.
+_OF_SHELLS, _OF_WEIGHTS, _OF_SHIFT, _OF_OFFSET = 0.3, 10.0, 1.0, 0.1
+_HISTORY = 30
+
+
+class Estimate(NamedTuple):
+    volumes: Tensor
+    """In units of the noise's deviation."""
+    weights: Tensor
+    optics: Tensor
+    """The microscope's shift and offset."""
+    cost: float = torch.inf
+    """With the prior."""
+
+
+class Stage(NamedTuple):
+    waves: float | None
+    """The finest that count, across the box; by default all."""
+    views: int
+    steps: int
+    learns_weights: bool = False
+
+
+@dataclass(eq=False)
+class Descent:
+    moments: ImageMoments
+    device: torch.device
+    clock: Clock
+    monitor: Monitor
+    _losses: dict[int, VolumeMomentLoss] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.mask = fourier.ball(self.moments.side, RADIUS, _EDGE).to(self.device)
+
+        self.box = self.moments.side * (self.moments.pixel_size or 1.0)
+
+    def loss(self, views: int) -> VolumeMomentLoss:
+        if views not in self._losses:
+            self._losses[views] = VolumeMomentLoss(self.moments, views).float().to(self.device)
+        return self._losses[views]
+
+    def misfit(self, estimate: Estimate, stage: Stage) -> Tensor:
+        shift, offset = estimate.optics
+        optics = {"microscope.shift": shift, "microscope.offset": offset}
+        options = {"resolution": stage.waves and self.box / stage.waves}
+        volumes = self.moments.sigma * estimate.volumes
+        cost: Tensor = functional_call(
+            self.loss(stage.views), optics, (volumes, estimate.weights), options
+        )
+        return cost
+
+    def run(self, start: Estimate, *stages: Stage) -> Estimate:
+        """Until time is up."""
+        for stage in stages:
+            if self.clock.expired():
+                break
+            with torch.enable_grad():
+                start = self._stage(start, stage)
+            self.monitor.advance(stage.steps)
+            if self.monitor.logging:
+                self.monitor.record({"cost": start.cost}, Sections(), start.volumes, start.weights)
+        return start
+
+    def _stage(self, start: Estimate, stage: Stage) -> Estimate:
+        side, base = self.moments.side, _unmixed(start)
+        amplitudes, precisions = (own.to(self.device) for own in _by_shell(start.volumes.cpu()))
+        precisions = precisions * (_PRIOR / (self.moments.count or 1))
+        moves = [torch.zeros_like(own, requires_grad=True) for own in start[:3]]
+        of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
+
+        def at_moves() -> tuple[Estimate, Tensor]:
+            change = fourier.synthesise(fourier.analyse(moves[0]) * amplitudes, side)
+            even = base + change * self.mask
+            logs = start.weights.log() + stage.learns_weights * _OF_WEIGHTS * moves[1]
+            found = Estimate(
+                _mixed(even, logs.softmax(0)), logs.softmax(0), start.optics + of_optics * moves[2]
+            )
+            spectra = fourier.analyse(even)
+            prior = (precisions * (spectra.real.square() + spectra.imag.square())).sum()
+            return found, self.misfit(found, stage) + prior
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            (cost := at_moves()[1] * scale).backward()  # type: ignore[no-untyped-call]
+            return cost
+
+        with torch.no_grad():
+            # Torch's L-BFGS has absolute limits on the curvature.
+            scale = 100 / at_moves()[1].clamp_min(1e-20)
+        settings = {"history_size": _HISTORY, "tolerance_grad": 0, "tolerance_change": 0}
+        optimizer = torch.optim.LBFGS(
+            moves, max_iter=stage.steps, line_search_fn="strong_wolfe", **settings
+        )
+        optimizer.step(closure)  # type: ignore[no-untyped-call]
+        with torch.no_grad():
+            found, cost = at_moves()
+        return found._replace(cost=float(cost)) if cost.isfinite() else start
+
+
+def reweighted(estimate: Estimate, weights: Tensor) -> Estimate:
+    """With these weights, and with volumes that keep the mixture's mean and covariance."""
+    return estimate._replace(volumes=_mixed(_unmixed(estimate), weights), weights=weights)
+
+
+def _mixing(weights: Tensor) -> Tensor:
+    """``(K, K)``: from volumes of equal weights to ones of these, of the same mean and covariance.
+
+    A weight trades against its volume's scale, and only the third moment tells them apart. With
+    this map, a change of the weights moves along that valley and not across it. It is the least
+    rotation from the roots of equal weights to the roots of these, between two scalings.
+    """
+    K, roots = len(weights), weights.sqrt()
+    equal = torch.full_like(roots, K**-0.5)
+    both = equal + roots
+    rotation = (
+        torch.eye(K).to(roots) - both.outer(both) / (1 + equal @ roots) + 2 * roots.outer(equal)
+    )
+    return rotation * (equal / roots)[:, None]
+
+
+def _mixed(even: Tensor, weights: Tensor) -> Tensor:
+    return (_mixing(weights) @ even.flatten(1)).view_as(even)
+
+
+def _unmixed(estimate: Estimate) -> Tensor:
+    volumes, weights = estimate[:2]
+    inverse = _mixing(weights).T * (len(weights) * weights)
+    return (inverse @ volumes.flatten(1)).view_as(volumes)
+
+
+def _by_shell(volumes: Tensor) -> tuple[Tensor, Tensor]:
+    """The scale of each frequency's moves, and its prior's precision.
+
+    The loss whitens by the projections' variance, and a slice meets less of each further shell.
+    """
+    spectra, noise = fourier.analyse(volumes), volumes.shape[-1] ** 2
+    powers = fourier.shell_means(spectra.abs().square()).mean(0)
+    variances = (powers - fourier.shell_means(spectra.real).square().mean(0)).clamp_min(0)
+    waves = torch.arange(len(powers)).clamp_min(1)
+    amplitudes = _OF_SHELLS * (waves * (variances + noise)).sqrt()
+    return fourier.on_shells(amplitudes), fourier.on_shells(1 / (powers + _LEAST_VARIANCE * noise))

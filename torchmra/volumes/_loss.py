@@ -1,0 +1,173 @@
+"""The misfit between a mixture of volumes and the moments of their projections, as a layer."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._checks import TensorLike, as_tensor, check_count, check_not_empty
+from .._devices import Portable, whatever_the_default, widest
+from .._face import inner
+from ..data import SourceLike
+from ..images import ImageMomentLoss, ImageMoments, Microscope, compute_image_moments
+from ..images import fourier as image_fourier
+from . import _fourier as fourier
+from ._directions import BINS, memberships
+from ._rotations import even_views
+from ._slices import FINENESS, differentiable_extract, each_in_each
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class VolumeMomentLoss(Portable):
+    """How far the moments of some volumes' projections are from those of the particles.
+
+    Each volume is projected in the same evenly spread ``views``. Each view gets one of the data's
+    CTFs and one shift, which stay the same, so the cost is a plain function of its arguments.
+
+    Parameters
+    ----------
+    moments
+        :class:`ImageMoments` or their files. Particles may take their place, and are read here.
+    views : int
+        The time grows with them. Too few leave their pattern in the volumes.
+    shift : float
+        The standard deviation of the particles' shifts along each axis, in the moments' pixels.
+
+    Attributes
+    ----------
+    microscope : Microscope
+        Its ``shift`` and ``offset`` are the loss's only parameters, and may be learned.
+    wavelengths : Tensor
+        As for :class:`ImageMomentLoss`.
+    """
+
+    _views: Tensor
+    _memberships: Tensor
+    _waves: Tensor
+    _plane: Tensor
+    _centring: Tensor
+    _chosen: Tensor
+    _moves: Tensor
+
+    @whatever_the_default
+    def __init__(
+        self, moments: "ImageMoments | SourceLike", views: int = 500, shift: float = 0.0
+    ) -> None:
+        super().__init__()
+        views = check_count(views, "views")
+        moments = moments if isinstance(moments, ImageMoments) else compute_image_moments(moments)
+        self._images, self.microscope = ImageMomentLoss(moments), Microscope(moments, shift)
+        side, rotations = moments.side, even_views(views).double()
+        plane, centring = fourier.image_plane(side, torch.float64)
+        draws = torch.quasirandom.SobolEngine(3, scramble=True, seed=0).draw(
+            views, dtype=torch.float64
+        )
+        constants = {
+            "views": rotations,
+            "memberships": memberships(rotations[:, :, 2]),
+            "waves": torch.view_as_real(fourier.waves(side, fourier.reach_of(side), FINENESS)),
+            "plane": FINENESS * plane,
+            "centring": torch.view_as_real(centring),
+            "chosen": (draws[:, 0] * len(self.microscope._ctfs)).long(),  # noqa: SLF001
+            "moves": torch.special.ndtri(draws[:, 1:, None, None].clamp(1e-3, 1 - 1e-3)),
+        }
+        for name, values in constants.items():
+            self.register_buffer(f"_{name}", values, persistent=False)
+        device = inner(moments).packed.device
+        self.to(device, widest(device))
+
+    def extra_repr(self) -> str:
+        return f"side={self._waves.shape[1]}, views={len(self._views)}"
+
+    @property
+    def wavelengths(self) -> Tensor:
+        return self._images.wavelengths
+
+    def forward(
+        self,
+        volumes: TensorLike,
+        weights: TensorLike | None = None,
+        directions: TensorLike | None = None,
+        *,
+        resolution: float | Tensor | None = None,
+    ) -> Tensor:
+        """The cost ``(...)`` of ``volumes`` ``(..., K, D, D, D)``, indexed ``(z, y, x)``.
+
+        They have the moments' side, and the data's scale: a projection is a sum over voxels.
+
+        Parameters
+        ----------
+        weights : optional
+            ``(..., K)``; equal by default.
+        directions : optional
+            ``(..., K, 192)``: each volume's share of particles near each of
+            :attr:`HeteroVolumeModel.views`; uniform by default.
+        resolution : optional
+            As for :class:`ImageMomentLoss`.
+        """
+        cost: Tensor = self._images(
+            *self._mixture(volumes, weights, directions), resolution=resolution
+        )
+        return cost
+
+    @torch.no_grad()
+    def plot(
+        self,
+        volumes: TensorLike,
+        weights: TensorLike | None = None,
+        directions: TensorLike | None = None,
+    ) -> "Figure":
+        """A matplotlib figure: the data's moments, less the noise's, against the volumes'."""
+        return self._images.plot(*self._mixture(volumes, weights, directions))
+
+    def _mixture(
+        self, volumes: TensorLike, weights: TensorLike | None, directions: TensorLike | None
+    ) -> tuple[Tensor, Tensor]:
+        """The projections ``(..., K views, D, D)``, and their weights."""
+        volumes = self._checked(volumes)
+        K, count = volumes.shape[-4], len(self._views)
+        shares = (
+            _like(weights, "weights", volumes, K)[..., None]
+            if weights is not None
+            else volumes.new_full((K, 1), 1 / K)
+        )
+        densities = volumes.new_full((count,), 1 / count)
+        with torch.autocast("cpu" if volumes.is_meta else volumes.device.type, enabled=False):
+            if directions is not None:
+                histograms = _like(directions, "directions", volumes, K, BINS)
+                densities = histograms @ self._memberships.to(volumes.dtype).T
+                densities = densities / densities.sum(-1, keepdim=True)
+            return self._projections(volumes), (shares * densities).flatten(-2)
+
+    def _projections(self, volumes: Tensor) -> Tensor:
+        dtype, side = volumes.dtype, volumes.shape[-1]
+        waves, centring = (
+            torch.view_as_complex(own.to(dtype)) for own in (self._waves, self._centring)
+        )
+        grids = fourier.transform(volumes.flatten(0, -4), waves)
+        which, rotations = each_in_each(len(grids), self._views.to(dtype))
+        slices = differentiable_extract(grids, which, rotations, self._plane.to(dtype))
+        factors = self.microscope._factors(self._chosen, self._moves.to(dtype))  # noqa: SLF001
+        spectra = slices.view(len(grids), *factors.shape) * (factors * centring)
+        images = image_fourier.to_images(spectra) + self.microscope._level().to(dtype)  # noqa: SLF001
+        return images.view(*volumes.shape[:-4], -1, side, side)
+
+    def _checked(self, volumes: TensorLike) -> Tensor:
+        volumes, side = as_tensor(volumes, "volumes"), self._waves.shape[1]
+        if volumes.ndim < 4 or volumes.shape[-3:] != (side,) * 3 or volumes.is_complex():
+            raise ValueError(
+                f"volumes must be real, of shape (..., K, {side}, {side}, {side}), "
+                f"not {volumes.dtype} of shape {tuple(volumes.shape)}."
+            )
+        check_not_empty(volumes, "volumes")
+        return volumes
+
+
+def _like(values: TensorLike, name: str, volumes: Tensor, *shape: int) -> Tensor:
+    values = as_tensor(values, name)
+    if values.shape[-len(shape) :] != shape:
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(f"{name} must have shape (..., {wanted}), not {tuple(values.shape)}.")
+    return values.to(volumes.dtype).to(volumes.device)

@@ -1,0 +1,57 @@
+"""Matching volumes to true ones, in order, rotation, shift and hand."""
+
+import torch
+from torch import Tensor
+
+from .._align import Alignment, best_order
+from .._checks import TensorLike, as_tensor, check_finite
+from .._devices import whatever_the_default
+from ._agreement import correlation, detail
+from ._align import best_pose, posed
+
+_LEAST_SIDE = 9
+# What is taken for the particle's diameter, in boxes.
+_DIAMETER = 0.7
+
+
+@whatever_the_default
+def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
+    """Reorder, turn, shift and mirror ``estimate`` ``(J, D, D, D)`` to correlate best with ``truth``.
+
+    ``truth`` is ``(K, D, D, D)``. In the result, ``signals`` holds the volumes, and ``shifts``
+    ``(K, 3, 4)`` their poses: ``signals[k]`` at ``p``, in voxels ``(x, y, z)`` from the centre, is
+    ``estimate[order[k]]`` at ``shifts[k] @ (*p, 1)``. A negative determinant is a change of hand.
+    """
+    truth, estimate = check_volumes(truth, "truth").cpu(), check_volumes(estimate, "estimate").cpu()
+    if estimate.shape[1:] != truth.shape[1:] or len(estimate) < len(truth):
+        raise ValueError(
+            f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
+            "the estimate needs the same size and at least as many volumes."
+        )
+    poses = torch.stack([torch.stack([_pose(ours, own) for own in estimate]) for ours in truth])
+    moved = [[posed(own, pose) for own, pose in zip(estimate, row, strict=True)] for row in poses]
+    scores = [
+        [correlation(ours, own) for own in row] for ours, row in zip(truth, moved, strict=True)
+    ]
+    rows, order = best_order(-torch.tensor(scores))
+    volumes = torch.stack([row[j] for row, j in zip(moved, order.tolist(), strict=True)])
+    return Alignment(volumes, order, poses[rows, order] * torch.tensor([1, 1, 1, truth.shape[1]]))
+
+
+def _pose(truth: Tensor, volume: Tensor) -> Tensor:
+    """A round particle fits itself almost as well in any pose, unless its detail is stressed."""
+    return best_pose(
+        truth, volume, best_pose(*detail(torch.stack([truth.float(), volume.float()]), _DIAMETER))
+    )
+
+
+def check_volumes(volumes: TensorLike, name: str) -> Tensor:
+    volumes = as_tensor(volumes, name).detach()
+    is_stack = volumes.ndim == 4 and len(volumes) > 0 and len(set(volumes.shape[1:])) == 1
+    if not is_stack or volumes.is_complex() or volumes.shape[1] < _LEAST_SIDE:
+        raise ValueError(
+            f"{name} must be real, of shape (K, D, D, D) with D >= {_LEAST_SIDE}, "
+            f"not {volumes.dtype} of shape {tuple(volumes.shape)}."
+        )
+    check_finite(volumes, name)
+    return volumes

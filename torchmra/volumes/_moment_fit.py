@@ -1,0 +1,160 @@
+"""Volumes and weights from moments alone: random starts, from coarse to fine, and a verdict."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_seed
+from .._clock import Clock
+from .._face import inner
+from ..images import ImageMoments, image_space_of
+from ..model import whitened_weights
+from ..monitor import Monitor
+from ..selection import Check, thresholds
+from ..solve import FitOptions
+from . import _fourier as fourier
+from ._agreement import in_one_frame, likeness
+from ._descent import RADIUS, Descent, Estimate, Stage, reweighted
+from ._result import VolumeResult, judged
+from ._starts import Starts, copies
+
+# A start is noise of so many waves across the box, and the first stage sees no more. Each later
+# stage sees this factor more.
+_FIRST_WAVES, _FINER = 5, 1.27
+# The first volumes, in units of the noise's deviation over the root of the side.
+_FIRST_SCALE = 0.9
+# The first shifts' deviation, in pixels. At zero it has no gradient.
+_FIRST_SHIFT = 0.3
+# Views for each squared wave: in the starts, and at the end. With CTFs there are twice as many.
+_ROUGH_VIEWS, _FINE_VIEWS, _LEAST_VIEWS = 2.0, 3.5, 60
+_STEPS, _LAST_STAGES = 40, 3
+# To see how firmly the moments hold a weight, its log is moved this far either way, and let go.
+_PUSH = 0.6
+
+
+def fit_moments(
+    moments: ImageMoments, K: int, options: FitOptions, clock: Clock, monitor: Monitor
+) -> VolumeResult:
+    descent = Descent(moments, inner(moments).packed.device, clock, monitor)
+    search = _Search(descent, K, Starts(options.restarts, check_seed(options.seed), 2 * RADIUS))
+    while not search.starts or not (clock.expired() or search.starts.is_over):
+        search.add_start()
+    best = search.finished()
+    errors, order = search.weight_errors(best), best.weights.cpu().argsort(descending=True)
+    cost = float(descent.misfit(best, search.last))
+    volumes = in_one_frame(best.volumes.cpu()[order], 2 * RADIUS)
+    result = VolumeResult(
+        volumes=moments.sigma * volumes,
+        weights=best.weights.cpu().double()[order],
+        sigma=moments.sigma,
+        cost=cost,
+        start_costs=torch.tensor(search.starts.costs, dtype=torch.float64),
+        converged=not clock.expired(),
+        count=moments.count or 0,
+        seed=search.starts.seed,
+        method="moments",
+        pixel_size=moments.pixel_size,
+        weight_errors=errors[order] if K > 1 and not clock.expired() else None,
+        shift_spread=float(best.optics[0].abs()) * (moments.pixel_size or 1.0),
+    )
+    stabilities, alike = (
+        search.starts.stabilities(),
+        likeness(torch.stack([volumes] * 2), 2 * RADIUS),
+    )
+    misfit = Check("poor_fit", cost / search.allowed_cost(best), 1.0)
+    return judged(result, None if stabilities is None else stabilities[order], alike, misfit)
+
+
+@dataclass(eq=False)
+class _Search:
+    descent: Descent
+    K: int
+    starts: Starts
+
+    def __post_init__(self) -> None:
+        descent = self.descent
+        finest = descent.box / float(descent.loss(_LEAST_VIEWS).wavelengths.min())
+        has_ctfs = image_space_of(inner(descent.moments)).optics.ctfs is not None
+
+        def views(waves: float, density: float) -> int:
+            return (1 + has_ctfs) * max(round(density * waves**2), _LEAST_VIEWS)
+
+        count = max(math.floor(math.log(finest / _FIRST_WAVES, _FINER)), 0)
+        ladder = [_FIRST_WAVES * _FINER**step for step in range(count)]
+        self._coarse = [Stage(waves, views(waves, _ROUGH_VIEWS), _STEPS) for waves in ladder]
+        self._fine = Stage(None, views(finest, _ROUGH_VIEWS), _STEPS)
+        self.last = Stage(None, views(finest, _FINE_VIEWS), _STEPS, learns_weights=True)
+        self._found: list[Estimate] = []
+
+    def add_start(self) -> None:
+        """One that time cuts short is kept only if there is no other."""
+        descent, number, K = self.descent, len(self.starts), self.K
+        generator, is_split = self.starts.generator(number), K > 1 and self.starts.splits_next
+        stages = [*self._coarse, self._fine]
+        parting = [*self._coarse[-1:], self._fine] if is_split else []
+        weighing = [self._fine._replace(learns_weights=True)] * (2 if K > 1 else 1)
+        descent.monitor.stage(
+            f"start {number + 1}", _STEPS * len(stages + parting + weighing), "steps"
+        )
+        found = descent.run(self._random(1 if is_split else K, generator), *stages)
+        if is_split:
+            weights = found.weights.repeat(K) / K
+            found = found._replace(volumes=copies(found.volumes[0], K, generator), weights=weights)
+        found = descent.run(found, *parting, *weighing)
+        if not (number and descent.clock.expired()):
+            self._found.append(found)
+            self.starts.add(found.volumes.cpu(), found.cost)
+
+    def finished(self) -> Estimate:
+        self.descent.monitor.stage("finishing", _STEPS * _LAST_STAGES, "steps")
+        return self.descent.run(self._found[self.starts.best], *[self.last] * _LAST_STAGES)
+
+    def weight_errors(self, best: Estimate) -> Tensor:
+        """From the other starts that found these volumes, and from fits that begin off the mark."""
+        others = [
+            self._found[other].weights.cpu()[order]
+            for other, (correlations, order) in self.starts.matches().items()
+            if correlations.min() >= thresholds.SAME_START
+        ]
+        # The two pushes of one weight are those of the other too.
+        pushes = (
+            []
+            if self.K == 1
+            else [
+                sign * own for own in torch.eye(self.K)[self.K == 2 :] for sign in (_PUSH, -_PUSH)
+            ]
+        )
+        self.descent.monitor.stage("testing the weights", 2 * _STEPS * len(pushes), "steps")
+        for push in pushes:
+            start = reweighted(best, (best.weights.log() + push.to(best.weights)).softmax(0))
+            others.append(self.descent.run(start, self.last, self.last).weights.cpu())
+        weights = best.weights.cpu().double()
+        squares = (torch.stack(others or [weights]) - weights).square().mean(0)
+        return (squares + weights * (1 - weights) / (self.descent.moments.count or 1)).sqrt()
+
+    def allowed_cost(self, best: Estimate) -> float:
+        """What the moments' own noise leaves, and a share of what no volume at all would."""
+        moments = self.descent.moments
+        table = image_space_of(inner(moments)).table
+        noise = float(whitened_weights(table, torch.zeros(())).sum()) / (moments.count or 1)
+        flat = best._replace(volumes=_spherical(best.volumes.cpu()).to(best.volumes))
+        left = float(self.descent.misfit(flat, self.last))
+        return thresholds.OVER_MOMENTS_NOISE * noise + thresholds.UNEXPLAINED * left
+
+    def _random(self, K: int, generator: torch.Generator) -> Estimate:
+        side, device = self.descent.moments.side, self.descent.device
+        spectra = fourier.analyse(torch.randn(K, side, side, side, generator=generator))
+        volumes = fourier.synthesise(
+            spectra * (fourier.shells(fourier.reach_of(side)) <= _FIRST_WAVES), side
+        )
+        volumes = _FIRST_SCALE / side**0.5 * volumes.to(device) * self.descent.mask
+        return Estimate(
+            volumes, volumes.new_full((K,), 1 / K), volumes.new_tensor([_FIRST_SHIFT, 0.0])
+        )
+
+
+def _spherical(volumes: Tensor) -> Tensor:
+    means = fourier.on_shells(fourier.shell_means(fourier.analyse(volumes).real))
+    return fourier.synthesise(means + 0j, volumes.shape[-1])

@@ -1,0 +1,72 @@
+"""Random starts, which go on until another finds the same volumes as the best."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..selection import thresholds
+from ._agreement import agreement
+
+_LEAST = 3
+# The copies of a volume differ by this share of each voxel, so that they can part.
+_JITTER = 0.3
+
+
+@dataclass(eq=False)
+class Starts:
+    most: int
+    seed: int
+    diameter: float
+    """Of the particle, in boxes."""
+    volumes: list[Tensor] = field(default_factory=list)
+    costs: list[float] = field(default_factory=list)
+    _matches: dict[tuple[int, int], tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    @property
+    def best(self) -> int:
+        return int(np.argmin(self.costs))
+
+    @property
+    def is_over(self) -> bool:
+        if len(self) >= self.most:
+            return True
+        found = self.stabilities() if len(self) >= _LEAST else None
+        return found is not None and bool(found.min() >= thresholds.SAME_START)
+
+    @property
+    def splits_next(self) -> bool:
+        """Conformations part best from their common shape, and molecules from starts of their own."""
+        return len(self) % 2 == 0
+
+    def generator(self, number: int) -> torch.Generator:
+        """Each start has its own, so that a run that is resumed goes the same way."""
+        seed = np.random.default_rng([self.seed, number]).integers(2**63)
+        return torch.Generator().manual_seed(int(seed))
+
+    def add(self, volumes: Tensor, cost: float) -> None:
+        self.volumes.append(volumes)
+        self.costs.append(cost)
+
+    def matches(self) -> dict[int, tuple[Tensor, Tensor]]:
+        """For each other start, its :func:`agreement` with the best."""
+        best, others = self.best, [other for other in range(len(self)) if other != self.best]
+        for other in others:
+            if (best, other) not in self._matches:
+                pair = self.volumes[best], self.volumes[other]
+                self._matches[best, other] = agreement(*pair, self.diameter)
+        return {other: self._matches[best, other] for other in others}
+
+    def stabilities(self) -> Tensor | None:
+        """``(K,)``: how closely another start found each volume of the best one."""
+        found = [correlations for correlations, _ in self.matches().values()]
+        return torch.stack(found).amax(0) if found else None
+
+
+def copies(volume: Tensor, K: int, generator: torch.Generator) -> Tensor:
+    factors = 1 + _JITTER * torch.randn(K, *volume.shape, generator=generator)
+    return volume * factors.to(volume.device)
