@@ -29,12 +29,15 @@ def slices(volume, rotations):
         yield torch.complex(*torch.nn.functional.grid_sample(spectrum, grid, align_corners=True)[0])
 
 
+def half_slices(volume, rotations, side):
+    """The same in ``rfft2``'s layout, for images of this side."""
+    return torch.cat([_on_grid(own, side) for own in slices(volume, rotations)])
+
+
 def projections(volume, N, side, seed):
     """In all directions, about the pixel ``side // 2``."""
-    rotations = Rotation.random(N, seed).as_matrix()
-    spectra = (_on_grid(own, side) for own in slices(volume, rotations))
-    images = torch.cat([torch.fft.irfft2(own, (side, side)) for own in spectra])
-    return torch.fft.fftshift(images, (1, 2))
+    spectra = half_slices(volume, Rotation.random(N, seed).as_matrix(), side)
+    return torch.fft.fftshift(torch.fft.irfft2(spectra, (side, side)), (1, 2))
 
 
 def write_project(
@@ -59,41 +62,57 @@ def write_project(
         for spectra in slices(volume, rotations):
             own, first = slice(first, first + len(spectra)), first + len(spectra)
             optics = (torch.from_numpy(v[own]).float() for v in (defocus, astigmatism, angle))
-            ctfs = calculate_ctf_2d(
+            transfer = calculate_ctf_2d(
                 *optics, 300, 2.7, 0.1, 0, box / side, (side, side), True, False
             )
             moves = torch.from_numpy(shifts[own] + side // 2).float()[..., None, None]
             phases = torch.exp(-2j * torch.pi * (moves[:, 0] * x + moves[:, 1] * y))
-            clean = torch.fft.irfft2(_on_grid(spectra, side) * ctfs * phases, (side, side))
+            clean = torch.fft.irfft2(_on_grid(spectra, side) * transfer * phases, (side, side))
             noise = torch.fft.rfft2(torch.randn(clean.shape, generator=generator)) * colour
             noise = torch.fft.irfft2(noise, (side, side))
             sigma = sigma or (clean.var() / snr).sqrt()
             clean[max(N - own.start, 0) :] = 0
             stack.data[own] = (clean / sigma + noise / noise.std()).numpy()
-    optics = f"1 opticsGroup1 300 2.7 0.1 {box / side:.6f} {side} 2"
     rows = (
         f"{j + 1:06d}@stack.mrcs {1e4 * (d + a):.1f} {1e4 * (d - a):.1f} {t:.2f} 1"
         for j, (d, a, t) in enumerate(zip(defocus, astigmatism, angle, strict=True))
     )
+    return write_star(folder, f"300 2.7 0.1 {box / side:.6f} {side}", rows), rotations[:N]
+
+
+def write_star(folder, optics, rows):
+    """``optics`` has the voltage, aberration, amplitude contrast, pixel size and side."""
     star = Path(folder, "particles.star")
     star.write_text(
         _loop(
             "optics",
             "OpticsGroup OpticsGroupName Voltage SphericalAberration AmplitudeContrast "
             "ImagePixelSize ImageSize ImageDimensionality",
-            [optics],
+            [f"1 opticsGroup1 {optics} 2"],
         )
         + _loop("particles", "ImageName DefocusU DefocusV DefocusAngle OpticsGroup", rows)
     )
-    return star, rotations[:N]
+    return star
+
+
+def image_names(table):
+    """Without their folders and leading zeros."""
+    parts = (name.split("@") for name in table.rlnImageName)
+    return [f"{int(number)}@{Path(stack).name}" for number, stack in parts]
+
+
+def ctfs(defocus, voltage, aberration, pixel, side, contrast=0.1):
+    """For ``defocus`` in micrometres, in ``rfft2``'s layout."""
+    settings = voltage, aberration, contrast, 0, pixel, (side, side), True, False
+    return calculate_ctf_2d(torch.tensor(defocus).float(), 0, 0, *settings).numpy()
 
 
 def mean_ctf(defocus, optics, side):
     """``optics`` is a row of a STAR file's table of optics groups."""
     settings = optics[["rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"]].tolist()
-    defocus, pixel = torch.tensor(defocus / 1e4).float(), float(optics.rlnImagePixelSize)
-    ctfs = calculate_ctf_2d(defocus, 0, 0, *settings, 0, pixel, (side, side), True, False)
-    return ctfs.mean(0).numpy()
+    voltage, aberration, contrast = settings
+    pixel = float(optics.rlnImagePixelSize)
+    return ctfs(defocus / 1e4, voltage, aberration, pixel, side, contrast).mean(0)
 
 
 def agreement(rotations, classes, psi, symmetries=C1):

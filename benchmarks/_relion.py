@@ -1,13 +1,14 @@
-"""RELION's 2-D classification, run once and remembered. It needs ``apt-get install relion``."""
+"""RELION's 2-D classes and 3-D model, run once and kept. They need ``apt-get install relion``."""
 
 import json
+import resource
 import shutil
 import subprocess
 
 import mrcfile
 import numpy as np
 import starfile
-from _common import machine, timed
+from _common import machine
 from _particles import mean_ctf
 
 # The limits on significant poses and on resolution are there to make it faster.
@@ -15,6 +16,15 @@ SETTINGS = (
     "--iter 25 --ctf --tau2_fudge 2 --flatten_solvent --zero_mask --oversampling 1 --psi_step 12 "
     "--offset_range 5 --offset_step 2 --norm --scale --maxsig 25 --strict_highres_exp 12 --pad 2 "
     "--pool 30 --preread_images --dont_combine_weights_via_disc --random_seed 1"
+)
+# Those of its tutorial, for a model without a reference.
+MODEL_SETTINGS = (
+    "--sgd --denovo_3dref --ctf --K 1 --sym C1 --sgd_ini_iter 25 --sgd_inbetween_iter 100 "
+    "--sgd_fin_iter 25 --sgd_write_iter 10 --sgd_ini_resol 35 --sgd_fin_resol 15 "
+    "--sgd_ini_subset 100 --sgd_fin_subset 500 --flatten_solvent --zero_mask "
+    "--dont_combine_weights_via_disc --preread_images --pool 3 --pad 2 --skip_gridding "
+    "--particle_diameter 200 --oversampling 1 --healpix_order 1 --offset_range 6 --offset_step 4 "
+    "--j 1 --random_seed 1"
 )
 
 
@@ -28,28 +38,46 @@ def copy_as_float32(project, copy):
 
 
 def classify(project, star, K, diameter, threads, work):
-    """Its seconds, version and STAR file. A run of the same kind in ``work`` is not repeated."""
-    command = (
-        f"relion_refine --i particles.star --o ./run --K {K} --particle_diameter {diameter} "
-        f"--j {threads} {SETTINGS}"
-    )
+    """Its seconds, version and STAR file."""
+    settings = f"--K {K} --particle_diameter {diameter} --j {threads} {SETTINGS}"
+    return _refine(project, star, settings, "run_it025_data.star", work)
+
+
+def initial_model(project, star, work):
+    """The same, for one volume on one thread. Its map is beside its STAR file."""
+    return _refine(project, star, MODEL_SETTINGS, "run_it150_data.star", work)
+
+
+def _refine(project, star, settings, output, work):
+    """A run of the same kind in ``work`` is not repeated.
+
+    The seconds are the processor's, for each thread. The clock's can only be more.
+    """
+    command = f"relion_refine --i particles.star --o ./run {settings}"
     record, run = work / "record.json", {"command": command, "machine": machine()}
     if record.exists() and run.items() <= (earlier := json.loads(record.read_text())).items():
         return earlier
     copy_as_float32(project, work)
     shutil.copyfile(star, work / "particles.star")
+    words, before = command.split(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     with (work / "log.txt").open("w") as log:
-        seconds, _ = timed(
-            lambda: subprocess.run(command.split(), cwd=work, stdout=log, check=True)
-        )
+        subprocess.run(words, cwd=work, stdout=log, check=True)
+    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
     version = subprocess.check_output(["relion_refine", "--version"], text=True)
     run |= {
-        "seconds": seconds,
+        "seconds": seconds / int(words[words.index("--j") + 1]),
         "version": " ".join(version.split()),
-        "star": str(work / "run_it025_data.star"),
+        "star": str(work / output),
     }
     record.write_text(json.dumps(run))
     return run
+
+
+def reconstruct(project, star):
+    """The map that ``relion_reconstruct`` makes of the particles in class 1."""
+    command = ["relion_reconstruct", "--i", star, "--o", "again.mrc", "--ctf", "--class", "1"]
+    subprocess.run(command, cwd=project, check=True, capture_output=True)
+    return mrcfile.read(project / "again.mrc")
 
 
 def correlations(project, out):

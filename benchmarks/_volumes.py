@@ -10,8 +10,8 @@ _COARSE_SIDE, _CANDIDATES = 15, 8
 
 
 def cropped(volume, side):
-    """In Fourier space, from an odd side to another, about the middle voxel."""
-    first = (len(volume) - side) // 2
+    """In Fourier space, to an odd side, about the middle voxel."""
+    first = len(volume) // 2 - side // 2
     spectrum = np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(volume)))
     spectrum = spectrum[(slice(first, first + side),) * 3]
     return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(spectrum))).real.astype("f4")

@@ -26,7 +26,7 @@ import pandas as pd
 import starfile
 import torch
 from _common import in_new_process, machine, timed
-from _particles import D2, agreement, write_project
+from _particles import D2, agreement, image_names, write_project
 from scipy.spatial.transform import Rotation
 
 
@@ -39,12 +39,8 @@ def classify(star, K, out, seed=0):
 
 
 def pose_agreement(star, poses):
-    def names(table):
-        parts = (name.split("@") for name in table.rlnImageName)
-        return [f"{int(number)}@{Path(stack).name}" for number, stack in parts]
-
     rows = starfile.read(star)["particles"]
-    rows = rows.set_axis(names(rows)).loc[names(poses)]
+    rows = rows.set_axis(image_names(rows)).loc[image_names(poses)]
     angles = poses[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()
     rotations = Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()
     return agreement(rotations, rows.rlnClassNumber.to_numpy(), rows.rlnAnglePsi.to_numpy(), D2)

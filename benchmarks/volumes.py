@@ -1,147 +1,273 @@
-"""A 3-D map from moments, by examples/volume.py: its accuracy, and the speed of its loss.
+"""3-D maps: of real particles and against RELION's, of simulated mixtures, and from moments.
 
-DATA holds betagal/ and ribosome_volume.npy. The parts are:
+DATA holds betagal/, apoferritin/, molecules/ and ribosome_volume.npy. The parts are:
 
-  centred   20,000 centred projections in white noise, five seeds
-  optics    50,000 with CTFs, shifts and coloured noise, from a STAR file, three seeds
-  speed     a training step by the number of images, and the loss beside the checkout --other
-  real      beta-galactosidase, before and after centring by its classes; pictures go to --work
+  relion    beta-galactosidase; needs ``apt-get install relion``, whose hour is remembered in --work
+  mixtures  two conformations of the ribosome, with and without a preferred view
+  others    other molecules, K = 3, too large a K, noise and apoferritin
+  moments   two conformations from the moments of centred images
+  harder    the same with CTFs and shifts, and with K = 3
+  example   examples/volume.py, on one structure
+  scale     100,000 particles of 128 pixels with K = 3; needs 4 GB in the temporary folder
 """
 
 import argparse
-import runpy
+import itertools
+import json
+import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
+import _relion
 import mrcfile
 import numpy as np
+import pandas as pd
+import starfile
 import torch
-from _common import fastest, machine, timed
-from _particles import projections, write_project
+from _common import in_new_process, machine, timed
+from _mixtures import (
+    best_match,
+    conformations,
+    map_correlation,
+    of_points,
+    pose_accuracy,
+    write_particles,
+)
+from _particles import write_project
 from _volumes import aligned, cropped
+from scipy.optimize import linear_sum_assignment
 
-import torchmra as mra
-
-ROOT, SIDE, SNR = Path(__file__).parents[1], 33, 1 / 3
-WORKER = """
-import sys, time, numpy as np, torch, torchmra as mra
-stack = torch.from_numpy(np.load(sys.argv[1]))
-loss, images = mra.ImageMomentLoss(stack, 128), stack[:256].to(getattr(torch, sys.argv[2]))
-loss, images = loss.to(images.dtype), images.requires_grad_()
-for _ in sys.stdin:
-    began = time.perf_counter()
-    for _ in range(20):
-        (cost := loss(images)).backward()
-    print((time.perf_counter() - began) / 20, cost.item(), flush=True)
-"""
+KINDS = "missing", "turned"
 
 
-def reconstruct(source, out, *words):
-    """The example's seconds, its last line and its map."""
-    command = [sys.executable, ROOT / "examples/volume.py", source, "--out", out, *map(str, words)]
-    seconds, text = timed(lambda: subprocess.check_output(command, text=True))
-    return seconds, text.splitlines()[-1], mrcfile.read(out)
+def torchmra(*words):
+    command = [sys.executable, "-m", "torchmra", *map(str, words), "--overwrite"]
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
 
 
-def noisy_stack(volume, N, seed):
-    clean = projections(volume, N, SIDE, seed)
-    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
-    return clean + noise * (clean.var() / SNR).sqrt()
+def fit(source, K, out, seed):
+    """The command's seconds, start-up included, its summary and its maps."""
+    seconds = torchmra("volumes", source, "-K", K, "--seed", seed, "--out", out)
+    maps = [mrcfile.read(out / f"volume_{k + 1}.mrc") for k in range(K)]
+    return seconds, json.loads((out / "summary.json").read_text()), maps
 
 
-def accuracy(volume, part, seeds):
+def verdict(summary):
+    doubts = ", ".join(summary["failed_checks"]) or "trusted"
+    return f"stability {summary['stability']:.2f}, {doubts}"
+
+
+def relions_model(project, star, work):
+    """It gets the particles that the 2-D classes keep and centre."""
+    torchmra("images", star, "-K", 16, "--seed", 0, "--out", out := work / "classes")
+    tables = starfile.read(out / "particles.star")
+    rows, junk = (
+        tables["particles"],
+        [True, *json.loads((out / "summary.json").read_text())["junk"]],
+    )
+    kept = rows[~np.array(junk)[rows.rlnClassNumber]].drop(columns="rlnClassNumber")
+    starfile.write(tables | {"particles": kept}, work / "kept.star", overwrite=True)
+    return _relion.initial_model(project, work / "kept.star", work)
+
+
+def against_relion(project, work, seeds):
+    star, poses = (
+        project / "Extract/job009/particles.star",
+        pd.read_csv(project / "reference_poses.csv"),
+    )
+    reference, theirs = (
+        mrcfile.read(project / "reference_map.mrc"),
+        relions_model(project, star, work),
+    )
+    score = map_correlation(
+        reference, mrcfile.read(theirs["star"].replace("data.star", "class001.mrc"))
+    )
+    accuracy = pose_accuracy(theirs["star"], poses)
+    print(f"{theirs['version']}: {theirs['seconds']:.0f} s, poses {accuracy:.3f}, map {score:.3f}")
+    fit(star, 1, out := work / "torchmra", 0)  # The first run of all compiles the kernels.
+    runs = []
     for seed in seeds:
-        with tempfile.TemporaryDirectory() as folder:
-            if part == "centred":
-                np.save(source := Path(folder, "stack.npy"), noisy_stack(volume, 20_000, seed))
-            else:
-                settings = {"snr": SNR, "shift": 1 / SIDE, "defocus": (1.5, 4.0), "seed": seed}
-                source, _ = write_project(folder, volume, 50_000, SIDE, **settings)
-            seconds, line, found = reconstruct(source, Path(folder, "map.mrc"), "--seed", seed)
-        score = aligned(cropped(volume, SIDE), found)[1]
-        print(f"{part}, seed {seed}: correlation {score:.3f}, {seconds:.0f} s. {line}", flush=True)
+        seconds, summary, [found] = fit(star, 1, out, seed)
+        again = _relion.reconstruct(work, out / "particles.star")
+        runs.append(
+            {
+                "seconds": seconds,
+                "poses": pose_accuracy(out / "particles.star", poses),
+                "map": map_correlation(reference, found),
+                "relion_reconstruct": np.corrcoef(
+                    *(cropped(v, 33).ravel() for v in (found, again))
+                )[0, 1],
+                "resolution": summary["resolutions"][0],
+                "stability": summary["stability"],
+            }
+        )
+    table = pd.DataFrame(runs)
+    print(
+        table.round(3),
+        f"median: {theirs['seconds'] / table.seconds.median():.0f} times faster",
+        sep="\n",
+    )
 
 
-def steps_by_count(volume):
-    """In a basis of their own, which grows with the images, and in one and the same."""
-    model_of = runpy.run_path(str(ROOT / "examples/volume.py"))["Model"]
-    clean = projections(volume, 10_000, SIDE, 0)
-
-    class Stream(torch.utils.data.IterableDataset):
-        def __iter__(self):
-            generator = torch.Generator().manual_seed(0)
-            for _ in range(100):
-                noise = torch.randn(clean.shape, generator=generator)
-                yield clean + noise * (clean.var() / SNR).sqrt()
-
-    few = mra.compute_image_moments(next(iter(Stream())))
-    sets = few, mra.compute_image_moments(Stream()), mra.compute_image_moments(Stream(), basis=few)
-
-    def steps(model, loss):
-        for _ in range(20):
-            loss(model(256), unbiased=True).backward()
-
-    losses = [mra.ImageMomentLoss(own).float() for own in sets]
-    works = (partial(steps, model_of(own), loss) for own, loss in zip(sets, losses, strict=True))
-    names = "", "", ", in the first basis"
-    for own, name, seconds in zip(sets, names, fastest(*works, rounds=9), strict=True):
-        count = len(own.debiased().first)
-        print(f"N = {own.count:,}{name}: {count} eigenimages, {50 * seconds:.1f} ms a step")
+def mixture(name, volumes, weights, seed, K=None, **settings):
+    """6,000 particles at an SNR of 1/10, by EM."""
+    with tempfile.TemporaryDirectory() as place:
+        folder, K = Path(place), K or len(volumes)
+        classes, _ = write_particles(folder, volumes, weights, 6000, 0.1, seed=seed, **settings)
+        seconds, summary, maps = fit(folder / "particles.star", K, folder / "out", seed)
+        numbers = starfile.read(folder / "out/particles.star")["particles"].rlnClassNumber
+    order, right = best_match(classes, numbers.to_numpy(), K)
+    scores = [map_correlation(truth, maps[k]) for truth, k in zip(volumes, order, strict=False)]
+    found = np.array(summary["weights"])[list(order)]
+    print(
+        f"{name}, seed {seed}: maps {np.round(scores, 3)}, weights {found.round(3)}, "
+        f"{right:.1%} in the right class, {verdict(summary)}, {seconds:.0f} s",
+        flush=True,
+    )
 
 
-def loss_beside(volume, other):
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "stack.npy"), noisy_stack(volume, 20_000, 0))
-        for dtype in ("float32", "float64"):
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-            command = [sys.executable, "-c", WORKER, path, dtype]
-            workers = [subprocess.Popen(command, cwd=own, **pipes) for own in (other, ROOT)]
-            rounds = [[ask(worker) for worker in workers] for _ in range(9)]
-            for worker in workers:
-                worker.communicate()
-            (before, old), (now, new) = np.min(rounds, 0)
-            print(
-                f"loss of 256 images, {dtype}: {1e3 * now:.1f} ms against {1e3 * before:.1f}, "
-                f"{before / now:.1f} times as fast; costs {new:.5g} and {old:.5g}"
+def others(data, ribosome, seed):
+    molecules = {
+        name: of_points(np.load(data / f"molecules/{name}.npz"))
+        for name in ("polII", "betagal", "small")
+    }
+    for name, kind, preferred in (
+        ("polII", "missing", 0.3),
+        ("betagal", "turned", 0),
+        ("small", "turned", 0.3),
+    ):
+        pair = conformations(molecules[name], kind)
+        mixture(
+            f"{name}, {kind}, {preferred:.0%} preferred",
+            pair,
+            [0.6, 0.4],
+            seed,
+            pixel=3.5,
+            preferred=preferred,
+        )
+    mixture(
+        "polII and betagal",
+        np.stack([molecules["polII"], molecules["betagal"]]),
+        [0.6, 0.4],
+        seed,
+        pixel=4.0,
+    )
+    mixture("three ribosomes", all_three(ribosome), [0.4, 0.3, 0.3], seed)
+    mixture("one ribosome, K = 2", ribosome[None], [1.0], seed, K=2)
+    with tempfile.TemporaryDirectory() as place:
+        write_particles(folder := Path(place), ribosome[None], [1.0], 3000, 0.0, seed=seed)
+        for name, source in ("noise", folder), ("apoferritin", data / "apoferritin"):
+            seconds, summary, _ = fit(source / "particles.star", 1, folder / "out", seed)
+            print(f"{name}, seed {seed}: {verdict(summary)}, {seconds:.0f} s", flush=True)
+
+
+def all_three(volume):
+    return np.stack([volume, *(conformations(volume, kind)[1] for kind in KINDS)])
+
+
+def write_small(folder, volumes, weights, seed, optics):
+    """60,000 particles of 33 pixels at an SNR of 1/3. Gives their file, and the volumes."""
+    volumes = np.stack([cropped(own, 33) for own in volumes])
+    settings = {"pixel": 10.0, "optics": optics, "shift": 0.03 * optics, "seed": seed}
+    write_particles(folder, volumes, weights, 60_000, 1 / 3, **settings)
+    return folder / f"particles.{'star' if optics else 'mrcs'}", volumes
+
+
+def from_moments(name, volumes, weights, seed, optics=False):
+    with tempfile.TemporaryDirectory() as place:
+        source, volumes = write_small(folder := Path(place), volumes, weights, seed, optics)
+        torchmra("moments", source, "--out", folder / "moments.npz")
+        seconds, summary, maps = fit(folder / "moments.npz", len(volumes), folder / "out", seed)
+    table = np.array([[map_correlation(truth, own) for own in maps] for truth in volumes])
+    rows, order = linear_sum_assignment(-table)
+    found, errors = (np.array(summary[key])[order].round(3) for key in ("weights", "weight_errors"))
+    print(
+        f"{name}, seed {seed}: maps {table[rows, order].round(3)}, weights {found} +- {errors}, "
+        f"{verdict(summary)}, {seconds:.0f} s",
+        flush=True,
+    )
+
+
+def example(volume, seed, optics):
+    with tempfile.TemporaryDirectory() as place:
+        source, [truth] = write_small(Path(place), [volume], [1.0], seed, optics)
+        script, out = Path(__file__).parents[1] / "examples/volume.py", Path(place, "map.mrc")
+        command = [sys.executable, script, source, "--out", out, "--seed", str(seed)]
+        seconds, text = timed(lambda: subprocess.check_output(command, text=True))
+        score = aligned(truth, mrcfile.read(out))[1]
+    name, lead = "optics" if optics else "centred", text.splitlines()[0]
+    print(f"{name}, seed {seed}: correlation {score:.3f}, {seconds:.0f} s. {lead}", flush=True)
+
+
+def scale(volumes, N):
+    with tempfile.TemporaryDirectory() as place:
+        parts, classes = [], np.arange(N) * len(volumes) // N
+        for k, volume in enumerate(volumes):
+            (folder := Path(place, str(k))).mkdir()
+            tables = starfile.read(
+                write_project(folder, volume, (classes == k).sum(), 128, seed=k)[0]
             )
-
-
-def ask(worker):
-    print(file=worker.stdin, flush=True)
-    return [float(word) for word in worker.stdout.readline().split()]
-
-
-def real(project, work):
-    """There is no true map here, so two seeds are compared with each other."""
-    star, classes = project / "Extract/job009/particles.star", work / "classes"
-    words = ["images", star, "-K", "16", "--seed", "0", "--out", classes, "--overwrite"]
-    subprocess.run([sys.executable, "-m", "torchmra", *words], check=True, capture_output=True)
-    for name, source in (("picked", star), ("centred", classes / "particles.star")):
-        maps = []
-        for seed in range(2):
-            out = Path(tempfile.mkdtemp(prefix=f"{name}{seed}_", dir=work), "map.mrc")
-            _, line, found = reconstruct(source, out, "--project", project, "--seed", seed)
-            print(f"{name}, seed {seed}: {line}", flush=True)
-            maps.append(found)
-        print(f"{name}: the two seeds' maps correlate at {aligned(*maps)[1]:.2f}")
+            rows = tables["particles"]
+            parts.append(rows.assign(rlnImageName=rows.rlnImageName.str.replace("@", f"@{k}/")))
+        starfile.write(
+            tables | {"particles": pd.concat(parts)}, star := Path(place, "particles.star")
+        )
+        words = [
+            "volumes",
+            str(star),
+            "-K",
+            str(len(volumes)),
+            "--seed",
+            "0",
+            "--out",
+            f"{place}/out",
+        ]
+        seconds, peak, _ = in_new_process(f"main({words})", "from torchmra.cli import main")
+        numbers = starfile.read(f"{place}/out/particles.star")["particles"].rlnClassNumber
+    right = best_match(classes, numbers.to_numpy(), len(volumes))[1]
+    print(f"128 px, N = {N:,}: {seconds:.0f} s, {peak:.0f} MiB, {right:.1%} in the right class")
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("data", type=Path, metavar="DATA")
-parser.add_argument("part", choices=["centred", "optics", "speed", "real"])
-parser.add_argument("--other", type=Path, help="another checkout, such as the last release")
-parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "volumes"))
+parser.add_argument(
+    "part", choices=["relion", "mixtures", "others", "moments", "harder", "example", "scale"]
+)
+parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "relion_volumes"))
+parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
+parser.add_argument("--size", type=int, default=100_000, help="for scale")
 options = parser.parse_args()
-ribosome = np.load(options.data / "ribosome_volume.npy")
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(options.threads)
+torch.set_num_threads(options.threads)
 print(machine())
-if options.part == "speed":
-    steps_by_count(ribosome)
-    if options.other is not None:
-        loss_beside(ribosome, options.other)
-elif options.part == "real":
-    real(options.data.resolve() / "betagal", options.work)
-else:
-    accuracy(ribosome, options.part, range(5 if options.part == "centred" else 3))
+ribosome = np.load(options.data / "ribosome_volume.npy")
+if options.part == "relion":
+    against_relion(options.data.resolve() / "betagal", options.work.resolve(), options.seeds)
+elif options.part == "scale":
+    scale(all_three(ribosome), options.size)
+for seed in options.seeds:
+    if options.part == "mixtures":
+        for kind, share in itertools.product(KINDS, (0.0, 0.3)):
+            mixture(
+                f"{kind}, {share:.0%} preferred",
+                conformations(ribosome, kind),
+                [0.6, 0.4],
+                seed,
+                preferred=share,
+            )
+    elif options.part == "others":
+        others(options.data, ribosome, seed)
+    elif options.part == "moments":
+        for kind in KINDS:
+            from_moments(kind, conformations(ribosome, kind), [0.6, 0.4], seed)
+    elif options.part == "harder":
+        from_moments(
+            "turned, CTFs and shifts", conformations(ribosome, "turned"), [0.6, 0.4], seed, True
+        )
+        from_moments("three", all_three(ribosome), [0.4, 0.3, 0.3], seed)
+    elif options.part == "example":
+        for optics in False, True:
+            example(ribosome, seed, optics)

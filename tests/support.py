@@ -57,3 +57,25 @@ def assert_near(found, expected, tolerance=1e-10):
     found, expected = (torch.as_tensor(v, dtype=torch.cdouble).detach() for v in (found, expected))
     assert found.shape == expected.shape
     assert (found - expected).abs().max() <= tolerance * expected.abs().max()
+
+
+def molecule(side, seed=0, spots=12):
+    """A volume of round spots, with no symmetry, across about 0.7 of the box."""
+    random = np.random.default_rng(seed)
+    places = random.normal(size=(spots, 3))
+    places *= random.uniform(0.1, 0.27, (spots, 1)) / np.linalg.norm(places, axis=1, keepdims=True)
+    grid = (np.moveaxis(np.indices((side,) * 3), 0, -1) - side // 2) / side
+    squares = ((grid[..., None, :] - places) ** 2).sum(-1)
+    return (np.exp(-squares / (2 * 0.05**2)) @ random.uniform(0.5, 1.5, spots)).astype("f4")
+
+
+def shorten_volume_fits(monkeypatch):
+    """For tests of what surrounds the search: a few steps of each stage."""
+    from torchmra.volumes import _moment_fit
+    from torchmra.volumes.em import _search
+
+    for name in ("_SHAPE", "_DETAIL", "_SETTLE"):
+        monkeypatch.setattr(_search, name, getattr(_search, name)._replace(steps=2, views=20))
+    halves = tuple(own._replace(steps=1, views=20) for own in _search._HALVES)  # noqa: SLF001
+    monkeypatch.setattr(_search, "_HALVES", halves)
+    monkeypatch.setattr(_moment_fit, "_STEPS", 2)

@@ -11,7 +11,7 @@ import torchmra as mra
 FOLDER = Path(__file__).with_name("devices")
 
 
-@pytest.mark.parametrize("name", ["of_signals.py", "of_images.py", "of_counts.py"])
+@pytest.mark.parametrize("name", ["of_signals.py", "of_images.py", "of_volumes.py", "of_counts.py"])
 def test_on_a_stand_in_device(name, tmp_path):
     options = "-q", "--tb=short", f"--basetemp={tmp_path}", "-p", "no:cacheprovider"
     command = [sys.executable, "-m", "pytest", *options, FOLDER / name]
@@ -23,5 +23,5 @@ def test_every_public_call_and_command_is_tried_there():
     text = "".join(path.read_text() for path in FOLDER.glob("of_*.py"))
     no_calls = {"__version__", "FitInterrupted", "max_identifiable"}
     assert [name for name in set(mra.__all__) - no_calls if f"mra.{name}" not in text] == []
-    commands = "demo", "fit", "moments", "images", "sweep", "report"
+    commands = "demo", "fit", "moments", "images", "volumes", "sweep", "report"
     assert [name for name in commands if f'run("{name}"' not in text] == []

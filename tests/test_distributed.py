@@ -7,7 +7,8 @@ import sys
 import numpy as np
 import pytest
 import starfile
-from support import arrays, assert_near, blobs, centred, gaussian
+from _mixtures import rotations_of
+from support import arrays, assert_near, blobs, centred, gaussian, molecule
 
 import torchmra as mra
 from torchmra._face import inner
@@ -123,6 +124,24 @@ def test_two_ranks_classify_images_and_list_them_in_order(tmp_path):
     assert (
         mra.assign_images(images, result).classes.numpy() + 1 == rows.rlnClassNumber
     ).mean() > 0.99
+
+
+def test_two_ranks_give_the_volume_and_the_poses_of_one_process():
+    particles = mra.simulate_particles(molecule(16)[None], 300, 0.2, seed=0)
+    np.save("c.npy", particles[:100])
+    np.save("d.npy", particles[100:])
+    words = ["volumes", "c.npy", "d.npy", "-K", "1", "--restarts", "1", "--seed", "0", "--out", "o"]
+    done = torchrun(2, "-m", "torchmra", *words)
+    assert done.returncode == 0, done.stderr
+    result, rows = (
+        mra.VolumeResult.load("o/result.npz"),
+        starfile.read("o/particles.star")["particles"],
+    )
+    assert_near(mra.align_volumes(molecule(16)[None], result.volumes).signals[0], molecule(16), 0.2)
+    assert (
+        np.median(abs(mra.assign_volumes(particles, result).rotations.numpy() - rotations_of(rows)))
+        < 0.02
+    )
 
 
 def test_a_failed_rank_leaves_no_answer(tmp_path):

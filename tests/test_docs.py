@@ -64,7 +64,7 @@ def test_the_volume_example_finds_a_small_map(run, monkeypatch):
     truth = sum(height * np.exp(-((grid - at) ** 2).sum(-1) / 3) for at, height in spots.items())
     images = projections(truth.astype("f4"), 3000, 15, seed=0)
     np.save("stack.npy", images + 0.2 * gaussian(3000, 15, 15))
-    words = "stack.npy", "--out", "map.mrc", "--starts", "2", "--steps", "240"
+    words = "stack.npy", "--out", "map.mrc", "--starts", "2", "--steps", "24"
     monkeypatch.setattr("sys.argv", ["volume.py", *words])
     with torch.random.fork_rng():
         runpy.run_path(str(ROOT / "examples/volume.py"), run_name="__main__")

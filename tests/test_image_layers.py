@@ -134,6 +134,14 @@ def test_the_unbiased_cost_is_right_on_average_over_all_samples(loss, weights, r
     assert loss(samples, weights, resolution=resolution).mean() > 1.1 * exact
 
 
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4], [0, 2, 3, 1, 4]])
+def test_the_unbiased_cost_is_right_if_each_class_draws_its_own_share(loss, order):
+    images, weights = (TRUTH + 5) * torch.tensor([1, 1, 3, 3])[:, None, None], [0.4, 0.4, 0.1, 0.1]
+    draws = torch.tensor(list(itertools.product(*[(0, 1)] * 2, *[(2, 3)] * 3)))[:, order]
+    shares = torch.tensor([0.4, 0.4, *[0.2 / 3] * 3], dtype=torch.float64)[order]
+    assert_near(loss(images[draws], shares, unbiased=True).mean(), loss(images, weights), 1e-6)
+
+
 def test_a_resolution_limit_hides_fine_detail(loss):
     images, ripple = model_images(20) + 5, torch.cos(1.6 * torch.arange(21.0))
     change = [

@@ -42,6 +42,13 @@ def test_the_images_experiment_runs_over_K_and_snr(run):
     assert (rows.relative_error < 0.1).all()
 
 
+def test_the_volumes_experiment_recovers_its_volume(run):
+    words = "experiment=volumes_quick", "K=1", "optimizer.restarts=1", "tensorboard=true", "out=s"
+    assert run("sweep", *words)[0] == 0
+    assert table(run, "s").relative_error.tolist() == [pytest.approx(0, abs=0.3)]
+    assert Path("s/volumes_quick.png").stat().st_size > 10_000
+
+
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_the_launcher_and_the_order_change_nothing(run, launcher):
     run(*GRID, "L=25,16", "out=a=1")

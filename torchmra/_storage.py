@@ -31,8 +31,8 @@ FORMAT_VERSIONS = {
     "volumes": 1,
     "particles": 2,
     "classes": 1,
-    "checkpoint": 3,
-    "summary": 6,
+    "checkpoint": 4,
+    "summary": 7,
     "cell": 1,
     "plan": 1,
 }

@@ -32,6 +32,7 @@ from ..signals import (
 )
 from ..solve import Estimate, FitOptions, Result
 from ._config import Cell, Config, digest
+from ._volumes import smooth_volumes, volume_rows
 
 # The paper's marks of a global optimum, and of a start that found the true signals.
 _OPTIMAL_COST, _RECOVERED_ERROR = 1e-16, 1e-5
@@ -51,6 +52,8 @@ def draw_truth(config: Config, cell: Cell) -> tuple[Tensor, Tensor]:
     generator = torch.Generator().manual_seed(cell_seed(config, cell))
     if config.data.kind == "images":
         truth = _smooth_images(cell.K, cell.L, generator)
+    elif config.data.kind == "volumes":
+        truth = smooth_volumes(cell.K, cell.L, generator)
     else:
         truth = torch.randn(cell.K, cell.L, dtype=torch.float64, generator=generator)
     weights = torch.rand(cell.K, dtype=torch.float64, generator=generator)
@@ -80,6 +83,8 @@ def run_cell(config: Config, cell: Cell, monitor: Monitor) -> list[dict[str, Any
     )
     if config.data.kind == "signals":
         return _signal_rows(config, cell, options, truth, weights, monitor)
+    if config.data.kind == "volumes":
+        return volume_rows(config, cell, options, truth, weights, monitor)
     assert config.data.N is not None
     images = simulate_images(truth.float(), config.data.N, cell.sigma, weights, seed)
     began = time.perf_counter()

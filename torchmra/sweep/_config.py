@@ -16,6 +16,7 @@ from .._checks import check_choice, check_classes, check_count, check_length, ch
 from ..images import check_side
 from ..signals import max_identifiable
 from ..solve import FitOptions
+from ..volumes import LEAST_SIDE
 
 AXES = ("L", "K", "sigma", "repeat")
 
@@ -36,7 +37,7 @@ class Data:
     weights: str = "uniform"
     """Or "random": uniform draws from [0, 1], normalised."""
     kind: str = "signals"
-    """Or "images": smooth random ones, ``L`` pixels on a side, under rotation."""
+    """Or "images": smooth random ones, ``L`` pixels on a side, under rotation. Or "volumes"."""
 
 
 @dataclass
@@ -146,7 +147,9 @@ def validated(composed: DictConfig) -> Config:
         check_number(sigma, "sigma")
     for snr in config.snr:
         check_number(snr, "snr", positive=True)
-    check_choice(config.data.kind, "data.kind", "signals", "images")
+    check_choice(config.data.kind, "data.kind", "signals", "images", "volumes")
+    if config.data.kind == "volumes":
+        _check_volumes(config)
     if config.data.kind == "images":
         _check_images(config)
     for method in config.experiment.methods or [""]:
@@ -178,6 +181,17 @@ def _check_images(config: Config) -> None:
         raise ValueError("The paper's weighting is for signals; set optimizer.weighting=whitened.")
     for L in config.L:
         check_side((L, L))
+
+
+def _check_volumes(config: Config) -> None:
+    if config.data.N is None or "refined" in config.experiment.methods:
+        raise ValueError(
+            "Volumes take sampled data, and the methods 'em' and 'moments'; set data.N."
+        )
+    if config.model.known_weights or config.model.known_sigma:
+        raise ValueError("The weights and the noise of volumes are estimated; set model=blind.")
+    for L in config.L:
+        check_count(L, "L", LEAST_SIDE)
 
 
 def register() -> None:

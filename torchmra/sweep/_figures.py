@@ -29,6 +29,8 @@ def draw_sweep(rows: list[Row], settings: dict[str, Any]) -> Figure:
     known = settings["model"]["known_weights"]
     if settings["data"].get("kind") == "images":
         return _draw_images(rows)
+    if settings["data"].get("kind") == "volumes":
+        return _draw_volumes(rows)
     if len({row["sigma"] for row in rows}) > 1 or len({row["method"] for row in rows}) > 1:
         return _draw_noise(rows)
     if settings["experiment"]["name"].startswith("frontier"):
@@ -162,6 +164,29 @@ def _draw_images(rows: list[Row]) -> Figure:
     panel.set_title("Class averages of rotated images: median error")
     panel.grid(color="0.92", which="both")
     panel.legend(frameon=False)
+    return figure
+
+
+def _draw_volumes(rows: list[Row]) -> Figure:
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    groups = _grouped([row for row in rows if row["snr"] is not None], "L", "K", "method")
+    names = {"relative_error": "relative error of the volumes", "tv_error": "error of the weights"}
+    for number, (measure, name) in enumerate(names.items(), 1):
+        panel = figure.add_subplot(1, 2, number, xscale="log", xlabel="SNR", ylabel=name)
+        for index, ((L, K, method), own) in enumerate(groups.items()):
+            by_snr, colour = _grouped(own, "snr"), f"C{index % 10}"
+            medians = [np.median([row[measure] for row in at]) for at in by_snr.values()]
+            label = f"K = {K}, {L} voxels, {'EM' if method == 'em' else method}"
+            panel.plot([snr for (snr,) in by_snr], medians, color=colour, label=label)
+            for row in own:
+                face = colour if row["fits_data"] else "none"
+                panel.plot(row["snr"], row[measure], "o", color=colour, mfc=face, ms=4)
+        panel.set_ylim(bottom=0)
+        panel.grid(color="0.92")
+    panel.plot([], [], "o", color="0.3", mfc="none", label="hollow: not trusted")
+    figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
     return figure
 
 

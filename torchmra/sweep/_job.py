@@ -46,8 +46,13 @@ def _outcome(folder: Path, config: Config, cell: Cell) -> dict[str, object]:
     try:
         if config.tensorboard:
             shutil.rmtree(log_dir, ignore_errors=True)  # What a killed attempt left.
-        logged = (log_dir, draw_truth(config, cell)[0]) if config.tensorboard else ()
-        with Monitor(*logged) as monitor, warnings.catch_warnings():
+        # To align volumes with the truth at each step would take longer than the fit.
+        has_truth = config.tensorboard and config.data.kind != "volumes"
+        truth = draw_truth(config, cell)[0] if has_truth else None
+        with (
+            Monitor(log_dir if config.tensorboard else None, truth) as monitor,
+            warnings.catch_warnings(),
+        ):
             warnings.filterwarnings("ignore", ".*the answer is not unique")
             rows = run_cell(config, cell, monitor)
             monitor.record_row(asdict(cell) | flat_settings(config.settings()), numbers_of(rows))

@@ -2,15 +2,18 @@
 
 from ._assign import VolumeAssignment, assign_volumes
 from ._fit import VolumePipeline, fit_volumes
+from ._fourier import ball, resized
 from ._loss import VolumeMomentLoss
 from ._metrics import align_volumes
 from ._model import HeteroVolumeModel
+from ._reconstruct import LEAST_SIDE
 from ._result import VolumeResult, volume_figure
 from ._rotations import euler_angles
 from ._simulate import simulate_particles
 from .em import Placed
 
 __all__ = [
+    "LEAST_SIDE",
     "HeteroVolumeModel",
     "Placed",
     "VolumeAssignment",
@@ -19,8 +22,10 @@ __all__ = [
     "VolumeResult",
     "align_volumes",
     "assign_volumes",
+    "ball",
     "euler_angles",
     "fit_volumes",
+    "resized",
     "simulate_particles",
     "volume_figure",
 ]

@@ -16,10 +16,10 @@ _LEAST_WITHIN = 0.5
 
 
 def detail(volumes: Tensor, diameter: float) -> Tensor:
-    """Without their spherical means, and with equal power in each shell. ``diameter`` is in boxes."""
+    """Less their spherical parts, with equal power in each shell. ``diameter`` is in boxes."""
     reach = min(round(_LAST / diameter), fourier.reach_of(volumes.shape[-1]))
     spectra, waves = fourier.analyse(volumes.float(), reach), torch.arange(reach + 1.0)
-    spectra = spectra - fourier.on_shells(fourier.shell_means(spectra.real))
+    spectra = spectra - fourier.spherical_part(spectra)
     powers = fourier.shell_means(spectra.abs().square()) * waves.square()
     return fourier.synthesise(
         spectra * fourier.on_shells((waves >= _FIRST) / (powers + 1e-30).sqrt())
@@ -29,9 +29,10 @@ def detail(volumes: Tensor, diameter: float) -> Tensor:
 def correlation(first: Tensor, second: Tensor) -> float:
     """Of two volumes of one size, as they lie."""
     first, second = (
-        torch.nn.functional.normalize((v - v.mean()).flatten(), dim=0) for v in (first, second)
+        torch.nn.functional.normalize((v - v.mean()).flatten(), dim=0, eps=1e-30)
+        for v in (first, second)
     )
-    return float(first @ second)
+    return float((first * second).sum())
 
 
 def agreement(ours: Tensor, theirs: Tensor, diameter: float) -> tuple[Tensor, Tensor]:

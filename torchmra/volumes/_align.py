@@ -5,7 +5,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import affine_grid, grid_sample, normalize
+from torch.nn.functional import grid_sample, normalize
 
 from . import _fourier as fourier
 from ._rotations import even_views, from_vectors, in_plane
@@ -27,7 +27,8 @@ def best_pose(reference: Tensor, volume: Tensor, near: Tensor | None = None) -> 
     pair = normalize(pair.flatten(1), eps=1e-30).view_as(pair)
     poses = _candidates(pair) if near is None else near[None]
     for own in _MIDDLE, side:
-        poses, scores = _refined(*fourier.resized(pair, min(own, side)), poses)
+        target, source = fourier.resized(pair, min(own, side))
+        poses, scores = _refined(target, source, poses)
         poses = poses[scores.argmax(), None]
     return poses[0]
 

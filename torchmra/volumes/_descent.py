@@ -12,7 +12,7 @@ from ..images import ImageMoments
 from ..monitor import Monitor
 from . import _fourier as fourier
 from ._loss import VolumeMomentLoss
-from ._sections import Sections
+from ._sections import SECTIONS
 
 # The volumes lie within this radius and the edge beyond it, in boxes.
 RADIUS, _EDGE = 0.38, 0.1
@@ -80,7 +80,7 @@ class Descent:
                 start = self._stage(start, stage)
             self.monitor.advance(stage.steps)
             if self.monitor.logging:
-                self.monitor.record({"cost": start.cost}, Sections(), start.volumes, start.weights)
+                self.monitor.record({"cost": start.cost}, SECTIONS, start.volumes, start.weights)
         return start
 
     def _stage(self, start: Estimate, stage: Stage) -> Estimate:
@@ -103,7 +103,7 @@ class Descent:
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            (cost := at_moves()[1] * scale).backward()  # type: ignore[no-untyped-call]
+            (cost := at_moves()[1] * scale).backward()
             return cost
 
         with torch.no_grad():
@@ -113,7 +113,7 @@ class Descent:
         optimizer = torch.optim.LBFGS(
             moves, max_iter=stage.steps, line_search_fn="strong_wolfe", **settings
         )
-        optimizer.step(closure)  # type: ignore[no-untyped-call]
+        optimizer.step(closure)
         with torch.no_grad():
             found, cost = at_moves()
         return found._replace(cost=float(cost)) if cost.isfinite() else start

@@ -38,7 +38,7 @@ def transform(volumes: Tensor, matrix: Tensor) -> Tensor:
     """By one of :func:`waves` along each axis. At these sizes that is as fast as a padded FFT."""
     spectra = volumes.to(matrix.dtype) @ matrix[len(matrix) // 2 :].mT
     spectra = matrix @ spectra
-    return (matrix @ spectra.flatten(-2)).unflatten(-1, spectra.shape[-2:])
+    return (matrix @ spectra.flatten(-2)).view(*spectra.shape[:-3], -1, *spectra.shape[-2:])
 
 
 def analyse(volumes: Tensor, reach: int | None = None, fineness: int = 1) -> Tensor:
@@ -51,7 +51,7 @@ def adjoint(spectra: Tensor, side: int, fineness: int = 1) -> Tensor:
     """Of :func:`analyse`."""
     matrix = on(_waves(side, (spectra.shape[-1] - 1) // fineness, fineness), spectra, spectra.dtype)
     volumes = (matrix.mH @ spectra.flatten(-2)).unflatten(-1, spectra.shape[-2:])
-    return (matrix.mH @ volumes @ matrix[len(matrix) // 2 :].conj()).real
+    return torch.real(matrix.mH @ volumes @ matrix[len(matrix) // 2 :].conj())
 
 
 def synthesise(spectra: Tensor, side: int | None = None) -> Tensor:
@@ -77,7 +77,7 @@ def frequencies(reach: int) -> Tensor:
 @lru_cache(maxsize=8)
 def shells(reach: int) -> Tensor:
     """The shell of each frequency. The corners are all in shell ``reach + 1``."""
-    return frequencies(reach).norm(dim=-1).round().long().clamp_max(reach + 1)
+    return frequencies(reach).square().sum(-1).sqrt().round().long().clamp_max(reach + 1)
 
 
 def inside(reach: int) -> Tensor:
@@ -97,6 +97,22 @@ def shell_means(values: Tensor) -> Tensor:
 def on_shells(values: Tensor) -> Tensor:
     """The reverse: ``(..., r + 1)`` in the layout of a spectrum, with zero in its corners."""
     return torch.nn.functional.pad(values, (0, 1))[..., shells(values.shape[-1] - 1)]
+
+
+def spherical_part(spectra: Tensor) -> Tensor:
+    """What a spherical volume would have, and to first order one that is a little off centre."""
+    reach = spectra.shape[-1] - 1
+    points, copies = (
+        frequencies(reach).flatten(0, 2).T,
+        _copies(reach).expand(spectra.shape[-3:]).flatten(),
+    )
+    radii, found = points.square().sum(0).long(), torch.zeros_like(spectra).flatten(-3)
+    for term in (torch.ones_like(copies) + 0j, *(1j * points)):
+        products = (spectra.flatten(-3) * term.conj()).real * copies
+        norms = radii.bincount(term.abs().square() * copies).clamp_min(1)
+        sums = products.new_zeros(*products.shape[:-1], len(norms)).index_add_(-1, radii, products)
+        found += term * (sums / norms)[..., radii]
+    return found.view_as(spectra)
 
 
 def shell_correlation(first: Tensor, second: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """The inner loops of ``_slices.py`` and ``em/_local.py``, which say the same in torch.
 
 A grid is a spectrum as in ``_fourier.py``, and ``plane`` ``(2, P)`` is in steps of that grid.
+Places in it are unsigned, which spares Numba a test for negative indices.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +35,7 @@ def _cells(rotation: Array, plane: Array, width: int, cells: Array, parts: Array
 
 
 @inlined
-def _interpolate(grid: Array, at: int, row: int, sheet: int, x: float, y: float, z: float) -> Array:
+def _interpolate(grid: Array, at: int, row: Any, sheet: Any, x: float, y: float, z: float) -> Any:
     """One part, real or imaginary, of the value and of its slopes along ``x``, ``y`` and ``z``."""
     step, row, sheet = np.uint64(2), np.uint64(row), np.uint64(sheet)
     a, b, c, d = grid[at], grid[at + row], grid[at + sheet], grid[at + sheet + row]
@@ -82,7 +84,7 @@ def insert(grid: Array, chosen: Array, rotations: Array, plane: Array, values: A
 
 @inlined
 def _add_square(
-    flat: Array, at: int, step: int, row: int, x: float, y: float, value: float
+    flat: Array, at: int, step: Any, row: Any, x: float, y: float, value: float
 ) -> None:
     upper = value * y
     lower = value - upper
@@ -169,7 +171,7 @@ def _slopes(raw: Array, signs: Array, R: Array, plane: Array, terms: Array) -> N
 
 
 @kernel
-def _dot(first: Array, second: Array) -> float:
+def _dot(first: Array, second: Array) -> np.float32:
     total = np.float32(0)
     for p in range(len(first)):
         total += first[p] * second[p]

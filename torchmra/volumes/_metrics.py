@@ -16,7 +16,7 @@ _DIAMETER = 0.7
 
 @whatever_the_default
 def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
-    """Reorder, turn, shift and mirror ``estimate`` ``(J, D, D, D)`` to correlate best with ``truth``.
+    """Reorder, turn, shift and mirror ``estimate`` ``(J, D, D, D)`` to match ``truth``.
 
     ``truth`` is ``(K, D, D, D)``. In the result, ``signals`` holds the volumes, and ``shifts``
     ``(K, 3, 4)`` their poses: ``signals[k]`` at ``p``, in voxels ``(x, y, z)`` from the centre, is

@@ -156,5 +156,4 @@ class _Search:
 
 
 def _spherical(volumes: Tensor) -> Tensor:
-    means = fourier.on_shells(fourier.shell_means(fourier.analyse(volumes).real))
-    return fourier.synthesise(means + 0j, volumes.shape[-1])
+    return fourier.synthesise(fourier.spherical_part(fourier.analyse(volumes)), volumes.shape[-1])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +20,7 @@ from ..solve import FitOptions
 from . import _fourier as fourier
 from ._agreement import likeness
 from ._result import VolumeResult, judged
-from ._sections import Sections
+from ._sections import SECTIONS
 from ._starts import Starts
 from .em import (
     Model,
@@ -37,7 +38,7 @@ from .em import (
 _SAMPLE, _REFINED = 6000, 10_000
 # Passes go on while a resolution improves by so many shells.
 _LEAST_PASSES, _MOST_PASSES, _WORTHWHILE = 3, 8, 0.5
-_LEAST_SIDE = 16
+LEAST_SIDE = 16
 
 
 class _Found(NamedTuple):
@@ -88,9 +89,9 @@ class Reconstruction:
         if first.is_complex():
             raise ValueError("Images must be real; give their real part or their modulus.")
         self._side, self._seed = check_side(first.shape[1:]), check_seed(self.options.seed)
-        if self._side < _LEAST_SIDE:
+        if self._side < LEAST_SIDE:
             raise ValueError(
-                f"Particles of {self._side} pixels are too small; give at least {_LEAST_SIDE}."
+                f"Particles of {self._side} pixels are too small; give at least {LEAST_SIDE}."
             )
         self._known = self.lengths.in_pixels(self._side, source.pixel_size)
 
@@ -100,7 +101,7 @@ class Reconstruction:
         drawn = draw(source, _SAMPLE * self.K, size, self._seed, self.monitor, clock)
         check_enough(drawn.distinct, self.K, "different particles")
         total, copies = drawn.total, drawn.total - drawn.distinct
-        found = source.decide(lambda: self._search(drawn, clock))
+        found = source.decide(partial(self._search, drawn, clock))
         del drawn
         refined = self._refine(found, total, clock)
         result, placed = source.decide(lambda: self._result(found, refined, total))
@@ -168,7 +169,7 @@ class Reconstruction:
             lengths = self._side * (self.source.pixel_size or 1.0) / shells
             scalars = {f"resolution/{k}": length for k, length in enumerate(lengths.tolist())}
             weights = refined.model.weights
-            self.monitor.record(scalars, Sections(), refined.volumes, weights, last=True)
+            self.monitor.record(scalars, SECTIONS, refined.volumes, weights, last=True)
 
     def _result(
         self, found: _Found, refined: Refined | None, total: int

@@ -31,7 +31,9 @@ def from_vectors(vectors: Tensor) -> Tensor:
     cross = torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
     half_turns = vectors.norm(dim=-1)[..., None, None] / math.pi
     identity = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
-    return identity + half_turns.sinc() * cross + (half_turns / 2).sinc() ** 2 / 2 * (cross @ cross)
+    sine, versine = half_turns.sinc(), (half_turns / 2).sinc().square() / 2
+    rotations: Tensor = identity + sine * cross + versine * (cross @ cross)
+    return rotations
 
 
 def in_plane(angles: Tensor) -> Tensor:

@@ -10,10 +10,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Sections(Subject):
+class _Sections(Subject):
     noun = "volumes"
 
     def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
         from ._figures import draw_sections
 
         return draw_sections(estimates, weights)
+
+
+# The volumes change their size from stage to stage.
+SECTIONS = _Sections(())

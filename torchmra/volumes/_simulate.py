@@ -29,10 +29,10 @@ def simulate_particles(
     ctf: CTF | None = None,
     noise_spectrum: TensorLike | None = None,
 ) -> Tensor:
-    """``(n, D, D)`` projections of ``volumes`` ``(K, D, D, D)`` in uniformly random poses, plus noise.
+    """``(n, D, D)`` projections of ``volumes`` ``(K, D, D, D)`` in random poses, plus noise.
 
-    A projection is a sum over voxels, about the middle of the pixel grid. The arguments are as for
-    :func:`simulate_images`.
+    A projection is a sum over voxels, about the middle of the pixel grid, and all directions are
+    equally likely. The arguments are as for :func:`simulate_images`.
     """
     volumes = check_volumes(volumes, "volumes")
     side, device = volumes.shape[1], volumes.device

@@ -82,14 +82,18 @@ def differentiable_extract(
 
 class _Extract(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, grids: Tensor, *poses: Tensor) -> Tensor:
-        context.shape, context.poses = grids.shape, poses
-        return extract(grids.detach(), *context.poses, "auto")
+    def forward(
+        context: Any, grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
+    ) -> Tensor:
+        context.shape, context.poses = grids.shape, (which, rotations, plane)
+        return extract(grids.detach(), which, rotations, plane, "auto")
 
     @staticmethod
     def backward(context: Any, slices: Tensor) -> tuple[Tensor | None, ...]:
-        grids = slices.new_zeros(context.shape)
-        insert(grids, *context.poses, slices, "torch" if torch.is_grad_enabled() else "auto")
+        grids, (which, rotations, plane) = slices.new_zeros(context.shape), context.poses
+        insert(
+            grids, which, rotations, plane, slices, "torch" if torch.is_grad_enabled() else "auto"
+        )
         return grids, None, None, None
 
 

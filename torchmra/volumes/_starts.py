@@ -40,7 +40,7 @@ class Starts:
 
     @property
     def splits_next(self) -> bool:
-        """Conformations part best from their common shape, and molecules from starts of their own."""
+        """Conformations part best from one common shape, and molecules from separate starts."""
         return len(self) % 2 == 0
 
     def generator(self, number: int) -> torch.Generator:

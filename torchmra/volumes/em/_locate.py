@@ -89,9 +89,9 @@ class Locator:
 
     def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> Located:
         spread = self.model.halves[self.half].classes.spread
-        near = (own[:, : self._count].contiguous() for own in (matched, gains))
+        near, near_gains = (own[:, : self._count].contiguous() for own in (matched, gains))
         search = LocalSearch(
-            self._grids, self._points, *near, self.plane.side, spread, self.backend
+            self._grids, self._points, near, near_gains, self.plane.side, spread, self.backend
         )
         poses, odds = search(shortlist.candidates, _FIRST_STEPS)
         n, K = len(matched), self.model.K

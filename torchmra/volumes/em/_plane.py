@@ -32,7 +32,7 @@ class Plane:
 
     @cached_property
     def shells(self) -> Tensor:
-        return self.points.norm(dim=0).round().long()
+        return self.points.square().sum(0).sqrt().round().long()
 
     @cached_property
     def copies(self) -> Tensor:

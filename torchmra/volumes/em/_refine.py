@@ -1,4 +1,4 @@
-"""A pass over all particles at the full box: their poses, the half maps, and what those agree on."""
+"""A pass over the particles at the full box: their poses, the half maps, and the volumes."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple

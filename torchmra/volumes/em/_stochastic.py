@@ -32,7 +32,7 @@ from ...monitor import Monitor
 from .. import _fourier as fourier
 from .._directions import memberships, uniform
 from .._rotations import even_views, random_rotations
-from .._sections import Sections
+from .._sections import SECTIONS
 from .._slices import each_in_each
 from ._maps import Maps, at_points, points_on, size_for
 from ._sums import BackProjection, Sums
@@ -199,4 +199,4 @@ class StochasticEM:
                 "log_likelihood": float(found.log_likelihood.mean()),
                 "rings": maps.classes.rings.Q,
             }
-            self.monitor.record(scalars, Sections(), maps.volumes, maps.weights)
+            self.monitor.record(scalars, SECTIONS, maps.volumes, maps.weights)

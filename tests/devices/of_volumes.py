@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import torch
+from settings import gpu, only_plain  # noqa: F401
+from stand_in import GPU
+from support import molecule, shorten_volume_fits
+
+import torchmra as mra
+
+# ruff: noqa: F811
+
+TRUTH = torch.from_numpy(np.stack([molecule(16, seed) for seed in (0, 1)]))
+CTF = mra.CTF(8.0, np.linspace(8000, 20000, 200))
+OPTICS = {"shift": 0.3, "ctf": CTF}
+PARTICLES = mra.simulate_particles(TRUTH, 200, 0.2, seed=0, **OPTICS)
+MOMENTS = mra.compute_image_moments(PARTICLES, ctf=CTF)
+
+
+@pytest.fixture(autouse=True)
+def short(monkeypatch):
+    shorten_volume_fits(monkeypatch)
+
+
+def test_simulations_and_alignment(gpu):
+    particles = mra.simulate_particles(gpu(TRUTH), 200, 0.2, seed=0, **OPTICS)
+    assert particles.device == GPU
+    gpu.agrees(particles, PARTICLES, 1e-4)
+    assert mra.align_volumes(gpu(TRUTH[1:]), gpu(TRUTH)).order.tolist() == [1]
+
+
+def test_layers(gpu):
+    model, loss = mra.HeteroVolumeModel(16, 2, seed=0).cpu(), mra.VolumeMomentLoss(MOMENTS, 20, 0.3)
+    inputs = [own.detach() for own in model()]
+    expected = loss(*inputs)
+    inputs = [gpu(own).requires_grad_() for own in inputs]
+    (cost := loss.to(GPU)(*inputs)).backward()
+    gpu.agrees(cost, expected, 1e-4)
+    assert all(own.grad.cpu().norm() > 0 for own in inputs)
+
+
+def test_volumes_by_em(gpu, tmp_path):
+    settings = {"seed": 0, "ctf": CTF, "restarts": 1}
+    result = mra.fit_volumes(gpu(PARTICLES), 2, **settings)
+    assert result.volumes.device.type == gpu.home
+    result.save(tmp_path / "r.npz")
+    assert mra.VolumeResult.load(tmp_path / "r.npz").summary() == result.summary()
+    gpu.agrees(
+        result.start_costs, mra.fit_volumes(PARTICLES, 2, **settings).start_costs, 0.02, 0.02
+    )
+    found, expected = (
+        mra.assign_volumes(own, result, ctf=CTF) for own in (gpu(PARTICLES), PARTICLES)
+    )
+    assert isinstance(found, mra.VolumeAssignment)
+    assert (found.rotations.cpu() - expected.rotations).abs().median() < 1e-3
+
+
+def test_volumes_from_moments(gpu):
+    result = mra.fit_volumes(MOMENTS.to(GPU) if gpu.has_double else MOMENTS, 2, seed=0, restarts=1)
+    assert result.volumes.device.type == gpu.home
+    assert result.cost == pytest.approx(
+        mra.fit_volumes(MOMENTS, 2, seed=0, restarts=1).cost, rel=0.1
+    )
+
+
+@only_plain
+def test_the_command(gpu, run):
+    np.save("a.npy", PARTICLES)
+    assert (
+        run("volumes", "a.npy", "-K", 1, "--restarts", 1, "--device", "gpu", "--out", "o")[0] == 0
+    )
+    assert mra.VolumeResult.load("o/result.npz").counts.sum() > 150

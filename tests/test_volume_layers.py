@@ -1,0 +1,147 @@
+"""The volumes' model and loss, as layers, and the fit of their moments."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from _mixtures import write_particles
+from support import assert_near, gaussian, molecule
+
+import torchmra as mra
+
+SIDE, WEIGHTS = 15, [0.7, 0.3]
+TRUTH = torch.from_numpy(np.stack([molecule(SIDE, seed, 5) for seed in (0, 1)])).double()
+CTF = mra.CTF(8.0, torch.linspace(8e3, 2.5e4, 4000))
+
+
+@pytest.fixture(scope="module")
+def moments():
+    stack = mra.simulate_particles(TRUTH, 4000, 0.1, WEIGHTS, seed=0, shift=0.5, ctf=CTF)
+    return mra.compute_image_moments(stack + 5, ctf=CTF)
+
+
+@pytest.fixture
+def loss(moments):
+    return mra.VolumeMomentLoss(moments, views=20, shift=0.5)
+
+
+def test_the_truth_matches_only_with_its_weights_and_optics(moments):
+    loss, centred = (mra.VolumeMomentLoss(moments, 1000, shift) for shift in (0.5, 0.0))
+    others = loss(TRUTH, WEIGHTS[::-1]), loss(0.8 * TRUTH, WEIGHTS), centred(TRUTH, WEIGHTS)
+    assert 3 * loss(TRUTH, WEIGHTS) < min(others)
+    assert len(loss.plot(TRUTH, WEIGHTS).axes) == 3
+
+
+def test_a_preferred_view_is_learned(tmp_path):
+    volumes = TRUTH[:1].float().numpy()
+    write_particles(tmp_path, volumes, [1.0], 3000, 10.0, optics=False, shift=0.0, preferred=0.5)
+    loss = mra.VolumeMomentLoss(tmp_path / "particles.mrcs", views=200).float()
+    model, scale = mra.HeteroVolumeModel(SIDE, 1), torch.tensor(5.0, requires_grad=True)
+    optimizer = torch.optim.Adam([model.direction_logits, scale], 0.2)
+    for _ in range(40):
+        optimizer.zero_grad()
+        loss(scale * TRUTH[:1].float(), *model()[1:]).backward()
+        optimizer.step()
+    assert 0.3 < model.directions[0, model.views[:, 2].abs() > 0.85].sum() < 0.7  # Uniform: 0.15.
+
+
+def test_gradients_of_both_orders_reach_every_input(loss):
+    def cost(volumes, weights, directions, shift):
+        inputs = volumes, weights.softmax(0), directions.softmax(1)
+        return torch.func.functional_call(
+            loss, {"microscope.shift": shift}, inputs, {"resolution": 25.0}
+        )
+
+    inputs = [TRUTH, gaussian(2), gaussian(2, 192), torch.tensor(0.7).double()]
+    inputs = [own.clone().requires_grad_() for own in inputs]
+    assert torch.autograd.gradcheck(cost, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(cost, inputs, fast_mode=True)
+
+
+def test_the_kernels_give_the_derivatives_that_torch_does(loss):
+    def derivatives(volumes):
+        (first,) = torch.autograd.grad(
+            cost := loss(volumes.requires_grad_()), volumes, create_graph=True
+        )
+        plain = torch.autograd.grad(loss(volumes), volumes)
+        return cost, first, *plain, *torch.autograd.grad(first.square().sum(), volumes)
+
+    assert_near(derivatives(TRUTH.float()), derivatives(TRUTH.clone()), 1e-3)
+
+
+def test_batch_dimensions_and_vmap_agree_with_a_loop(loss):
+    volumes = (TRUTH + 0.1 * gaussian(3, *TRUTH.shape)).requires_grad_()
+    weights = gaussian(3, 2).softmax(1)
+    looped = torch.stack([loss(*own) for own in zip(volumes, weights, strict=True)])
+    assert_near(loss(volumes, weights), looped)
+    gradients, costs = torch.func.vmap(torch.func.grad_and_value(loss))(volumes, weights)
+    assert_near((costs, gradients), (looped, torch.autograd.grad(looped.sum(), volumes)[0]))
+
+
+def test_model_and_loss_compile_to_one_graph(loss):
+    model = mra.HeteroVolumeModel(SIDE, 2, dtype=torch.float64, seed=0)
+
+    def both(function):
+        return (cost := function()), *torch.autograd.grad(cost, list(model.parameters()))
+
+    torch.compiler.reset()
+    compiled = torch.compile(lambda: loss(*model()), fullgraph=True, backend="aot_eager")
+    assert_near(both(compiled), both(lambda: loss(*model())))
+
+
+def test_autocast_computes_in_single_precision(loss):
+    volumes, directions = TRUTH.bfloat16().requires_grad_(), gaussian(2, 192).float().softmax(1)
+    with torch.autocast("cpu", torch.bfloat16):
+        cost = loss(volumes, None, directions)
+    cost.backward()
+    assert_near(cost, loss(volumes.float(), None, directions), 1e-6)
+    assert (cost.dtype, volumes.grad.dtype) == (torch.float32, torch.bfloat16)
+
+
+def test_the_layers_survive_casts_copies_and_a_state_dict(loss):
+    layers = torch.nn.ModuleList([mra.HeteroVolumeModel(SIDE, 2, WEIGHTS, seed=0), loss])
+    blank = copy.deepcopy(layers)
+    blank.load_state_dict({name: 0 * own for name, own in layers.state_dict().items()})
+    assert blank[1](*blank[0]()) == 0
+    blank.load_state_dict(layers.state_dict())
+    costs = [
+        own(*model()) for model, own in (layers, blank, copy.deepcopy(layers).float().double())
+    ]
+    assert_near(tuple(costs[1:]), (costs[0], costs[0]), 1e-4)
+    assert_near(blank[0].weights, WEIGHTS, 1e-6)
+    assert "weight_logits" not in dict(blank[0].named_parameters())
+
+
+def test_forward_reads_no_value_and_assumes_no_device(loss):
+    cost = loss.to("meta")(*mra.HeteroVolumeModel(SIDE, 2).to("meta")(), resolution=25.0)
+    assert (cost.is_meta, cost.shape) == (True, ())
+
+
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [
+        ((TRUTH[0],), "K, 15, 15, 15"),
+        ((TRUTH[:0],), "volumes"),
+        ((TRUTH, [1.0]), r"weights must have shape \(..., 2\)"),
+        ((TRUTH, None, torch.ones(2, 5)), "2, 192"),
+    ],
+)
+def test_bad_input_is_refused(loss, inputs, message):
+    with pytest.raises(ValueError, match=message):
+        loss(*inputs)
+
+
+def test_stored_moments_give_two_volumes_and_their_weights(run):
+    np.save("a.npy", mra.simulate_particles(TRUTH, 20_000, 0.1, WEIGHTS, seed=0))
+    mra.compute_image_moments("a.npy").save("m.npz")
+    assert run("volumes", "m.npz", "-K", 2, "--seed", 0, "--restarts", 2, "--out", "o")[0] == 0
+    result = mra.VolumeResult.load("o/result.npz")
+    found = mra.align_volumes(TRUTH, result.volumes)
+    assert (found.signals - TRUTH).norm() < 0.3 * TRUTH.norm()
+    assert result.weights[found.order].tolist() == pytest.approx(WEIGHTS, abs=0.05)
+    assert f"± {result.weight_errors[0]:.3f}" in result.summary()
+    with pytest.raises(ValueError, match="fit by EM"):
+        mra.assign_volumes("a.npy", result)
+    status, _, errors = run("volumes", "m.npz", "-K", 2, "--refine")
+    assert (status, "EM needs the particles" in errors) == (1, True)
