@@ -71,11 +71,20 @@ def molecule(side, seed=0, spots=12):
 
 def shorten_volume_fits(monkeypatch):
     """For tests of what surrounds the search: a few steps of each stage."""
-    from torchmra.volumes import _moment_fit
-    from torchmra.volumes.em import _search
+    from torchmra.volumes import _descent, _moment_fit
+    from torchmra.volumes.em import _global, _search
 
     for name in ("_SHAPE", "_DETAIL", "_SETTLE"):
         monkeypatch.setattr(_search, name, getattr(_search, name)._replace(steps=2, views=20))
     halves = tuple(own._replace(steps=1, views=20) for own in _search._HALVES)  # noqa: SLF001
     monkeypatch.setattr(_search, "_HALVES", halves)
-    monkeypatch.setattr(_moment_fit, "_STEPS", 2)
+    monkeypatch.setattr(_global, "_VIEWS", 40)
+    for name, value in {
+        "_ROUGH_VIEWS": 0,
+        "_FINE_VIEWS": 0,
+        "_LEAST_VIEWS": 10,
+        "_FINER": 2,
+    }.items():
+        monkeypatch.setattr(_moment_fit, name, value)
+    monkeypatch.setattr(_descent, "_STEPS", 2)
+    monkeypatch.setattr(_descent, "_MOST_ROUNDS", 1)

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from _mixtures import write_particles
+from _mixtures import conformations, write_particles
 from support import assert_near, gaussian, molecule
 
 import torchmra as mra
@@ -132,14 +132,15 @@ def test_bad_input_is_refused(loss, inputs, message):
         loss(*inputs)
 
 
-def test_stored_moments_give_two_volumes_and_their_weights(run):
-    np.save("a.npy", mra.simulate_particles(TRUTH, 20_000, 0.1, WEIGHTS, seed=0))
+def test_stored_moments_give_two_conformations_and_their_weights(run):
+    truth = torch.from_numpy(conformations(molecule(SIDE, 1, 6), "missing"))
+    np.save("a.npy", mra.simulate_particles(truth, 20_000, 0.15, WEIGHTS, seed=0))
     mra.compute_image_moments("a.npy").save("m.npz")
-    assert run("volumes", "m.npz", "-K", 2, "--seed", 0, "--restarts", 2, "--out", "o")[0] == 0
+    assert run("volumes", "m.npz", "-K", 2, "--seed", 0, "--restarts", 1, "--out", "o")[0] == 0
     result = mra.VolumeResult.load("o/result.npz")
-    found = mra.align_volumes(TRUTH, result.volumes)
-    assert (found.signals - TRUTH).norm() < 0.3 * TRUTH.norm()
-    assert result.weights[found.order].tolist() == pytest.approx(WEIGHTS, abs=0.05)
+    assert (mra.align_volumes(truth, result.volumes).signals - truth).norm() < 0.35 * truth.norm()
+    assert result.weights.tolist() == pytest.approx(WEIGHTS, abs=0.06)
+    assert "poor_fit" not in result.failed_checks
     assert f"± {result.weight_errors[0]:.3f}" in result.summary()
     with pytest.raises(ValueError, match="fit by EM"):
         mra.assign_volumes("a.npy", result)

@@ -86,7 +86,7 @@ def test_back_projected_residuals_converge_to_the_volume(backend):
         )
         back = BackProjection(1, SIDE // 2, torch.device("cpu"), backend)
         back.add(which, turns, POINTS, left, torch.ones(left.shape))
-        volumes = fourier.synthesise(back.sums(volumes).ratio())
+        volumes = fourier.synthesise(back.sums(volumes).ratio()) * fourier.ball(SIDE, 0.4, 0.1)
     assert (volumes - VOLUMES[:1]).norm() < 0.03 * VOLUMES[0].norm()
 
 

@@ -18,10 +18,12 @@ from ._sections import SECTIONS
 RADIUS, _EDGE = 0.38, 0.1
 # The Gaussian prior, which keeps the moments' noise out of the volumes: its weight, and its least
 # variance as a share of the noise's.
-_PRIOR, _LEAST_VARIANCE = 3.0, 0.3
+_PRIOR, _LEAST_VARIANCE = 15.0, 0.1
 # What a unit step does to a shell over its amplitude, to the log weights, to the shifts' deviation
 # in pixels, and to the background over the noise. These make the curvatures about equal.
 _OF_SHELLS, _OF_WEIGHTS, _OF_SHIFT, _OF_OFFSET = 0.3, 10.0, 1.0, 0.1
+# Steps in a round, and the most rounds in a stage.
+_STEPS, _MOST_ROUNDS = 40, 12
 _HISTORY = 30
 
 
@@ -39,8 +41,11 @@ class Stage(NamedTuple):
     waves: float | None
     """The finest that count, across the box; by default all."""
     views: int
-    steps: int
+    least_gain: float = 0.2
+    """The share of the cost that a round must gain for another to follow."""
     learns_weights: bool = False
+    prior: float = 1.0
+    """A factor on the prior's weight."""
 
 
 @dataclass(eq=False)
@@ -72,21 +77,27 @@ class Descent:
         return cost
 
     def run(self, start: Estimate, *stages: Stage) -> Estimate:
-        """Until time is up."""
+        """Each stage is repeated for as long as that pays, or until time is up."""
         for stage in stages:
-            if self.clock.expired():
-                break
-            with torch.enable_grad():
-                start = self._stage(start, stage)
-            self.monitor.advance(stage.steps)
-            if self.monitor.logging:
-                self.monitor.record({"cost": start.cost}, SECTIONS, start.volumes, start.weights)
+            for _ in range(1 if stage.waves else _MOST_ROUNDS):
+                if self.clock.expired():
+                    return start
+                before, start = self._round(start, stage)
+                self.monitor.advance(_STEPS)
+                if self.monitor.logging:
+                    self.monitor.record(
+                        {"cost": start.cost}, SECTIONS, start.volumes, start.weights
+                    )
+                if not start.cost < (1 - stage.least_gain) * before:
+                    break
         return start
 
-    def _stage(self, start: Estimate, stage: Stage) -> Estimate:
+    @torch.enable_grad()
+    def _round(self, start: Estimate, stage: Stage) -> tuple[float, Estimate]:
+        """The cost before it, and where it ends. The coordinates and the prior are made anew."""
         side, base = self.moments.side, _unmixed(start)
         amplitudes, precisions = (own.to(self.device) for own in _by_shell(start.volumes.cpu()))
-        precisions = precisions * (_PRIOR / (self.moments.count or 1))
+        precisions = precisions * (stage.prior * _PRIOR / (self.moments.count or 1))
         moves = [torch.zeros_like(own, requires_grad=True) for own in start[:3]]
         of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
 
@@ -108,15 +119,15 @@ class Descent:
 
         with torch.no_grad():
             # Torch's L-BFGS has absolute limits on the curvature.
-            scale = 100 / at_moves()[1].clamp_min(1e-20)
+            scale = 100 / max(before := float(at_moves()[1]), 1e-20)
         settings = {"history_size": _HISTORY, "tolerance_grad": 0, "tolerance_change": 0}
         optimizer = torch.optim.LBFGS(
-            moves, max_iter=stage.steps, line_search_fn="strong_wolfe", **settings
+            moves, max_iter=_STEPS, line_search_fn="strong_wolfe", **settings
         )
         optimizer.step(closure)
         with torch.no_grad():
             found, cost = at_moves()
-        return found._replace(cost=float(cost)) if cost.isfinite() else start
+        return before, found._replace(cost=float(cost)) if cost.isfinite() else start
 
 
 def reweighted(estimate: Estimate, weights: Tensor) -> Estimate:

@@ -22,16 +22,18 @@ from ._starts import Starts, copies
 
 # A start is noise of so many waves across the box, and the first stage sees no more. Each later
 # stage sees this factor more.
-_FIRST_WAVES, _FINER = 5, 1.27
+_FIRST_WAVES, _FINER = 3, 1.3
 # The first volumes, in units of the noise's deviation over the root of the side.
 _FIRST_SCALE = 0.9
 # The first shifts' deviation, in pixels. At zero it has no gradient.
 _FIRST_SHIFT = 0.3
 # Views for each squared wave: in the starts, and at the end. With CTFs there are twice as many.
 _ROUGH_VIEWS, _FINE_VIEWS, _LEAST_VIEWS = 2.0, 3.5, 60
-_STEPS, _LAST_STAGES = 40, 3
+# A start goes on while a round gains this share of its cost, and the best one for the second.
+_START_GAIN, _LAST_GAIN = 0.1, 0.02
 # To see how firmly the moments hold a weight, its log is moved this far either way, and let go.
-_PUSH = 0.6
+# That fit has a weaker prior, so that the prior's pull on the weight shows too.
+_PUSH, _WEAKER = 0.6, 0.1
 
 
 def fit_moments(
@@ -83,33 +85,31 @@ class _Search:
 
         count = max(math.floor(math.log(finest / _FIRST_WAVES, _FINER)), 0)
         ladder = [_FIRST_WAVES * _FINER**step for step in range(count)]
-        self._coarse = [Stage(waves, views(waves, _ROUGH_VIEWS), _STEPS) for waves in ladder]
-        self._fine = Stage(None, views(finest, _ROUGH_VIEWS), _STEPS)
-        self.last = Stage(None, views(finest, _FINE_VIEWS), _STEPS, learns_weights=True)
+        self._coarse = [Stage(waves, views(waves, _ROUGH_VIEWS)) for waves in ladder]
+        self._fine = Stage(None, views(finest, _ROUGH_VIEWS))
+        self.last = Stage(None, views(finest, _FINE_VIEWS), _LAST_GAIN, learns_weights=True)
         self._found: list[Estimate] = []
 
     def add_start(self) -> None:
         """One that time cuts short is kept only if there is no other."""
         descent, number, K = self.descent, len(self.starts), self.K
         generator, is_split = self.starts.generator(number), K > 1 and self.starts.splits_next
-        stages = [*self._coarse, self._fine]
-        parting = [*self._coarse[-1:], self._fine] if is_split else []
-        weighing = [self._fine._replace(learns_weights=True)] * (2 if K > 1 else 1)
-        descent.monitor.stage(
-            f"start {number + 1}", _STEPS * len(stages + parting + weighing), "steps"
+        descent.monitor.stage(f"start {number + 1}", None, "steps")
+        found = descent.run(
+            self._random(1 if is_split else K, generator), *self._coarse, self._fine
         )
-        found = descent.run(self._random(1 if is_split else K, generator), *stages)
         if is_split:
             weights = found.weights.repeat(K) / K
             found = found._replace(volumes=copies(found.volumes[0], K, generator), weights=weights)
-        found = descent.run(found, *parting, *weighing)
+            found = descent.run(found, *self._coarse[-1:], self._fine)
+        found = descent.run(found, self._fine._replace(least_gain=_START_GAIN, learns_weights=True))
         if not (number and descent.clock.expired()):
             self._found.append(found)
             self.starts.add(found.volumes.cpu(), found.cost)
 
     def finished(self) -> Estimate:
-        self.descent.monitor.stage("finishing", _STEPS * _LAST_STAGES, "steps")
-        return self.descent.run(self._found[self.starts.best], *[self.last] * _LAST_STAGES)
+        self.descent.monitor.stage("finishing", None, "steps")
+        return self.descent.run(self._found[self.starts.best], self.last)
 
     def weight_errors(self, best: Estimate) -> Tensor:
         """From the other starts that found these volumes, and from fits that begin off the mark."""
@@ -126,10 +126,11 @@ class _Search:
                 sign * own for own in torch.eye(self.K)[self.K == 2 :] for sign in (_PUSH, -_PUSH)
             ]
         )
-        self.descent.monitor.stage("testing the weights", 2 * _STEPS * len(pushes), "steps")
+        self.descent.monitor.stage("testing the weights", None, "steps")
+        freer = self.last._replace(prior=_WEAKER)
         for push in pushes:
             start = reweighted(best, (best.weights.log() + push.to(best.weights)).softmax(0))
-            others.append(self.descent.run(start, self.last, self.last).weights.cpu())
+            others.append(self.descent.run(start, freer, freer).weights.cpu())
         weights = best.weights.cpu().double()
         squares = (torch.stack(others or [weights]) - weights).square().mean(0)
         return (squares + weights * (1 - weights) / (self.descent.moments.count or 1)).sqrt()

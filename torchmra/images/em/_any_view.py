@@ -13,6 +13,9 @@ from ._classes import Classes
 from ._particles import Rows
 from ._poses import Poses
 
+# Of more classes than this, as the projections of volumes are, a few give the same covariance.
+_MANY, _FEW = 128, 32
+
 
 class AnyView(NamedTuple):
     """Rotations leave it alone, so its covariance has a block for each angular frequency."""
@@ -26,6 +29,8 @@ class AnyView(NamedTuple):
 
     @classmethod
     def of(cls, classes: Classes, poses: Poses, shift_odds: Tensor) -> "AnyView":
+        if classes.K > _MANY:
+            classes = classes.take(torch.linspace(0, classes.K - 1, _FEW).long())
         (Q, _, M), roots = classes.rings.shape, classes.roots[:, 0]
         by_ring = classes.coefficients.float().flatten(2).transpose(0, 1)
         moved = (by_ring @ poses.movers).view(Q, -1, 2, M)

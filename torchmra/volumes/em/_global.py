@@ -15,7 +15,7 @@ from ._model import Model
 # Some 14 degrees apart, which the local search bridges.
 _VIEWS = 200
 # Poses that are refined, besides one for each volume.
-_SPARE = 3
+_SPARE = 2
 
 
 class Shortlist(NamedTuple):

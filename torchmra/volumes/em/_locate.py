@@ -21,7 +21,7 @@ from ._plane import Plane
 from ._search import half_of
 
 # Gauss-Newton steps for all of a particle's poses, and then for its best one in each volume.
-_FIRST_STEPS, _LAST_STEPS = 1, 3
+_FIRST_STEPS, _LAST_STEPS = 1, 2
 _TOGETHER = 256
 
 

@@ -19,7 +19,7 @@ from ._stochastic import Stage, StochasticEM
 _SHAPE, _DETAIL = Stage(7, 60, 70, 100, 0.3), Stage(10, 100, 60, 100, 0.3)
 _SETTLE = Stage(10, 100, 8, 200, 0.7)
 # The halves share no more than the shape, and each finds the rest by itself.
-_HALVES = Stage(10, 100, 8, 150, 0.3), Stage(13, 200, 8, 200, 0.6, learns_all=True)
+_HALVES = Stage(10, 100, 8, 150, 0.3), Stage(13, 150, 7, 200, 0.6, learns_all=True)
 
 
 @dataclass(eq=False)

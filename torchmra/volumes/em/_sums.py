@@ -34,6 +34,7 @@ class BackProjection:
     """What the particles leave of some volumes, summed in Fourier space.
 
     To sum residuals, and not the particles, keeps the interpolation's errors out of the volumes.
+    Repeated, it converges to the least-squares volumes, if their corners are masked each time.
     """
 
     def __init__(self, count: int, reach: int, device: torch.device, backend: Backend) -> None:
