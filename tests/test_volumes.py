@@ -198,6 +198,14 @@ def test_early_passes_over_many_particles_take_a_part_and_the_last_takes_all(qui
     assert max(sizes[:-1]) < N / 3 < sizes[-1] == N + 40
 
 
+def test_a_loader_that_shuffles_gives_the_same_volume(monkeypatch):
+    shorten_volume_fits(monkeypatch)
+    particles = mra.simulate_particles(TRUTH[:1], 200, 0.3, seed=0)
+    loader = torch.utils.data.DataLoader(particles, 50, True, generator=torch.Generator())
+    first, second = (mra.fit_volumes(own, 1, seed=0, restarts=1) for own in (particles, loader))
+    assert (first.volumes - second.volumes).norm() < 0.05 * first.volumes.norm()
+
+
 def test_a_stored_result_still_places_particles():
     result = mra.VolumeResult.load(FORMATS / "volumes_1.npz")
     particles = mra.simulate_particles(molecule(16)[None], 30, 0.2, seed=1)

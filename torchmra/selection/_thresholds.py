@@ -93,7 +93,7 @@ ALIGNED = 1.0
 OF_ENERGY = 0.005
 # A class of fewer images may be junk.
 LEAST_IMAGES = 10
-# Two halves resolve the frequencies at which they correlate this well (Rosenthal and Henderson).
+# The correlation between two halves at which the field quotes a resolution.
 FSC = 0.143
 
 # Two starts have found the same volume if its detail correlates this well.

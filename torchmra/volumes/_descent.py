@@ -12,10 +12,9 @@ from ..images import ImageMoments
 from ..monitor import Monitor
 from . import _fourier as fourier
 from ._loss import VolumeMomentLoss
+from ._model import support
 from ._sections import SECTIONS
 
-# The volumes lie within this radius and the edge beyond it, in boxes.
-RADIUS, _EDGE = 0.38, 0.1
 # The Gaussian prior, which keeps the moments' noise out of the volumes: its weight, and its least
 # variance as a share of the noise's.
 _PRIOR, _LEAST_VARIANCE = 15.0, 0.1
@@ -57,8 +56,7 @@ class Descent:
     _losses: dict[int, VolumeMomentLoss] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        self.mask = fourier.ball(self.moments.side, RADIUS, _EDGE).to(self.device)
-
+        self.mask = support(self.moments.side).to(self.device)
         self.box = self.moments.side * (self.moments.pixel_size or 1.0)
 
     def loss(self, views: int) -> VolumeMomentLoss:
@@ -77,7 +75,7 @@ class Descent:
         return cost
 
     def run(self, start: Estimate, *stages: Stage) -> Estimate:
-        """Each stage is repeated for as long as that pays, or until time is up."""
+        """Until time is up. A stage that sees all waves is repeated for as long as that pays."""
         for stage in stages:
             for _ in range(1 if stage.waves else _MOST_ROUNDS):
                 if self.clock.expired():
@@ -86,7 +84,7 @@ class Descent:
                 self.monitor.advance(_STEPS)
                 if self.monitor.logging:
                     self.monitor.record(
-                        {"cost": start.cost}, SECTIONS, start.volumes, start.weights
+                        {"cost/total": start.cost}, SECTIONS, start.volumes, start.weights
                     )
                 if not start.cost < (1 - stage.least_gain) * before:
                     break
@@ -105,9 +103,8 @@ class Descent:
             change = fourier.synthesise(fourier.analyse(moves[0]) * amplitudes, side)
             even = base + change * self.mask
             logs = start.weights.log() + stage.learns_weights * _OF_WEIGHTS * moves[1]
-            found = Estimate(
-                _mixed(even, logs.softmax(0)), logs.softmax(0), start.optics + of_optics * moves[2]
-            )
+            weights, optics = logs.softmax(0), start.optics + of_optics * moves[2]
+            found = Estimate(_mixed(even, weights), weights, optics)
             spectra = fourier.analyse(even)
             prior = (precisions * (spectra.real.square() + spectra.imag.square())).sum()
             return found, self.misfit(found, stage) + prior

@@ -15,6 +15,7 @@ from ..images import Checkpoints, ImageMoments, Lengths, stored_image_sums, sum_
 from ..moments import Sums
 from ..monitor import Monitor
 from ..solve import FitOptions
+from ._moment_fit import fit_moments
 from ._reconstruct import Reconstruction, check_enough
 from ._result import VolumeResult
 from .em import Placed
@@ -119,8 +120,6 @@ class VolumePipeline(Pipeline[VolumeResult]):
         )
 
     def search(self, measured: Measured, clock: Clock) -> VolumeResult:
-        from ._moment_fit import fit_moments
-
         assert measured.sums is not None
         moments = ImageMoments(measured.sums)
         return self._with_source(fit_moments(moments, self._K, self.options, clock, self.monitor))

@@ -7,8 +7,12 @@ from .._checks import TensorLike, check_classes, check_count, check_seed, check_
 from . import _fourier as fourier
 from ._directions import BINS, bins
 
-# The random volumes fill a ball of this radius, with this edge; both in boxes.
-_RADIUS, _EDGE = 0.38, 0.1
+# Random volumes, and those fitted to moments, fill a ball of this radius and edge, in boxes.
+RADIUS, _EDGE = 0.38, 0.1
+
+
+def support(side: int) -> Tensor:
+    return fourier.ball(side, RADIUS, _EDGE)
 
 
 class HeteroVolumeModel(nn.Module):
@@ -57,7 +61,7 @@ class HeteroVolumeModel(nn.Module):
         device, shape = torch.get_default_device(), (self.K, *[self.side] * 3)
         with torch.device("cpu"):
             noise = torch.randn(shape, dtype=dtype, generator=generator) / self.side**0.5
-            volumes = noise * fourier.ball(self.side, _RADIUS, _EDGE).to(noise)
+            volumes = noise * support(self.side).to(noise)
             logits = check_weights(weights, self.K).detach().cpu().to(noise).log()
             self.register_buffer("views", bins().to(noise, copy=True), persistent=False)
         self.volumes = nn.Parameter(volumes)

@@ -16,7 +16,8 @@ from ..selection import Check, thresholds
 from ..solve import FitOptions
 from . import _fourier as fourier
 from ._agreement import in_one_frame, likeness
-from ._descent import RADIUS, Descent, Estimate, Stage, reweighted
+from ._descent import Descent, Estimate, Stage, reweighted
+from ._model import RADIUS
 from ._result import VolumeResult, judged
 from ._starts import Starts, copies
 
@@ -61,10 +62,8 @@ def fit_moments(
         weight_errors=errors[order] if K > 1 and not clock.expired() else None,
         shift_spread=float(best.optics[0].abs()) * (moments.pixel_size or 1.0),
     )
-    stabilities, alike = (
-        search.starts.stabilities(),
-        likeness(torch.stack([volumes] * 2), 2 * RADIUS),
-    )
+    stabilities = search.starts.stabilities()
+    alike = likeness(torch.stack([volumes, volumes]), 2 * RADIUS)
     misfit = Check("poor_fit", cost / search.allowed_cost(best), 1.0)
     return judged(result, None if stabilities is None else stabilities[order], alike, misfit)
 
@@ -118,17 +117,11 @@ class _Search:
             for other, (correlations, order) in self.starts.matches().items()
             if correlations.min() >= thresholds.SAME_START
         ]
-        # The two pushes of one weight are those of the other too.
-        pushes = (
-            []
-            if self.K == 1
-            else [
-                sign * own for own in torch.eye(self.K)[self.K == 2 :] for sign in (_PUSH, -_PUSH)
-            ]
-        )
+        # With fewer than three volumes, the other weights fix the last.
+        axes = torch.eye(self.K)[: self.K if self.K > 2 else self.K - 1]
         self.descent.monitor.stage("testing the weights", None, "steps")
         freer = self.last._replace(prior=_WEAKER)
-        for push in pushes:
+        for push in _PUSH * torch.cat([axes, -axes]):
             start = reweighted(best, (best.weights.log() + push.to(best.weights)).softmax(0))
             others.append(self.descent.run(start, freer, freer).weights.cpu())
         weights = best.weights.cpu().double()
@@ -136,25 +129,19 @@ class _Search:
         return (squares + weights * (1 - weights) / (self.descent.moments.count or 1)).sqrt()
 
     def allowed_cost(self, best: Estimate) -> float:
-        """What the moments' own noise leaves, and a share of what no volume at all would."""
+        """What the moments' own noise leaves, and a share of what spherical volumes would."""
         moments = self.descent.moments
         table = image_space_of(inner(moments)).table
         noise = float(whitened_weights(table, torch.zeros(())).sum()) / (moments.count or 1)
-        flat = best._replace(volumes=_spherical(best.volumes.cpu()).to(best.volumes))
+        spectra = fourier.spherical_part(fourier.analyse(best.volumes.cpu()))
+        flat = best._replace(volumes=fourier.synthesise(spectra, moments.side).to(best.volumes))
         left = float(self.descent.misfit(flat, self.last))
         return thresholds.OVER_MOMENTS_NOISE * noise + thresholds.UNEXPLAINED * left
 
     def _random(self, K: int, generator: torch.Generator) -> Estimate:
         side, device = self.descent.moments.side, self.descent.device
         spectra = fourier.analyse(torch.randn(K, side, side, side, generator=generator))
-        volumes = fourier.synthesise(
-            spectra * (fourier.shells(fourier.reach_of(side)) <= _FIRST_WAVES), side
-        )
-        volumes = _FIRST_SCALE / side**0.5 * volumes.to(device) * self.descent.mask
-        return Estimate(
-            volumes, volumes.new_full((K,), 1 / K), volumes.new_tensor([_FIRST_SHIFT, 0.0])
-        )
-
-
-def _spherical(volumes: Tensor) -> Tensor:
-    return fourier.synthesise(fourier.spherical_part(fourier.analyse(volumes)), volumes.shape[-1])
+        spectra *= fourier.shells(fourier.reach_of(side)) <= _FIRST_WAVES
+        volumes = _FIRST_SCALE / side**0.5 * fourier.synthesise(spectra, side).to(device)
+        weights, optics = volumes.new_full((K,), 1 / K), volumes.new_tensor([_FIRST_SHIFT, 0.0])
+        return Estimate(volumes * self.descent.mask, weights, optics)

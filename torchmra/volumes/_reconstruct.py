@@ -59,14 +59,10 @@ class _Found(NamedTuple):
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "_Found":
-        model, costs = (
-            Model.from_fields(under("model/", fields)),
-            torch.as_tensor(fields["costs"]),
-        )
+        model = Model.from_fields(under("model/", fields))
         stabilities = torch.as_tensor(fields["stabilities"]) if "stabilities" in fields else None
-        return cls(
-            model, costs, stabilities, True, int(fields["passes"]), float(fields["resolved"])
-        )
+        progress = int(fields["passes"]), float(fields["resolved"])
+        return cls(model, torch.as_tensor(fields["costs"]), stabilities, True, *progress)
 
 
 @dataclass(eq=False)
@@ -105,9 +101,8 @@ class Reconstruction:
         del drawn
         refined = self._refine(found, total, clock)
         result, placed = source.decide(lambda: self._result(found, refined, total))
-        return replace(
-            result, copies=copies, converged=found.is_whole and not clock.expired()
-        ), placed
+        converged = found.is_whole and not clock.expired()
+        return replace(result, copies=copies, converged=converged), placed
 
     def _search(self, drawn: Drawn, clock: Clock) -> _Found:
         saved, options = self.checkpoints.search(), self.options
@@ -129,12 +124,8 @@ class Reconstruction:
             if not clock.expired():
                 self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
         model = Model.first(search.halves(), whitening, self._known)
-        found = _Found(
-            model,
-            torch.tensor(starts.costs, dtype=torch.float64),
-            starts.stabilities(),
-            not clock.expired(),
-        )
+        costs = torch.tensor(starts.costs, dtype=torch.float64)
+        found = _Found(model, costs, starts.stabilities(), is_whole=not clock.expired())
         self._save(found)
         return found
 
@@ -147,12 +138,16 @@ class Reconstruction:
             refined = refiner.run(found.model, 1 if is_last else every, f"pass {found.passes + 1}")
             if refined is None:
                 return latest
+            if (is_last or every == 1) and (count := len(refined.placed.places)) != total:
+                raise ValueError(
+                    f"The source gave {total:,} images and then {count:,}. EM needs the same ones "
+                    "in every pass: give a tensor, a list, a Dataset or paths."
+                )
             shells = resolved_shells(refined.correlations)
             self._log(refined, shells)
-            gain, passes = float(shells.sum()) - found.resolved, found.passes + 1
-            is_done = passes >= _MOST_PASSES or (
-                passes >= _LEAST_PASSES and gain < _WORTHWHILE * self.K
-            )
+            has_gained = float(shells.sum()) - found.resolved >= _WORTHWHILE * self.K
+            passes = found.passes + 1
+            is_done = passes >= (_MOST_PASSES if has_gained else _LEAST_PASSES)
             if is_last or (is_done and every == 1):
                 return refined
             latest = refined if every == 1 else None
@@ -174,10 +169,8 @@ class Reconstruction:
     def _result(
         self, found: _Found, refined: Refined | None, total: int
     ) -> tuple[VolumeResult, Placed | None]:
-        model, pixel = (
-            found.model if refined is None else refined.model,
-            self.source.pixel_size or 1.0,
-        )
+        model = found.model if refined is None else refined.model
+        pixel = self.source.pixel_size or 1.0
         order, whitening = model.weights.argsort(descending=True, stable=True), model.whitening
         model, placed, alike = model.take(order), None, 0.0
         result = VolumeResult(
@@ -192,17 +185,14 @@ class Reconstruction:
             method="EM",
             pixel_size=self.source.pixel_size,
             shift_spread=pixel * sum(own.classes.spread for own in model.halves) / 2,
-            diameter=2 * model.radius * pixel,
+            diameter=model.diameter * self._side * pixel,
             _inner=model.fields(),
         )
         if refined is not None:
             placed = refined.placed._replace(classes=order.argsort()[refined.placed.classes])
             directions, half_maps = refined.directions[order], refined.half_maps[:, order]
             lengths = self._side * pixel / resolved_shells(refined.correlations[order]).double()
-            alike = likeness(
-                half_maps * fourier.ball(self._side, model.radius / self._side, 0.08),
-                2 * model.radius / self._side,
-            )
+            alike = likeness(half_maps * model.mask(), model.diameter)
             result = replace(
                 result,
                 volumes=refined.volumes[order],

@@ -31,6 +31,7 @@ class Group(NamedTuple):
     half: int
     places: Tensor
     """In their batch, on the CPU."""
+    fingerprints: Tensor
     particles: Particles
 
 
@@ -39,8 +40,6 @@ class Located(NamedTuple):
     """``(n, K, ...)``: the best in each volume."""
     probabilities: Tensor
     """``(n, K)``, if it is a particle at all."""
-    log_odds: Tensor
-    """``(n,)``: how much likelier that is than noise alone, up to a constant."""
 
     def best(self) -> Candidates:
         classes = self.probabilities.argmax(1)
@@ -56,7 +55,7 @@ def groups(batch: Batch, every: int = 1) -> Iterator[Group]:
         for places in (is_taken & (half_of(marks) == half)).nonzero()[:, 0].split(_TOGETHER):
             if len(places):
                 ctfs = None if batch.ctfs is None else batch.ctfs[places]
-                yield Group(half, places, Particles.of(batch.values[places], ctfs))
+                yield Group(half, places, marks[places], Particles.of(batch.values[places], ctfs))
 
 
 @dataclass(eq=False)
@@ -105,7 +104,7 @@ class Locator:
         poses, odds = search(poses, _LAST_STEPS)
         odds = (odds + self._log_priors(poses)).view(n, K)
         poses = Candidates(*(own.unflatten(0, (n, K)) for own in poses))
-        return Located(poses, odds.softmax(1), odds.logsumexp(1))
+        return Located(poses, odds.softmax(1))
 
     def residuals(self, poses: Candidates, matched: Tensor, gains: Tensor) -> Tensor:
         """What the references leave of the centred particles, times CTFs and precisions."""

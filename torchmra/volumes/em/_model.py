@@ -13,6 +13,9 @@ from ...images.em import Known, Whitening
 from .. import _fourier as fourier
 from ._maps import Maps, prefixed, under
 
+# The soft edge of the mask, in boxes.
+_EDGE = 0.08
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -41,8 +44,12 @@ class Model:
         return len(self.weights)
 
     @property
-    def radius(self) -> float:
-        return self.halves[0].classes.radius
+    def diameter(self) -> float:
+        """In boxes."""
+        return 2 * self.halves[0].classes.radius / self.whitening.side
+
+    def mask(self) -> Tensor:
+        return fourier.ball(self.whitening.side, self.diameter / 2, _EDGE)
 
     def take(self, order: Tensor) -> "Model":
         halves = [

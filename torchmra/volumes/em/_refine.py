@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._checks import Backend
 from ..._clock import Clock
 from ..._devices import on
-from ...data import Batch, Source
+from ...data import Source
 from ...monitor import Monitor
 from ...selection import thresholds
 from .. import _fourier as fourier
@@ -20,8 +20,6 @@ from ._model import Model
 from ._plane import Plane
 from ._sums import BackProjection, Sums
 
-# The soft edge of the mask, in boxes.
-_EDGE = 0.08
 # The halves share so many waves across the particle, lest they drift apart.
 _SHARED = 3.5
 # The references reach so many shells beyond the resolution.
@@ -40,13 +38,9 @@ class Placed(NamedTuple):
 
     @classmethod
     def of(cls, table: Tensor) -> "Placed":
-        places, classes, rotations, shifts, probability, outliers = table.split(
-            [1, 1, 9, 2, 1, 1], 1
-        )
-        integers = places[:, 0].long(), classes[:, 0].long()
-        return cls(
-            *integers, rotations.view(-1, 3, 3), shifts, probability[:, 0], outliers[:, 0] > 0
-        )
+        places, classes, probability, outliers = table[:, :4].T
+        rotations, shifts = table[:, 4:13].unflatten(1, (3, 3)), table[:, 13:]
+        return cls(places.long(), classes.long(), rotations, shifts, probability, outliers > 0)
 
 
 class Refined(NamedTuple):
@@ -60,7 +54,6 @@ class Refined(NamedTuple):
     """``(K, shells)``, of the half maps within the mask."""
     directions: Tensor
     """``(K, BINS)``: how many particles are seen from each."""
-    log_odds: float
     placed: Placed
 
 
@@ -70,7 +63,6 @@ class _Tally(NamedTuple):
     directions: Tensor
     squares: Tensor
     """``(2, P)``: of the residuals, and of what noise of unit power would leave there."""
-    log_odds: Tensor
 
 
 @dataclass(eq=False)
@@ -79,14 +71,14 @@ class Refiner:
     backend: Backend
     clock: Clock
     monitor: Monitor
-    _shortlists: dict[tuple[int, int, int], Shortlist] = field(default_factory=dict, init=False)
+    _shortlists: dict[bytes, Shortlist] = field(default_factory=dict, init=False)
 
     def run(self, model: Model, every: int, name: str) -> Refined | None:
         """On all ranks, and on one particle in ``every``; ``None`` if a rank was interrupted."""
         source, plane, device = self.source, Plane(model.whitening.side), self.source.device
         locators = [Locator(model, half, plane, device, self.backend) for half in (0, 1)]
         backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in locators]
-        shapes = (model.K, BINS), (2, plane.points.shape[1]), ()
+        shapes = (model.K, BINS), (2, plane.points.shape[1])
         tally = _Tally(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 15, dtype=torch.float64)]
         self.monitor.stage(name, source.total, "images")
@@ -95,7 +87,7 @@ class Refiner:
                 break
             for group in groups(batch, every) if len(batch.values) else ():
                 locator, back = locators[group.half], backs[group.half]
-                shortlist = self._shortlist(locator, batch, group, every)
+                shortlist = self._shortlist(locator, group)
                 table = _add(locator, group, shortlist, back, tally)
                 places = torch.from_numpy(source.places(batch))[group.places, None]
                 tables.append(torch.cat([places, table], 1))
@@ -105,16 +97,14 @@ class Refiner:
             return None
         del locators
         halves = [Sums(*map(source.reduce, backs.pop(0).sums(own))) for own in model.references]
-        tally, table = (
-            _Tally(*map(source.reduce, tally)),
-            torch.cat(source.gather(torch.cat(tables))),
-        )
+        tally = _Tally(*map(source.reduce, tally))
+        table = torch.cat(source.gather(torch.cat(tables)))
         placed = Placed.of(table[table[:, 0].argsort()])
         return source.decide(lambda: _maximised(model, plane, halves, tally, placed))
 
-    def _shortlist(self, locator: Locator, batch: Batch, group: Group, every: int) -> Shortlist:
+    def _shortlist(self, locator: Locator, group: Group) -> Shortlist:
         """The volumes of the global search do not change, so it need not be made again."""
-        key = every, batch.number, int(group.places[0])
+        key = group.fingerprints.numpy().tobytes()
         if key not in self._shortlists:
             self._shortlists[key] = locator.shortlist(group.particles)
         return self._shortlists[key]
@@ -134,38 +124,31 @@ def _add(
     """Back-project a group, and give its rows of the table of :class:`Placed`."""
     matched, gains = locator.matched(group.particles)
     found = locator(shortlist, matched, gains)
-    best, (probability, _) = found.best(), found.probabilities.max(1)
+    best, probability = found.best(), found.probabilities.amax(1)
     shares = found.probabilities * shortlist.inliers[:, None]
     for k, own in enumerate(shares.T[:, :, None]):
         poses = found.poses.take((slice(None), k))
         residuals = locator.residuals(poses, matched, gains)
-        back.add(
-            poses.which,
-            poses.rotations,
-            on(locator.plane.points, own),
-            own * residuals,
-            own * gains,
-        )
+        points = on(locator.plane.points, own)
+        back.add(poses.which, poses.rotations, points, own * residuals, own * gains)
         squares = (residuals.real.square() + residuals.imag.square()) / locator.precisions
         tally.squares.add_(torch.stack([(own * squares).sum(0), (own * gains).sum(0)]).cpu())
         tally.directions[k] += (own * memberships(poses.rotations[:, :, 2])).sum(0).cpu()
-    tally.log_odds.add_(found.log_odds.sum().cpu())
-    columns = best.which, best.rotations.flatten(1), best.shifts, probability, shortlist.outliers
+    columns = best.which, probability, shortlist.outliers, best.rotations.flatten(1), best.shifts
     return torch.column_stack([own.cpu().double() for own in columns])
 
 
 def _maximised(
     model: Model, plane: Plane, halves: list[Sums], tally: _Tally, placed: Placed
 ) -> Refined:
-    side, radius = plane.side, model.radius / plane.side
-    mask = fourier.ball(side, radius, _EDGE)
+    side, mask = plane.side, model.mask()
     half_maps = torch.stack([fourier.synthesise(own.ratio(), side) for own in halves])
     correlations = fourier.shell_correlation(*fourier.analyse(half_maps * mask))
     correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
     snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
     joint = Sums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
 
-    is_shared = fourier.shells(plane.reach) <= _SHARED / (2 * radius)
+    is_shared = fourier.shells(plane.reach) <= _SHARED / model.diameter
     spectra = torch.stack([joint.where(is_shared, own.filtered(snr)) for own in halves])
     reach = min(int(resolved_shells(correlations).max()) + _BEYOND, plane.reach)
     references = fourier.resized(fourier.synthesise(spectra, side) * mask, 2 * reach + 1)
@@ -173,13 +156,8 @@ def _maximised(
     noise = torch.where(left > 0, left / gains, model.noise)
     masses = tally.directions.sum(1).float() + 1e-3
     model = replace(model, references=references, weights=masses / masses.sum(), noise=noise)
-    volumes, log_odds = (
-        _without_solvent(fourier.synthesise(joint, side), mask),
-        float(tally.log_odds) / max(len(placed.places), 1),
-    )
-    return Refined(
-        model, volumes, half_maps, correlations, tally.directions.float(), log_odds, placed
-    )
+    volumes = _without_solvent(fourier.synthesise(joint, side), mask)
+    return Refined(model, volumes, half_maps, correlations, tally.directions.float(), placed)
 
 
 def _without_solvent(volumes: Tensor, mask: Tensor) -> Tensor:

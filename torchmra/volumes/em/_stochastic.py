@@ -195,8 +195,5 @@ class StochasticEM:
     def _report(self, maps: Maps, found: Posterior) -> None:
         self.monitor.advance()
         if self.monitor.logging:
-            scalars = {
-                "log_likelihood": float(found.log_likelihood.mean()),
-                "rings": maps.classes.rings.Q,
-            }
+            scalars = {"em/log_likelihood": float(found.log_likelihood.mean())}
             self.monitor.record(scalars, SECTIONS, maps.volumes, maps.weights)
