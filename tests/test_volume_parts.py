@@ -19,7 +19,6 @@ from torchmra.volumes._rotations import euler_angles, even_views, from_vectors
 from torchmra.volumes._slices import extract, insert
 from torchmra.volumes.em import Maps, Plane, resolved_shells
 from torchmra.volumes.em._local import Candidates, LocalSearch
-from torchmra.volumes.em._maps import size_for
 from torchmra.volumes.em._sums import BackProjection
 
 SIDE = 21
@@ -67,13 +66,15 @@ def test_rotation_vectors_agree_with_scipy(vector):
     assert_near(found, Rotation.from_rotvec(vector).as_matrix())
 
 
-def test_projections_on_rings_are_the_rings_of_the_projections():
-    rings, views, one = Rings(SIDE, SIDE // 2, SIDE / 2, 10), even_views(5), torch.ones(1)
-    classes = Classes(one, one, 1.0, rings, one, 0.0, 8.0, one)
-    maps = Maps(fourier.resized(VOLUMES[:1], size_for(rings)), one, uniform(1), classes)
-    spectra = half_slices(VOLUMES[0].numpy(), views.numpy(), SIDE)
-    images = torch.fft.fftshift(torch.fft.irfft2(spectra, (SIDE, SIDE)), (1, 2))
-    assert_near(maps.projected(views, "auto").coefficients, rings.analyse(images), 0.03)
+@pytest.mark.parametrize("side", [SIDE, 45])
+def test_projections_on_rings_are_the_rings_of_the_projections(side):
+    rings, views, one = Rings(side, side // 2, SIDE / 2, 10), even_views(5), torch.ones(1)
+    maps = Maps(VOLUMES[:1], one, uniform(1), Classes(one, one, 1.0, rings, one, 0.0, 8.0, one))
+    volume = np.pad(VOLUMES[0], (side - SIDE) // 2)
+    images = torch.fft.irfft2(half_slices(volume, views.numpy(), side), (side, side))
+    expected = rings.analyse(torch.fft.fftshift(images, (1, 2)))
+    assert_near(maps.projected(views, "auto").coefficients, expected, 0.03)
+    assert_near(fourier.resized(maps.in_full_box(), side)[0], volume, 0.02)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -106,12 +107,13 @@ def test_the_local_search_finds_the_pose_by_either_backend():
     assert_near(*odds, 1e-4)
 
 
-@pytest.mark.parametrize("side", [20, 21])
-def test_alignment_undoes_order_rotation_shift_and_hand(side):
+@pytest.mark.parametrize(("side", "margin"), [(20, 0), (21, 14)])
+def test_alignment_undoes_order_rotation_shift_and_hand(side, margin):
     truth, matrix = (
         np.stack([molecule(side, seed) for seed in (0, 1)]),
         -Rotation.random(1, 3).as_matrix()[0],
     )
+    truth, side = np.pad(truth, [(0, 0), *[(margin, margin)] * 3]), side + 2 * margin
     offset = side // 2 - matrix @ np.full(3, side // 2) + [0.7, -0.4, 0.2]
     moved = scipy.ndimage.affine_transform(truth[0], matrix, offset)
     found = mra.align_volumes(truth, np.stack([truth[1], moved]))

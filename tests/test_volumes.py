@@ -122,6 +122,18 @@ def test_one_structure_twice_is_called_the_same():
     assert "same_volumes" in result.failed_checks
 
 
+def test_a_small_particle_in_a_roomy_box_is_found():
+    truth = np.pad(molecule(18), 15)[None]
+    result = mra.fit_volumes(mra.simulate_particles(truth, 300, 0.3, seed=0), 1, seed=0, restarts=1)
+    found = mra.align_volumes(truth, result.volumes).signals
+    assert np.corrcoef(truth.ravel(), found.flatten())[0, 1] > 0.95
+
+
+def test_particles_without_noise_that_fill_their_box_do_not_make_em_diverge():
+    particles = mra.simulate_particles(molecule(24)[None], 200, 0.0, seed=0, shift=0.7)
+    assert mra.fit_volumes(particles, 1, seed=0, restarts=1, diameter=24).cost < -20
+
+
 def test_noise_gives_no_trusted_map():
     result = mra.fit_volumes(gaussian(400, 20, 20).float(), 1, seed=0, restarts=2)
     assert result.summary().startswith("Do NOT trust this map. Independent starts did not")

@@ -11,13 +11,26 @@ from ._align import best_pose, posed
 
 # The shells that are compared, in waves across the particle. All blobs agree on the first two.
 _FIRST, _LAST = 2, 7
+# The box that they are compared in: at most so many diameters, and at least so many voxels.
+_ROOM, _LEAST_SIDE = 1.5, 9
 # Halves that agree less are mostly noise, which no factor can undo.
 _LEAST_WITHIN = 0.5
 
 
+def tight_side(side: int, diameter: float) -> int:
+    """In a roomy box, the first shells would not even tell a particle from its mirror image."""
+    return min(max(round(_ROOM * diameter * side), _LEAST_SIDE), side)
+
+
 def detail(volumes: Tensor, diameter: float) -> Tensor:
-    """Less their spherical parts, with equal power in each shell. ``diameter`` is in boxes."""
-    reach = min(round(_LAST / diameter), fourier.reach_of(volumes.shape[-1]))
+    """Less their spherical parts, with equal power in each shell. ``diameter`` is in boxes.
+
+    The result's box is :func:`tight_side` voxels of the volumes'.
+    """
+    side, tight = volumes.shape[-1], tight_side(volumes.shape[-1], diameter)
+    kept = slice(side // 2 - tight // 2, side // 2 - tight // 2 + tight)
+    volumes = volumes[..., kept, kept, kept]
+    reach = min(round(_LAST * tight / (diameter * side)), fourier.reach_of(tight))
     spectra, waves = fourier.analyse(volumes.float(), reach), torch.arange(reach + 1.0)
     spectra = spectra - fourier.spherical_part(spectra)
     powers = fourier.shell_means(spectra.abs().square()) * waves.square()

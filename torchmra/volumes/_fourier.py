@@ -67,6 +67,14 @@ def resized(volumes: Tensor, side: int) -> Tensor:
     return synthesise(analyse(volumes, reach_of(min(side, volumes.shape[-1]))), side)
 
 
+def in_larger_box(volumes: Tensor, share: float, most: int) -> Tensor:
+    """The volumes' box becomes this ``share`` of the new one, which has up to ``most`` waves."""
+    side = volumes.shape[-1]
+    reach, places = min(int(reach_of(side) / share), most), (torch.arange(side) - side // 2) / side
+    matrix = torch.exp(-2j * math.pi * share * torch.arange(-reach, reach + 1)[:, None] * places)
+    return synthesise(transform(volumes, matrix))
+
+
 @lru_cache(maxsize=8)
 def frequencies(reach: int) -> Tensor:
     """``(2 r + 1, 2 r + 1, r + 1, 3)``, as ``(x, y, z)``."""

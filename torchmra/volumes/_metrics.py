@@ -6,12 +6,12 @@ from torch import Tensor
 from .._align import Alignment, best_order
 from .._checks import TensorLike, as_tensor, check_finite
 from .._devices import whatever_the_default
-from ._agreement import correlation, detail
+from ._agreement import correlation, detail, tight_side
 from ._align import best_pose, posed
 
 _LEAST_SIDE = 9
-# What is taken for the particle's diameter, in boxes.
-_DIAMETER = 0.7
+# A particle holds this share of its squared density, and fills at most the second of its box.
+_NEARLY_ALL, _MOST = 0.99, 0.7
 
 
 @whatever_the_default
@@ -40,9 +40,19 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
 
 def _pose(truth: Tensor, volume: Tensor) -> Tensor:
     """A round particle fits itself almost as well in any pose, unless its detail is stressed."""
-    return best_pose(
-        truth, volume, best_pose(*detail(torch.stack([truth.float(), volume.float()]), _DIAMETER))
-    )
+    pair = torch.stack([truth.float(), volume.float()])
+    diameter = max(map(_diameter, pair))
+    pose = best_pose(*detail(pair, diameter))
+    pose[:, 3] *= tight_side(len(truth), diameter) / len(truth)
+    return best_pose(truth, volume, pose)
+
+
+def _diameter(volume: Tensor) -> float:
+    """In boxes: of the ball about the centre that has nearly all of the squared density."""
+    axis = (torch.arange(len(volume)) - len(volume) // 2) / len(volume)
+    radii, order = torch.cartesian_prod(axis, axis, axis).norm(dim=1).sort()
+    sums = volume.flatten()[order].double().square().cumsum(0)
+    return min(max(2 * float(radii[torch.searchsorted(sums, _NEARLY_ALL * sums[-1])]), 0.1), _MOST)
 
 
 def check_volumes(volumes: TensorLike, name: str) -> Tensor:

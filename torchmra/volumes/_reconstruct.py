@@ -115,7 +115,7 @@ class Reconstruction:
         em = StochasticEM(
             drawn, whitening, radius, self._known, options.backend, clock, self.monitor
         )
-        starts = Starts(options.restarts, self._seed, 2 * radius / self._side)
+        starts = Starts(options.restarts, self._seed, em.diameter)
         search = Search(em, self.K, starts)
         if saved is not None:
             search.resume(saved)

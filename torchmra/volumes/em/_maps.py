@@ -23,7 +23,7 @@ class Maps:
     """On the CPU."""
 
     volumes: Tensor
-    """``(K, n, n, n)``: the particles' box in fewer voxels, with the same total mass."""
+    """``(K, n, n, n)``: in a box that just holds the rings' window."""
     weights: Tensor
     directions: Tensor
     """``(K, BINS)``: each volume's histogram of viewing directions."""
@@ -33,6 +33,12 @@ class Maps:
     @property
     def K(self) -> int:
         return len(self.weights)
+
+    def in_full_box(self) -> Tensor:
+        """The volumes in the particles' box, but in fewer voxels."""
+        rings = self.classes.rings
+        share = 2 * rings.radius / rings.side
+        return fourier.in_larger_box(self.volumes, share, fourier.reach_of(rings.side))
 
     def projected(self, views: Tensor, backend: Backend) -> Classes:
         """A class for each volume in each of ``views`` ``(D, 3, 3)``, volume by volume."""
@@ -70,14 +76,14 @@ def under(prefix: str, fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def size_for(rings: Rings) -> int:
     """The side of the volumes that these rings need."""
-    return 2 * math.ceil(rings.top * rings.side) + 1
+    return 2 * rings.Q + 1
 
 
 @lru_cache(maxsize=8)
 def points_on(rings: Rings) -> Tensor:
-    """``(2, Q M)``, in waves: ``M`` points on half of each ring. The other half mirrors them."""
+    """``(2, Q M)``, in waves across the window: ``M`` points on half of each ring."""
     angles = math.pi / rings.M * torch.arange(rings.M)
-    radii = (rings.frequencies * rings.side).float()[:, None]
+    radii = (rings.frequencies * 2 * rings.radius).float()[:, None]
     return torch.stack([radii * angles.cos(), radii * angles.sin()]).flatten(1)
 
 

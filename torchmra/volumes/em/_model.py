@@ -35,7 +35,7 @@ class Model:
     def first(cls, halves: list[Maps], whitening: Whitening, known: Known) -> "Model":
         shells = torch.arange(fourier.reach_of(whitening.side) + 1.0)
         noise = image_fourier.between_shells(whitening.power, shells) * whitening.side**2
-        references = torch.stack([maps.volumes for maps in halves])
+        references = torch.stack([maps.in_full_box() for maps in halves])
         weights = (halves[0].weights + halves[1].weights) / 2
         return cls(halves, references, weights, noise, whitening, known.max_shift)
 

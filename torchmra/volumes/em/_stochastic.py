@@ -43,6 +43,9 @@ _FIRST_PARTICLES, _FIRST_SCALE = 30, 0.3
 _FIRST_EMPTY = 1e-3
 # Each step moves the viewing directions by this share, toward its own with so many added to a bin.
 _DIRECTIONS_RATE, _DIRECTIONS_PRIOR = 0.2, 0.2
+# What the rings hardly see would grow from step to step. So the volumes are Wiener-filtered as if
+# they had this ratio of signal to noise, and the mask's edge, of so many voxels, is within the box.
+_SNR, _EDGE = 20.0, 2
 # Volumes are compared on so many particles, in so many views.
 _SCORED, _SCORED_VIEWS = 1000, 150
 
@@ -71,6 +74,12 @@ class StochasticEM:
     monitor: Monitor
     _rows: dict[int, tuple[Rings, Tensor]] = field(default_factory=dict, init=False)
     _poses: dict[int, Poses] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        side = self.whitening.side
+        self._window = window(self.radius, self.known.first_spread(side), self.known, side)
+        self.diameter = self.radius / self._window
+        """Of the particle, as a share of the volumes' box."""
 
     def random_start(self, K: int, count: int, generator: torch.Generator) -> Maps:
         """On ``count`` rings."""
@@ -137,9 +146,8 @@ class StochasticEM:
 
     def _on_rings(self, count: int) -> tuple[Rings, Tensor]:
         if count not in self._rows:
-            side, known = self.whitening.side, self.known
-            radius = window(self.radius, known.first_spread(side), known, side)
-            rings = within_limits(Rings(side, side // 2, radius, count), known, self.whitening.band)
+            side, band = self.whitening.side, self.whitening.band
+            rings = within_limits(Rings(side, side // 2, self._window, count), self.known, band)
             particles = self.drawn.particles
             particles = particles._replace(backgrounds=particles.backgrounds.float())
             self._rows[count] = rings, self.whitening.rows(particles, rings, self.drawn.device)
@@ -169,9 +177,10 @@ class StochasticEM:
         return back.sums(maps.volumes)
 
     def _volumes(self, sums: Sums) -> Tensor:
-        volumes = fourier.synthesise(sums.ratio())
+        volumes = fourier.synthesise(sums.filtered(torch.full(sums.values.shape[-1:], _SNR)))
         size = volumes.shape[-1]
-        return volumes * fourier.ball(size, self.radius / self.whitening.side, 2 / size)
+        radius = min(self.diameter / 2, 0.5 - _EDGE / size)
+        return volumes * fourier.ball(size, radius, _EDGE / size)
 
     def _with_nuisances(
         self,
