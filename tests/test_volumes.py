@@ -197,6 +197,15 @@ def test_a_run_out_of_time_places_the_particles_and_claims_no_resolution(quickly
     assert not list(Path("o").glob("volume_2*"))
 
 
+def test_a_users_own_maps_are_neither_replaced_nor_removed(quickly, run):
+    Path("o").mkdir()
+    Path("o/volume_1.mrc").write_text("mine")
+    assert "volume_1.mrc exists" in quickly("-K", 1)[2]
+    for words in (), ("--overwrite",):
+        assert run("demo", "-L", 12, "-K", 1, "-N", 2000, "--out", "o", *words)[0] == 0
+    assert Path("o/volume_1.mrc").read_text() == "mine"
+
+
 def test_early_passes_over_many_particles_take_a_part_and_the_last_takes_all(quickly, monkeypatch):
     work, sizes = Refiner.run, []
 

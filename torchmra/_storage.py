@@ -36,19 +36,23 @@ FORMAT_VERSIONS = {
     "cell": 1,
     "plan": 1,
 }
-# All that a command may write to its output folder.
+# All that a command may write to its output folder, but for the files of volumes.
 _RESULT_FILES = (
     "result.npz", "summary.json", "signals.png", "signals.csv", "weights.csv", "result.mat",
     "assignments.csv", "classes.mrcs", "classes.png", "classes_model.star", "classes_data.star",
-    "classes_particles.mrcs", "volumes.png", "volumes_particles.mrcs",
+    "classes_particles.mrcs",
 )  # fmt: skip
-_MAP_FILES = re.compile(r"volume_[1-9]\d*(_half[12])?\.mrc")
+_VOLUME_FILES = re.compile(r"volume_[1-9]\d*(_half[12])?\.mrc|volumes(\.png|_particles\.mrcs)")
 
 
-def result_files(folder: Path) -> list[str]:
-    """The names that a result may have there, with those of any maps, which depend on K."""
-    maps = (path.name for path in folder.glob("volume_*.mrc"))
-    return [*_RESULT_FILES, *sorted(filter(_MAP_FILES.fullmatch, maps))]
+def result_files(folder: Path, command: str | None = None) -> list[str]:
+    """The names of a result that is there, or that ``command`` may write.
+
+    Maps count only beside a result of volumes or for that command, since users have their own.
+    """
+    has_maps = "volumes" in (command, archive_kind(folder / "result.npz"))
+    names = (path.name for path in folder.glob("volume*") if has_maps)
+    return [*_RESULT_FILES, *sorted(filter(_VOLUME_FILES.fullmatch, names))]
 
 
 def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:

@@ -54,16 +54,17 @@ class Folder:
         self.path = given or next(name for name in names if overwrite or _is_free(name))
         self._overwrite = overwrite
         check_writable(self.path)
-        for name in () if overwrite else result_files(self.path):
+        for name in () if overwrite else result_files(self.path, command):
             refuse_existing(self.path / name, "--overwrite")
 
     def write(self, writers: Mapping[str, Writer]) -> None:
         """The result itself. It comes before anything is printed or drawn, which could fail."""
+        earlier = result_files(self.path)
         write_files(
             {self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite
         )
         # What is left of a replaced result would pass for part of this one.
-        for name in set(result_files(self.path)) - set(writers) if self._overwrite else ():
+        for name in set(earlier) - set(writers) if self._overwrite else ():
             (self.path / name).unlink(missing_ok=True)
         if self._overwrite and is_own_star(self.path / PARTICLES):
             (self.path / PARTICLES).unlink()

@@ -40,7 +40,7 @@ class ParticleRun:
             return cls(files, folder, stored.to(home_of(device)), settings, Checkpoints())
         source = Source(files, 2, sharded=job.sharded, device=device)
         if folder is not None:
-            _protect(source.readers[0].parts, folder)
+            _protect(source.readers[0].parts, folder, options.command)
         place = source.gather(None if folder is None else folder.path)[0]
         assert place is not None
         # The checkpoints of images were released without a prefix.
@@ -57,7 +57,7 @@ class ParticleRun:
 
 def _folder(options: Namespace, inputs: list[Path]) -> Folder:
     folder = Folder(options.out, options.command, options.overwrite)
-    _protect(inputs, folder)
+    _protect(inputs, folder, options.command)
     star = folder.path / PARTICLES
     if not is_own_star(star):
         refuse_existing(star, "another --out, since it is no result of torchmra's")
@@ -66,8 +66,10 @@ def _folder(options: Namespace, inputs: list[Path]) -> Folder:
     return folder
 
 
-def _protect(inputs: list[Path], folder: Folder) -> None:
-    outputs = {(folder.path / name).resolve() for name in (*result_files(folder.path), PARTICLES)}
+def _protect(inputs: list[Path], folder: Folder, command: str) -> None:
+    outputs = {
+        (folder.path / name).resolve() for name in (*result_files(folder.path, command), PARTICLES)
+    }
     for path in inputs:
         if path.resolve() in outputs:
             raise ValueError(

@@ -55,10 +55,8 @@ class Search:
             return [start, start]
         em.monitor.stage("halves", 2 * sum(stage.steps for stage in _HALVES), "steps")
         for half in 0, 1:
-            maps, generator = (
-                em.on(start, _SHAPE.rings),
-                self.starts.generator(self.starts.most + half),
-            )
+            maps = em.on(start, _SHAPE.rings)
+            generator = self.starts.generator(self.starts.most + half)
             pool = (half_of(em.drawn.fingerprints) == half).nonzero()[:, 0]
             for stage in _HALVES:
                 maps = em.climb(maps, stage, pool, generator)
