@@ -2,7 +2,8 @@
 
 DATA holds betagal/, apoferritin/, molecules/ and ribosome_volume.npy. The parts are:
 
-  relion    beta-galactosidase; needs ``apt-get install relion``, whose hour is remembered in --work
+  real      beta-galactosidase; needs ``apt-get install relion``
+  relion    the same beside RELION's initial model, whose hour and more is remembered in --work
   mixtures  two conformations of the ribosome, with and without a preferred view
   others    other molecules, K = 3, too large a K, noise and apoferritin
   moments   two conformations from the moments of centred images
@@ -39,7 +40,7 @@ from _particles import write_project
 from _volumes import aligned, cropped
 from scipy.optimize import linear_sum_assignment
 
-KINDS = "missing", "turned"
+KINDS, STAR = ("missing", "turned"), "Extract/job009/particles.star"
 
 
 def torchmra(*words):
@@ -73,19 +74,19 @@ def relions_model(project, star, work):
 
 
 def against_relion(project, work, seeds):
-    star, poses = (
-        project / "Extract/job009/particles.star",
-        pd.read_csv(project / "reference_poses.csv"),
-    )
-    reference, theirs = (
-        mrcfile.read(project / "reference_map.mrc"),
-        relions_model(project, star, work),
-    )
-    score = map_correlation(
-        reference, mrcfile.read(theirs["star"].replace("data.star", "class001.mrc"))
-    )
-    accuracy = pose_accuracy(theirs["star"], poses)
+    theirs = relions_model(project, project / STAR, work)
+    found = mrcfile.read(theirs["star"].replace("data.star", "class001.mrc"))
+    score = map_correlation(mrcfile.read(project / "reference_map.mrc"), found)
+    accuracy = pose_accuracy(theirs["star"], pd.read_csv(project / "reference_poses.csv"))
     print(f"{theirs['version']}: {theirs['seconds']:.0f} s, poses {accuracy:.3f}, map {score:.3f}")
+    print(f"median: {theirs['seconds'] / real(project, work, seeds):.0f} times faster")
+
+
+def real(project, work, seeds):
+    """Gives the median seconds."""
+    star, poses = project / STAR, pd.read_csv(project / "reference_poses.csv")
+    reference = mrcfile.read(project / "reference_map.mrc")
+    _relion.copy_as_float32(project, work)
     fit(star, 1, out := work / "torchmra", 0)  # The first run of all compiles the kernels.
     runs = []
     for seed in seeds:
@@ -104,11 +105,8 @@ def against_relion(project, work, seeds):
             }
         )
     table = pd.DataFrame(runs)
-    print(
-        table.round(3),
-        f"median: {theirs['seconds'] / table.seconds.median():.0f} times faster",
-        sep="\n",
-    )
+    print(table.round(3).to_string())
+    return table.seconds.median()
 
 
 def mixture(name, volumes, weights, seed, K=None, **settings):
@@ -233,7 +231,8 @@ def scale(volumes, N):
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("data", type=Path, metavar="DATA")
 parser.add_argument(
-    "part", choices=["relion", "mixtures", "others", "moments", "harder", "example", "scale"]
+    "part",
+    choices=["real", "relion", "mixtures", "others", "moments", "harder", "example", "scale"],
 )
 parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "relion_volumes"))
 parser.add_argument("--threads", type=int, default=torch.get_num_threads())
@@ -244,8 +243,9 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(options
 torch.set_num_threads(options.threads)
 print(machine())
 ribosome = np.load(options.data / "ribosome_volume.npy")
-if options.part == "relion":
-    against_relion(options.data.resolve() / "betagal", options.work.resolve(), options.seeds)
+if options.part in ("real", "relion"):
+    work = real if options.part == "real" else against_relion
+    work(options.data.resolve() / "betagal", options.work.resolve(), options.seeds)
 elif options.part == "scale":
     scale(all_three(ribosome), options.size)
 for seed in options.seeds:

@@ -10,10 +10,10 @@ from torch.utils.tensorboard import SummaryWriter
 import torchmra as mra
 
 
-def polish(moments, result, steps, device, log):
+def polish(moments, result, steps, device, generator, log):
     """A training loop to change as you like. Unlike the fit, it learns the viewing directions."""
     shift = result.shift_spread / (moments.pixel_size or 1.0)
-    loss = mra.VolumeMomentLoss(moments, views=1000, shift=shift).float().to(device)
+    loss = mra.VolumeMomentLoss(moments, shift=shift).float().to(device)
     model = mra.HeteroVolumeModel(moments.side, K=1).to(device)
     with torch.no_grad():
         model.volumes.copy_(result.volumes)
@@ -25,7 +25,7 @@ def polish(moments, result, steps, device, log):
     )
     for step in range(steps):
         optimizer.zero_grad()
-        (cost := loss(*model())).backward()
+        (cost := loss(*model(), generator=generator)).backward()
         optimizer.step()
         log.add_scalar("cost", cost.item(), step)
     return model, loss
@@ -57,8 +57,9 @@ def main():
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
+    generator = torch.Generator().manual_seed(options.seed)
     with SummaryWriter(logs / "best") as log:
-        model, loss = polish(moments, result, options.steps, options.device, log)
+        model, loss = polish(moments, result, options.steps, options.device, generator, log)
     mrcfile.write(out, model.volumes[0].numpy(force=True), voxel_size=moments.pixel_size or 1.0)
     loss.plot(*model()).savefig(out.with_suffix(".png"))
     print(result, f"Wrote {out}.", sep="\n")

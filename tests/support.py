@@ -86,5 +86,5 @@ def shorten_volume_fits(monkeypatch):
         "_FINER": 2,
     }.items():
         monkeypatch.setattr(_moment_fit, name, value)
-    monkeypatch.setattr(_descent, "_STEPS", 2)
-    monkeypatch.setattr(_descent, "_MOST_ROUNDS", 1)
+    for name, value in {"_STEPS": 2, "_MOST_ROUNDS": 1, "_RANDOM_STEPS": 2, "_DRAWS": 1}.items():
+        monkeypatch.setattr(_descent, name, value)

@@ -33,6 +33,14 @@ def test_the_truth_matches_only_with_its_weights_and_optics(moments):
     assert len(loss.plot(TRUTH, WEIGHTS).axes) == 3
 
 
+def test_fresh_optics_give_the_cost_of_many_views_on_average(moments):
+    few, many = (mra.VolumeMomentLoss(moments, views, 0.5).float() for views in (100, 4000))
+    volumes, generator = 0.8 * TRUTH.float(), torch.Generator().manual_seed(0)
+    costs = torch.stack([few(volumes, WEIGHTS, generator=generator) for _ in range(100)])
+    assert costs.std() > 0
+    assert_near(costs.mean(), many(volumes, WEIGHTS), 0.1)
+
+
 def test_a_preferred_view_is_learned(tmp_path):
     volumes = TRUTH[:1].float().numpy()
     write_particles(tmp_path, volumes, [1.0], 3000, 10.0, optics=False, shift=0.0, preferred=0.5)

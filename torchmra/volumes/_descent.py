@@ -1,11 +1,13 @@
-"""L-BFGS on the moments' cost, in coordinates where it has no long, flat valley."""
+"""Descent on the moments' cost, in coordinates where it has no long, flat valley."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.func import functional_call
+from torch.optim.lr_scheduler import LinearLR
 
 from .._clock import Clock
 from ..images import ImageMoments
@@ -24,6 +26,11 @@ _OF_SHELLS, _OF_WEIGHTS, _OF_SHIFT, _OF_OFFSET = 0.3, 10.0, 1.0, 0.1
 # Steps in a round, and the most rounds in a stage.
 _STEPS, _MOST_ROUNDS = 40, 12
 _HISTORY = 30
+# Stochastic steps: their number; the share of the volumes that the first changes; the momentum; and
+# Adam's first rate for the log weights and the optics. The rates fall to zero.
+_RANDOM_STEPS, _RATE, _MOMENTUM, _ADAMS_RATE = 400, 0.15, 0.9, 0.02
+# The cost after them is a mean over so many draws.
+_DRAWS = 8
 
 
 class Estimate(NamedTuple):
@@ -33,7 +40,10 @@ class Estimate(NamedTuple):
     optics: Tensor
     """The microscope's shift and offset."""
     cost: float = torch.inf
-    """With the prior."""
+    """After L-BFGS it includes the prior."""
+
+
+_Objective: TypeAlias = Callable[[torch.Generator | None], tuple[Estimate, Tensor]]
 
 
 class Stage(NamedTuple):
@@ -64,10 +74,12 @@ class Descent:
             self._losses[views] = VolumeMomentLoss(self.moments, views).float().to(self.device)
         return self._losses[views]
 
-    def misfit(self, estimate: Estimate, stage: Stage) -> Tensor:
+    def misfit(
+        self, estimate: Estimate, stage: Stage, generator: torch.Generator | None = None
+    ) -> Tensor:
         shift, offset = estimate.optics
         optics = {"microscope.shift": shift, "microscope.offset": offset}
-        options = {"resolution": stage.waves and self.box / stage.waves}
+        options = {"resolution": stage.waves and self.box / stage.waves, "generator": generator}
         volumes = self.moments.sigma * estimate.volumes
         cost: Tensor = functional_call(
             self.loss(stage.views), optics, (volumes, estimate.weights), options
@@ -82,49 +94,91 @@ class Descent:
                     return start
                 before, start = self._round(start, stage)
                 self.monitor.advance(_STEPS)
-                if self.monitor.logging:
-                    self.monitor.record(
-                        {"cost/total": start.cost}, SECTIONS, start.volumes, start.weights
-                    )
                 if not start.cost < (1 - stage.least_gain) * before:
                     break
         return start
 
     @torch.enable_grad()
-    def _round(self, start: Estimate, stage: Stage) -> tuple[float, Estimate]:
-        """The cost before it, and where it ends. The coordinates and the prior are made anew."""
-        side, base = self.moments.side, _unmixed(start)
+    def anneal(self, start: Estimate, stage: Stage, generator: torch.Generator) -> Estimate:
+        """Stochastic gradient descent. Volumes overfit any fixed choice of CTFs and shifts."""
+        moves, at_moves = self._coordinates(start, stage)
+        rates = _ADAMS_RATE / _OF_WEIGHTS, _ADAMS_RATE
+        optimizers = [
+            torch.optim.SGD(moves[:1], _RATE, _MOMENTUM, dampening=_MOMENTUM),
+            torch.optim.Adam(
+                [{"params": m, "lr": r} for m, r in zip(moves[1:], rates, strict=True)]
+            ),
+        ]
+        schedules = [LinearLR(own, 1.0, 0.0, _RANDOM_STEPS) for own in optimizers]
+        amplitudes = _by_shell(start.volumes.cpu())[0].to(self.device)
+        for _ in range(_RANDOM_STEPS):
+            if self.clock.expired():
+                break
+            slopes = torch.autograd.grad(at_moves(generator)[1], moves)
+            # The cost has no natural scale, so only the gradient's direction is used.
+            length = self._change(slopes[0], amplitudes).norm() / start.volumes.norm()
+            moves[0].grad, moves[1].grad, moves[2].grad = slopes[0] / length, *slopes[1:]
+            for optimizer, schedule in zip(optimizers, schedules, strict=True):
+                optimizer.step()
+                schedule.step()
+            self.monitor.advance()
+        with torch.no_grad():
+            # The same draws for all starts, so that their costs can be compared.
+            same = torch.Generator().manual_seed(0)
+            found = at_moves(None)[0]
+            cost = torch.stack([self.misfit(found, stage, same) for _ in range(_DRAWS)]).mean()
+        return self._logged(found._replace(cost=float(cost)) if cost.isfinite() else start)
+
+    def _logged(self, found: Estimate) -> Estimate:
+        if self.monitor.logging:
+            self.monitor.record({"cost/total": found.cost}, SECTIONS, found.volumes, found.weights)
+        return found
+
+    def _change(self, moves: Tensor, amplitudes: Tensor) -> Tensor:
+        return (
+            fourier.synthesise(fourier.analyse(moves) * amplitudes, self.moments.side) * self.mask
+        )
+
+    def _coordinates(self, start: Estimate, stage: Stage) -> tuple[list[Tensor], _Objective]:
+        """Moves of the volumes, the weights and the optics, and where those lead at what cost."""
+        base = _unmixed(start)
         amplitudes, precisions = (own.to(self.device) for own in _by_shell(start.volumes.cpu()))
         precisions = precisions * (stage.prior * _PRIOR / (self.moments.count or 1))
         moves = [torch.zeros_like(own, requires_grad=True) for own in start[:3]]
         of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
 
-        def at_moves() -> tuple[Estimate, Tensor]:
-            change = fourier.synthesise(fourier.analyse(moves[0]) * amplitudes, side)
-            even = base + change * self.mask
+        def at_moves(generator: torch.Generator | None) -> tuple[Estimate, Tensor]:
+            even = base + self._change(moves[0], amplitudes)
             logs = start.weights.log() + stage.learns_weights * _OF_WEIGHTS * moves[1]
             weights, optics = logs.softmax(0), start.optics + of_optics * moves[2]
             found = Estimate(_mixed(even, weights), weights, optics)
             spectra = fourier.analyse(even)
             prior = (precisions * (spectra.real.square() + spectra.imag.square())).sum()
-            return found, self.misfit(found, stage) + prior
+            return found, self.misfit(found, stage, generator) + prior
+
+        return moves, at_moves
+
+    @torch.enable_grad()
+    def _round(self, start: Estimate, stage: Stage) -> tuple[float, Estimate]:
+        """Of L-BFGS: the cost before it, and where it ends."""
+        moves, at_moves = self._coordinates(start, stage)
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            (cost := at_moves()[1] * scale).backward()
+            (cost := at_moves(None)[1] * scale).backward()
             return cost
 
         with torch.no_grad():
             # Torch's L-BFGS has absolute limits on the curvature.
-            scale = 100 / max(before := float(at_moves()[1]), 1e-20)
+            scale = 100 / max(before := float(at_moves(None)[1]), 1e-20)
         settings = {"history_size": _HISTORY, "tolerance_grad": 0, "tolerance_change": 0}
         optimizer = torch.optim.LBFGS(
             moves, max_iter=_STEPS, line_search_fn="strong_wolfe", **settings
         )
         optimizer.step(closure)
         with torch.no_grad():
-            found, cost = at_moves()
-        return before, found._replace(cost=float(cost)) if cost.isfinite() else start
+            found, cost = at_moves(None)
+        return before, self._logged(found._replace(cost=float(cost)) if cost.isfinite() else start)
 
 
 def reweighted(estimate: Estimate, weights: Tensor) -> Estimate:

@@ -23,9 +23,13 @@ def uniform(K: int) -> Tensor:
     return torch.full((K, BINS), 1 / BINS)
 
 
-def memberships(directions: Tensor) -> Tensor:
-    """``(n, BINS)``: how each of ``directions`` ``(n, 3)`` is shared among the bins."""
-    cosines = directions @ on(bins(), directions, directions.dtype).T
+def memberships(directions: Tensor, centres: Tensor | None = None) -> Tensor:
+    """``(n, BINS)``: how each of ``directions`` ``(n, 3)`` is shared among the bins.
+
+    A layer gives its own copy of their ``centres``.
+    """
+    centres = on(bins(), directions, directions.dtype) if centres is None else centres
+    cosines = directions @ centres.T
     # Denormal numbers are slow.
     return (_CONCENTRATION * cosines.clamp_min(0)).softmax(1)
 

@@ -1,6 +1,6 @@
 """The misfit between a mixture of volumes and the moments of their projections, as a layer."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +12,20 @@ from ..data import SourceLike
 from ..images import ImageMomentLoss, ImageMoments, Microscope, compute_image_moments
 from ..images import fourier as image_fourier
 from . import _fourier as fourier
-from ._directions import BINS, memberships
-from ._rotations import even_views
+from ._directions import BINS, bins, memberships
+from ._rotations import even_views, random_rotations
 from ._slices import FINENESS, differentiable_extract, each_in_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class _Draws(NamedTuple):
+    views: Tensor
+    chosen: Tensor
+    """Each one's CTF."""
+    moves: Tensor
+    """Each one's shift, over their deviation."""
 
 
 class VolumeMomentLoss(Portable):
@@ -44,7 +52,7 @@ class VolumeMomentLoss(Portable):
     """
 
     _views: Tensor
-    _memberships: Tensor
+    _bins: Tensor
     _waves: Tensor
     _plane: Tensor
     _centring: Tensor
@@ -66,7 +74,7 @@ class VolumeMomentLoss(Portable):
         )
         constants = {
             "views": rotations,
-            "memberships": memberships(rotations[:, :, 2]),
+            "bins": bins().double(),
             "waves": torch.view_as_real(fourier.waves(side, fourier.reach_of(side), FINENESS)),
             "plane": FINENESS * plane,
             "centring": torch.view_as_real(centring),
@@ -92,6 +100,7 @@ class VolumeMomentLoss(Portable):
         directions: TensorLike | None = None,
         *,
         resolution: float | Tensor | None = None,
+        generator: torch.Generator | None = None,
     ) -> Tensor:
         """The cost ``(...)`` of ``volumes`` ``(..., K, D, D, D)``, indexed ``(z, y, x)``.
 
@@ -106,10 +115,12 @@ class VolumeMomentLoss(Portable):
             :attr:`HeteroVolumeModel.views`; uniform by default.
         resolution : optional
             As for :class:`ImageMomentLoss`.
+        generator : optional
+            With one, the CTFs and the shifts are drawn anew and the views are turned at random.
+            The cost is then an unbiased estimate, for a stochastic optimiser, and can be negative.
         """
-        cost: Tensor = self._images(
-            *self._mixture(volumes, weights, directions), resolution=resolution
-        )
+        mixture = self._mixture(volumes, weights, directions, generator)
+        cost: Tensor = self._images(*mixture, resolution=resolution, unbiased=generator is not None)
         return cost
 
     @torch.no_grad()
@@ -120,36 +131,48 @@ class VolumeMomentLoss(Portable):
         directions: TensorLike | None = None,
     ) -> "Figure":
         """A matplotlib figure: the data's moments, less the noise's, against the volumes'."""
-        return self._images.plot(*self._mixture(volumes, weights, directions))
+        return self._images.plot(*self._mixture(volumes, weights, directions, None))
 
     def _mixture(
-        self, volumes: TensorLike, weights: TensorLike | None, directions: TensorLike | None
+        self,
+        volumes: TensorLike,
+        weights: TensorLike | None,
+        directions: TensorLike | None,
+        generator: torch.Generator | None,
     ) -> tuple[Tensor, Tensor]:
-        """The projections ``(..., K views, D, D)``, and their weights."""
+        """The projections ``(..., n, D, D)`` of all volumes, and their weights."""
         volumes = self._checked(volumes)
-        K, count = volumes.shape[-4], len(self._views)
-        shares = (
-            _like(weights, "weights", volumes, K)[..., None]
-            if weights is not None
-            else volumes.new_full((K, 1), 1 / K)
-        )
-        densities = volumes.new_full((count,), 1 / count)
+        K, draws = volumes.shape[-4], self._draws(generator)
+        weights = volumes.new_full((K,), 1 / K) if weights is None else weights
+        densities = volumes.new_ones(len(draws.views))
         with torch.autocast("cpu" if volumes.is_meta else volumes.device.type, enabled=False):
             if directions is not None:
-                histograms = _like(directions, "directions", volumes, K, BINS)
-                densities = histograms @ self._memberships.to(volumes.dtype).T
-                densities = densities / densities.sum(-1, keepdim=True)
-            return self._projections(volumes), (shares * densities).flatten(-2)
+                shares = memberships(draws.views[:, :, 2], self._bins).to(volumes.dtype)
+                densities = _like(directions, "directions", volumes, K, BINS) @ shares.T
+            densities = densities / densities.sum(-1, keepdim=True)
+            shares = _like(weights, "weights", volumes, K)[..., None] * densities
+            return self._projections(volumes, draws), shares.flatten(-2)
 
-    def _projections(self, volumes: Tensor) -> Tensor:
+    def _draws(self, generator: torch.Generator | None) -> _Draws:
+        if generator is None:
+            return _Draws(self._views, self._chosen, self._moves)
+        # Each view comes twice, so that the pair shows the variance of the optics alone.
+        count, ctfs = (len(self._views) + 1) // 2, len(self.microscope._ctfs)  # noqa: SLF001
+        with generator.device:
+            views = (random_rotations(1, generator) @ even_views(count)).repeat_interleave(2, 0)
+            chosen = torch.randint(ctfs, (2 * count,), generator=generator)
+            moves = torch.randn(2 * count, 2, 1, 1, generator=generator)
+        return _Draws(views.to(self._views), chosen.to(self._chosen), moves.to(self._moves))
+
+    def _projections(self, volumes: Tensor, draws: _Draws) -> Tensor:
         dtype, side = volumes.dtype, volumes.shape[-1]
         waves, centring = (
             torch.view_as_complex(own.to(dtype)) for own in (self._waves, self._centring)
         )
         grids = fourier.transform(volumes.flatten(0, -4), waves)
-        which, rotations = each_in_each(len(grids), self._views.to(dtype))
+        which, rotations = each_in_each(len(grids), draws.views.to(dtype))
         slices = differentiable_extract(grids, which, rotations, self._plane.to(dtype))
-        factors = self.microscope._factors(self._chosen, self._moves.to(dtype))  # noqa: SLF001
+        factors = self.microscope._factors(draws.chosen, draws.moves.to(dtype))  # noqa: SLF001
         spectra = slices.view(len(grids), *factors.shape) * (factors * centring)
         images = image_fourier.to_images(spectra) + self.microscope._level().to(dtype)  # noqa: SLF001
         return images.view(*volumes.shape[:-4], -1, side, side)

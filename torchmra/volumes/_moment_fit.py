@@ -26,9 +26,9 @@ from ._starts import Starts, copies
 _FIRST_WAVES, _FINER = 3, 1.3
 # The first volumes, in units of the noise's deviation over the root of the side.
 _FIRST_SCALE = 0.9
-# The first shifts' deviation, in pixels. At zero it has no gradient.
+# The first shifts' deviation, in pixels. At zero it has no gradient. Less counts as none.
 _FIRST_SHIFT = 0.3
-# Views for each squared wave: in the starts, and at the end. With CTFs there are twice as many.
+# Views for each squared wave: in the starts, and at the end.
 _ROUGH_VIEWS, _FINE_VIEWS, _LEAST_VIEWS = 2.0, 3.5, 60
 # A start goes on while a round gains this share of its cost, and the best one for the second.
 _START_GAIN, _LAST_GAIN = 0.1, 0.02
@@ -46,7 +46,7 @@ def fit_moments(
         search.add_start()
     best = search.finished()
     errors, order = search.weight_errors(best), best.weights.cpu().argsort(descending=True)
-    cost = float(descent.misfit(best, search.last))
+    cost = search.misfit(best)
     volumes = in_one_frame(best.volumes.cpu()[order], 2 * RADIUS)
     result = VolumeResult(
         volumes=moments.sigma * volumes,
@@ -77,10 +77,11 @@ class _Search:
     def __post_init__(self) -> None:
         descent = self.descent
         finest = descent.box / float(descent.loss(_LEAST_VIEWS).wavelengths.min())
-        has_ctfs = image_space_of(inner(descent.moments)).optics.ctfs is not None
+        self._is_random = image_space_of(inner(descent.moments)).optics.ctfs is not None
+        """Whether the particles' optics differ, and so must be drawn anew in each step."""
 
         def views(waves: float, density: float) -> int:
-            return (1 + has_ctfs) * max(round(density * waves**2), _LEAST_VIEWS)
+            return max(round(density * waves**2), _LEAST_VIEWS)
 
         count = max(math.floor(math.log(finest / _FIRST_WAVES, _FINER)), 0)
         ladder = [_FIRST_WAVES * _FINER**step for step in range(count)]
@@ -102,28 +103,38 @@ class _Search:
             found = found._replace(volumes=copies(found.volumes[0], K, generator), weights=weights)
             found = descent.run(found, *self._coarse[-1:], self._fine)
         found = descent.run(found, self._fine._replace(least_gain=_START_GAIN, learns_weights=True))
+        if not number and found.optics[0].abs() > _FIRST_SHIFT:
+            self._is_random = True
+        if self._is_random:
+            found = descent.anneal(found, self._fine._replace(learns_weights=True), generator)
         if not (number and descent.clock.expired()):
             self._found.append(found)
             self.starts.add(found.volumes.cpu(), found.cost)
 
     def finished(self) -> Estimate:
         self.descent.monitor.stage("finishing", None, "steps")
-        return self.descent.run(self._found[self.starts.best], self.last)
+        return self._settled(self._found[self.starts.best], self.last)
+
+    def misfit(self, best: Estimate) -> float:
+        return best.cost if self._is_random else float(self.descent.misfit(best, self.last))
+
+    def _settled(self, start: Estimate, *stages: Stage) -> Estimate:
+        if self._is_random:
+            return self.descent.anneal(start, stages[0], self.starts.generator(self.starts.most))
+        return self.descent.run(start, *stages)
 
     def weight_errors(self, best: Estimate) -> Tensor:
-        """From the other starts that found these volumes, and from fits that begin off the mark."""
-        others = [
-            self._found[other].weights.cpu()[order]
-            for other, (correlations, order) in self.starts.matches().items()
-            if correlations.min() >= thresholds.SAME_START
-        ]
+        """From fits that begin off the mark, and from the other starts that agree, or else all."""
+        matches = self.starts.matches().items()
+        alike = [own for own in matches if own[1][0].min() >= thresholds.SAME_START]
+        others = [self._found[n].weights.cpu()[order] for n, (_, order) in alike or matches]
         # With fewer than three volumes, the other weights fix the last.
         axes = torch.eye(self.K)[: self.K if self.K > 2 else self.K - 1]
         self.descent.monitor.stage("testing the weights", None, "steps")
         freer = self.last._replace(prior=_WEAKER)
         for push in _PUSH * torch.cat([axes, -axes]):
             start = reweighted(best, (best.weights.log() + push.to(best.weights)).softmax(0))
-            others.append(self.descent.run(start, freer, freer).weights.cpu())
+            others.append(self._settled(start, freer, freer).weights.cpu())
         weights = best.weights.cpu().double()
         squares = (torch.stack(others or [weights]) - weights).square().mean(0)
         return (squares + weights * (1 - weights) / (self.descent.moments.count or 1)).sqrt()
