@@ -201,16 +201,16 @@ def example(volume, seed, optics):
 
 def scale(volumes, N):
     with tempfile.TemporaryDirectory() as place:
-        parts, classes = [], np.arange(N) * len(volumes) // N
+        pieces, classes = [], np.arange(N) * len(volumes) // N
         for k, volume in enumerate(volumes):
             (folder := Path(place, str(k))).mkdir()
             tables = starfile.read(
                 write_project(folder, volume, (classes == k).sum(), 128, seed=k)[0]
             )
             rows = tables["particles"]
-            parts.append(rows.assign(rlnImageName=rows.rlnImageName.str.replace("@", f"@{k}/")))
+            pieces.append(rows.assign(rlnImageName=rows.rlnImageName.str.replace("@", f"@{k}/")))
         starfile.write(
-            tables | {"particles": pd.concat(parts)}, star := Path(place, "particles.star")
+            tables | {"particles": pd.concat(pieces)}, star := Path(place, "particles.star")
         )
         words = [
             "volumes",
@@ -230,10 +230,8 @@ def scale(volumes, N):
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("data", type=Path, metavar="DATA")
-parser.add_argument(
-    "part",
-    choices=["real", "relion", "mixtures", "others", "moments", "harder", "example", "scale"],
-)
+parts = ["real", "relion", "mixtures", "others", "moments", "harder", "example", "scale"]
+parser.add_argument("part", choices=parts)
 parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "relion_volumes"))
 parser.add_argument("--threads", type=int, default=torch.get_num_threads())
 parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5])
