@@ -86,5 +86,5 @@ def shorten_volume_fits(monkeypatch):
         "_FINER": 2,
     }.items():
         monkeypatch.setattr(_moment_fit, name, value)
-    for name, value in {"_STEPS": 2, "_MOST_ROUNDS": 1, "_RANDOM_STEPS": 2, "_DRAWS": 1}.items():
+    for name, value in {"_STEPS": 2, "_MOST_ROUNDS": 1, "_RANDOM_STEPS": 2, "_DRAWS": 2}.items():
         monkeypatch.setattr(_descent, name, value)

@@ -123,11 +123,14 @@ class Descent:
                 schedule.step()
             self.monitor.advance()
         with torch.no_grad():
-            # The same draws for all starts, so that their costs can be compared.
-            same = torch.Generator().manual_seed(0)
-            found = at_moves(None)[0]
-            cost = torch.stack([self.misfit(found, stage, same) for _ in range(_DRAWS)]).mean()
-        return self._logged(found._replace(cost=float(cost)) if cost.isfinite() else start)
+            ends = [self._with_cost(own, stage) for own in (start, at_moves(None)[0])]
+        return self._logged(min(ends, key=lambda own: own.cost))
+
+    def _with_cost(self, estimate: Estimate, stage: Stage) -> Estimate:
+        """Its mean over fixed draws, plus that mean's error, lest wild volumes win by chance."""
+        generator = torch.Generator().manual_seed(0)
+        costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(_DRAWS)])
+        return estimate._replace(cost=float(costs.mean().abs() + costs.std() / _DRAWS**0.5))
 
     def _logged(self, found: Estimate) -> Estimate:
         if self.monitor.logging:
