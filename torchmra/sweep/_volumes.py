@@ -38,15 +38,11 @@ def volume_rows(
     monitor: Monitor,
 ) -> list[dict[str, Any]]:
     assert config.data.N is not None and options.seed is not None  # noqa: PT018
-    particles, rows = (
-        simulate_particles(truth, config.data.N, cell.sigma, weights, options.seed - 1),
-        [],
-    )
+    particles = simulate_particles(truth, config.data.N, cell.sigma, weights, options.seed - 1)
+    rows = []
     for method in config.experiment.methods:
-        pipeline, began = (
-            VolumePipeline(replace(options, refine=method == "em"), monitor),
-            time.perf_counter(),
-        )
+        pipeline = VolumePipeline(replace(options, refine=method == "em"), monitor)
+        began = time.perf_counter()
         result = pipeline.run(Source(particles, 2, device=config.device))
         seconds, found = time.perf_counter() - began, result.volumes.cpu()
         # The moments are of particles cropped to fewer pixels, which keep their values.

@@ -35,7 +35,7 @@ _waves = lru_cache(maxsize=32)(waves)
 
 
 def transform(volumes: Tensor, matrix: Tensor) -> Tensor:
-    """By one of :func:`waves` along each axis. At these sizes that is as fast as a padded FFT."""
+    """By one of :func:`waves` along each axis. A matrix also pads, centres and crops."""
     spectra = volumes.to(matrix.dtype) @ matrix[len(matrix) // 2 :].mT
     spectra = matrix @ spectra
     return (matrix @ spectra.flatten(-2)).view(*spectra.shape[:-3], -1, *spectra.shape[-2:])
@@ -110,10 +110,8 @@ def on_shells(values: Tensor) -> Tensor:
 def spherical_part(spectra: Tensor) -> Tensor:
     """What a spherical volume would have, and to first order one that is a little off centre."""
     reach = spectra.shape[-1] - 1
-    points, copies = (
-        frequencies(reach).flatten(0, 2).T,
-        _copies(reach).expand(spectra.shape[-3:]).flatten(),
-    )
+    points = frequencies(reach).flatten(0, 2).T
+    copies = _copies(reach).expand(spectra.shape[-3:]).flatten()
     radii, found = points.square().sum(0).long(), torch.zeros_like(spectra).flatten(-3)
     for term in (torch.ones_like(copies) + 0j, *(1j * points)):
         products = (spectra.flatten(-3) * term.conj()).real * copies

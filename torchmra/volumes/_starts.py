@@ -40,7 +40,7 @@ class Starts:
 
     @property
     def splits_next(self) -> bool:
-        """Conformations part best from one common shape, and molecules from separate starts."""
+        """Every other start finds one volume first, and lets copies of it part."""
         return len(self) % 2 == 0
 
     def generator(self, number: int) -> torch.Generator:

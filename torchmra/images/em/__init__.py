@@ -3,7 +3,7 @@
 from ._average import HalfSums, averages
 from ._band import sample_size, window, within_limits
 from ._classes import Classes
-from ._diameter import Extent, measure_extent
+from ._diameter import measure_extent
 from ._expect import Matcher, Posterior
 from ._locate import Locator, best_poses, recentred
 from ._model import Model
@@ -20,7 +20,6 @@ from ._validate import Validation, validate
 __all__ = [
     "Classes",
     "Drawn",
-    "Extent",
     "HalfSums",
     "Known",
     "LastPass",

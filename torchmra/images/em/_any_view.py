@@ -13,7 +13,7 @@ from ._classes import Classes
 from ._particles import Rows
 from ._poses import Poses
 
-# Of more classes than this, as the projections of volumes are, a few give the same covariance.
+# Of more classes than this, as the projections of volumes are, a few stand for all.
 _MANY, _FEW = 128, 32
 
 

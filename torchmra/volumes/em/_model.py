@@ -19,7 +19,7 @@ _EDGE = 0.08
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Each half of the particles has its own volumes, and never meets the other's."""
+    """Each half of the particles has its own volumes. They share only the coarsest detail."""
 
     halves: list[Maps]
     """For the global search. Rings blur the CTF, so these are dimmer at the lowest frequencies."""
