@@ -81,3 +81,30 @@ def dense_cost(signals, weights, target):
         + 0.75 / L * power.square().sum()
         + torch.view_as_real(triples).square().sum() / (2 * L**2)
     )
+
+
+def torch_lbfgs(parameters, cost, goal):
+    """Where ``torch.optim.LBFGS`` takes ``cost()``: under the ``goal``, or to where it stalls."""
+    optimizer = torch.optim.LBFGS(
+        parameters,
+        max_iter=25,
+        history_size=10,
+        line_search_fn="strong_wolfe",
+        tolerance_grad=0,
+        tolerance_change=0,
+    )
+
+    def closure():
+        optimizer.zero_grad()
+        # Scaled up, since torch ignores curvature pairs under an absolute 1e-10.
+        (scaled := 1e12 * cost()).backward()
+        return scaled
+
+    previous = float("inf")
+    while True:
+        optimizer.step(closure)
+        with torch.no_grad():
+            reached = cost().item()
+        if reached < goal or not reached < previous * (1 - 2e-4):
+            return reached
+        previous = reached

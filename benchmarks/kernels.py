@@ -15,13 +15,13 @@ from _common import fastest, gaussian, machine, timed
 from scipy.ndimage import gaussian_filter
 
 import torchmra as mra
-from torchmra.images.em import _kernels as rings
-from torchmra.model import _misfit, _pairs
+from torchmra._kernels import expect as rings
+from torchmra._kernels import objective as search
+from torchmra._kernels import paper_long, paper_short
+from torchmra.loss import _pairs, _residual
 from torchmra.moments import _contract
+from torchmra.optim import _lbfgs
 from torchmra.signals import _sums
-from torchmra.signals.likelihood import _long, _short
-from torchmra.solve import _kernels as search
-from torchmra.solve import _lbfgs
 
 EXP, PRODUCT = 16, 2048
 
@@ -49,8 +49,8 @@ def two_loop(gradients, steps, *rest):
     return 4 * steps.size
 
 
-def signals_loss(terms, coefficients, *rest):
-    return 34 * terms.shape[1] * math.prod(coefficients.shape[:2])
+def signals_loss(source, runs, coefficients, weights, wanted, *rest):
+    return 28 * wanted.shape[1] * math.prod(coefficients.shape[:2])
 
 
 def images_loss(bank, shares, groups, pairs, first, end, starts, *rest):
@@ -119,7 +119,7 @@ def em(L, N):
 torch.set_num_threads(1)
 print(f"{machine()}; billions of multiply-adds a second")
 short, long = gaussian(10**6, 50), gaussian(10**5, 256)
-report(lambda: mra.compute_moments(short), ("pass, L = 50", _sums, "_add_by_band", short_pass))
+report(lambda: mra.compute_moments(short), ("pass, L = 50", _sums, "add_by_band", short_pass))
 report(
     lambda: mra.compute_moments(long),
     ("pass after its FFT, L = 256", _contract, "add_invariants", long_pass),
@@ -132,10 +132,10 @@ report(
 )
 report(
     repeated(mra.MomentLoss(mra.Moments.from_signals(gaussian(8, 128)), 0.0), gaussian(8, 128)),
-    ("loss of signals, L = 128, K = 8", _misfit, "_cost_and_gradients", signals_loss),
+    ("loss of signals, L = 128, K = 8", _residual, "cost_and_gradients", signals_loss),
 )
-report(em(50, 10**5), ("EM, L = 50", _short, "_add_posteriors", paper_by_products))
-report(em(1024, 5000), ("EM, L = 1,024", _long, "_add_posteriors", paper_by_fft))
+report(em(50, 10**5), ("EM, L = 50", paper_short, "_add_posteriors", paper_by_products))
+report(em(1024, 5000), ("EM, L = 1,024", paper_long, "_add_posteriors", paper_by_fft))
 
 axis = np.linspace(-1, 1, 48)
 window = np.cos(np.minimum(np.hypot(axis, axis[:, None]) / 0.8, 1) * np.pi / 2) ** 2
@@ -143,7 +143,7 @@ classes = gaussian_filter(gaussian(16, 48, 48).numpy(), (0, 1.5, 1.5)) * window
 images = mra.simulate_images(classes / classes.std(), 2000, 2.0, seed=0, shift=1.5).float()
 report(
     repeated(mra.ImageMomentLoss(images).float(), images[:256].clone()),
-    ("loss of 256 images, float32", _pairs, "_sweep", images_loss),
+    ("loss of 256 images, float32", _pairs, "sweep_pairs", images_loss),
     dtype=torch.float32,
 )
 result = mra.fit_images(images, 16, seed=0, max_shift=5.0)

@@ -4,7 +4,7 @@ import torch
 from _common import dense_moments, fastest, gaussian, in_new_process, machine
 
 import torchmra as mra
-from torchmra._face import inner
+from torchmra._util.face import inner
 
 
 def compare(L, N, dense_rows):

@@ -3,37 +3,16 @@
 import numpy as np
 import pymanopt
 import torch
-from _common import dense_cost, dense_moments, fastest, gaussian, timed
+from _common import dense_cost, dense_moments, fastest, gaussian, timed, torch_lbfgs
 
 import torchmra as mra
 
 STARTS, GOAL = 30, 1e-16
 
 
-def torch_lbfgs(start, weights, target):
+def dense_lbfgs(start, weights, target):
     signals = start.clone().requires_grad_()
-    optimizer = torch.optim.LBFGS(
-        [signals],
-        max_iter=25,
-        history_size=10,
-        line_search_fn="strong_wolfe",
-        tolerance_grad=0,
-        tolerance_change=0,
-    )
-
-    def closure():
-        optimizer.zero_grad()
-        # Scaled up, since torch ignores curvature pairs under an absolute 1e-10.
-        (cost := 1e12 * dense_cost(signals, weights, target)).backward()
-        return cost
-
-    previous = np.inf
-    while True:
-        optimizer.step(closure)
-        cost = dense_cost(signals.detach(), weights, target).item()
-        if cost < GOAL or not cost < previous * (1 - 2e-4):
-            return cost
-        previous = cost
+    return torch_lbfgs([signals], lambda: dense_cost(signals, weights, target), GOAL)
 
 
 def trust_regions(start, weights, target):
@@ -97,7 +76,7 @@ def compare(L, K):
         f"L = {L}, K = {K}\n  torchmra       {1e3 * fast / STARTS:7.1f} ms a start, "
         f"{reached} of {STARTS} reach the goal"
     )
-    for name, method in (("torch L-BFGS", torch_lbfgs), ("trust regions", trust_regions)):
+    for name, method in (("torch L-BFGS", dense_lbfgs), ("trust regions", trust_regions)):
         runs = [
             timed(lambda s=s, m=method: m(s, weights, target))
             for s in gaussian(STARTS, K, L, seed=1)

@@ -1,8 +1,10 @@
-"""The paper's formulas written out densely, as the independent source of expected values."""
+"""What several test files share. Expected values come from ``torchmra.reference``."""
 
 import numpy as np
 import scipy.ndimage
 import torch
+
+from torchmra import reference
 
 BACKENDS = ["auto", "torch"]
 
@@ -35,13 +37,7 @@ def load_csv(path):
 
 
 def dense_moments(rows, weights=None):
-    n, L = rows.shape
-    weights = torch.ones(n, dtype=torch.float64) if weights is None else weights
-    spectra, k = torch.fft.fft(rows), torch.arange(L)
-    weights = (weights / weights.sum()).to(spectra.dtype)
-    triples = spectra[:, :, None] * spectra[:, None].conj() * spectra[:, (k - k[:, None]) % L]
-    power = weights @ (spectra * spectra.conj())
-    return weights @ spectra[:, 0] / L, power, torch.einsum("n,nkl->kl", weights, triples)
+    return reference.moments(rows, None if weights is None else weights / weights.sum())
 
 
 def arrays(moments):

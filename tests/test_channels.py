@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
-from torchmra._face import inner
+from torchmra._util.face import inner
 
 TRUTH = gaussian(2, 2, 16)
 ROWS = mra.simulate(TRUTH, 4000, 0.5, [0.3, 0.7], seed=0)

@@ -15,10 +15,10 @@ import torch
 from support import assert_near, blobs, centred, gaussian
 
 import torchmra as mra
-from torchmra.data import CTFTerms, _batch
-from torchmra.images._fourier import transfer
-from torchmra.images.em import Search
-from torchmra.images.em._mixture import ImageMixture
+from torchmra.images.class2d import Search
+from torchmra.images.class2d._mixture import ImageMixture
+from torchmra.images.optics._fourier import transfer
+from torchmra.io import CTFTerms, _batch
 from torchmra.moments import Checkpoint
 
 TRUTH, WEIGHTS, N = np.pad(blobs(3, 20), ((0, 0), (4, 4), (4, 4))), [0.5, 0.3, 0.2], 1200
@@ -117,7 +117,7 @@ def test_em_starts_from_the_moments_if_they_are_better(monkeypatch):
     plain = mra.fit_images(stack, 3, seed=0)
     assert plain.method == "moments"
     monkeypatch.setattr(
-        "torchmra.images.em._mixture.deviations", lambda _, left, __: 0 * left.flatten(1)
+        "torchmra.images.class2d._mixture.deviations", lambda _, left, __: 0 * left.flatten(1)
     )
     result = mra.fit_images(stack, 3, seed=0, refine=True)
     assert (result.method, result.start) == ("EM", "moments")
@@ -210,8 +210,8 @@ def test_particles_on_a_gpu():
 
 
 def test_a_fit_that_did_not_converge_does_not_explain_the_data(monkeypatch):
-    monkeypatch.setattr("torchmra.images.em._search._SLACK", 0.0)
-    monkeypatch.setattr("torchmra.images.em._search._LAST_STAGES", 1)
+    monkeypatch.setattr("torchmra.images.class2d._search._SLACK", 0.0)
+    monkeypatch.setattr("torchmra.images.class2d._search._LAST_STAGES", 1)
     result = mra.fit_images(mra.simulate_images(TRUTH[:1], 200, 0.7, seed=0, shift=1.0), 1, seed=0)
     assert (result.converged, result.fits_data) == (False, False)
     assert "did NOT converge" in result.summary().splitlines()[0]

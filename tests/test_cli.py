@@ -14,11 +14,11 @@ from support import arrays, assert_near, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmra as mra
-from torchmra._face import inner
-from torchmra.data import _batch
+from torchmra._util.face import inner
+from torchmra._util.monitor import Monitor
+from torchmra.io import _batch
 from torchmra.moments import Checkpoint
-from torchmra.monitor import Monitor
-from torchmra.signals import NUISANCES
+from torchmra.signals.nuisances import NUISANCES
 
 TRUTH = gaussian(2, 16)
 ROWS = mra.simulate(TRUTH, 3000, 0.3, [0.3, 0.7], seed=0)

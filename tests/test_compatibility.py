@@ -11,7 +11,7 @@ from support import arrays, assert_near, dense_moments
 from surface import surface
 
 import torchmra as mra
-from torchmra.data import _batch, as_files
+from torchmra.io import _batch, as_files
 
 FORMATS = Path(__file__).with_name("formats")
 RELEASED, TODAY = json.loads((FORMATS / "surface_1.json").read_text()), surface()

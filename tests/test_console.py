@@ -20,7 +20,8 @@ import torchmra as mra
 from torchmra.cli import main
 from torchmra.cli._output import summary_writer
 from torchmra.images import image_figure
-from torchmra.signals import NUISANCES, fit_figure
+from torchmra.signals import fit_figure
+from torchmra.signals.nuisances import NUISANCES
 
 FIT, IMAGES = "fit y.npy -K 1 --assign --out o", "images s.npy -K 1 --pixel-size 2 --out o"
 COMMANDS = {

@@ -18,7 +18,7 @@ import scipy.sparse
 import torch
 
 import torchmra as mra
-from torchmra.data import Source
+from torchmra.io import Source
 
 ROWS = np.random.default_rng(0).normal(0.5, 1, (60, 8)).round(3)
 BYTES = np.random.default_rng(0).normal(120, 12, (20, 8, 6)).round().astype("u1")
@@ -26,7 +26,7 @@ BYTES = np.random.default_rng(0).normal(120, 12, (20, 8, 6)).round().astype("u1"
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch, tmp_path):
-    monkeypatch.setattr("torchmra.data._batch.BATCH_NUMBERS", 200)
+    monkeypatch.setattr("torchmra.io._batch.BATCH_NUMBERS", 200)
     monkeypatch.chdir(tmp_path)
 
 

@@ -11,7 +11,7 @@ from _mixtures import rotations_of
 from support import arrays, assert_near, blobs, centred, gaussian, molecule
 
 import torchmra as mra
-from torchmra._face import inner
+from torchmra._util.face import inner
 
 ROWS = mra.simulate(gaussian(2, 16), 3000, 0.5, seed=0) + 100
 

@@ -14,7 +14,7 @@ from _volumes import aligned
 from support import gaussian
 
 import torchmra as mra
-from torchmra.model import import_geoopt
+from torchmra.loss import import_geoopt
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
@@ -25,7 +25,7 @@ SAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL
     "page", [p for p in PAGES if SAMPLE.search(p.read_text())], ids=lambda p: p.name
 )
 def test_samples_run(page, run):
-    names = {}
+    names = {"__name__": page.stem}
     for language, code in SAMPLE.findall(page.read_text()):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)

@@ -4,24 +4,17 @@ import torch
 from support import BACKENDS, assert_near, gaussian, load_csv
 
 import torchmra as mra
+from torchmra import reference
 
 
-def shifted(signals):
-    return torch.stack([signals.roll(s, 1) for s in range(signals.shape[1])], 1)
-
-
-def brute_force_step(rows, signals, weights, sigma):
-    """The posterior (N, K, L), the next signals under a unit prior, and the log posterior."""
-    scale = sigma**2 * (1 if rows.is_complex() else 2)
-    distances = (rows[:, None, None] - shifted(signals)).abs().square().sum(-1)
-    logits = (weights.log()[:, None] - distances / scale).flatten(1)
-    posterior, L = logits.softmax(1).view_as(distances), rows.shape[1]
-    back = torch.stack([rows.roll(-s, 1) for s in range(L)], 1)
-    sums = torch.einsum("nks,nsl->kl", posterior.to(rows.dtype), back)
-    penalty = signals.norm() ** 2 * sigma**2 / scale / len(rows)
-    constant = np.log(L) + L * np.log(np.pi * scale) / (1 if rows.is_complex() else 2)
-    objective = logits.logsumexp(1).mean() - penalty - constant
-    return posterior, sums / (sigma**2 + posterior.sum((0, 2)))[:, None], objective
+def log_posterior(rows, signals, weights, sigma):
+    """For each row, under a unit prior whose constant is left out."""
+    L, variance = rows.shape[1], sigma**2 / (2 if rows.is_complex() else 1)
+    squares = (rows[:, None, None] - reference.shifts(signals)).abs().square().sum(-1)
+    logits = (weights.log()[:, None] - squares / (2 * variance)).flatten(1)
+    penalty = signals.norm() ** 2 * sigma**2 / (2 * variance) / len(rows)
+    constant = np.log(L) + L * np.log(2 * np.pi * variance) / (1 if rows.is_complex() else 2)
+    return logits.logsumexp(1).mean() - penalty - constant
 
 
 @pytest.mark.parametrize("L", [8, 9])
@@ -39,12 +32,13 @@ def test_one_step_agrees_with_the_authors_code(shared, L, backend):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("L", [5, 32, 70, 101, 105, 128, 256])
-def test_one_step_equals_brute_force(backend, dtype, L):
+def test_one_step_equals_the_papers(backend, dtype, L):
     rows, signals = gaussian(70, L, dtype=dtype) + 1, gaussian(3, L, seed=1, dtype=dtype)
     weights = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64)
     options = {"weights": weights, "prior_variance": 1, "backend": backend}
     result = mra.em(rows.split(66), 3, 3.0, signals, max_iter=1, **options)
-    assert_near((result.signals, -result.cost), brute_force_step(rows, signals, weights, 3.0)[1:])
+    assert_near(result.signals, reference.em_step(rows, signals, weights, 3.0))
+    assert_near(-result.cost, log_posterior(rows, signals, weights, 3.0))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -145,10 +139,10 @@ def test_assign_finds_classes_and_shifts_in_order(L):
     truth = gaussian(2, L)
     result = mra.em(mra.simulate(truth, 300, 0.2, seed=0), 2, init=truth)
     classes, shifts = torch.arange(40) % 3 % 2, torch.arange(40) * 7 % L
-    rows = shifted(result.signals)[classes, shifts] + 0.2 * gaussian(40, L, seed=1)
+    rows = reference.shifts(result.signals)[classes, shifts] + 0.2 * gaussian(40, L, seed=1)
     found = mra.assign(rows.split(7), result)
     assert torch.equal(found.classes, classes)
     assert torch.equal(found.shifts, shifts)
     vague = 0.01 * rows + result.signals.mean()
-    posterior = brute_force_step(vague, result.signals, result.weights, result.sigma)[0]
+    posterior = reference.posterior(vague, result.signals, result.weights, result.sigma)
     assert_near(mra.assign(vague, result).probabilities, posterior.sum(-1), 1e-8)

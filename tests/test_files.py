@@ -15,7 +15,7 @@ import torch
 from support import gaussian
 
 import torchmra as mra
-from torchmra.data import _batch
+from torchmra.io import _batch
 
 ROWS = (8 * gaussian(40, 6)).round().abs().numpy()
 

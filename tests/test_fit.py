@@ -8,8 +8,8 @@ import torch
 from support import BACKENDS, assert_near, gaussian, load_csv
 
 import torchmra as mra
-from torchmra.monitor import Monitor
-from torchmra.solve._ladder import Ladder
+from torchmra._util.monitor import Monitor
+from torchmra.optim._langevin import Ladder
 
 TRUTH = gaussian(2, 32)
 ROWS = mra.simulate(TRUTH, 50_000, 0.7, [0.35, 0.65], seed=0)

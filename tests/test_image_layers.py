@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from support import assert_near, blobs, gaussian
 
 import torchmra as mra
-from torchmra._face import inner
-from torchmra._native import team
-from torchmra.images._basis import FoldedMap
+from torchmra._kernels.native import team
+from torchmra._util.face import inner
 from torchmra.images._moments import image_space_of
-from torchmra.images._wavelengths import mixed
-from torchmra.model import Misfit, PairedMisfit
-from torchmra.model._misfit import MisfitInputs
+from torchmra.images.basis._steerable import FoldedMap
+from torchmra.images.basis._wavelengths import mixed
+from torchmra.loss import Misfit, PairedMisfit
+from torchmra.loss._residual import MisfitInputs
 from torchmra.moments import Table
 
 TRUTH = torch.nn.functional.pad(torch.from_numpy(blobs(4, 15)), (3, 3, 3, 3))
@@ -100,7 +100,7 @@ def test_threads_share_the_paired_misfit(loss, monkeypatch, has_openmp):
     images = (model_images(300) + 5).requires_grad_()
     alone = torch.autograd.grad(loss(images), images)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr("torchmra._native.threads._WORK_PER_THREAD", 1)
+    monkeypatch.setattr("torchmra._kernels.native.threads._WORK_PER_THREAD", 1)
     assert_near(torch.autograd.grad(loss(images), images), alone)
 
 

@@ -9,10 +9,10 @@ import torch
 from support import assert_near, blobs, gaussian
 
 import torchmra as mra
-from torchmra._face import inner
-from torchmra.data import CTFTerms
-from torchmra.images import _fourier as fourier
-from torchmra.images._noise import noise_power
+from torchmra._util.face import inner
+from torchmra.images.optics import _fourier as fourier
+from torchmra.images.optics._noise import noise_power
+from torchmra.io import CTFTerms
 from torchmra.moments import Checkpoint
 
 TRUTH, N = np.pad(blobs(2, 16), ((0, 0), (4, 4), (4, 4))), 3000

@@ -9,8 +9,8 @@ from support import assert_near, blobs, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmra as mra
-from torchmra._face import inner
-from torchmra.data import _batch
+from torchmra._util.face import inner
+from torchmra.io import _batch
 from torchmra.moments import Checkpoint, Table, sum_coefficients
 
 
@@ -106,7 +106,9 @@ def test_moments_merge_in_one_basis_and_in_no_other():
 
 
 def test_off_centre_images_are_not_explained_and_not_tempered(monkeypatch):
-    monkeypatch.setattr("torchmra.solve._ladder.Ladder.run", lambda *_: pytest.fail("it tempered"))
+    monkeypatch.setattr(
+        "torchmra.optim._langevin.Ladder.run", lambda *_: pytest.fail("it tempered")
+    )
     moves = np.random.default_rng(0).integers(-2, 3, (len(STACK), 2)).tolist()
     stack = torch.stack(
         [image.roll(move, (0, 1)) for image, move in zip(STACK, moves, strict=True)]

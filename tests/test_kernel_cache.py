@@ -1,22 +1,24 @@
-"""Compiled code on disk, tried on a copy of ``_native`` with one small kernel beside it."""
+"""Compiled code on disk, tried on a copy of the cache with one small kernel beside it."""
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import torchmra
-from torchmra._native.cache import kernel_sources
+from torchmra._kernels.bands import add_by_band
+from torchmra._kernels.native.cache import kernel_sources
 
 PACKAGE = Path(torchmra.__file__).parent
+KERNELS = PACKAGE / "_kernels"
 KERNEL = """
 import numba
-from ._native.cache import keep_on_disk
+from .native.cache import keep_on_disk
 
 def kernel(function):
     keep_on_disk(compiled := numba.njit(function))
@@ -36,8 +38,8 @@ print(outer(1), len(outer.stats.cache_hits))
 class Copy:
     def __init__(self, folder):
         self.folder, self.cache = folder, folder / "cache"
-        (folder / "own/_native").mkdir(parents=True)
-        shutil.copy(PACKAGE / "_native/cache.py", folder / "own/_native")
+        (folder / "own/native").mkdir(parents=True)
+        shutil.copy(KERNELS / "native/cache.py", folder / "own/native")
         (folder / "own/main.py").write_text(MAIN)
         self.install(factor=2)
 
@@ -91,27 +93,15 @@ def test_unlike_processors_never_load_each_others_code(copy):
     assert copy() == (3, False)
 
 
-def test_kernels_are_cached_so_and_use_nothing_of_other_files():
-    """A constant from a file without kernels would be compiled in, and its changes missed."""
+def test_kernels_are_cached_so_and_use_nothing_of_other_folders():
+    """A constant from another folder would be compiled in, and its changes missed."""
     sources = kernel_sources()
-    assert {PACKAGE / "moments/_kernels.py", PACKAGE / "_native/simd.py"} <= set(sources)
+    compiled = {p for p in PACKAGE.rglob("*.py") if re.search(rb"@kernel|numba", p.read_bytes())}
+    assert KERNELS / "residual.py" in compiled <= set(sources)
     for path, text in sources.items():
-        tree = ast.parse(text)
-        used = {
-            name.id
-            for node in tree.body
-            if "kernel" in map(ast.unparse, getattr(node, "decorator_list", ()))
-            for statement in node.body
-            for name in ast.walk(statement)
-            if isinstance(name, ast.Name)
-        }
-        for node in tree.body:
-            if isinstance(node, ast.ImportFrom) and node.level and node.module != "_native":
-                origin = path.parents[node.level - 1] / (node.module or "").replace(".", "/")
-                module = import_module(".".join(origin.relative_to(PACKAGE.parent).parts))
-                for name in used & {alias.name for alias in node.names}:
-                    is_kernel = hasattr(getattr(module, name), "py_func")
-                    assert is_kernel or origin.with_suffix(".py") in sources, (path, name)
+        outside = len(path.relative_to(PACKAGE).parts)
+        imports = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom)]
+        names = {alias.name for node in imports if node.level >= outside for alias in node.names}
+        assert names <= {"Array", "Backend", "library_path"}, path
     torchmra.compute_moments([[1.0, 2.0, 4.0]])
-    folder = torchmra.signals._sums._add_by_band.stats.cache_path  # noqa: SLF001
-    assert list(Path(folder).glob("*_add_by_band*.kernel"))
+    assert list(Path(add_by_band.stats.cache_path).glob("*add_by_band*.kernel"))

@@ -7,7 +7,7 @@ import torch
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
-from torchmra.model import import_geoopt
+from torchmra.loss import import_geoopt
 
 weightings = pytest.mark.parametrize("weighting", ["whitened", "paper"])
 dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -31,21 +31,10 @@ def test_paper_cost_and_gradient_agree_with_the_authors_code(shared, L):
 @dtypes
 @pytest.mark.parametrize("L", [6, 7])
 def test_paper_cost_equals_the_dense_formula(dtype, L):
-    rows, signals, v, P = (
-        gaussian(9, L, dtype=dtype) + 1,
-        gaussian(2, L, seed=1, dtype=dtype),
-        0.49,
-        3.0,
-    )
-    (m1, m2, m3), (x1, x2, x3) = dense_moments(rows), dense_moments(signals, WEIGHTS)
-    A = torch.eye(L).double()
-    A[0] += 1
-    A[:, 0] += not dtype.is_complex
-    third = v**2 * L**2 + 3 * P**2
-    cost = (L * (x1 - m1)).abs() ** 2 + (x2 + v * L - m2).norm() ** 2 / (v * L + 2 * P)
-    cost += (x3 + m1 * v * L**2 * A - m3).norm() ** 2 / third
-    loss = mra.MomentLoss(mra.compute_moments(rows), 0.7, "paper", P=P)
-    assert_near(loss(signals, WEIGHTS), cost * third / (2 * L**2))
+    rows, signals = gaussian(9, L, dtype=dtype) + 1, gaussian(2, L, seed=1, dtype=dtype)
+    loss = mra.MomentLoss(mra.compute_moments(rows), 0.7, "paper", P=3.0)
+    expected = mra.reference.cost(signals, WEIGHTS, mra.reference.moments(rows), 0.7, P=3.0)
+    assert_near(loss(signals, WEIGHTS), expected)
 
 
 @weightings

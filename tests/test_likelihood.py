@@ -7,11 +7,11 @@ import pytest
 import torch
 from support import assert_near, gaussian
 
-from torchmra._clock import Clock
-from torchmra.data import Source
+from torchmra._util.clock import Clock
+from torchmra._util.monitor import Monitor
+from torchmra.io import Source
 from torchmra.mixture import Parameters, Passes
-from torchmra.monitor import Monitor
-from torchmra.signals.diagnosis import draw
+from torchmra.signals.diagnostics import draw
 from torchmra.signals.likelihood import (
     Fourier,
     Hypotheses,

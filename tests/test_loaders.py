@@ -19,7 +19,7 @@ from torch.utils.data import (
 )
 
 import torchmra as mra
-from torchmra.data import Source
+from torchmra.io import Source
 
 ROWS = gaussian(60, 8)
 Record = namedtuple("Record", ["number", "x"])

@@ -1,5 +1,3 @@
-from itertools import permutations
-
 import pytest
 import torch
 from hypothesis import given
@@ -15,16 +13,9 @@ import torchmra as mra
     st.sampled_from([torch.double, torch.cdouble]),
     st.integers(0, 99),
 )
-def test_relative_error_equals_brute_force(L, K, dtype, seed):
+def test_relative_error_equals_the_papers(L, K, dtype, seed):
     truth, estimate = gaussian(2, K, L, seed=seed, dtype=dtype)
-    least = min(
-        sum(
-            min((x - estimate[j].roll(s)).norm() ** 2 for s in range(L))
-            for x, j in zip(truth, order, strict=True)
-        )
-        for order in permutations(range(K))
-    )
-    assert mra.relative_error(truth, estimate) == pytest.approx(least**0.5 / truth.norm())
+    assert_near(mra.relative_error(truth, estimate), mra.reference.relative_error(truth, estimate))
 
 
 def test_align_undoes_shifts_and_order_under_a_large_offset():

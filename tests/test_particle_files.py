@@ -13,8 +13,8 @@ import torch
 from support import assert_near, gaussian
 
 import torchmra as mra
-from torchmra.data import CTFTerms, Source
-from torchmra.formats import for_relion, particles_writer, read_particle_table
+from torchmra.io import CTFTerms, Source
+from torchmra.io.formats import for_relion, particles_writer, read_particle_table
 
 STACKS = gaussian(2, 3, 8, 8).float()
 OPTICS = """data_optics

@@ -7,7 +7,7 @@ from _recordings import MODELLED, UNMODELLED, draw_bumps, draw_signals, error, r
 from support import assert_near, gaussian
 
 import torchmra as mra
-from torchmra.data import _sample
+from torchmra.io import _sample
 
 SMALL = {"N": 6000, "sigma": 0.5}
 

@@ -17,8 +17,8 @@ from scipy.spatial.transform import Rotation
 from support import assert_near, blobs
 
 import torchmra as mra
-from torchmra.data import Source
-from torchmra.formats import ParticleTable, for_relion
+from torchmra.io import Source
+from torchmra.io.formats import ParticleTable, for_relion
 
 N, SIDE = 60, 16
 CTF = mra.CTF(5.0, np.linspace(1e4, 2e4, N))

@@ -14,16 +14,16 @@ from torch.distributions import MultivariateNormal
 from torch_ctf import calculate_ctf_2d
 
 import torchmra as mra
-from torchmra._clock import Clock
-from torchmra.data import CTFTerms, Source
-from torchmra.images import _fourier as fourier
-from torchmra.images.em import Locator, Model, Particles, draw
-from torchmra.images.em._any_view import AnyView
-from torchmra.images.em._expect import Matcher
-from torchmra.images.em._particles import Rows
-from torchmra.images.em._poses import Poses
-from torchmra.images.em._rings import Rings, as_complex, as_parts
-from torchmra.monitor import Monitor
+from torchmra._util.clock import Clock
+from torchmra._util.monitor import Monitor
+from torchmra.images.class2d import Locator, Model, Particles, draw
+from torchmra.images.class2d._any_view import AnyView
+from torchmra.images.class2d._expect import Matcher
+from torchmra.images.class2d._particles import Rows
+from torchmra.images.class2d._poses import Poses
+from torchmra.images.class2d._rings import Rings, as_complex, as_parts
+from torchmra.images.optics import _fourier as fourier
+from torchmra.io import CTFTerms, Source
 
 IMAGES = torch.from_numpy(np.pad(blobs(3, 24), ((0, 0), (4, 4), (4, 4))))
 RINGS = Rings(32, 15.5, 16, 12)
@@ -118,7 +118,7 @@ def test_particles_are_placed_on_their_own_device(model):
 
 @pytest.mark.parametrize("batch", [7, 300])
 def test_a_stream_gives_the_sample_that_an_array_does(monkeypatch, batch):
-    monkeypatch.setattr("torchmra.data._batch.BATCH_NUMBERS", batch * 81)
+    monkeypatch.setattr("torchmra.io._batch.BATCH_NUMBERS", batch * 81)
     stack = torch.arange(300.0)[:, None, None].expand(-1, 9, 9)
     whole, array, streamed = (
         draw(Source(own, 2), most, 9, 0, Monitor(), Clock()).particles.backgrounds

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import BACKENDS, arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
-from torchmra._face import inner
-from torchmra.data import Sampler, Source, _items, _sample
+from torchmra._util.face import inner
+from torchmra.io import Sampler, Source, _items, _sample
 
 
 @given(

@@ -4,16 +4,18 @@ import torch
 from support import BACKENDS, assert_near, gaussian
 
 import torchmra as mra
-from torchmra._face import inner
+from torchmra import optim
+from torchmra._util.face import inner
+from torchmra.loss import Mixture
+from torchmra.optim import FitOptions
+from torchmra.optim._adam import adam
+from torchmra.optim._lbfgs import Effort, lbfgs
+from torchmra.optim._objective import Objective
 from torchmra.signals._paper import paper_problem
-from torchmra.solve import FitOptions, Mixture, _problem
-from torchmra.solve._adam import adam
-from torchmra.solve._lbfgs import Effort, lbfgs
-from torchmra.solve._objective import Objective
 
 
 def make_problem(moments, **options):
-    make = paper_problem if options.get("weighting") == "paper" else _problem.make_problem
+    make = paper_problem if options.get("weighting") == "paper" else optim.make_problem
     return make(inner(moments), FitOptions(**options).checked())
 
 

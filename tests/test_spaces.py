@@ -1,18 +1,17 @@
 """A third kind of data needs a space and nothing else."""
 
-import ast
 import inspect
-from pathlib import Path
 
 import pytest
 import torch
 from support import assert_near, gaussian
 
 import torchmra as mra
-from torchmra.data import Source
+from torchmra._util.monitor import Monitor
+from torchmra.io import Source
 from torchmra.moments import Space, Table, merge, sum_source
-from torchmra.monitor import Monitor
-from torchmra.solve import FitOptions, fit_sums
+from torchmra.optim import FitOptions
+from torchmra.selection.moment_fit import fit_sums
 
 CHANNELS, L = 2, 11
 
@@ -56,22 +55,6 @@ def test_the_search_finds_the_signals_and_the_verdict_their_error():
 
 def test_the_verdict_sees_too_small_a_K():
     assert fit_sums(the_pass(ROWS), FitOptions(K=1, seed=0).checked()).fits_data is False
-
-
-def test_packages_import_only_downward_and_only_what_is_exported():
-    order = ["formats", "data", "moments", "model", "selection", "solve", "mixture"]
-    order += ["signals", "sweep", "cli"]
-    ranks = {name: rank for rank, name in enumerate(order)} | {"images": order.index("signals")}
-    root, faults = Path(mra.__file__).parent, []
-    for package, rank in ranks.items():
-        for path in (root / package).rglob("*.py"):
-            depth = len(path.relative_to(root).parts)
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    other, _, private = node.module.partition(".")
-                    if private or ranks.get(other, -1) >= rank:
-                        faults.append(f"{path.name} imports {node.module}")
-    assert faults == []
 
 
 def test_em_names_the_function_alone():

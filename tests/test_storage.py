@@ -8,8 +8,8 @@ import torch
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
-from torchmra._face import inner
-from torchmra.formats import read_particle_table
+from torchmra._util.face import inner
+from torchmra.io.formats import read_particle_table
 
 # Written by the first release of each format, from the observations in observations.npy.
 FORMATS = Path(__file__).with_name("formats")

@@ -206,8 +206,8 @@ def test_the_command_names_what_it_leaves_out(run, caplog):
 
 
 def test_parquet_lists_and_many_batches(folder, monkeypatch):
-    monkeypatch.setattr("torchmra.data._batch.BATCH_NUMBERS", 200)
-    monkeypatch.setattr("torchmra.formats._parquet._ROWS_AT_ONCE", 7)
+    monkeypatch.setattr("torchmra.io._batch.BATCH_NUMBERS", 200)
+    monkeypatch.setattr("torchmra.io.formats._parquet._ROWS_AT_ONCE", 7)
     pd.DataFrame({"beat": list(ROWS), "label": 1}).to_parquet(folder / "a.parquet")
     np.testing.assert_array_equal(read(folder / "a.parquet"), ROWS)
     FRAME.set_axis(NOT_SAMPLES["ids"]).to_parquet(folder / "a.parquet")

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from support import gaussian
 
 import torchmra as mra
-from torchmra.data import Source
-from torchmra.formats import Lines, _text
-from torchmra.formats._cells import Notation
-from torchmra.formats._dialect import Dialect
+from torchmra.io import Source
+from torchmra.io.formats import Lines, _text
+from torchmra.io.formats._cells import Notation
+from torchmra.io.formats._dialect import Dialect
 
 ROWS = gaussian(150, 8).numpy().round(4)
 FRAME, NAMES = pd.DataFrame(ROWS), [f"beat {j}" for j in range(150)]
@@ -206,8 +206,8 @@ def test_usual_files_are_not_read_by_cell(read, monkeypatch, text):
 @pytest.mark.parametrize("piece", [1, 100, 1000])
 def test_batches_count_lines_of_data_however_the_file_is_cut(tmp_path, monkeypatch, piece):
     """Checkpoints rely on it."""
-    monkeypatch.setattr("torchmra.formats._lines._PIECE", piece)
-    monkeypatch.setattr("torchmra.data._batch.BATCH_NUMBERS", 16 * 8 * 40)
+    monkeypatch.setattr("torchmra.io.formats._lines._PIECE", piece)
+    monkeypatch.setattr("torchmra.io._batch.BATCH_NUMBERS", 16 * 8 * 40)
     lines = [f"é{j},{line}\r\n# note\r\n" for j, line in enumerate(LINES)]
     (tmp_path / "a.csv").write_bytes("".join(lines).replace("-", "\N{MINUS SIGN}", 5).encode())
     batches = list(Source(tmp_path / "a.csv").batches())

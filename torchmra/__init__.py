@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._align import Alignment
+    from . import reference
     from ._estimator import MRAClustering as MRAClustering
-    from .data import CTF, ObservationFiles, ObservationItems
+    from ._fit_model import ModelResult, fit_model
+    from ._result import FitInterrupted
+    from ._util.align import Alignment
     from .images import (
         ImageAssignment,
         ImageInvariants,
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
         image_error,
         simulate_images,
     )
+    from .io import CTF, ObservationFiles, ObservationItems
+    from .optim import RiemannianLBFGS
     from .signals import (
         Assignment,
         FitResult,
@@ -49,7 +53,6 @@ if TYPE_CHECKING:
         simulate,
         tv_distance,
     )
-    from .solve import FitInterrupted
     from .volumes import (
         HeteroVolumeModel,
         VolumeAssignment,
@@ -76,10 +79,12 @@ __all__ = [
     "ImageResult",
     "Microscope",
     "MixedMoments",
+    "ModelResult",
     "MomentLoss",
     "Moments",
     "ObservationFiles",
     "ObservationItems",
+    "RiemannianLBFGS",
     "SyntheticDataset",
     "VolumeAssignment",
     "VolumeMomentLoss",
@@ -96,9 +101,11 @@ __all__ = [
     "em",
     "fit",
     "fit_images",
+    "fit_model",
     "fit_volumes",
     "image_error",
     "max_identifiable",
+    "reference",
     "relative_error",
     "simulate",
     "simulate_images",
@@ -110,10 +117,21 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "reference":
+            return import_module(".reference", __name__)
         # It needs scikit-learn, so ``from torchmra import *`` leaves it out.
         if name == "MRAClustering":
             return import_module("._estimator", __name__).MRAClustering
-        parts = "._align", ".data", ".solve", ".signals", ".images", ".volumes"
+        parts = (
+            "._util.align",
+            ".io",
+            "._result",
+            "._fit_model",
+            ".optim",
+            ".signals",
+            ".images",
+            ".volumes",
+        )
         for part in parts if name in __all__ else ():
             if hasattr(module := import_module(part, __name__), name):
                 return globals().setdefault(name, getattr(module, name))

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ._checks import Array, check_count
+from ._util.checks import Array, check_count
 from .signals import Assignment, assign, distances, fit
 
 try:

@@ -7,12 +7,14 @@ from typing import Any, Generic, TypeVar, cast
 
 import torch
 
-from ._clock import Clock
-from ._devices import CPU, home_of, moved
-from .data import Sample, Source
+from ._result import FitInterrupted, Result
+from ._util.clock import Clock
+from ._util.devices import CPU, home_of, moved
+from ._util.monitor import Monitor
+from .io import Sample, Source
 from .moments import Sums
-from .monitor import Monitor
-from .solve import FitInterrupted, FitOptions, Result, checked_sums
+from .optim import FitOptions
+from .selection.moment_fit import checked_sums
 
 _Result = TypeVar("_Result", bound=Result)
 

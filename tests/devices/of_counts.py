@@ -10,7 +10,7 @@ from stand_in import GPU
 from support import blobs, gaussian
 
 import torchmra as mra
-from torchmra.data import _items
+from torchmra.io import _items
 from torchmra.signals import _strips
 
 # ruff: noqa: F811

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchmra as mra
 from torchmra import _pipeline
-from torchmra.data import Source
+from torchmra.io import Source
 from torchmra.signals import _strips
 
 # ruff: noqa: F811

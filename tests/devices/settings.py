@@ -8,7 +8,7 @@ import torch
 from stand_in import GPU
 from support import assert_near
 
-from torchmra import _devices
+from torchmra._util import devices as _devices
 
 
 class Device:

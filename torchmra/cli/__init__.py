@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
-from .._console import safe_printing
+from .._util.console import safe_printing
 from ._parser import build_parser
 
 _INTERRUPTED = 130

@@ -9,22 +9,23 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import check_classes, check_length, check_seed, check_signals
-from .._devices import home_of, whatever_the_default
-from ..data import ObservationFiles, Source
-from ..formats import ARRAY_FORMATS, format_suffix
+from .._result import FitInterrupted
+from .._util.checks import check_classes, check_length, check_seed, check_signals
+from .._util.devices import home_of, whatever_the_default
+from .._util.monitor import Monitor
+from ..io import ObservationFiles, Source
+from ..io.formats import ARRAY_FORMATS, format_suffix
 from ..moments import Sums
-from ..monitor import Monitor
+from ..optim import FitOptions
 from ..signals import (
     FitResult,
     SignalPipeline,
     SyntheticDataset,
-    check_model,
     fit_figure,
     relative_error,
     stored_signal_sums,
 )
-from ..solve import FitInterrupted, FitOptions
+from ..signals.nuisances import check_model
 from ._job import describe_input, input_device, input_files, joined
 from ._output import Folder, assignment_writer, signal_writers
 

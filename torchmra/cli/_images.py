@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._devices import whatever_the_default
-from .._storage import Writer
-from ..formats import Block, star_writer, words
-from ..images import ImagePipeline, ImageResult, Lengths, Placed, image_figure
-from ..monitor import Monitor
-from ..solve import result_writer
+from .._result import result_writer
+from .._util.devices import whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import Writer
+from ..images import ImagePipeline, ImageResult, image_figure
+from ..images.class2d import Lengths, Placed
+from ..io.formats import Block, star_writer, words
 from ._commands import best_so_far, leave
 from ._job import describe_input, joined
 from ._output import PARTICLES, summary_writer

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .._checks import check_channel_axis
-from .._devices import check_device
-from .._face import inner
-from ..data import FileSet, ObservationFiles, Source
-from ..formats import listed
+from .._util.checks import check_channel_axis
+from .._util.devices import check_device
+from .._util.face import inner
+from ..io import FileSet, ObservationFiles, Source
+from ..io.formats import listed
 
 _MOST_NOTES = 8
 # The other ranks wait while the leader searches; one that is lost is noticed at once all the same.

@@ -5,9 +5,10 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from .._checks import check_number
-from .._devices import whatever_the_default
-from .._storage import (
+from .._util.checks import check_number
+from .._util.devices import whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import (
     archive_kind,
     archive_writer,
     check_writable,
@@ -15,7 +16,6 @@ from .._storage import (
     refuse_existing,
     write_files,
 )
-from ..data import FileSet, Source
 from ..images import (
     describe_pixel_size,
     side_within,
@@ -23,8 +23,8 @@ from ..images import (
     stored_image_sums,
     sum_any_images,
 )
+from ..io import FileSet, Source
 from ..moments import Checkpoint, Sums, sum_source
-from ..monitor import Monitor
 from ..signals import space_of, stored_signal_sums, stored_space
 from ._job import Job, describe_input, input_device, input_files, joined
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from .._storage import (
+from .._result import Result, result_writer
+from .._util.storage import (
     Writer,
     check_writable,
     json_writer,
@@ -20,10 +21,9 @@ from .._storage import (
     table_writer,
     write_files,
 )
-from ..data import Source
-from ..formats import is_own_star
+from ..io import Source
+from ..io.formats import is_own_star
 from ..signals import FitResult, assign_batches
-from ..solve import Result, result_writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ class Folder:
     def add_figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         """The user's settings can break matplotlib in many ways, and other files may follow."""
         try:
-            from ..plots import png_writer
+            from .._util.plots import png_writer
 
             self.add({name: png_writer(draw())})
         except Exception as error:

@@ -4,14 +4,15 @@ from argparse import Namespace
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .._checks import check_number
-from .._devices import home_of
-from .._storage import refuse_existing, result_files
-from ..data import FileSet, Source
-from ..formats import is_own_star
-from ..images import Checkpoints, Lengths, stored_image_sums
+from .._util.checks import check_number
+from .._util.devices import home_of
+from .._util.storage import refuse_existing, result_files
+from ..images import Checkpoints, stored_image_sums
+from ..images.class2d import Lengths
+from ..io import FileSet, Source
+from ..io.formats import is_own_star
 from ..moments import Sums
-from ..solve import FitOptions
+from ..optim import FitOptions
 from ._commands import fit_options
 from ._job import Job, input_device, input_files
 from ._output import PARTICLES, Folder

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .._storage import Writer
-from ..data import Source
-from ..formats import (
+from .._util.checks import Array
+from .._util.storage import Writer
+from ..io import Source
+from ..io.formats import (
     PLACEHOLDERS,
     ParticleTable,
     for_relion,

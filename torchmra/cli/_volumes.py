@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._devices import whatever_the_default
-from .._storage import Writer
-from ..images import Lengths
-from ..monitor import Monitor
-from ..solve import result_writer
-from ..volumes import Placed, VolumePipeline, VolumeResult, euler_angles, volume_figure
+from .._result import result_writer
+from .._util.devices import whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import Writer
+from ..images.class2d import Lengths
+from ..volumes import VolumePipeline, VolumeResult, euler_angles, volume_figure
+from ..volumes.em import Placed
 from ._commands import best_so_far, leave
 from ._job import describe_input, joined
 from ._output import PARTICLES, summary_writer

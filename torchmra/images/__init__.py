@@ -1,12 +1,9 @@
 """Images under rotation: their space, simulation, errors and figures."""
 
-from . import _fourier as fourier
 from ._assign import ImageAssignment, assign_images, check_like_fitted
-from ._bessel import check_side
 from ._checkpoints import Checkpoints
 from ._fit import ImagePipeline, fit_images
 from ._invariants import ImageInvariants
-from ._lengths import Lengths
 from ._loss import ImageMomentLoss
 from ._metrics import align_images, image_error
 from ._microscope import Microscope
@@ -21,7 +18,6 @@ from ._moments import (
 from ._prepare import side_within
 from ._result import ImageResult, describe_pixel_size, image_figure
 from ._simulate import recorded, simulate_images
-from .em import Placed
 
 __all__ = [
     "Checkpoints",
@@ -31,17 +27,13 @@ __all__ = [
     "ImageMoments",
     "ImagePipeline",
     "ImageResult",
-    "Lengths",
     "Microscope",
-    "Placed",
     "align_images",
     "assign_images",
     "check_like_fitted",
-    "check_side",
     "compute_image_moments",
     "describe_pixel_size",
     "fit_images",
-    "fourier",
     "image_error",
     "image_figure",
     "image_space_of",

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import whatever_the_default
-from ..data import CTF, Batch, Source, SourceLike, same_pixel_size
+from .._util.devices import whatever_the_default
+from ..io import CTF, Batch, Source, SourceLike, same_pixel_size
 from ._result import ImageResult, model_of
-from .em import Locator, Particles, Whitening, recentred
+from .class2d import Locator, Particles, Whitening, recentred
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from .._checks import Array
-from ..data import Source
+from .._util.checks import Array
+from ..io import Source
 from ..moments import Checkpoint
-from ..solve import FitOptions
-from ._lengths import Lengths
+from ..optim import FitOptions
+from .class2d import Lengths
 
 # What a run that resumes says of each stage, the last one first.
 _STAGES = {

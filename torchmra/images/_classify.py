@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._checks import check_seed, warn
-from .._clock import Clock
-from ..data import Source
-from ..monitor import Monitor
-from ..solve import FitOptions
-from ._bessel import check_side
+from .._util.checks import check_seed, warn
+from .._util.clock import Clock
+from .._util.monitor import Monitor
+from ..io import Source
+from ..optim import FitOptions
 from ._checkpoints import Checkpoints
-from ._lengths import Lengths
 from ._moments import check_enough
 from ._result import BOX_WARNING, ImageResult, model_of, reaches_box
 from ._verdict import judged
-from .em import (
+from .basis import check_side
+from .class2d import (
     HalfSums,
     LastPass,
+    Lengths,
     Model,
     Placed,
     Search,

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..model import as_reals
+from .._util.plots import panel_grid
+from ..loss import as_reals
 from ..moments import Table
-from ..plots import panel_grid
 
 # The width of a class on the sheet, in inches.
 _TILE = 1.6

@@ -6,18 +6,17 @@ from typing import Literal
 
 import torch
 
-from .._checks import Backend, TensorLike, as_tensor
-from .._clock import Clock
-from .._devices import moved, whatever_the_default
 from .._pipeline import Measured, Pipeline
-from .._storage import PathLike
-from ..data import CTF, Source, SourceLike, with_paths_listed
+from .._util.checks import Backend, TensorLike, as_tensor
+from .._util.clock import Clock
+from .._util.devices import moved, whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import PathLike
+from ..io import CTF, Source, SourceLike, with_paths_listed
 from ..moments import Sums
-from ..monitor import Monitor
-from ..solve import FitOptions
+from ..optim import FitOptions
 from ._checkpoints import Checkpoints
 from ._classify import Classification
-from ._lengths import Lengths
 from ._metrics import check_images
 from ._moment_fit import could_explain, fit_moments
 from ._moments import (
@@ -28,9 +27,9 @@ from ._moments import (
     stored_image_sums,
     sum_images,
 )
-from ._pca import Components
 from ._result import ImageResult, model_of
-from .em import LastPass, Placed
+from .basis import Components
+from .class2d import LastPass, Lengths, Placed
 
 
 @whatever_the_default

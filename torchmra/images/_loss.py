@@ -6,18 +6,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._checks import TensorLike, as_tensor, check_classes, check_not_empty, check_number, warn
-from .._devices import whatever_the_default, widest
-from ..data import Source, SourceLike, with_paths_listed
-from ..model import InvariantLoss, PairedMisfit, UnbiasedMisfit, whitened_target
+from .._util.checks import TensorLike, as_tensor, check_classes, check_not_empty, check_number, warn
+from .._util.devices import whatever_the_default, widest
+from .._util.monitor import Monitor
+from ..io import Source, SourceLike, with_paths_listed
+from ..loss import InvariantLoss, PairedMisfit, UnbiasedMisfit, whitened_target
 from ..moments import Sums
-from ..monitor import Monitor
-from . import _fourier as fourier
-from ._basis import FoldedMap
 from ._moments import ImageMoments, image_space_of, stored_image_sums, sum_any_images, sum_images
 from ._space import restricted
-from ._spectra import Spectra
-from ._wavelengths import mean_wavelengths, mixed, narrow_bands
+from .basis import FoldedMap, Spectra, mean_wavelengths, mixed, narrow_bands
+from .optics import fourier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,10 +5,10 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from .._align import Alignment, best_angles, best_order
-from .._checks import TensorLike, as_tensor, check_finite, in_double
-from .._devices import whatever_the_default
-from ._bessel import check_side, fourier_bessel
+from .._util.align import Alignment, best_angles, best_order
+from .._util.checks import TensorLike, as_tensor, check_finite, in_double
+from .._util.devices import whatever_the_default
+from .basis import check_side, fourier_bessel
 
 
 @whatever_the_default

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._checks import TensorLike, as_tensor, check_not_empty, check_number
-from .._devices import Portable, whatever_the_default
-from .._face import inner
-from ..data import CTFTerms
-from . import _fourier as fourier
+from .._util.checks import TensorLike, as_tensor, check_not_empty, check_number
+from .._util.devices import Portable, whatever_the_default
+from .._util.face import inner
+from ..io import CTFTerms
 from ._moments import ImageMoments, image_space_of
+from .optics import fourier
 
 
 class Microscope(Portable):

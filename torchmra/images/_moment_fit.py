@@ -3,17 +3,18 @@
 import math
 from dataclasses import replace
 
-from .._checks import check_seed
-from .._clock import Clock
-from ..model import squared
+from .._util.checks import check_seed
+from .._util.clock import Clock
+from .._util.monitor import Monitor
+from ..loss import squared
 from ..moments import Sums
-from ..monitor import Monitor
+from ..optim import FitOptions
 from ..selection import Check
-from ..solve import Estimate, FitOptions, Witness, fit_sums
+from ..selection.moment_fit import Estimate, Witness, fit_sums
 from ._moments import image_space_of
 from ._result import ImageResult
 from ._space import restricted
-from ._spectra import Spectra
+from .basis import Spectra
 
 # Products in one evaluation of the cost. A fit of the first size takes seconds, and one above
 # the second is tried at that size first.

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, check_choice, check_number
-from .._devices import home_of, whatever_the_default
-from .._storage import PathLike
-from ..data import CTF, Source, SourceLike, with_paths_listed
+from .._util.checks import Array, Backend, check_choice, check_number
+from .._util.devices import home_of, whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import PathLike
+from ..io import CTF, Source, SourceLike, with_paths_listed
 from ..moments import Checkpoint, StoredMoments, Sums, stored_sums, sum_source
-from ..monitor import Monitor
 from ._invariants import ImageInvariants, invariants
-from ._pca import Components, find_components
 from ._prepare import measure_optics, prepare_like, side_within
 from ._space import ImageSpace, check_ranks, within_size
+from .basis import Components, find_components
 
 # Images needed for each class, and in all, before a covariance says anything.
 _LEAST_PER_CLASS, _LEAST_IMAGES = 10, 50

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..moments import Subject
+from .._util.monitor import Subject
 from ._metrics import image_error
 
 if TYPE_CHECKING:

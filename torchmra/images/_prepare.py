@@ -5,18 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._checks import check_count, widen
-from .._clock import Clock
-from .._devices import on
-from ..data import Batch, CTFTerms, Source, same_pixel_size
-from ..monitor import Monitor
-from . import _fourier as fourier
-from ._bessel import MIN_SIDE, check_side
-from ._noise import noise_power
-from ._optics import Optics
-from ._pca import find_components
+from .._util.checks import check_count, widen
+from .._util.clock import Clock
+from .._util.devices import on
+from .._util.monitor import Monitor
+from ..io import Batch, CTFTerms, Source, same_pixel_size
 from ._space import ImageSpace
-from .em import Particles, draw
+from .basis import MIN_SIDE, check_side, find_components
+from .class2d import Particles, draw
+from .optics import Optics, fourier, noise_power
 
 # The noise is measured on this many images, or on as many as hold this many pixels.
 _MEASURED, _PIXELS = 20_000, 1 << 24

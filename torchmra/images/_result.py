@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from .._face import Face, inner
-from ..solve import Result, describe_stability
-from .em import Model
+from .._result import Result, describe_stability
+from .._util.face import Face, inner
+from .class2d import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
-from .._checks import (
+from .._util.checks import (
     TensorLike,
     allocate,
     as_tensor,
@@ -16,10 +16,10 @@ from .._checks import (
     check_seed,
     check_weights,
 )
-from .._devices import whatever_the_default
-from ..data import CTF, CTFTerms
-from . import _fourier as fourier
+from .._util.devices import whatever_the_default
+from ..io import CTF, CTFTerms
 from ._metrics import check_images
+from .optics import fourier
 
 _TOGETHER = 256
 

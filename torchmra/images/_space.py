@@ -9,14 +9,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._checks import Array
-from .._devices import widest
+from .._util.checks import Array
+from .._util.devices import widest
 from ..moments import Space, Sums, Table
-from ._basis import SteerableBasis
-from ._optics import Optics
-from ._pca import Components
 from ._pictures import Pictures
-from ._spectra import Spectra
+from .basis import Components, Spectra, SteerableBasis
+from .optics import Optics
 
 
 @dataclass(frozen=True, eq=False)

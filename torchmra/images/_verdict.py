@@ -7,7 +7,7 @@ import torch
 
 from ..selection import Check, Verdict, thresholds
 from ._result import ImageResult
-from .em import HalfSums, Model, Placed, Validation, averages
+from .class2d import HalfSums, Model, Placed, Validation, averages
 
 
 def judged(

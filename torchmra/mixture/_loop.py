@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import torch
 
-from ..model import squared
+from ..loss import squared
 from ._anderson import Anderson
-from ._repair import Repairs
+from ._reseed import Repairs
 from ._step import OutOfBudget, Parameters, Step, Stepper
 
 # The paper stops when a step moves the signals by less than K times this, for unit variance.

@@ -7,15 +7,8 @@ from typing import Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
-from .._clock import Clock
-from ..selection import (
-    Fitted,
-    agreement,
-    best_of,
-    class_log_likelihoods,
-    is_better,
-    thresholds,
-)
+from .._util.clock import Clock
+from ..selection import Fitted, agreement, best_of, class_log_likelihoods, is_better, thresholds
 from ._moves import Divisible, merge, split
 
 # A seed is the best of one row for every so many classes. The best of many tends to cut a large

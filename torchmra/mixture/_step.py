@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._clock import Clock
-from ..data import Batch, Source
-from ..moments import Subject
-from ..monitor import Monitor
+from .._util.clock import Clock
+from .._util.monitor import Monitor, Subject
+from ..io import Batch, Source
 
 
 class OutOfBudget(Exception):

@@ -1,12 +1,11 @@
 """Invariants in any space: their table, their sums over observations, and the pass."""
 
-from ._bands import band_key, band_keys, loud_keys
+from ._bands import band_keys, loud_keys
 from ._checkpoint import Checkpoint
 from ._contract import Transform, compiled_sums, sum_blocks, sum_coefficients, torch_sums
-from ._kernels import add_invariants
-from ._pass import SpaceOf, checkpointed_batches, sum_source
+from ._pass import checkpointed_batches, sum_source
 from ._ranks import reduce_sums
-from ._space import BatchSums, Space, Subject
+from ._space import BatchSums, Space
 from ._stored import StoredMoments, stored_sums
 from ._sums import Sums, Tally, merge
 from ._table import Table
@@ -15,15 +14,11 @@ __all__ = [
     "BatchSums",
     "Checkpoint",
     "Space",
-    "SpaceOf",
     "StoredMoments",
-    "Subject",
     "Sums",
     "Table",
     "Tally",
     "Transform",
-    "add_invariants",
-    "band_key",
     "band_keys",
     "checkpointed_batches",
     "compiled_sums",

@@ -7,8 +7,7 @@ format: band ``key`` holds the energies from ``2 ** (key / 2)`` up to the next k
 
 import numpy as np
 
-from .._checks import Array
-from .._native import kernel
+from .._util.checks import Array
 from ._sums import Sums
 from ._table import Table
 
@@ -16,13 +15,6 @@ from ._table import Table
 _MANY_ENTRIES, _COARSE = 1 << 19, 6
 # A band is loud if it begins this many robust deviations above the median log energy.
 _DEVIATIONS = 4.0
-
-
-@kernel
-def band_key(energy: float) -> int:
-    """``floor(2 log2(energy))``, from the bits of its square. NaN goes to the top band."""
-    bounded = max(energy, 1e-150) if energy < 1e150 else 1e150
-    return int(np.float64(bounded * bounded).view(np.int64) >> 52) - 1023
 
 
 def band_keys(table: Table, energies: Array) -> Array:

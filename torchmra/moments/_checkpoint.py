@@ -8,9 +8,9 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._checks import Array
-from .._storage import archive_writer, read_archive, write_files
-from ..data import FileSet
+from .._util.checks import Array
+from .._util.storage import archive_writer, read_archive, write_files
+from ..io import FileSet
 
 
 class Checkpoint:

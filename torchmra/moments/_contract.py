@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, widen
-from .._native import TILE, real_parts, split, use_kernels
-from ._kernels import add_invariants
+from .._kernels.contract import add_invariants
+from .._kernels.native import TILE, real_parts, split, use_kernels
+from .._util.checks import Array, Backend, widen
 from ._table import Table
 
 # Numbers transformed at a time: few enough to stay in cache, enough to hide the call overhead.

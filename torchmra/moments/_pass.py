@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._checks import Backend, widen, with_precision
-from .._devices import widest
-from .._hooks import is_readable
-from ..data import Batch, Sampler, Source
-from ..monitor import Monitor
+from .._util.checks import Backend, widen, with_precision
+from .._util.devices import widest
+from .._util.hooks import is_readable
+from .._util.monitor import Monitor
+from ..io import Batch, Sampler, Source
 from ._checkpoint import Checkpoint
 from ._ranks import reduce_sums
 from ._space import Space

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Backend, widen
-from .._devices import on
+from .._util.checks import Backend, widen
+from .._util.devices import on
+from .._util.monitor import Subject
 from ._contract import sum_coefficients
 from ._table import Table
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 
 class BatchSums(NamedTuple):
@@ -24,24 +25,6 @@ class BatchSums(NamedTuple):
     sums: list[Tensor]
     loudest: tuple[int, float] | None
     """The place and the energy of the row that has the most; ``None`` if there are no bands."""
-
-
-@dataclass(frozen=True, eq=False)
-class Subject:
-    """What a log must know of the observations."""
-
-    shape: tuple[int, ...]
-    """Of one observation."""
-
-    noun: ClassVar[str] = "signals"
-
-    def error(self, truth: Tensor, estimates: Tensor) -> float | None:
-        """The relative error at the best order and alignment."""
-        return None
-
-    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure | None":
-        """A picture of the estimates."""
-        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._checks import Array
-from .._devices import whatever_the_default
-from .._face import Face, inner
-from .._storage import PathLike, archive_writer, read_archive, write_files
-from ..data import as_files, own_kind
+from .._util.checks import Array
+from .._util.devices import whatever_the_default
+from .._util.face import Face, inner
+from .._util.storage import PathLike, archive_writer, read_archive, write_files
+from ..io import as_files, own_kind
 from ._space import Space
 from ._sums import Sums, merge
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, in_double, with_precision
-from .._devices import send
+from .._util.checks import Array, in_double, with_precision
+from .._util.devices import send
 from ._space import Space
 
 # Each band takes as much memory as the moments themselves.

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array
-from .._devices import on
+from .._util.checks import Array
+from .._util.devices import on
 
 # Up to this many rows and products, one gather beats a Python loop over the runs.
 _GATHER_ROWS, _GATHER_LIMIT = 48, 1 << 18

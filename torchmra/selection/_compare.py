@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._clock import Clock
+from .._util.clock import Clock
 from . import _thresholds as thresholds
 
 # Classes are described in this many principal components of the aligned rows.

@@ -6,6 +6,7 @@ from ._em import em, run_em
 from ._evidence import fit_figure
 from ._fit import fit
 from ._layer import MixedMoments
+from ._log import log_model
 from ._loss import MomentLoss
 from ._metrics import align, relative_error, tv_distance
 from ._model import HeteroMRAModel
@@ -14,12 +15,8 @@ from ._pipeline import SignalPipeline
 from ._result import FitResult
 from ._simulate import SyntheticDataset, simulate
 from ._space import max_identifiable
-from .fitting import Tuning, moments_result
-from .likelihood import Survey
-from .nuisances import NUISANCES, check_model
 
 __all__ = [
-    "NUISANCES",
     "Assignment",
     "FitResult",
     "HeteroMRAModel",
@@ -27,20 +24,17 @@ __all__ = [
     "MomentLoss",
     "Moments",
     "SignalPipeline",
-    "Survey",
     "SyntheticDataset",
-    "Tuning",
     "align",
     "assign",
     "assign_batches",
-    "check_model",
     "compute_moments",
     "distances",
     "em",
     "fit",
     "fit_figure",
+    "log_model",
     "max_identifiable",
-    "moments_result",
     "relative_error",
     "run_em",
     "simulate",

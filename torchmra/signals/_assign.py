@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._devices import whatever_the_default
-from ..data import Batch, Source, SourceLike
+from .._util.devices import whatever_the_default
+from ..io import Batch, Source, SourceLike
 from ._result import FitResult
 from .fitting import from_result
 from .likelihood import Posterior

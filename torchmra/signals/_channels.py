@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, widen
-from .._devices import on
-from .._hooks import constant_when_compiled
+from .._util.checks import Array, Backend, widen
+from .._util.devices import on
+from .._util.hooks import constant_when_compiled
 from ..moments import BatchSums, Space, Table, band_keys, sum_coefficients
 from ._metrics import real_nyquist, relative_error
 from ._space import PINNED, SignalSpace, signal_space

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._result import FitInterrupted
+from .._util.checks import (
     Backend,
     TensorLike,
     as_tensor,
@@ -18,13 +19,13 @@ from .._checks import (
     check_weights,
     in_double,
 )
-from .._clock import Clock
-from .._devices import moved, whatever_the_default
-from .._storage import PathLike
-from ..data import Sample, Sampler, Source, SourceLike
+from .._util.clock import Clock
+from .._util.devices import moved, whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import PathLike
+from ..io import Sample, Sampler, Source, SourceLike
 from ..moments import StoredMoments
-from ..monitor import Monitor
-from ..solve import FitInterrupted, FitOptions
+from ..optim import FitOptions
 from ._pipeline import warn_of_time
 from ._result import FitResult
 from .fitting import PAPER_STEPS, Refinement, Starter, Tuning

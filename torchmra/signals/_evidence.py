@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..data import Sample
+from ..io import Sample
 from ._result import FitResult
-from .diagnosis import draw
+from .diagnostics import draw
 from .fitting import from_result
 
 if TYPE_CHECKING:

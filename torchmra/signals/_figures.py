@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._checks import Array
-from ..plots import PANELS_PER_ROW
+from .._util.checks import Array
+from .._util.plots import PANELS_PER_ROW
 from ._metrics import align
 
 _ROWS_SHOWN, _CHANNELS_SHOWN = 25, 8

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-from .._checks import Backend, TensorLike, as_tensor, check_channel_axis, check_signals
-from .._devices import whatever_the_default
-from .._storage import PathLike
-from ..data import Source, SourceLike, with_paths_listed
-from ..model import Simplex, Weighting
-from ..monitor import Monitor
-from ..solve import FitOptions, Optimizer
+from .._util.checks import Backend, TensorLike, as_tensor, check_channel_axis, check_signals
+from .._util.devices import whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import PathLike
+from ..io import Source, SourceLike, with_paths_listed
+from ..loss import Simplex, Weighting
+from ..optim import FitOptions, Optimizer
 from ._moments import Moments, stored_signal_sums
 from ._pipeline import SignalPipeline
 from ._result import FitResult

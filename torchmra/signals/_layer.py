@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._checks import (
+from .._util.checks import (
     Backend,
     TensorLike,
     as_tensor,
@@ -20,10 +20,10 @@ from .._checks import (
     in_double,
     widen,
 )
-from .._devices import home_of, send, whatever_the_default
-from .._face import Face, inner
-from .._hooks import is_readable
-from .._storage import FORMAT_VERSIONS
+from .._util.devices import home_of, send, whatever_the_default
+from .._util.face import Face, inner
+from .._util.hooks import is_readable
+from .._util.storage import FORMAT_VERSIONS
 from ..moments import Sums, Tally, merge, reduce_sums, sum_coefficients
 from ._channels import ChannelSpace, space_for
 from ._moments import Moments

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from .._checks import TensorLike, as_tensor, check_choice, check_not_empty, check_number
-from .._devices import on
-from .._face import inner
-from ..model import InvariantLoss, Misfit, Weighting, plain_target, whitened_target
+from .._util.checks import TensorLike, as_tensor, check_choice, check_not_empty, check_number
+from .._util.devices import on
+from .._util.face import inner
+from ..loss import InvariantLoss, Misfit, Weighting, plain_target, whitened_target
 from ._moments import Moments, signal_space_of
 from ._paper import one_channel, paper_weights
 

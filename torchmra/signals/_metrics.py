@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._align import Alignment, best_angles, best_order
-from .._checks import TensorLike, check_signals, check_weights, in_double
-from .._devices import whatever_the_default
+from .._util.align import Alignment, best_angles, best_order
+from .._util.checks import TensorLike, check_signals, check_weights, in_double
+from .._util.devices import whatever_the_default
 
 
 @whatever_the_default

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import (
+from .._util.checks import (
     TensorLike,
     check_choice,
     check_classes,
@@ -15,7 +15,7 @@ from .._checks import (
     check_seed,
     check_weights,
 )
-from ..model import Simplex, from_weights, import_geoopt, to_weights
+from ..loss import Simplex, from_weights, import_geoopt, to_weights
 from ._moments import Moments, mix
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import (
+from .._util.checks import (
     Array,
     Backend,
     TensorLike,
@@ -18,12 +18,12 @@ from .._checks import (
     check_weights,
     widen,
 )
-from .._devices import home_of, send, whatever_the_default
-from .._face import inner
-from .._hooks import register_pytree
-from ..data import Source, SourceLike, with_paths_listed
+from .._util.devices import home_of, send, whatever_the_default
+from .._util.face import inner
+from .._util.hooks import register_pytree
+from .._util.monitor import Monitor
+from ..io import Source, SourceLike, with_paths_listed
 from ..moments import Space, StoredMoments, Sums, stored_sums, sum_source
-from ..monitor import Monitor
 from ._channels import ChannelSpace, space_for, space_of
 from ._space import SignalSpace
 

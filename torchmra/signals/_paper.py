@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._devices import on
-from ..model import plain_target
+from .._util.devices import on
+from ..loss import Problem, plain_target
 from ..moments import Sums
-from ..solve import FitOptions, Problem, make_problem
+from ..optim import FitOptions, make_problem
 from ._space import SignalSpace
 
 

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from .._checks import check_seed, warn
-from .._clock import Clock
 from .._pipeline import Measured, Pipeline
-from ..data import Sample, Sampler, Source
+from .._util.checks import check_seed, warn
+from .._util.clock import Clock
+from ..io import Sample, Sampler, Source
 from ..moments import Sums, sum_source
+from ..optim import FitOptions
 from ..selection import thresholds
-from ..solve import Estimate, FitOptions, fit_sums
+from ..selection.moment_fit import Estimate, fit_sums
 from ._channels import count_entries, space_of
 from ._paper import paper_problem
 from ._result import FitResult

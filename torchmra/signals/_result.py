@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .._result import Result, describe_stability
 from ..selection import NO_SIGNAL, thresholds
-from ..solve import Result, describe_stability
 from .nuisances import NUISANCES
 
 _WIDTH = 96

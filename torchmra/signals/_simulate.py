@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._checks import (
+from .._util.checks import (
     TensorLike,
     allocate,
     check_count,
@@ -14,8 +14,8 @@ from .._checks import (
     check_signals,
     check_weights,
 )
-from .._face import Face, inner
-from ..data import Recipe
+from .._util.face import Face, inner
+from ..io import Recipe
 
 # Rows come in blocks of this many numbers, each from its own generator, so that a row is the same
 # whoever asks for it. Changing the size changes what every seed gives.

@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, widen
-from .._devices import on
-from .._hooks import constant_when_compiled
+from .._util.checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, widen
+from .._util.devices import on
+from .._util.hooks import constant_when_compiled
 from ..moments import BatchSums, Space, Table
 from ._metrics import real_nyquist, relative_error
 from ._sums import sum_by_band

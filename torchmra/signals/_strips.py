@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import on
+from .._util.devices import on
 from ..moments import Table
 
 # Products in a strip, 2 GiB of them in double precision. More memory would take fewer operations.

@@ -8,25 +8,16 @@ import scipy
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend, widen
-from .._devices import widest
-from .._native import TILE, kernel, real_parts, split, use_kernels
-from ..moments import (
-    BatchSums,
-    Space,
-    Transform,
-    add_invariants,
-    band_key,
-    band_keys,
-    compiled_sums,
-    torch_sums,
-)
+from .._kernels.bands import SLOTS, add_by_band, row_variances
+from .._kernels.contract import take_rows
+from .._kernels.native import real_parts, split, use_kernels
+from .._util.checks import Array, Backend, widen
+from .._util.devices import widest
+from ..moments import BatchSums, Space, Transform, band_keys, compiled_sums, torch_sums
 from ._strips import sum_in_strips
 
 # Up to this many real numbers a row, the kernel's matrix product beats a separate FFT.
 _MATRIX_WIDTH = 160
-# The kernel fills this many bands at a time, and sums a band's rows once it has so many waiting.
-_SLOTS, _WAITING = 32, 8 * TILE
 _TORCH_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 23
 
 
@@ -60,8 +51,8 @@ def sum_by_band(space: Space, rows: Tensor, offset: Tensor, backend: Backend) ->
         parts = [sum_signals(space, band, offset, None, backend) for band in bands]
     else:
         parts = []
-        for first in range(0, len(found), _SLOTS):
-            members = torch.from_numpy(keys[:, None] == found[first : first + _SLOTS])
+        for first in range(0, len(found), SLOTS):
+            members = torch.from_numpy(keys[:, None] == found[first : first + SLOTS])
             parts += _on_device(space, rows, offset, members.to(rows.device))
     loudest = int(energies.argmax())
     return BatchSums(found, list(map(len, groups)), parts, (loudest, float(energies[loudest])))
@@ -83,7 +74,7 @@ def row_energies(rows: Tensor, backend: Backend) -> Array:
         variances: Array = torch.cat(norms).numpy(force=True).astype(float) ** 2 / rows.shape[1]
         return variances
     data, energies = np.ascontiguousarray(rows.numpy(force=True)), np.empty(len(rows))
-    split(lambda a, b: _variances(data[a:b], energies[a:b]), len(rows), work=8 * data.size)
+    split(lambda a, b: row_variances(data[a:b], energies[a:b]), len(rows), work=8 * data.size)
     return energies
 
 
@@ -115,7 +106,7 @@ def _transform(space: Space, rows: Tensor, offset: Tensor) -> Transform:
         if len(getattr(scratch, "block", ())) < len(places):
             scratch.block = np.empty((len(places), data.shape[1]), level.dtype)
         block = scratch.block[: len(places)]
-        _take(data, places, level.item(), block)
+        take_rows(data, places, level.item(), block)
         return real_parts(fft(block, norm="ortho", overwrite_x=True))
 
     return Transform(before)
@@ -130,9 +121,9 @@ def _in_one_sweep(space: Space, rows: Tensor, transform: Transform) -> BatchSums
     def task(start: int, stop: int) -> list[BatchSums]:
         parts = []
         while start < stop:
-            keys, counts = np.zeros((2, _SLOTS), int)
-            sums, own = np.zeros((_SLOTS, table.entries, 2)), data[start:stop]
-            done, place, energy = _add_by_band(own, real_parts(own), keys, counts, sums, *constants)
+            keys, counts = np.zeros((2, SLOTS), int)
+            sums, own = np.zeros((SLOTS, table.entries, 2)), data[start:stop]
+            done, place, energy = add_by_band(own, real_parts(own), keys, counts, sums, *constants)
             used = np.flatnonzero(counts)
             values = list(torch.view_as_complex(torch.from_numpy(sums[used])))
             loudest = start + place, energy
@@ -148,77 +139,6 @@ def _in_one_sweep(space: Space, rows: Tensor, transform: Transform) -> BatchSums
         [sums for part in parts for sums in part.sums],
         max((part.loudest for part in parts if part.loudest), key=lambda pair: pair[1]),
     )
-
-
-@kernel
-def _add_by_band(
-    rows: Array,
-    parts: Array,
-    keys: Array,
-    counts: Array,
-    sums: Array,
-    offset: Array,
-    matrices: Array,
-    source: Array,
-    runs: Array,
-) -> tuple[int, int, float]:
-    """Returns how many rows were done before the slots ran out, and which was how loud."""
-    waiting, ones = np.empty((len(keys), _WAITING), np.intp), np.empty(0)
-    done, loudest, most = 0, 0, -1.0
-    while done < len(rows):
-        energy = _variance(rows, done)
-        key = band_key(energy)
-        slot = key % _SLOTS
-        if counts[slot] and keys[slot] != key:
-            slot = _other_slot(keys, counts, key)
-            if slot < 0:
-                break
-        if energy > most:
-            loudest, most = done, energy
-        waiting[slot, counts[slot] % _WAITING] = done
-        keys[slot], counts[slot], done = key, counts[slot] + 1, done + 1
-        if counts[slot] % _WAITING == 0:
-            add_invariants(parts, waiting[slot], offset, ones, matrices, source, runs, sums[slot])
-    for slot in range(len(keys)):
-        rest = waiting[slot, : counts[slot] % _WAITING]
-        if len(rest):
-            add_invariants(parts, rest, offset, ones, matrices, source, runs, sums[slot])
-    return done, loudest, most
-
-
-@kernel
-def _other_slot(keys: Array, counts: Array, key: int) -> int:
-    for slot in range(len(keys)):
-        if counts[slot] == 0 or keys[slot] == key:
-            return slot
-    return -1
-
-
-@kernel
-def _variance(rows: Array, j: int) -> float:
-    # About the first sample, so that one sweep loses nothing to a large offset.
-    L, first = rows.shape[1], rows[j, 0] + 0.0
-    total, squares = first - first, 0.0
-    for i in range(L):
-        value = rows[j, i] - first
-        total += value
-        squares += (value * value.conjugate()).real
-    variance: float = (squares - (total * total.conjugate()).real / L) / L
-    return variance
-
-
-@kernel
-def _variances(rows: Array, out: Array) -> None:
-    for j in range(len(rows)):
-        out[j] = _variance(rows, j)
-
-
-@kernel
-def _take(rows: Array, places: Array, level: complex, out: Array) -> None:
-    for j in range(len(places)):
-        row = rows[places[j]]
-        for i in range(len(row)):
-            out[j, i] = row[i] - level
 
 
 @lru_cache(maxsize=8)

@@ -9,28 +9,29 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from .._clock import Clock
-from .._devices import CPU, check_device, home_of, moved, send, whatever_the_default
-from .._face import inner
 from .._pipeline import Measured
-from ..data import Source
+from .._result import Result
+from .._util.clock import Clock
+from .._util.devices import CPU, check_device, home_of, moved, send, whatever_the_default
+from .._util.face import inner
+from .._util.monitor import Monitor
 from ..images import ImagePipeline, align_images, image_error, simulate_images
-from ..monitor import Monitor
+from ..io import Source
+from ..optim import FitOptions
+from ..selection.moment_fit import Estimate
 from ..signals import (
     FitResult,
     Moments,
     SignalPipeline,
-    Survey,
-    Tuning,
     align,
     max_identifiable,
-    moments_result,
     relative_error,
     run_em,
     simulate,
     tv_distance,
 )
-from ..solve import Estimate, FitOptions, Result
+from ..signals.fitting import Tuning, moments_result
+from ..signals.likelihood import Survey
 from ._config import Cell, Config, digest
 from ._volumes import smooth_volumes, volume_rows
 

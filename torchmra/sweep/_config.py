@@ -12,10 +12,10 @@ import torch
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from .._checks import check_choice, check_classes, check_count, check_length, check_number
-from ..images import check_side
+from .._util.checks import check_choice, check_classes, check_count, check_length, check_number
+from ..images.basis import check_side
+from ..optim import FitOptions
 from ..signals import max_identifiable
-from ..solve import FitOptions
 from ..volumes import LEAST_SIDE
 
 AXES = ("L", "K", "sigma", "repeat")

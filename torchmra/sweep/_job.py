@@ -12,8 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from submitit.core.utils import UncompletedJobError
 
-from .._console import safe_printing
-from ..monitor import Monitor
+from .._util.console import safe_printing
+from .._util.monitor import Monitor
 from ._cell import cell_seed, draw_truth, numbers_of, run_cell
 from ._config import Cell, Config, register, validated
 from ._store import cell_path, read_record, write_plan, write_record

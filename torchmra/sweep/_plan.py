@@ -9,7 +9,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import open_dict
 
-from .._storage import check_writable
+from .._util.storage import check_writable
 from ._config import Config, validated
 from ._store import cell_path, write_plan
 from ._words import Words

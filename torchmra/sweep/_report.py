@@ -4,8 +4,8 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from .._storage import Writer, spreadsheet_text, table_writer, write_files
-from ..plots import png_writer
+from .._util.plots import png_writer
+from .._util.storage import Writer, spreadsheet_text, table_writer, write_files
 from ._config import AXES
 from ._figures import draw_sweep
 from ._job import flat_settings

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .._storage import check_stamp, json_writer, write_files
+from .._util.storage import check_stamp, json_writer, write_files
 from ._config import Cell, Config, digest
 
 

@@ -8,10 +8,10 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from ..data import Source
-from ..monitor import Monitor
+from .._util.monitor import Monitor
+from ..io import Source
+from ..optim import FitOptions
 from ..signals import tv_distance
-from ..solve import FitOptions
 from ..volumes import VolumePipeline, align_volumes, ball, resized, simulate_particles
 from ._config import Cell, Config
 

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from .._align import best_order
+from .._util.align import best_order
 from . import _fourier as fourier
 from ._align import best_pose, posed
 

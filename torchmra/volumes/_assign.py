@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import whatever_the_default
-from .._face import inner
-from ..data import CTF, Source, SourceLike
+from .._util.devices import whatever_the_default
+from .._util.face import inner
 from ..images import check_like_fitted
+from ..io import CTF, Source, SourceLike
 from ._result import VolumeResult
 from .em import Locator, Model, Plane, groups
 

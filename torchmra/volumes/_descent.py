@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.func import functional_call
 from torch.optim.lr_scheduler import LinearLR
 
-from .._clock import Clock
+from .._util.clock import Clock
+from .._util.monitor import Monitor
 from ..images import ImageMoments
-from ..monitor import Monitor
 from . import _fourier as fourier
 from ._loss import VolumeMomentLoss
 from ._model import support

@@ -5,7 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._devices import on
+from .._util.devices import on
 from ._rotations import even_views
 
 BINS = 192

@@ -1,24 +1,28 @@
 """3-D structures from a mixture of particles: by EM, or from their moments alone."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 
-from .._checks import Backend
-from .._clock import Clock
-from .._devices import moved, whatever_the_default
 from .._pipeline import Measured, Pipeline
-from .._storage import PathLike
-from ..data import CTF, Source, SourceLike, with_paths_listed
-from ..images import Checkpoints, ImageMoments, Lengths, stored_image_sums, sum_any_images
+from .._util.checks import Backend
+from .._util.clock import Clock
+from .._util.devices import moved, whatever_the_default
+from .._util.monitor import Monitor
+from .._util.storage import PathLike
+from ..images import Checkpoints, ImageMoments, stored_image_sums, sum_any_images
+from ..images.class2d import Lengths
+from ..io import CTF, Source, SourceLike, with_paths_listed
 from ..moments import Sums
-from ..monitor import Monitor
-from ..solve import FitOptions
+from ..optim import FitOptions
 from ._moment_fit import fit_moments
 from ._reconstruct import Reconstruction, check_enough
 from ._result import VolumeResult
 from .em import Placed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Particles are cropped to so many pixels for their moments.
 _SIDE_OF_MOMENTS = 33
@@ -128,3 +132,9 @@ class VolumePipeline(Pipeline[VolumeResult]):
         return replace(
             result, pixel_size_source=self._pixel_size_source if result.pixel_size else None
         )
+
+
+def volume_figure(result: VolumeResult) -> "Figure":
+    from ._figures import draw_result
+
+    return draw_result(result)

@@ -11,8 +11,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._devices import on
-from ..images import fourier as image_fourier
+from .._util.devices import on
+from ..images.optics import fourier as image_fourier
 
 
 def reach_of(side: int) -> int:

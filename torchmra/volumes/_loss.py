@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import TensorLike, as_tensor, check_count, check_not_empty
-from .._devices import Portable, whatever_the_default, widest
-from .._face import inner
-from ..data import SourceLike
+from .._util.checks import TensorLike, as_tensor, check_count, check_not_empty
+from .._util.devices import Portable, whatever_the_default, widest
+from .._util.face import inner
 from ..images import ImageMomentLoss, ImageMoments, Microscope, compute_image_moments
-from ..images import fourier as image_fourier
+from ..images.optics import fourier as image_fourier
+from ..io import SourceLike
 from . import _fourier as fourier
 from ._directions import BINS, bins, memberships
 from ._rotations import even_views, random_rotations

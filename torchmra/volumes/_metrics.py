@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._align import Alignment, best_order
-from .._checks import TensorLike, as_tensor, check_finite
-from .._devices import whatever_the_default
+from .._util.align import Alignment, best_order
+from .._util.checks import TensorLike, as_tensor, check_finite
+from .._util.devices import whatever_the_default
 from ._agreement import correlation, detail, tight_side
 from ._align import best_pose, posed
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import TensorLike, check_classes, check_count, check_seed, check_weights
+from .._util.checks import TensorLike, check_classes, check_count, check_seed, check_weights
 from . import _fourier as fourier
 from ._directions import BINS, bins
 

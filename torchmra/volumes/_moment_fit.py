@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_seed
-from .._clock import Clock
-from .._face import inner
+from .._util.checks import check_seed
+from .._util.clock import Clock
+from .._util.face import inner
+from .._util.monitor import Monitor
 from ..images import ImageMoments, image_space_of
-from ..model import whitened_weights
-from ..monitor import Monitor
+from ..loss import whitened_weights
+from ..optim import FitOptions
 from ..selection import Check, thresholds
-from ..solve import FitOptions
 from . import _fourier as fourier
 from ._agreement import in_one_frame, likeness
 from ._descent import Descent, Estimate, Stage, reweighted

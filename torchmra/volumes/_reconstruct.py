@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_seed
-from .._clock import Clock
-from ..data import Source
-from ..images import Checkpoints, Lengths, check_side
-from ..images.em import Drawn, Whitening, draw, measure_extent, sample_size
-from ..monitor import Monitor
+from .._util.checks import check_seed
+from .._util.clock import Clock
+from .._util.monitor import Monitor
+from ..images import Checkpoints
+from ..images.basis import check_side
+from ..images.class2d import Drawn, Lengths, Whitening, draw, measure_extent, sample_size
+from ..io import Source
+from ..optim import FitOptions
 from ..selection import thresholds
-from ..solve import FitOptions
 from . import _fourier as fourier
 from ._agreement import likeness
 from ._result import VolumeResult, judged

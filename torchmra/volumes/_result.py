@@ -3,17 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
-from .._face import Face
+from .._result import Result
+from .._util.face import Face
 from ..images import describe_pixel_size
 from ..selection import Check, Verdict, thresholds
-from ..solve import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -169,12 +166,6 @@ def judged(
         return result
     is_trusted = result.resolutions.new_tensor(trusted_volumes(result)) > 0
     return replace(result, resolutions=result.resolutions.where(is_trusted, math.inf))
-
-
-def volume_figure(result: VolumeResult) -> "Figure":
-    from ._figures import draw_result
-
-    return draw_result(result)
 
 
 def _members(result: VolumeResult) -> Tensor:

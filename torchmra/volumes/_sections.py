@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..moments import Subject
+from .._util.monitor import Subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

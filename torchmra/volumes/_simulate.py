@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._checks import TensorLike
-from .._devices import whatever_the_default
-from ..data import CTF
-from ..images import fourier as image_fourier
+from .._util.checks import TensorLike
+from .._util.devices import whatever_the_default
 from ..images import recorded
+from ..images.optics import fourier as image_fourier
+from ..io import CTF
 from . import _fourier as fourier
 from ._metrics import check_volumes
 from ._rotations import random_rotations

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import Array, Backend
-from .._hooks import is_eager
-from .._native import split, use_kernels
-from . import _kernels
+from .._kernels import slices as kernels
+from .._kernels.native import split, use_kernels
+from .._util.checks import Array, Backend
+from .._util.hooks import is_eager
 
 # Frequencies to a wave in the grids that are sliced. At two, the error is about 2% of a slice.
 FINENESS = 2
@@ -42,7 +42,7 @@ def extract(
     classes, turns = as_array(which), as_array(rotations)
 
     def task(start: int, stop: int) -> None:
-        _kernels.extract(parts, classes[start:stop], turns[start:stop], points, found[start:stop])
+        kernels.extract(parts, classes[start:stop], turns[start:stop], points, found[start:stop])
 
     split(task, len(which), work=POINT_WORK * values.numel())
     return values
@@ -65,7 +65,7 @@ def insert(
 
     def task(start: int, stop: int) -> None:
         for k in range(start, stop):
-            _kernels.insert(parts[k], np.flatnonzero(classes == k), turns, points, given)
+            kernels.insert(parts[k], np.flatnonzero(classes == k), turns, points, given)
 
     split(task, len(grids), work=POINT_WORK * values.numel())
 

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import check_seed, in_double
+from ..._util.checks import check_seed, in_double
+from ...loss import squared
 from ...mixture import Parameters
-from ...model import squared
+from ...optim import FitOptions
 from ...selection import Verdict
-from ...solve import Estimate, FitOptions, complete
+from ...selection.moment_fit import Estimate, complete
 from .._result import FitResult
 from ..likelihood import LEAST_VARIANCE, Fourier
 from ..nuisances import NUISANCES, Finding, channel_noise, grid_variance

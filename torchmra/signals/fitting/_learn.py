@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...loss import as_reals, squared
 from ...mixture import Parameters
-from ...model import as_reals, squared
 from ...selection import check
 from ..likelihood import LEAST_VARIANCE, Expectations, Hypotheses, Likelihood, Posterior, blocks
 from ..nuisances import (

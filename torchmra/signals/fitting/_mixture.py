@@ -9,10 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ...loss import as_reals
 from ...mixture import Parameters
-from ...model import as_reals
 from ...selection import thresholds
-from ..diagnosis import Residuals, examine
+from ..diagnostics import Residuals, examine
 from ..likelihood import (
     LEAST_VARIANCE,
     Block,

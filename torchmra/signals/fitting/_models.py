@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...loss import squared
 from ...mixture import Parameters, Search
-from ...model import squared
 from ...selection import is_better, thresholds
 from ..likelihood import Fourier, fourier_for, row_norms
 from ..nuisances import NUISANCES, Finding, channel_noise, ramp_energy, relative_levels

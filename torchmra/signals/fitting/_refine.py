@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._clock import Clock
-from ...data import Sample, Source
+from ..._util.clock import Clock
+from ..._util.monitor import Monitor
+from ...io import Sample, Source
+from ...loss import squared
 from ...mixture import EMLoop, Parameters, Passes
-from ...model import squared
-from ...monitor import Monitor
+from ...optim import FitOptions
 from ...selection import NO_SIGNAL, Check, Verdict
-from ...solve import FitOptions, merging_factor
+from ...selection.moment_fit import merging_factor
 from .._result import FitResult
-from ..diagnosis import squared_error
+from ..diagnostics import squared_error
 from ..likelihood import PaperStepper, Survey
 from ..nuisances import Finding
-from ._adapt import Context, evident_nuisances
 from ._convert import from_result, from_signals, to_result, verdict_fields
 from ._mixture import LEAST_SIGNAL, SignalMixture
+from ._nuisances import Context, evident_nuisances
 from ._verdict import examine_fit, judge
 
 PAPER_STEPS = 10_000

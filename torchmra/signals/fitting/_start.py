@@ -8,19 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._clock import Clock
-from ...data import Sample
+from ..._util.clock import Clock
+from ..._util.monitor import Monitor
+from ...io import Sample
 from ...mixture import Search, merge, split
-from ...monitor import Monitor
+from ...optim import FitOptions
 from ...selection import Verdict, choose_K, is_better, thresholds
-from ...solve import FitOptions
 from .._result import FitResult
 from ..likelihood import Fourier
 from ..nuisances import NUISANCES, Finding
-from ._adapt import Context, adapt, is_hopeless
 from ._convert import from_result, from_signals, to_result, verdict_fields
 from ._mixture import SignalMixture
 from ._models import candidate_models, shortened, without_wild_rows
+from ._nuisances import Context, adapt, is_hopeless
 from ._verdict import check_residuals, examine_fit, judge
 
 # Numbers in the rows that the search uses, and in those on which nuisances are chosen.

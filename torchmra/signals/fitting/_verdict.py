@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...model import squared
+from ...loss import squared
 from ...selection import NO_SIGNAL, Check, Effect, Verdict, check, thresholds, tiny_class
-from ..diagnosis import Residuals, clipping, lead_of_noise, saturation, shapes
+from ..diagnostics import Residuals, clipping, lead_of_noise, saturation, shapes
 from ..nuisances import NUISANCES, Finding
-from ._adapt import evident_nuisances
 from ._mixture import SignalMixture
+from ._nuisances import evident_nuisances
 
 # A class among the outliers is looked for from so many seeds, in so many of them.
 _SEEDS, _PROBES = 24, 256

@@ -4,8 +4,8 @@ from ._expect import Block, Draws, Expectations, Posterior, blocks
 from ._fourier import Fourier, fourier_for
 from ._likelihood import Hypotheses, Likelihood, row_norms
 from ._paper_step import PaperStepper
+from ._statistics import Survey
 from ._step import LEAST_VARIANCE, SignalStepper, maximise
-from ._survey import Survey
 
 __all__ = [
     "LEAST_VARIANCE",

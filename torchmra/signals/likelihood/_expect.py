@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._devices import on
-from ...model import as_reals
+from ..._kernels.paper_short import LEAST_LOGIT
+from ..._util.devices import on
+from ...loss import as_reals
 from ._likelihood import Hypotheses, inner
 from ._paper import block_rows
-from ._short import LEAST_LOGIT
 
 
 class Expectations(NamedTuple):

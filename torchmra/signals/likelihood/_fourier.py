@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..._devices import on
-from ...model import as_reals
-from ...moments import Subject
+from ..._util.devices import on
+from ..._util.monitor import Subject
+from ...loss import as_reals
 from .._metrics import real_nyquist, relative_error
 
 if TYPE_CHECKING:

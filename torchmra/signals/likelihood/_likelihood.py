@@ -15,10 +15,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._checks import in_double
-from ..._devices import on
+from ..._util.checks import in_double
+from ..._util.devices import on
+from ...loss import as_reals
 from ...mixture import Parameters
-from ...model import as_reals
 from ._fourier import Fourier, ShiftGrid, shift_grid
 
 

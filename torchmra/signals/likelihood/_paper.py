@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._checks import Backend, in_double, with_precision
-from ..._native import fft_radices, use_kernels
+from ..._kernels.native import fft_radices, use_kernels
+from ..._kernels.paper_long import correlation_sums
+from ..._kernels.paper_short import posterior_sums
+from ..._util.checks import Backend, in_double, with_precision
+from ...loss import as_reals
 from ...mixture import Parameters
-from ...model import as_reals
-from ._long import correlation_sums
-from ._short import posterior_sums
 
 # Up to this length, a product with all K L shifted signals beats correlating by FFT.
 MATRIX_LENGTH = 100

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._checks import Backend, in_double
+from ..._util.checks import Backend, in_double
+from ...loss import squared
 from ...mixture import Parameters, Step, Stepper
-from ...model import squared
 from .._metrics import relative_distances
 from ._paper import PaperPosterior, log_normaliser
-from ._survey import Survey
+from ._statistics import Survey
 
 
 @dataclass(eq=False)

@@ -7,8 +7,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ...loss import squared
 from ...mixture import Parameters, Step, Stepper
-from ...model import squared
 from .._metrics import relative_distances
 from ._expect import Expectations, blocks
 from ._likelihood import Hypotheses, Likelihood

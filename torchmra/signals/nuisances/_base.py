@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ...loss import Nuisance
 from ...mixture import Parameters
-from ...model import Nuisance
 from ...moments import Space
 from ...selection import Effect
-from ..diagnosis import Component, Residuals
+from ..diagnostics import Component, Residuals
 from ..likelihood import Likelihood
 
 # Shorter signals have too few numbers to spare any for a nuisance.

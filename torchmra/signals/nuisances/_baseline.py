@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...loss import Allowance, Reading
 from ...mixture import Parameters
-from ...model import Allowance, Reading
 from ...selection import Effect
-from ..diagnosis import Component, Residuals
+from ..diagnostics import Component, Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance, excess
 

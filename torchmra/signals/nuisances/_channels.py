@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...loss import Allowance, Reading
 from ...mixture import Parameters
-from ...model import Allowance, Reading
 from ...moments import Space
 from ...selection import Effect
-from ..diagnosis import EMPTY, Residuals
+from ..diagnostics import EMPTY, Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._devices import on
+from ..._util.devices import on
+from ...loss import Allowance, Reading
 from ...mixture import Parameters
-from ...model import Allowance, Reading
 from ...selection import Effect, check, thresholds
-from ..diagnosis import EMPTY, Residuals
+from ..diagnostics import EMPTY, Residuals
 from ..likelihood import Fourier, Likelihood
 from ._base import Finding, SignalNuisance
 

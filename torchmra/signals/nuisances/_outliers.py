@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ...selection import Effect
-from ..diagnosis import Residuals
+from ..diagnostics import Residuals
 from ._base import Finding, SignalNuisance
 
 # Even in Student's model, heavy tails leave this many outliers that look like junk.

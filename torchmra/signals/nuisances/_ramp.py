@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...mixture import Parameters
 from ...selection import Effect
-from ..diagnosis import Component, Residuals
+from ..diagnostics import Component, Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance, excess
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...mixture import Parameters
 from ...selection import Effect
-from ..diagnosis import Residuals
+from ..diagnostics import Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance
 

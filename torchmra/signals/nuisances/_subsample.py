@@ -7,12 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._devices import on
+from ..._util.devices import on
+from ...loss import Allowance, Reading, squared
 from ...mixture import Parameters
-from ...model import Allowance, Reading, squared
 from ...moments import Space
 from ...selection import Effect
-from ..diagnosis import Residuals
+from ..diagnostics import Residuals
 from ..likelihood import Fourier, Likelihood
 from ._base import Finding, SignalNuisance, excess
 

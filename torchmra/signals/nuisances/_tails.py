@@ -8,7 +8,7 @@ import torch
 
 from ...mixture import Parameters
 from ...selection import Effect
-from ..diagnosis import Residuals
+from ..diagnostics import Residuals
 from ..likelihood import Likelihood
 from ._base import Finding, SignalNuisance
 

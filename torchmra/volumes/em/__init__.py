@@ -1,16 +1,15 @@
 """EM for volumes, over class, rotation in 3-D and shift."""
 
-from ._locate import Locator, groups
-from ._maps import Maps, prefixed, under
+from ._maps import prefixed, under
 from ._model import Model
 from ._plane import Plane
+from ._pose_refinement import Locator, groups
 from ._refine import Placed, Refined, Refiner, resolved_shells
 from ._search import Search
 from ._stochastic import StochasticEM
 
 __all__ = [
     "Locator",
-    "Maps",
     "Model",
     "Placed",
     "Plane",

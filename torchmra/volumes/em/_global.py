@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
-from ..._devices import on
-from ...images.em import Known, Matcher, Particles, Poses, Rows, best_poses
+from ..._util.checks import Backend
+from ..._util.devices import on
+from ...images.class2d import Known, Matcher, Particles, Poses, Rows, best_poses
 from .._rotations import even_views, in_plane
 from ._local import Candidates
 from ._model import Model

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
-from ..._native import split, use_kernels
-from .. import _kernels
+from ..._kernels import slices as kernels
+from ..._kernels.native import split, use_kernels
+from ..._util.checks import Backend
 from .._rotations import from_vectors
 from .._slices import FINENESS, POINT_WORK, as_array, extract_with_slopes
 
@@ -111,7 +111,7 @@ class LocalSearch:
         def task(start: int, stop: int) -> None:
             own = slice(start, stop)
             given = which[own], rotations[own], turns[own], plane, owners[own]
-            _kernels.products(grids, *given, matched, gains, found[own])
+            kernels.products(grids, *given, matched, gains, found[own])
 
         split(task, len(found), work=2 * POINT_WORK * len(found) * plane.shape[1])
         return products

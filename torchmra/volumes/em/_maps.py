@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import Array, Backend
-from ...images.em import Classes, Model, Rings, Whitening
+from ..._util.checks import Array, Backend
+from ...images.class2d import Classes, Model, Rings, Whitening
 from .. import _fourier as fourier
 from .._directions import BINS, density_at
 from .._slices import FINENESS, each_in_each, extract

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import Array
-from ...images import fourier as image_fourier
-from ...images.em import Known, Whitening
+from ..._util.checks import Array
+from ...images.class2d import Known, Whitening
+from ...images.optics import fourier as image_fourier
 from .. import _fourier as fourier
 from ._maps import Maps, prefixed, under
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._devices import on
-from ...images import fourier as image_fourier
-from ...images.em import Particles, Whitening
+from ..._util.devices import on
+from ...images.class2d import Particles, Whitening
+from ...images.optics import fourier as image_fourier
 from .. import _fourier as fourier
 
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
-from ..._clock import Clock
-from ..._devices import on
-from ...data import Source
-from ...monitor import Monitor
+from ..._util.checks import Backend
+from ..._util.clock import Clock
+from ..._util.devices import on
+from ..._util.monitor import Monitor
+from ...io import Source
 from ...selection import thresholds
 from .. import _fourier as fourier
 from .._directions import BINS, memberships
 from ._global import Shortlist
-from ._locate import Group, Locator, groups
 from ._model import Model
 from ._plane import Plane
+from ._pose_refinement import Group, Locator, groups
 from ._sums import BackProjection, Sums
 
 # The halves share so many waves across the particle, lest they drift apart.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import Array
+from ..._util.checks import Array
 from .._agreement import in_one_frame
 from .._directions import uniform
 from .._starts import Starts, copies

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
-from ..._clock import Clock
-from ..._devices import CPU
-from ...images.em import (
+from ..._util.checks import Backend
+from ..._util.clock import Clock
+from ..._util.devices import CPU
+from ..._util.monitor import Monitor
+from ...images.class2d import (
     Classes,
     Drawn,
     Known,
@@ -28,7 +29,6 @@ from ...images.em import (
     window,
     within_limits,
 )
-from ...monitor import Monitor
 from .. import _fourier as fourier
 from .._directions import memberships, uniform
 from .._rotations import even_views, random_rotations

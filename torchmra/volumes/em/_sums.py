@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import Backend
+from ..._util.checks import Backend
 from .. import _fourier as fourier
 from .._slices import FINENESS, insert
 

@@ -1,0 +1,264 @@
+"""``fit_model``: random starts, an optimiser, a log and Ctrl-C, for a model of one's own."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ._result import FitInterrupted
+from ._util.checks import MAX_RESTARTS, check_choice, check_count, check_number, check_seed
+from ._util.monitor import Monitor
+from ._util.storage import PathLike
+from .optim import Descent, Optimizer
+from .signals import log_model
+
+_Model = TypeVar("_Model", bound=nn.Module)
+
+_LR = {"lbfgs": 1.0, "adam": 0.05}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelResult(Generic[_Model]):
+    """The outcome of :func:`fit_model`. To store it, save ``model.state_dict()``.
+
+    Attributes
+    ----------
+    model : torch.nn.Module
+        The model of the start with the lowest cost.
+    cost : float
+        That cost.
+    start_costs : Tensor
+        ``(restarts,)``: the cost at which each start ended, or infinity if it was never finite. If
+        only one start has the lowest cost, more starts may find a lower one.
+    converged : bool
+        Whether the best start's cost had stopped falling. That does not show that its minimum is
+        the global one.
+    seed : int
+        Gives this result again.
+
+    Examples
+    --------
+    >>> best = mra.fit_model(lambda: torch.nn.Linear(1, 1), lambda m: (m.bias - 3) ** 2, restarts=2)
+    >>> round(best.model.bias.item(), 3), best.converged, best.start_costs.shape
+    (3.0, True, torch.Size([2]))
+    """
+
+    model: _Model = field(repr=False)
+    cost: float
+    start_costs: Tensor
+    converged: bool
+    seed: int
+
+
+def fit_model(
+    make_model: Callable[[], _Model],
+    cost: Callable[[_Model], Tensor],
+    restarts: int = 8,
+    optimizer: Optimizer = "lbfgs",
+    seed: int | None = 0,
+    log_dir: PathLike | None = None,
+    *,
+    max_iter: int = 2000,
+    lr: float | None = None,
+) -> ModelResult[_Model]:
+    """Minimise any cost of any module from several random starts, and keep the best.
+
+    Use it to change the method: add a prior to :class:`MomentLoss`, or give the signals another
+    form. Parameters on geoopt's manifolds stay on them. Unlike :func:`fit`, it does not test
+    whether the model explains the data.
+
+    Parameters
+    ----------
+    make_model : callable
+        Builds a new ``torch.nn.Module`` for each start. It should draw the starting values from
+        torch's global generator, as modules do by default. With a seed of its own, every start
+        would be the same. The fit runs on the model's device and in its precision.
+    cost : callable
+        Takes that module, and returns one real number as a tensor. Only the module's parameters
+        are fitted.
+    restarts : int
+        How many starts to run, one after another.
+    optimizer : {"lbfgs", "adam"}
+        :class:`RiemannianLBFGS` suits a smooth cost with no random part. Riemannian Adam also
+        suits one that draws a new batch in each call.
+    seed : int or None
+        Seeds the CPU's global generator for each start, and ``None`` draws a fresh seed. The
+        generator is left as it was found.
+    log_dir : path, optional
+        Where to write a TensorBoard log of the cost. If the model has ``signals``, as
+        :class:`HeteroMRAModel` does, the log shows those too.
+    max_iter : int
+        The most iterations of a start. Adam always takes them all. The best start of L-BFGS may
+        take as many again.
+    lr : float, optional
+        Adam's first learning rate, 0.05 by default, which falls to zero along a cosine. For L-BFGS,
+        the step that a line search tries first.
+
+    Returns
+    -------
+    ModelResult
+        The best ``model``, its ``cost``, and the ``start_costs``.
+
+    Raises
+    ------
+    FitInterrupted
+        On Ctrl-C. It is a ``KeyboardInterrupt`` that holds the best result so far.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> loss = mra.MomentLoss(mra.Moments.from_signals(truth), sigma=0.0)
+    >>> def cost(model):
+    ...     return loss(model.signals, model.weights)
+    >>> best = mra.fit_model(lambda: mra.HeteroMRAModel(20, 2), cost, restarts=4)
+    >>> mra.relative_error(truth, best.model.signals) < 1e-3
+    True
+    """
+    _check_callables(make_model, cost)
+    restarts, seed = check_count(restarts, "restarts", 1, MAX_RESTARTS), check_seed(seed)
+    check_choice(optimizer, "optimizer", "lbfgs", "adam")
+    iterations = check_count(max_iter, "max_iter")
+    rate = _LR[optimizer] if lr is None else check_number(lr, "lr", positive=True)
+    seeds = np.random.SeedSequence(seed).generate_state(restarts + 1).tolist()
+    with Monitor(log_dir) as monitor, torch.inference_mode(False), torch.enable_grad():
+        starts = _Starts(make_model, cost, monitor, seed)
+        try:
+            for start_seed in seeds[:-1]:
+                with _seeded(start_seed):
+                    if optimizer == "adam":
+                        starts.begin().adam(iterations, rate)
+                    else:
+                        starts.begin().lbfgs(iterations, rate, final=False)
+            best = starts.best()
+            if best is None:
+                raise ValueError(
+                    "The cost is NaN or infinite at every start. Check cost(make_model()), and "
+                    "rescale the data or the starting values."
+                )
+            if optimizer == "lbfgs":
+                with _seeded(seeds[-1]):
+                    best.descent.lbfgs(iterations, rate, final=True)
+        except KeyboardInterrupt:
+            if (best := starts.best()) is None:
+                raise
+            raise FitInterrupted(starts.result(best, converged=False)) from None
+        return starts.result(best, best.descent.converged)
+
+
+@dataclass(frozen=True, eq=False)
+class _Start(Generic[_Model]):
+    number: int
+    model: _Model
+    descent: Descent
+
+
+@dataclass(eq=False)
+class _Starts(Generic[_Model]):
+    """Only the best and the latest model are kept, so memory does not grow with the starts."""
+
+    make_model: Callable[[], _Model]
+    cost: Callable[[_Model], Tensor]
+    monitor: Monitor
+    seed: int
+    _costs: dict[int, float] = field(default_factory=dict)
+    _kept: list[_Start[_Model]] = field(default_factory=list)
+
+    def begin(self) -> Descent:
+        best = self.best()
+        number, model = len(self._costs), self.make_model()
+        parameters = _trainable(model, [start.descent for start in self._kept])
+        descent = Descent(
+            parameters,
+            lambda: _checked_cost(self.cost(model)),
+            lambda: self._log(start),
+        )
+        start = _Start(number, model, descent)
+        self._kept = [start] if best is None else [best, start]
+        return descent
+
+    def best(self) -> _Start[_Model] | None:
+        """The start with the lowest finite cost, with its parameters set to those of that cost."""
+        self._costs |= {start.number: start.descent.cost for start in self._kept}
+        finite = [start for start in self._kept if start.descent.cost < math.inf]
+        best = min(finite, key=lambda start: start.descent.cost, default=None)
+        if best is not None:
+            best.descent.restore()
+        return best
+
+    def result(self, best: _Start[_Model], converged: bool) -> ModelResult[_Model]:
+        self.best()
+        self._log(best, last=True)
+        costs = torch.tensor(list(self._costs.values()), dtype=torch.float64, device="cpu")
+        return ModelResult(
+            model=best.model,
+            cost=best.descent.cost,
+            start_costs=costs,
+            converged=converged,
+            seed=self.seed,
+        )
+
+    @torch.no_grad()
+    def _log(self, start: _Start[_Model], *, last: bool = False) -> None:
+        cost = start.descent.cost
+        if not self.monitor.logging or cost == math.inf:
+            return
+        scalars = {"cost/total": cost, "start": start.number}
+        if cost > 0:
+            scalars["cost/log10_total"] = math.log10(cost)
+        if not last:
+            scalars["gradient_norm"] = start.descent.gradient_norm()
+        log_model(self.monitor, scalars, start.model, last)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def _check_callables(make_model: object, cost: object) -> None:
+    if isinstance(make_model, nn.Module) or not callable(make_model):
+        raise TypeError(
+            "make_model must be a function that builds a new model for each start, such as "
+            f"lambda: HeteroMRAModel(L, K), not a {type(make_model).__name__}."
+        )
+    if not callable(cost):
+        raise TypeError(
+            "cost must be a function of the model, such as lambda m: loss(m.signals, m.weights), "
+            f"not a {type(cost).__name__}."
+        )
+
+
+def _trainable(model: object, earlier: list[Descent]) -> list[Tensor]:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"make_model must return a torch.nn.Module, not a {type(model).__name__}.")
+    parameters: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
+    if not parameters:
+        raise ValueError("The model has no parameter that requires a gradient; give it one.")
+    taken = {p.data_ptr() for descent in earlier for p in descent.parameters if p.numel()}
+    if any(parameter.data_ptr() in taken for parameter in parameters):
+        raise ValueError(
+            "make_model gave a parameter that an earlier start has used, so the starts would "
+            "overwrite one another. Build or clone every parameter inside make_model, or freeze "
+            "the shared ones with requires_grad_(False)."
+        )
+    return parameters
+
+
+def _checked_cost(cost: object) -> Tensor:
+    if not isinstance(cost, Tensor):
+        raise TypeError(
+            f"cost must return a tensor, not a {type(cost).__name__}; drop any .item()."
+        )
+    if cost.numel() != 1 or cost.is_complex():
+        raise ValueError(
+            f"cost must return one real number, not {cost.dtype} of shape {tuple(cost.shape)}; "
+            "sum it."
+        )
+    return cost

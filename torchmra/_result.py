@@ -1,0 +1,160 @@
+"""What the results of every space share: how they are stored, and how they are put in words."""
+
+import math
+import sys
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._util.checks import Array
+from ._util.console import printable
+from ._util.storage import PathLike, Writer, archive_writer, read_archive, write_files
+from .selection import thresholds
+
+# The arrays behind a result, if it has any, are stored under names that start so.
+_INNER = "model/"
+
+
+class Result:
+    """The base of a dataclass that has these fields among others."""
+
+    _KIND: ClassVar[str]
+    _NOUN: ClassVar[str]
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    weights: Tensor
+    sigma: float
+    cost: float
+    converged: bool
+    expected_error: float | None
+    fits_data: bool | None
+    misfit: float | None
+    doubt: str | None
+    count: int | None
+    costs_by_K: Tensor | None
+
+    def __str__(self) -> str:
+        return printable(self.summary(), sys.stdout)
+
+    def summary(self) -> str:
+        """A few lines on what was found, how far to trust it, and what to try next."""
+        K = len(self.weights)
+        lines = [
+            *self._lead(),
+            self._title(),
+            f"weights  {'  '.join(f'{weight:.3f}' for weight in self.weights.tolist())}",
+            f"sigma    {self.sigma:.4g}",
+            f"cost     {self.cost:.4g}",
+        ]
+        if self.costs_by_K is not None:
+            numbered = enumerate(self.costs_by_K.tolist(), 1)
+            costs = (f"{k}: {cost:.3g}" for k, cost in numbered if not math.isnan(cost))
+            lines.append(f"cost by K  {',  '.join(costs)}")
+            if self.fits_data is False:
+                lines.append(f"No K explains the data; past K = {K}, more classes gain little.")
+        lines += self._findings()
+        if spare := int((self.weights == 0).sum()):
+            state = "are enough" if self.converged else "were found"
+            lines.append(f"{K - spare} of the {self._NOUN} {state}; the rest are duplicates.")
+        if not self.converged:
+            lines.append("It stopped before converging: allow more time or iterations.")
+        return "\n".join(lines + self._verdict())
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write an ``.npz`` file with one array for each field that is not ``None``, atomically."""
+        write_files({Path(path): result_writer(self, self._KIND)}, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that :meth:`save` or the command line wrote."""
+        with read_archive(path, cls._KIND) as arrays:
+            required = [f.name for f in fields(cls) if f.default is f.default_factory is MISSING]
+            names = {*required, *(f.name for f in fields(cls) if f.name in arrays)}
+            values = {name: _from_array(arrays[name]) for name in names}
+            if own := {
+                n.removeprefix(_INNER): a for n, a in arrays.items() if n.startswith(_INNER)
+            }:
+                values["_inner"] = own
+            return cls(**values)
+
+    def _lead(self) -> list[str]:
+        """What must be read first."""
+        return []
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _findings(self) -> list[str]:
+        return []
+
+    def _advice(self) -> list[str]:
+        """For a fit that does not explain the data."""
+        return []
+
+    def _remedy(self, more: float) -> str:
+        """For a large error. It takes ``more`` observations if that falls as their root."""
+        return f"add about {more:,.0f} more observations"
+
+    def _verdict(self) -> list[str]:
+        if self.fits_data is None:
+            return ["The fit was not checked against the data."]
+        if self.fits_data and not self.converged:
+            return ["No check has failed so far, but that says little before it has converged."]
+        if not self.fits_data:
+            times = f" (misfit {self.misfit:.3g} times the expected)" if self.misfit else ""
+            reason = f"{times}. Try another K, or more starts or time."
+            if self.doubt is not None:
+                reason = f". {self.doubt}"
+            return [f"The fit does NOT explain the data{reason}", *self._advice()]
+        error = self.expected_error or 0.0
+        if math.isinf(error) and len(self.weights) == 1:
+            return ["The fit explains the data, but others do too: give more of it."]
+        if math.isinf(error):
+            return ["The fit explains the data, but at so large a K others do too: lower K."]
+        lines = [f"The fit explains the data. Expected relative error: {error:.2g}."]
+        if (self.weights == 0).any() and error:
+            lines.append(
+                "That allows for classes too alike to tell apart; with a lower K it is less."
+            )
+        elif error > thresholds.GOOD_ERROR and self.count is not None:
+            ratio = error / thresholds.GOOD_ERROR
+            more = float(f"{self.count * (ratio * ratio - 1):.2g}")
+            lines.append(f"For {thresholds.GOOD_ERROR}, {self._remedy(more)}.")
+        return lines
+
+
+def describe_stability(stability: float) -> str:
+    """The clause that follows a number of classes."""
+    words = "do NOT reproduce"
+    if stability >= thresholds.PARTLY_STABLE:
+        words = "reproduce" if stability >= thresholds.STABLE else "reproduce only in part"
+    return f"which two halves of the data {words} (stability {stability:.2f})"
+
+
+def result_writer(result: Result, kind: str) -> Writer:
+    def stored(value: Any) -> Any:
+        if isinstance(value, dict):
+            return np.array(list(value.items()), [("name", "U32"), ("size", "f8")])
+        return value
+
+    values = dict(vars(result))
+    own = {_INNER + name: array for name, array in (values.pop("_inner", None) or {}).items()}
+    return archive_writer(kind, {name: stored(value) for name, value in values.items()} | own)
+
+
+def _from_array(array: Array) -> Any:
+    if array.dtype.names:
+        return dict(array.tolist())
+    return torch.from_numpy(array) if array.ndim else array.item()
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. ``result`` is the best one so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result

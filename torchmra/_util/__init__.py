@@ -1,0 +1,1 @@
+"""What every package may use: checks of input, devices, the clock, storage and logging."""

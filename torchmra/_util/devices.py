@@ -1,0 +1,128 @@
+"""What lives where: the data on its device, and constants and all small work on the CPU."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import fields, replace
+from functools import cache, wraps
+from typing import Any, ParamSpec, Self, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .hooks import is_readable
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+
+CPU = torch.device("cpu")
+_copies = WeakIdKeyDictionary()
+_users_default: ContextVar[torch.device] = ContextVar("users_default", default=CPU)
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """The most precise real type of a device."""
+    has_double = device.type in ("cpu", "cuda", "meta") or _takes_double(device)
+    return torch.float64 if has_double else torch.float32
+
+
+@cache
+def _takes_double(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def check_device(name: str, remedy: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"This machine's torch has no device {name!r}; use {remedy}.") from None
+    return device
+
+
+def home_of(device: torch.device | str) -> torch.device:
+    """Where sums and results belong: with the data, if its device has double precision."""
+    device = torch.device(device)
+    return device if widest(device) == torch.float64 else CPU
+
+
+def send(values: Tensor, device: torch.device | str | None) -> Tensor:
+    """``values`` on ``device``, in single precision if it has no better."""
+    if device is None:
+        return values
+    is_double = values.dtype in (torch.float64, torch.complex128)
+    if is_double and widest(torch.device(device)) == torch.float32:
+        values = values.to(torch.complex64 if values.is_complex() else torch.float32)
+    return values.to(device)
+
+
+def moved(result: _Value, device: torch.device) -> _Value:
+    """A dataclass with its tensors on ``device``."""
+    given: Any = result
+    values = {field.name: getattr(given, field.name) for field in fields(given)}
+    tensors = {name: own.to(device) for name, own in values.items() if isinstance(own, Tensor)}
+    return cast(_Value, replace(given, **tensors))
+
+
+def on(constant: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A constant on the device of ``like``. It goes up once, and stays for as long as it lives."""
+    key = like.device, dtype or constant.dtype
+    if constant.device == like.device or torch.compiler.is_compiling():
+        return constant.to(*key)
+    if (copy := _copies.get(constant, {}).get(key)) is None:
+        # Only CUDA reads the source before the call returns. MPS may do so after it is freed.
+        non_blocking = like.device.type == "cuda"
+        # Autograd refuses what was made in inference mode, and the copy outlives this call.
+        with torch.inference_mode(False):
+            copy = constant.to(key[1]).to(key[0], non_blocking=non_blocking)
+        if is_readable(copy):
+            _copies.setdefault(constant, {})[key] = copy
+    found: Tensor = copy
+    return found
+
+
+def whatever_the_default(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """For an entry point: inside it, new tensors are made on the CPU unless they say otherwise."""
+
+    @wraps(function)
+    def on_the_cpu(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
+        if (default := torch.get_default_device()) == CPU:
+            return function(*arguments, **options)
+        token = _users_default.set(default)
+        try:
+            with CPU:
+                return function(*arguments, **options)
+        finally:
+            _users_default.reset(token)
+
+    return on_the_cpu
+
+
+def under_users_default(items: Iterable[_Value]) -> Iterator[_Value]:
+    """A user's own code makes these items, and may count on the default device that they set."""
+    if (default := _users_default.get()) == CPU:
+        yield from items
+        return
+    with default:
+        stream = iter(items)
+    while True:
+        try:
+            with default:
+                item = next(stream)
+        except StopIteration:
+            return
+        yield item
+
+
+class Portable(nn.Module):
+    """A module whose buffers drop to single precision when it moves to a device without double."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if widest(fn(torch.zeros(0, dtype=torch.float32, device=CPU)).device) == torch.float32:
+            self.float()
+        module: Self = super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        return module

@@ -1,0 +1,162 @@
+"""Class averages at full resolution, from two halves of the particles, and how good they are."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, grid_sample
+
+from ..._util.devices import on
+from ...selection import thresholds
+from ..optics import fourier
+from ._halves import Halves
+from ._model import Model
+from ._particles import Particles
+from ._pose_refinement import Located
+
+# So many shells beyond the rings show whether the halves agree where nothing was aligned.
+_UNUSED_SHELLS = 5
+# Those shells start this many waves to a radius beyond the last ring.
+_LEAK = 0.6
+# The halves are compared under a mask that fades over this share of the radius. A sharp one that
+# cut the particle would make them agree.
+_SOFT_EDGE = 0.6
+# Added to the squared CTFs, as a share of their mean, so that no common zero is divided by.
+_DAMPING = 0.001
+# Pixels that are aligned together, so that they stay in the cache.
+_PIXELS = 1 << 18
+
+
+class HalfSums(NamedTuple):
+    """Class ``k``'s two halves are at ``2 k`` and ``2 k + 1``."""
+
+    images: Tensor
+    """``(2 K, side, side)``: of the aligned particles, each times its CTF."""
+    gains: Tensor
+    """``(2 K, side, side // 2 + 1)``: of the squared CTFs."""
+
+    @classmethod
+    def zeros(cls, K: int, side: int) -> "HalfSums":
+        return cls(torch.zeros(2 * K, side, side), torch.zeros(2 * K, side, side // 2 + 1))
+
+    def add(self, model: Model, particles: Particles, located: Located, halves: Tensor) -> None:
+        side, device = self.images.shape[1], self.images.device
+        sharpening = on(_sharpening(side), self.images)
+        scales = model.whitening.scales(particles) * ~located.outliers
+        places, step = 2 * located.classes + halves.to(device), max(_PIXELS // side**2, 1)
+        for first in range(0, len(places), step):
+            own = slice(first, first + step)
+            terms = particles.ctfs[own]
+            ctfs = fourier.transfer(terms, side, side)
+            factors = fourier.matched(terms, ctfs) * sharpening * scales[own, None, None]
+            images = fourier.to_images(particles.spectra[own] * factors)
+            poses = located.angles[own], located.shifts[own], model.classes.rings.centre
+            self.images.index_add_(0, places[own], _aligned(images, *poses))
+            self.gains.index_add_(0, places[own], ctfs.square_() * (scales[own, None, None] > 0))
+
+
+class Averages(NamedTuple):
+    images: Tensor
+    resolutions: Tensor
+    """``(K,)``: wavelengths in pixels; infinite where the halves have nothing in common."""
+    energies: Tensor
+    errors: Tensor
+    """``(K,)``: the energy of each class's error, from its halves' difference."""
+
+
+def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
+    """Without ``halves`` that were aligned apart, the resolutions cannot be trusted."""
+    classes, side = model.classes, sums.images.shape[1]
+    axis = torch.arange(side).float() - classes.rings.centre
+    beyond = axis.hypot(axis[:, None]) - classes.radius
+    widths = torch.tensor([1 / classes.rings.top, _SOFT_EDGE * classes.radius])[:, None, None]
+    masks = (math.pi / 2 * (1 - beyond / widths).clamp(0, 1)).sin().square()
+    ceilings = torch.ones(classes.K, side // 2 + 1) if halves is None else _ceilings(halves, side)
+    by_class = zip(sums.images.split(2), sums.gains.split(2), ceilings, strict=True)
+    # The masks leak the last ring into the next shells.
+    first = math.ceil((classes.rings.top + _LEAK / classes.radius) * side)
+    unused = slice(first, int(min(first + _UNUSED_SHELLS, model.whitening.band * side)))
+    parts = [_average(*own, masks, unused) for own in by_class]
+    images, correlations, errors = map(torch.stack, zip(*parts, strict=True))
+    energies = images.square().sum((1, 2))
+    resolutions = torch.tensor([side / _crossing(own) for own in correlations.double()])
+    # Beyond the images' band, the halves share only what masking and interpolation leak.
+    resolutions = resolutions.clamp_min(1 / model.whitening.band)
+    return Averages(images.double() + model.whitening.level, resolutions, energies, errors)
+
+
+def _ceilings(halves: Halves, side: int) -> Tensor:
+    """``(K, shells)``: the correlations of the halves, constant beyond their last ring."""
+    shells, rings = np.arange(side // 2 + 1), halves.frequencies.numpy() * side
+    curves = [np.interp(shells, rings, own) for own in halves.correlations.numpy()]
+    return torch.from_numpy(np.stack(curves)).float()
+
+
+def _average(
+    sums: Tensor, gains: Tensor, ceiling: Tensor, masks: Tensor, unused: slice
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One class, Wiener-filtered by its halves' correlation; that; and its expected error.
+
+    These halves were aligned to one average, which makes their noise agree. So the correlation is
+    held under the ``ceiling``, unless they also agree in shells that were ``unused`` for that.
+    """
+    mask, soft_mask = masks
+    shells = fourier.shells(len(mask))
+    # Rotations spread each CTF's astigmatism evenly around its shells.
+    gains = fourier.around_circles(gains)
+    gains = gains + _DAMPING * gains.mean() + 1e-20
+    spectra = torch.fft.rfft2(sums, norm="ortho")
+    first, second = torch.fft.rfft2(_masked(spectra / gains, soft_mask), norm="ortho")
+    products = torch.stack([first * second.conj(), first * first.conj(), second * second.conj()])
+    shared, *powers = fourier.shell_means(products.real)
+    correlations = shared / (powers[0].sqrt() * powers[1].sqrt()).clamp_min(1e-30)
+    if not correlations[unused].sum() > thresholds.FSC * _UNUSED_SHELLS:
+        correlations = correlations.minimum(ceiling)
+    correlations = avg_pool1d(correlations[None], 3, 1, 1, count_include_pad=False)[0]
+    kept = 2 * correlations.clamp_min(0) / (1 + correlations.clamp_min(0))
+    inside = shells <= len(mask) / 2
+    filtered = spectra.sum(0) / gains.sum(0) * fourier.between_shells(kept, shells) * inside
+    missed = fourier.between_shells(shared.clamp_min(0) * (1 - kept), shells) * inside
+    error = (missed * fourier.copies(len(mask))).sum()
+    return _masked(filtered, mask), correlations, error
+
+
+def _masked(spectra: Tensor, mask: Tensor) -> Tensor:
+    """A CTF all but removes an image's mean, so that is set by the solvent around the mask."""
+    images, solvent = fourier.to_images(spectra), 1 - mask + 1e-6
+    levels = (images * solvent).sum((-2, -1), keepdim=True) / solvent.sum()
+    return (images - levels) * mask
+
+
+def _crossing(correlations: Tensor) -> Tensor:
+    """The shell where the correlation falls for good, or zero if it never rises.
+
+    One shell below the limit may be a CTF's zero, and the first few hold too little to tell.
+    """
+    above = correlations > thresholds.FSC
+    is_low = ~above & ~torch.cat([above[1:], above.new_zeros(1)])
+    falls = (is_low & (above.cumsum(0) > 0)).nonzero()[:, 0]
+    if not len(falls):
+        return correlations.new_tensor(len(correlations) - 1 if above.any() else 0)
+    high, low = correlations[falls[0] - 1], correlations[falls[0]]
+    return falls[0] - 1 + (high - thresholds.FSC) / (high - low)
+
+
+@lru_cache(maxsize=1)
+def _sharpening(side: int) -> Tensor:
+    """Bilinear interpolation blurs by this much on average, which is undone beforehand."""
+    x, y = fourier.frequencies(side, side)
+    return (x.sinc() * y.sinc()) ** -2
+
+
+def _aligned(images: Tensor, angles: Tensor, shifts: Tensor, centre: float) -> Tensor:
+    side = images.shape[1]
+    axis = (torch.arange(side, device=images.device) - centre) * (2 / (side - 1))
+    along = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * axis[:, None]
+    down = torch.stack([-angles.sin(), angles.cos()], 1)[:, None] * axis[:, None]
+    down = down + ((shifts + centre) * (2 / (side - 1)) - 1)[:, None]
+    grid = along[:, None] + down[:, :, None]
+    return grid_sample(images[:, None], grid, align_corners=True)[:, 0]

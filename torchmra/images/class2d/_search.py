@@ -1,0 +1,209 @@
+"""The search for K classes: from one, by splitting. EM from random starts stays at round blobs.
+
+It is cut into stages, between which it can be resumed.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._util.checks import Array
+from ...mixture import Passes, merge, split
+from ...optim import FitOptions
+from ...selection import is_better, thresholds
+from ._classes import Classes
+from ._effort import effort
+from ._mixture import ImageMixture
+from ._model import Model
+from ._trainer import Trainer
+
+# Each stage multiplies the classes by this; in a search for their number, by the second.
+_GROWTH, _CAREFUL_GROWTH = 1.5, 1.2
+# Once there are K classes, further stages each give up this share of them, and at most so many, for
+# splits of others. There is one stage for each batch that the sample holds, within these limits.
+_EXCHANGED, _MOST_EXCHANGED = 0.25, 4
+_FEWEST_EXCHANGES, _MOST_EXCHANGES = 2, 6
+_LAST_STAGES, _STEPS = 4, 3
+# While classes multiply, the log likelihood is multiplied by this, and by the second while there
+# are fewer than the third. Without that, the halves of a split merge again.
+_SHARP, _SHARPEST, _FEW = 1.1, 2.0, 4
+# A batch has this many particles for each class, or in all, or this share of the sample. Larger
+# ones gain little for their time.
+_PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
+# On batches, each weight is raised by this share of the average, lest bad luck starve a class.
+_EVENNESS = 0.5
+# The way to split a class is found from this many of its particles.
+_FOR_SPLIT = 100
+# Finer rings are taken while the outer ones hold this share of the signal. The last stages are
+# few, and can afford them for less.
+_OUTER_SHARE, _LAST_OUTER_SHARE = 0.1, 0.02
+# A class that is small enough to be junk is used again, if it is under this share of the average.
+_OF_AVERAGE = 0.1
+# The verdict tries to split so many classes. All of a large K would take as long as the search.
+_TRIED = 6
+# EM has settled when a step is under this share of the classes' sampling error.
+_SLACK = 0.3
+_STATE = ("converged", "from_rival", "is_over")
+
+
+@dataclass(eq=False)
+class Search:
+    """All ranks run it together."""
+
+    trainer: Trainer
+    options: FitOptions
+    converged: bool = False
+    from_rival: bool = False
+    is_over: bool = False
+    _next: int = 0
+    """Where in the sample the next batch starts."""
+
+    def stages(self, classes: Classes, done: int, rival: Model | None) -> Iterator[Classes]:
+        """The classes after each stage from ``done`` on, until the clock runs out."""
+        trainer, counts = self.trainer, self._counts()
+        batches = len(trainer.rows) // max(_PER_CLASS * counts[-1], _LEAST_BATCH)
+        explored = len(counts) + min(max(batches, _FEWEST_EXCHANGES), _MOST_EXCHANGES)
+        fit = ImageMixture(trainer, classes)
+        last = explored + _LAST_STAGES - 1
+        trainer.monitor.stage("classifying", explored + 1 - min(done, explored), "stages")
+        for number in range(min(done, last), last + 1):
+            if self.is_over or trainer.is_late():
+                return
+            # Until the classes are there, most particles would look like junk.
+            fit = replace(fit, classes=replace(fit.classes, screens=number >= len(counts)))
+            if number == 0:
+                fit = self._explored(fit, trainer.rows)
+            elif number < len(counts):
+                # A search for the number of classes ends when two stages have added none.
+                if counts[max(number - 2, 0)] <= fit.classes.K:
+                    fit = self._grown(fit, counts[number] - counts[number - 1])
+            elif number < explored:
+                fit = self._exchanged(fit.on_best_rings(_OUTER_SHARE))
+            else:
+                fit = self._settled(self._best(fit, rival) if number == explored else fit)
+                self.is_over = (self.converged and not self._empty(fit)) or number == last
+            trainer.monitor.advance(number <= explored)
+            yield fit.classes
+
+    def more_classes_pay(self, fit: ImageMixture, members: Tensor, labels: Tensor) -> bool:
+        """Whether the ``members`` of the largest classes still differ in more than noise."""
+        largest = fit.weights.topk(min(fit.classes.K, _TRIED)).indices
+        fit = replace(fit, classes=fit.classes.take(largest))
+        rows = members[torch.isin(labels, largest)]
+        more = split(fit, rows[: _FOR_SPLIT * _TRIED], -(-len(largest) // 2))
+        return len(rows) > 1 and self._beats(more, fit, rows)
+
+    def state(self) -> dict[str, Any]:
+        """What it takes to go on, besides the classes."""
+        return {name: getattr(self, name) for name in _STATE} | {
+            "objective": self.trainer.objective
+        }
+
+    def resume(self, state: Mapping[str, Array]) -> None:
+        self.trainer.objective = float(state["objective"])
+        for name in _STATE:
+            setattr(self, name, bool(state[name]))
+
+    def _counts(self) -> list[int]:
+        is_auto = self.options.K == "auto"
+        K = self.options.max_K if self.options.K == "auto" else self.options.K
+        counts, growth = [1], _CAREFUL_GROWTH if is_auto else _GROWTH
+        while counts[-1] < K:
+            counts.append(min(math.ceil(growth * counts[-1]), K))
+        return counts
+
+    def _grown(self, fit: ImageMixture, more: int) -> ImageMixture:
+        grown = self._split(fit, min(more, fit.classes.K))
+        if self.options.K == "auto" and not self._beats(grown, fit, self.trainer.rows):
+            grown = fit
+        grown = grown.on_best_rings(_OUTER_SHARE if grown.classes.K >= _FEW else None)
+        return self._explored(grown, self.trainer.rows)
+
+    def _exchanged(self, fit: ImageMixture) -> ImageMixture:
+        """The classes that are missed least give way to splits of others, unless that is worse."""
+        rows = self.trainer.rows
+        count = min(max(round(_EXCHANGED * fit.classes.K), 1), _MOST_EXCHANGED)
+        if fit.classes.K == 1:
+            return self._explored(fit, rows)
+        trial = self._explored(self._split(merge(fit, rows, count), count), rows, less=1)
+        # Both end on one batch, since classes do much better on the particles that they last saw.
+        last, unseen = self._batch(fit, rows), self._batch(fit, rows)[:_LEAST_BATCH]
+        fit, trial = (own.iterate(last, 1, _SHARP) for own in (fit, trial))
+        old, new = (own.log_likelihood(unseen) for own in (fit, trial))
+        return fit if is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]) else trial
+
+    def _best(self, fit: ImageMixture, rival: Model | None) -> ImageMixture:
+        """The start of the last stages: these classes or the rival's, with any given weights."""
+        while self.options.K == "auto" and fit.classes.K > 1:
+            fewer = merge(fit, self.trainer.rows)
+            if self._beats(fit, fewer, self.trainer.rows) or self.trainer.is_late():
+                break
+            fit = fewer
+        if rival is not None:
+            theirs = rival.classes.on(fit.classes.rings)
+            classes = fit.classes.with_coefficients(theirs.coefficients, theirs.weights + 1e-3)
+            if self._beats(other := replace(fit, classes=classes), fit, self.trainer.rows):
+                fit, self.from_rival = other, True
+        fit = fit.on_best_rings(_LAST_OUTER_SHARE)
+        if (weights := self.options.weights) is None:
+            return fit
+        order = fit.weights.argsort()[weights.argsort().argsort()]
+        return replace(fit, classes=replace(fit.classes.take(order), weights=weights))
+
+    def _settled(self, fit: ImageMixture) -> ImageMixture:
+        """Plain steps on the whole sample, or on all images if the user wants that."""
+        trainer, rings = self.trainer, fit.classes.rings
+        free_weights = self.options.weights is None
+        if free_weights and (count := self._empty(fit)):
+            fit = self._split(merge(fit, trainer.rows, count), count)
+        passes: Passes = trainer.draws(trainer.rows, rings)
+        if self.options.refine is True and trainer.drawn.distinct > passes.count:
+            passes = trainer.streams(rings)
+            trainer.monitor.stage("refining", _STEPS * passes.count, "images")
+        classes, self.converged = trainer.climb(
+            fit.classes, passes, _STEPS, slack=_SLACK, free_weights=free_weights
+        )
+        return replace(fit, classes=classes)
+
+    def _empty(self, fit: ImageMixture) -> int:
+        """How many classes have next to no particles."""
+        least = min(thresholds.LEAST_IMAGES / len(self.trainer.rows), _OF_AVERAGE / fit.classes.K)
+        return min(int((fit.weights < least).sum()), fit.classes.K // 2)
+
+    def _beats(self, other: ImageMixture, fit: ImageMixture, rows: Tensor) -> bool:
+        """Whether ``other`` does clearly better on particles held back, after a few steps."""
+        objective = self.trainer.objective
+        unseen, seen = rows.tensor_split([max(len(rows) // 3, 1)])
+        most = 2 * self._batch_size(other)
+        new, old = (
+            self._explored(own, seen).iterate(seen[:most], _STEPS).log_likelihood(unseen[:most])
+            for own in (other, fit)
+        )
+        self.trainer.objective = objective
+        least = thresholds.LEAST_EFFECTS["more_views"] + thresholds.OF_ENERGY * fit.classes.energy
+        return not self.trainer.is_late() and is_better(new, old, least)
+
+    def _split(self, fit: ImageMixture, count: int) -> ImageMixture:
+        size = max(round(_FOR_SPLIT * effort(fit.classes)) * fit.classes.K, _LEAST_BATCH)
+        return split(fit, self.trainer.rows.roll(-self._next)[:size], count)
+
+    def _explored(self, fit: ImageMixture, rows: Tensor, less: int = 0) -> ImageMixture:
+        """After sharpened steps, each on the next batch."""
+        sharpness = _SHARPEST if fit.classes.K < _FEW else _SHARP
+        for _ in range(round(_STEPS * effort(fit.classes)) - less):
+            weights = fit.weights + _EVENNESS / fit.classes.K
+            fit = fit.with_classes(fit.means, weights).iterate(self._batch(fit, rows), 1, sharpness)
+        return fit
+
+    def _batch(self, fit: ImageMixture, rows: Tensor) -> Tensor:
+        batch = rows.roll(-self._next)[: self._batch_size(fit)]
+        self._next = (self._next + len(batch)) % len(rows)
+        return batch
+
+    def _batch_size(self, fit: ImageMixture) -> int:
+        wanted = effort(fit.classes) * max(_PER_CLASS * fit.classes.K, _LEAST_BATCH)
+        return int(max(wanted, _OF_SAMPLE * len(self.trainer.rows)))

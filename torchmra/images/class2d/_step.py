@@ -1,0 +1,189 @@
+"""One EM step for images: the sums of a pass, and the classes that they give."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._util.checks import Backend
+from ...mixture import Parameters, Step, Stepper
+from ._classes import Classes
+from ._expect import Matcher, Posterior
+from ._particles import Rows
+from ._poses import Poses
+from ._prior import most_probable
+from ._rings import as_complex, as_parts
+
+# The first guess of the shifts' deviation, as a share of the box.
+_FIRST_SPREAD = 0.04
+# Shifts are tried out to this many deviations, but no further than this share of the box.
+_SHIFT_RANGE, _FURTHEST = 2.8, 0.25
+# The noise is taken as so strong that a class has at most this energy over it. In less, the
+# errors of the poses' grid would pass for differences between classes.
+_MOST_ENERGY = 400
+_LEAST_EMPTY, _MOST_EMPTY = 1e-3, 0.5
+# Junk leaves this many robust deviations more log energy than the median, and this factor more.
+_LOUD, _LOUD_FACTOR = 5.0, 1.5
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the user has fixed, with lengths in pixels."""
+
+    radius: float | None = None
+    max_shift: float | None = None
+    frequency: float | None = None
+
+    def first_spread(self, side: int) -> float:
+        return (self.max_shift or 0) / 2 or _FIRST_SPREAD * side
+
+    def shift_range(self, classes: Classes) -> float:
+        if self.max_shift is not None:
+            return self.max_shift
+        return min(_SHIFT_RANGE * classes.spread, _FURTHEST * classes.rings.side)
+
+
+class Totals(NamedTuple):
+    """Sums over the particles, each weighted by its probability."""
+
+    gathered: Tensor
+    gains: Tensor
+    """``(K, Q)``."""
+    masses: Tensor
+    """``(K, S)``, by class and shift."""
+    nudged: Tensor
+    """Of the nudges' squared lengths."""
+    empty: Tensor
+    log_likelihood: Tensor
+    powers: Tensor
+    """``(Q,)``, of the ``quiet`` ones: all but the junk that is too loud."""
+    quiet: Tensor
+    seen: Tensor
+
+    @classmethod
+    def zeros(cls, classes: Classes, poses: Poses) -> "Totals":
+        K, Q = classes.K, classes.rings.Q
+        shapes = (K, *classes.rings.shape), (K, Q), (K, len(poses.shifts)), (), (), (), (Q,), (), ()
+        return cls(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
+
+    def add(self, rows: Rows, found: Posterior, classes: Classes, poses: Poses) -> None:
+        """All but ``gathered``, which the matcher keeps."""
+        shares = (found.shares * found.inliers[:, None, None]).cpu().double()
+        members = (found.probabilities * found.inliers[:, None]).cpu().double()
+        quiet = (found.residuals <= classes.loudest).cpu().double()
+        self.gains.add_(members.T @ rows.gains.cpu().double())
+        self.masses.view(-1).index_add_(0, found.pairs.flatten().cpu(), shares.sum(2).flatten())
+        self.nudged.add_(shares.sum((0, 1)) @ poses.nudges.square().sum(1))
+        self.empty.add_(found.emptiness.cpu().double().sum())
+        self.log_likelihood.add_(found.log_likelihood.cpu().double().sum())
+        self.powers.add_(quiet @ rows.powers.cpu().double())
+        self.quiet.add_(quiet.sum())
+        self.seen.add_(len(quiet))
+
+    def nuisances(self, classes: Classes, poses: Poses, drift: float = 0.0) -> Classes:
+        """``classes`` with new estimates of the noise, the shifts' spread and the empty share.
+
+        ``drift`` is what moving the classes takes off the sum of the squared shifts.
+        """
+        rings, old, inliers = classes.rings, classes.coefficients, self._inliers
+        # The noise is what the old classes leave, since the new ones have seen these particles.
+        explained = (old * (2 * self.gathered - self.gains[..., None, None] * old)).sum((0, 2, 3))
+        left = (self.powers - explained / rings.modes) / float(self.quiet)
+        energy = float((self.gains * old.square().sum((2, 3))).sum()) / inliers
+        squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.nudged
+        return replace(
+            classes,
+            noise=left.clamp_min(max(energy / _MOST_ENERGY, 1e-4)),
+            variance=max(float(rings.areas @ left / rings.areas.sum()), 0),
+            spread=math.sqrt(max(float(squares) - drift, 0) / (2 * inliers)),
+            empty=min(max(float(self.empty / self.seen), _LEAST_EMPTY), _MOST_EMPTY),
+        )
+
+    def loudest(self, classes: Classes, residuals: Tensor) -> float:
+        """The most energy that ``classes`` may leave of a particle, given what they left."""
+        logs = residuals.clamp_min(1e-6).log()
+        deviation = 1.4826 * float((logs - logs.median()).abs().median())
+        usual = math.exp(float(logs.median()) + max(_LOUD * deviation, math.log(_LOUD_FACTOR)))
+        # A view that no class has yet leaves up to a class's energy besides, and is no junk.
+        energies = self.gains / classes.noise * classes.coefficients.square().sum((2, 3))
+        return usual + float(energies.sum() / self.seen)
+
+    @property
+    def _inliers(self) -> float:
+        return max(float(self.masses.sum()), 1e-9)
+
+
+@dataclass(eq=False)
+class ImageStepper(Stepper):
+    """Its passes give :class:`Rows`."""
+
+    known: Known
+    backend: Backend
+    sharpness: float = 1.0
+    labels: Tensor | None = None
+    """The classes of this rank's particles in a pass, if they are fixed."""
+    totals: Totals | None = None
+    """Of the latest pass."""
+    _poses: Poses | None = None
+
+    def __call__(self, start: Parameters) -> Step:
+        assert isinstance(start, Classes)
+        poses = self.poses(start)
+        matcher, totals, residuals = None, Totals.zeros(start, poses), [torch.zeros(0)]
+        for values in self.passes:
+            matcher = matcher or Matcher(start, poses, values.device, self.backend, self.sharpness)
+            rows = Rows.of(values, start.rings)
+            labels = None if self.labels is None else self.labels[int(totals.seen) :][: len(values)]
+            found = matcher(rows, labels)
+            totals.add(rows, found, start, poses)
+            residuals.append(found.residuals.cpu())
+        if matcher is not None:
+            totals.gathered.add_(matcher.gathered().cpu())
+        source = self.passes.source
+        self.totals = totals = Totals(*map(source.reduce, totals))
+        end = source.decide(lambda: self._maximise(start, totals, poses))
+        masses, count = totals.masses.sum(1), float(totals.seen)
+        objective = float(totals.log_likelihood) / count
+        information = totals.gains / start.noise
+        loudest = totals.loudest(end, torch.cat(source.gather(torch.cat(residuals))))
+        end = replace(end, rings=start.rings, loudest=loudest)
+        moves = (end.coefficients - start.coefficients).square().mean((2, 3)) * information
+        outliers = round(count - float(masses.sum()))
+        return Step(start, objective, end, masses, outliers, float(moves.mean().sqrt()))
+
+    def poses(self, classes: Classes) -> Poses:
+        """The same ones as long as they serve, since their tables take time to make."""
+        wanted = Poses.within(classes.rings, self.known.shift_range(classes))
+        if self._poses is None or not self._poses.serves_for(wanted):
+            self._poses = wanted
+        return self._poses
+
+    def distances(self, signals: Tensor) -> Tensor:
+        assert self._poses is not None
+        poses, K, (Q, _, M) = self._poses, len(signals), self._poses.rings.shape
+        by_ring = signals.float().view(K, Q, 2 * M).transpose(0, 1)
+        nudged, moved = (
+            as_complex((by_ring @ movers).view(Q, K, -1, 2, M))
+            for movers in (poses.nudgers, poses.movers)
+        )
+        best = torch.zeros(K, K)
+        for k in range(K):
+            products = torch.einsum("qum,qasm->asum", nudged[:, k], moved[:, k:].conj())
+            scores = as_parts(products).flatten(-2) @ poses.turns
+            best[k, k:] = best[k:, k] = scores.flatten(1).amax(1)
+        return 1 - 2 * best / (best.diagonal() + best.diagonal()[:, None]).clamp_min(1e-30)
+
+    def render(self, signals: Tensor) -> Tensor:
+        assert self._poses is not None
+        return self._poses.rings.render(signals)
+
+    def _maximise(self, start: Classes, totals: Totals, poses: Poses) -> Classes:
+        rings, masses = start.rings, totals.masses.sum(1)
+        # Each class is moved to where its particles are on average.
+        drifts = totals.masses @ poses.shifts / (masses[:, None] + 1)
+        end = totals.nuisances(start, poses, float(masses @ drifts.square().sum(1)))
+        coefficients = most_probable(totals.gathered, totals.gains, end.noise, rings, start.radius)
+        weights = masses + 1e-3 if self.free_weights else None
+        return end.with_coefficients(rings.move(coefficients, drifts), weights)

@@ -1,0 +1,28 @@
+"""Input: file formats, sources of observations, their batches, and a random sample of them."""
+
+from ._batch import Batch
+from ._ctf import CTF, CTFTerms
+from ._files import FileSet, ObservationFiles, as_files
+from ._items import ObservationItems
+from ._paths import own_kind, with_paths_listed
+from ._pixel_size import same_pixel_size
+from ._sample import Sample, Sampler
+from ._source import Recipe, Source, SourceLike
+
+__all__ = [
+    "CTF",
+    "Batch",
+    "CTFTerms",
+    "FileSet",
+    "ObservationFiles",
+    "ObservationItems",
+    "Recipe",
+    "Sample",
+    "Sampler",
+    "Source",
+    "SourceLike",
+    "as_files",
+    "own_kind",
+    "same_pixel_size",
+    "with_paths_listed",
+]

@@ -1,0 +1,98 @@
+"""A batch of observations that knows where it came from, and the readers that produce them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+from .._util.checks import Array
+from ._stacks import Stacks
+from .formats import ParticleTable
+
+# Numbers in a batch: enough to hide the work done once a batch, few enough to bound memory.
+# Checkpoints count batches, and record this size so that a change cannot mislead them.
+BATCH_NUMBERS = 1 << 22
+
+
+def batch_rows(shape: Sequence[int]) -> int:
+    return max(BATCH_NUMBERS // max(int(np.prod(shape)), 1), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    values: Tensor
+    rows: Array
+    """Each observation's place in its file or stream, from zero."""
+    origin: Path | None = None
+    lines: Array | None = None
+    names: Array | None = None
+    skipped: int = 0
+    number: int = 0
+    """The batch's place in the pass, counted over all ranks."""
+    ctfs: Tensor | None = None
+    """Each image's :class:`CTFTerms`."""
+
+    def check(self) -> None:
+        """Raise an error that names the first observation with NaN or infinity, if there is one."""
+        if self.values.sum().isfinite() or (valid := self._valid()).all():
+            return
+        i = int(valid.argmin())
+        where = f"observation {self.rows[i]} (counting rows from 0)"
+        if self.origin is None:
+            raise ValueError(f"There is NaN or infinity in {where}; drop or repair it.")
+        where = where if self.lines is None else f"line {self.lines[i]}"
+        raise ValueError(
+            f"{self.origin}, {where}: NaN, infinity or an empty cell. "
+            "Repair it, or drop such rows with --skip-invalid."
+        )
+
+    def without_invalid(self) -> "Batch":
+        valid = self._valid()
+        if valid.all():
+            return self
+        return replace(
+            self,
+            values=self.values[valid],
+            rows=self.rows[valid],
+            lines=None if self.lines is None else self.lines[valid],
+            names=None if self.names is None else self.names[valid],
+            ctfs=None if self.ctfs is None else self.ctfs[valid],
+            skipped=int((~valid).sum()),
+        )
+
+    def _valid(self) -> Array:
+        return self.values.isfinite().flatten(1).all(1).numpy(force=True)
+
+
+Chunk: TypeAlias = Callable[[], Batch]
+"""A batch that is read only when called, so that passing over it is cheap."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """One opened file."""
+
+    path: Path
+    shape: tuple[int, ...]
+    """Of one observation."""
+    count: int
+    chunks: Callable[[], Iterator[Chunk]]
+    counted: bool = True
+    """False if ``count`` is only a lower bound, because the file has not been read through."""
+    notes: list[str] = field(default_factory=list)
+    """The choices made in reading, for the user to see."""
+    pixel_size: float | None = None
+    pixel_size_source: str | None = None
+    table: ParticleTable | None = None
+    """As it was understood: with the pixel size that holds, and all that was assumed."""
+    stacks: Stacks | None = None
+    ctfs: Tensor | None = None
+    parts: list[Path] = field(default_factory=list)
+    """The other files that it draws on."""
+    left_out: list[str] = field(default_factory=list)
+    """The columns, rows and arrays that are not read, though nobody asked for that."""
+    layout_known: bool = False
+    """Whether the format says what one observation is."""

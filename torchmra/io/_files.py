@@ -1,0 +1,268 @@
+"""Observations in files: finding them, opening them, and streaming them in order."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from torch import Tensor
+
+from .._util.checks import MAX_L, check_choice, check_number
+from .._util.face import Face, inner
+from .._util.storage import PathLike
+from ._arrays import open_arrays
+from ._batch import Batch, Chunk, Reader, batch_rows
+from ._left_out import report_left_out
+from ._particles import open_particles
+from ._paths import SUFFIXES, find_files, holds_stack, own_kind, paths_in
+from ._pixel_size import GIVEN, same_pixel_size
+from ._text import open_text
+from .formats import (
+    ARRAY_FORMATS,
+    TABLE_SUFFIXES,
+    TEXT_SUFFIXES,
+    ParticleOptions,
+    ReadOptions,
+    as_selection,
+    format_suffix,
+)
+
+
+@dataclass(eq=False)
+class FileSet:
+    """Files of observations, and how to read them."""
+
+    paths: list[Path]
+    options: ReadOptions = field(default_factory=ReadOptions)
+    skip_invalid: bool = False
+    particles: ParticleOptions = field(default_factory=ParticleOptions)
+    passed_over: list[Path] = field(default_factory=list)
+    """Files of a folder that could be read too, but are not."""
+    skipped: int = 0
+    """How many observations the latest pass dropped."""
+    channel_axis: int | None = None
+    """As the command line was given it."""
+    _opened: dict[int, list[Reader]] = field(default_factory=dict, init=False)
+
+    def readers(self, ndim: int) -> list[Reader]:
+        """Every file, opened as observations of ``ndim`` dimensions; no data is read."""
+        if ndim not in self._opened:
+            options = replace(self.options, ndim=ndim)
+            readers = self._open(options)
+            _check_shapes(readers, options)
+            self._opened[ndim] = readers
+            report_left_out(self.name, self.left_out(ndim))
+        return self._opened[ndim]
+
+    @property
+    def name(self) -> str:
+        more = len(self.paths) - 1
+        return f"{self.paths[0]} and {more} more" if more else str(self.paths[0])
+
+    def left_out(self, ndim: int) -> list[str]:
+        readers = self.readers(ndim)
+        parts = (part for reader in readers for part in reader.left_out)
+        used = {path.resolve() for reader in readers for path in reader.parts}
+        unused = (str(path) for path in self.passed_over if path.resolve() not in used)
+        return [*dict.fromkeys(parts), *unused]
+
+    def chunks(self, ndim: int) -> Iterator[Chunk]:
+        self.skipped = 0
+        for reader in self.readers(ndim):
+            for chunk in reader.chunks():
+                yield partial(self._drop_invalid, chunk) if self.skip_invalid else chunk
+
+    def holds_images(self) -> bool:
+        if self.channel_axis is not None:
+            return False
+        return self._has_table() or holds_stack(self.paths[0], self.options.key)
+
+    def fingerprint(self) -> str:
+        """Changes with the files and with how they are read. Any write moves a file's ctime.
+
+        What does not apply is left out, so that the checkpoints of earlier releases still match.
+        """
+        paths = [*self.paths, *(self.readers(2)[0].parts if self._has_table() else ())]
+        states = [(str(path.resolve()), path.stat()) for path in paths]
+        marks = [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in states]
+        facts: tuple[object, ...] = (marks, self.options, self.skip_invalid, batch_rows([1]))
+        if self.particles != ParticleOptions():
+            facts = (*facts, self.particles)
+        if self.options.columns is not None:
+            facts = (*facts, self.options.columns)
+        if self.channel_axis is not None:
+            facts = (*facts, f"channel_axis={self.channel_axis}")
+        if self._has_table():
+            [reader] = self.readers(2)
+            assert reader.table is not None
+            changes = len(reader.table) - reader.count, int(reader.table.inverted.sum())
+            facts = (*facts, changes) if any(changes) else facts
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+    def _has_table(self) -> bool:
+        return any(format_suffix(path) in TABLE_SUFFIXES for path in self.paths)
+
+    def _open(self, options: ReadOptions) -> list[Reader]:
+        particles = self.particles
+        if options.ndim != 1 and options.columns is not None:
+            raise ValueError("--columns is not for images or channels; leave it out.")
+        if self._has_table():
+            if options.ndim != 2 or self.channel_axis is not None:
+                raise ValueError(f"{self.paths[0]} lists images, not signals; use torchmra images.")
+            return [open_particles(self.paths, particles)]
+        if particles.project is not None or particles.phase_flipped:
+            raise ValueError(
+                "--project and --phase-flipped are for a STAR or .cs file; give one, or leave "
+                "them out."
+            )
+        readers = [_open(path, options) for path in self.paths]
+        if (size := particles.pixel_size) is None:
+            return readers
+        return [replace(reader, pixel_size=size, pixel_size_source=GIVEN) for reader in readers]
+
+    def _drop_invalid(self, chunk: Chunk) -> Batch:
+        batch = chunk().without_invalid()
+        self.skipped += batch.skipped
+        return batch
+
+
+class ObservationFiles(Face[FileSet]):
+    """A source that streams files, for when a plain path needs options.
+
+    Iterating over it gives batches ``(n, L)``. The arguments are the command line's flags.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+        Files, folders or glob patterns.
+    key : str, optional
+        Which array to take from a file that holds several.
+    layout : {"rows", "columns"}, optional
+        How observations lie. The default is rows, but columns in ``.mat`` files.
+    skip_invalid : bool
+        Drop observations with NaN, infinity or an empty cell instead of raising an error.
+    header, index : bool, optional
+        Whether a text file's first line of numbers, or first column of numbers, labels the rest.
+        By default this is detected, and an ambiguous file is an error.
+    columns : str, slice or list, optional
+        The columns to read, which are then not judged. Text is as on the command line and counts
+        from 1: ``"2-9"``, ``"2-"``, ``"t0:t7"`` by titles, or ``"all"``. A slice, and positions in
+        a list, count from 0. Of an array without titles it picks each observation's samples.
+    project : path, optional
+        The folder that a STAR or ``.cs`` file's image names start from. By default it is the
+        nearest one that has them: the file's own, one above it, or the current one.
+    pixel_size : float, optional
+        Of images, in ångström, in place of what the files say.
+    ctf, phase_flipped : bool
+        Whether to use such a file's CTFs, and whether its images already have their signs.
+    """
+
+    def __init__(
+        self,
+        paths: PathLike | Iterable[PathLike],
+        *,
+        key: str | None = None,
+        layout: Literal["rows", "columns"] | None = None,
+        skip_invalid: bool = False,
+        header: bool | None = None,
+        index: bool | None = None,
+        columns: str | slice | Iterable[int | str] | None = None,
+        project: PathLike | None = None,
+        pixel_size: float | None = None,
+        ctf: bool = True,
+        phase_flipped: bool = False,
+    ) -> None:
+        if layout is not None:
+            check_choice(layout, "layout", "rows", "columns")
+        if columns is not None and index:
+            raise ValueError("--columns says all that --index does; give one of them.")
+        selection = None if columns is None else as_selection(columns)
+        options = ReadOptions(key, layout, header, index, columns=selection)
+        if pixel_size is not None:
+            pixel_size = check_number(pixel_size, "pixel_size", positive=True)
+        folder = None if project is None else Path(project).expanduser()
+        particles = ParticleOptions(folder, pixel_size, ctf, phase_flipped)
+        found, passed_over = find_files(paths)
+        self._inner = FileSet(found, options, skip_invalid, particles, passed_over)
+
+    @property
+    def skipped(self) -> int:
+        """How many observations the latest pass dropped."""
+        return self._inner.skipped
+
+    @skipped.setter
+    def skipped(self, count: int) -> None:
+        self._inner.skipped = count
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for chunk in self._inner.chunks(1):
+            batch = chunk()
+            batch.check()
+            yield batch.values
+
+
+def as_files(data: object) -> FileSet | None:
+    """The files that ``data`` is or names, if it does."""
+    if isinstance(data, FileSet):
+        return data
+    if isinstance(data, ObservationFiles):
+        return inner(data)
+    if (paths := paths_in(data)) is None:
+        return None
+    found, passed_over = find_files(paths)
+    return FileSet(found, passed_over=passed_over)
+
+
+def _open(path: Path, options: ReadOptions) -> Reader:
+    suffix = format_suffix(path)
+    if kind := own_kind(path):
+        raise ValueError(
+            f"{path} is a torchmra {kind} file, but the observations themselves are needed here. "
+            "Moments files can be fitted, together with other moments files only."
+        )
+    if not path.is_file():
+        raise ValueError(f"{path} is no regular file, and cannot be read twice; save it first.")
+    if suffix in ARRAY_FORMATS:
+        return open_arrays(path, options)
+    if suffix in (*TEXT_SUFFIXES, ""):
+        return open_text(path, options)
+    known = ", ".join(SUFFIXES + TABLE_SUFFIXES)
+    raise ValueError(f"{path}: cannot read {suffix} files. Use one of {known}.")
+
+
+def _check_shapes(readers: list[Reader], options: ReadOptions) -> None:
+    first, count = readers[0], sum(reader.count for reader in readers)
+    for reader in readers:
+        if reader.shape != first.shape:
+            raise ValueError(
+                f"Observations have shape {reader.shape} in {reader.path} but {first.shape} in "
+                f"{first.path}. Give files that agree, or check --layout."
+            )
+    if count == 0:
+        raise ValueError(f"{first.path} has no observations; check how it was written.")
+    if options.ndim != 1:
+        _check_pixel_sizes(readers)
+        return
+    [L] = first.shape
+    if options.layout is None and count < L and not first.layout_known:
+        raise ValueError(
+            f"{first.path} would give N = {count:,} observations of length L = {L:,}, fewer "
+            "observations than samples. Say how they lie with --layout rows or --layout columns."
+        )
+    if not 2 <= L <= MAX_L:
+        raise ValueError(
+            f"{first.path} has observations of length L = {L:,}, outside the limits of 2 to "
+            f"{MAX_L:,}. Check --layout and the separators, or resample them."
+        )
+
+
+def _check_pixel_sizes(readers: list[Reader]) -> None:
+    sizes = [(reader.path, reader.pixel_size) for reader in readers if reader.pixel_size]
+    for path, size in sizes[1:]:
+        if not same_pixel_size(size, sizes[0][1]):
+            raise ValueError(
+                f"{path} has pixels of {size:.5g} Å, but {sizes[0][0]} of {sizes[0][1]:.5g} Å. "
+                "Bring them to one size, or take them as equal with --pixel-size."
+            )

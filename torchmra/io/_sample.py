@@ -1,0 +1,188 @@
+"""A random sample of bounded size, kept from a pass.
+
+Each row draws a ticket, a uniform random number, and the sample is the rows with the lowest. So it
+is the same however the batches are dealt to ranks, and its first rows are a sample too.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.sample import copy_rows
+from .._util.checks import Array, widen
+from ._batch import Batch
+from ._source import Source
+
+# The sample's size trades the accuracy of a refinement on it against memory and time.
+_NUMBERS = 1 << 22
+_LEAST_ROWS, _MOST_ROWS = 1024, 100_000
+# Rows are held until there are this many samples' worth, and then thinned out.
+_SLACK = 1.25
+_LOUD_ROWS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    values: Tensor
+    places: Array
+    """Which rows of ``values`` are in the sample."""
+    tickets: Array
+
+    def up_to(self, ticket: float) -> "_Piece":
+        kept = self.tickets <= ticket
+        return _Piece(self.values, self.places[kept], self.tickets[kept])
+
+    def rows(self) -> Tensor:
+        places = torch.from_numpy(self.places).to(self.values.device)
+        return self.values.index_select(0, places).cpu()
+
+
+class _Loud(NamedTuple):
+    energy: float
+    ticket: float
+    row: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """``size`` of a source's ``count`` observations, each as likely as any other."""
+
+    count: int
+    size: int
+    _pieces: list[_Piece]
+    loud: list[Tensor]
+    """A few of the observations with the most energy, which chance alone would miss."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one observation."""
+        return tuple(self._pieces[0].values.shape[1:])
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size == self.count
+
+    def rows(self, most: int | None = None) -> Tensor:
+        """The first ``most`` rows of a fixed random order, on the CPU in double precision."""
+        return widen(self.stored_rows(most))
+
+    def stored_rows(self, most: int | None = None) -> Tensor:
+        """The same, of the type in which they are held."""
+        size = self.size if most is None else min(most, self.size)
+        ticket = _last_ticket([piece.tickets for piece in self._pieces], size)
+        pieces = [piece.up_to(ticket) for piece in self._pieces]
+        ranks = np.concatenate([piece.tickets for piece in pieces]).argsort().argsort()
+        dtype = reduce(torch.promote_types, (piece.values.dtype for piece in pieces))
+        rows = torch.empty(len(ranks), *self.shape, dtype=dtype)
+        places = torch.from_numpy(ranks).split([len(piece.places) for piece in pieces])
+        for piece, own in zip(pieces, places, strict=True):
+            rows.index_copy_(0, own, piece.rows().to(dtype))
+        return rows
+
+    def with_loud_rows(self) -> Tensor:
+        """All its rows, and after them the loudest of those that it missed."""
+        return torch.cat([self.rows(), torch.stack(self.loud)]) if self.loud else self.rows()
+
+
+class Sampler:
+    """It keeps ``most`` rows, or what ``prepare`` makes of a batch's rows at the given places."""
+
+    def __init__(
+        self,
+        source: Source,
+        seed: int,
+        most: int | None = None,
+        prepare: Callable[[Batch, Tensor], Tensor] | None = None,
+    ) -> None:
+        self._source, self._seed, self._most, self._prepare = source, seed, most, prepare
+        self._copies = prepare is not None or not source.in_memory
+        self._pieces: list[_Piece] = []
+        self._loud: list[_Loud] = []
+        self._count = self._held = self._room = 0
+        self._ticket = 1.0
+        # Batches that do not outlive the pass are copied to the free rows of one store.
+        self._store, self._free = torch.empty(0), np.arange(0)
+
+    def add(self, batch: Batch, loudest: tuple[int, float] | None = None) -> None:
+        """``loudest`` is the place and the energy of the batch's row that has the most."""
+        values, source = batch.values, self._source
+        if not len(values):
+            return
+        self._count += len(values)
+        self._room = self._most or min(max(_NUMBERS // values[0].numel(), _LEAST_ROWS), _MOST_ROWS)
+        if source.total is not None and not (source.files and source.files.skip_invalid):
+            self._ticket = min(self._ticket, (self._room + 6 * self._room**0.5) / source.total)
+        tickets = np.random.default_rng([self._seed, batch.number]).random(len(values))
+        places = np.flatnonzero(tickets <= self._ticket)
+        piece = _Piece(values, places, tickets[places])
+        if self._held + len(places) > _SLACK * self._room:
+            self._thin(_last_ticket([own.tickets for own in (*self._pieces, piece)], self._room))
+            piece = piece.up_to(self._ticket)
+        if len(piece.places):
+            self._held += len(piece.places)
+            if self._prepare is not None:
+                rows = self._prepare(batch, torch.from_numpy(piece.places))
+                piece = _Piece(rows, np.arange(len(rows)), piece.tickets)
+            self._pieces.append(self._stored(piece) if self._copies else piece)
+        if loudest is not None:
+            place, energy = loudest
+            row = values[place].cpu().clone()
+            self._loud = _loudest([*self._loud, _Loud(energy, float(tickets[place]), row)])
+
+    def finish(self) -> Sample:
+        """The sample over all ranks; all must call it."""
+        gather = self._source.gather
+        count, room = sum(gather(self._count)), max(gather(self._room))
+        tickets = [
+            own for rank in gather([piece.tickets for piece in self._pieces]) for own in rank
+        ]
+        self._thin(_last_ticket(tickets, room))
+        pieces = self._pieces
+        if self._source.sharded:
+            # Only the rows that are kept are sent, not the store that they lie in.
+            own = [_Piece(p.rows(), np.arange(len(p.places)), p.tickets) for p in pieces]
+            pieces = [piece for rank in gather(own) for piece in rank]
+        loud = _loudest([one for rank in gather(self._loud) for one in rank])
+        missed = [widen(one.row) for one in loud if one.ticket > self._ticket]
+        return Sample(count, sum(len(piece.places) for piece in pieces), pieces, missed)
+
+    def _stored(self, piece: _Piece) -> _Piece:
+        if not piece.values.is_cpu:
+            piece = _Piece(piece.rows(), np.arange(len(piece.places)), piece.tickets)
+        rows = piece.values
+        if not len(self._store):
+            self._free = np.arange(math.ceil(_SLACK * self._room) + 1)
+            # NumPy asks for huge pages, which are several times faster to fill.
+            shape, kind = (len(self._free), *rows.shape[1:]), rows[:0].numpy(force=True).dtype
+            self._store = torch.from_numpy(np.empty(shape, kind))
+        if (dtype := torch.promote_types(self._store.dtype, rows.dtype)) != self._store.dtype:
+            self._store = self._store.to(dtype)
+            self._pieces = [_Piece(self._store, p.places, p.tickets) for p in self._pieces]
+        places, self._free = np.split(self._free, [len(piece.places)])
+        given, store = (own.flatten(1).numpy(force=True) for own in (rows.to(dtype), self._store))
+        copy_rows(np.ascontiguousarray(given), piece.places, store, places)
+        return _Piece(self._store, places, piece.tickets)
+
+    def _thin(self, ticket: float) -> None:
+        self._ticket = min(self._ticket, ticket)
+        if self._copies:
+            freed = (piece.places[piece.tickets > ticket] for piece in self._pieces)
+            self._free = np.concatenate([self._free, *freed])
+        pieces = [piece.up_to(ticket) for piece in self._pieces]
+        self._pieces = [piece for piece in pieces if len(piece.places)]
+        self._held = sum(len(piece.places) for piece in pieces)
+
+
+def _last_ticket(parts: list[Array], size: int) -> float:
+    tickets = np.concatenate(parts)
+    return 1.0 if size >= len(tickets) else float(np.partition(tickets, size - 1)[size - 1])
+
+
+def _loudest(rows: list[_Loud]) -> list[_Loud]:
+    return sorted(rows, key=lambda one: -one.energy)[:_LOUD_ROWS]

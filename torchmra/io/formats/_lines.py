@@ -1,0 +1,165 @@
+"""The lines of a text file, in any encoding, compressed or not."""
+
+import codecs
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import IO, Self
+
+import numpy as np
+
+from ..._util.checks import MAX_L, Array
+from ._cells import Line
+from ._faults import Unreadable, diagnosed
+from ._packed import open_unpacked
+from ._signatures import misnamed
+
+# It leaves 128 characters for each sample of the longest observation.
+_LONGEST_LINE = 128 * MAX_L
+# Characters that are read at once. Only the line in which they end can be too long.
+_PIECE = _LONGEST_LINE // 2
+_BEGINS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-."))
+_IGNORED = re.compile(
+    r"""[\s,;|"]*$|\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)|\x1a|"""
+    r"(?i:@(data\s*$|(relation|attribute|problemName|timeStamps|missing|univariate|dimensions?|"
+    r"equalLength|seriesLength|classLabel|targetLabel) ))"
+)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Many lines, without an object for each."""
+
+    text: bytes
+    """In UTF-8, with a line feed after each line. It may hold other lines too."""
+    starts: Array
+    stops: Array
+    numbers: Array
+    """In the file, from one."""
+
+    @classmethod
+    def split(cls, text: str, first_number: int) -> Self:
+        encoded = (text if text.endswith("\n") else f"{text}\n").encode()
+        stops = np.flatnonzero(np.frombuffer(encoded, np.uint8) == ord("\n"))
+        return cls(
+            encoded, np.append(-1, stops[:-1]) + 1, stops, first_number + np.arange(len(stops))
+        )
+
+    @classmethod
+    def of(cls, lines: Sequence[Line]) -> Self:
+        whole = cls.split("".join(f"{text}\n" for _, text in lines), 1)[: len(lines)]
+        return replace(whole, numbers=np.array([number for number, _ in lines], int))
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Self]) -> Self:
+        """Of pieces that are not empty. Eight bytes follow, since the kernel reads ahead."""
+        texts = [memoryview(own.text)[own.starts[0] : own.stops[-1] + 1] for own in pieces]
+        offsets = np.cumsum([0, *map(len, texts[:-1])]) - [piece.starts[0] for piece in pieces]
+        moves = np.repeat(offsets, list(map(len, pieces)))
+        columns = zip(
+            *((piece.starts, piece.stops, piece.numbers) for piece in pieces), strict=True
+        )
+        starts, stops, numbers = map(np.concatenate, columns)
+        return cls(b"".join([*texts, bytes(8)]), starts + moves, stops + moves, numbers)
+
+    def as_array(self) -> Array:
+        return np.frombuffer(self.text, np.uint8)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        return type(self)(self.text, self.starts[rows], self.stops[rows], self.numbers[rows])
+
+    def __iter__(self) -> Iterator[Line]:
+        columns = (own.tolist() for own in (self.numbers, self.starts, self.stops))
+        for number, start, stop in zip(*columns, strict=True):
+            yield number, self.text[start:stop].decode()
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: Path
+    encoding: str
+    long_lines: bool
+    """Whether a line may be of any length, as where observations are columns."""
+
+    @classmethod
+    def open(cls, path: Path, *, by_columns: bool) -> Self:
+        with diagnosed(path):
+            return cls(path, _encoding(path), by_columns and _has_two_lines(path))
+
+    def all_lines(self) -> Iterator[Line]:
+        return chain.from_iterable(self._pieces())
+
+    def lines(self, first: int = 1, stop: int | None = None) -> Iterator[Lines]:
+        """Those from ``first`` up to ``stop`` that are neither empty nor comments, in pieces."""
+        for piece in self._pieces():
+            kept = (piece.numbers >= first) & (piece.numbers < (stop or math.inf))
+            unclear = np.flatnonzero(kept & ~_BEGINS_NUMBER[piece.as_array()[piece.starts]])
+            kept[unclear] = [not _IGNORED.match(text) for _, text in piece[unclear]]
+            yield piece[kept]
+            if stop is not None and piece.numbers[-1] >= stop:
+                return
+
+    def _pieces(self) -> Iterator[Lines]:
+        number, limit = 1, -1 if self.long_lines else _LONGEST_LINE
+        with self._opened() as file:
+            for text in iter(partial(file.read, _PIECE), ""):
+                text += file.readline(limit)
+                piece = Lines.split(text, number)
+                number += len(piece)
+                if not self.long_lines and len(text) - text.rfind("\n", 0, -1) > limit:
+                    raise Unreadable(
+                        f"{self.path}, line {number - 1} has over {limit:,} characters, but an "
+                        f"observation has at most L = {MAX_L:,} samples. Write one observation a "
+                        "line, or one a column with --layout columns."
+                    )
+                yield piece
+
+    @contextmanager
+    def _opened(self) -> Iterator[IO[str]]:
+        with diagnosed(self.path), open_unpacked(self.path) as raw:
+            file = io.TextIOWrapper(raw, self.encoding, "replace")
+            with file:
+                yield file
+
+
+def _encoding(path: Path) -> str:
+    with open_unpacked(path) as file:
+        start = file.read(1 << 16)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" in start:
+        for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+            if high_bytes.count(0) > 0.9 * len(high_bytes):
+                return encoding
+        binary = f"{path} is binary, not text; give it the suffix of its real format."
+        raise Unreadable(misnamed(path) or binary)
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"  # Only names depend on this guess: numbers are ASCII in every code page.
+    return "utf-8-sig"
+
+
+def _has_two_lines(path: Path) -> bool:
+    """Found without holding the first, which may be huge."""
+    with open_unpacked(path) as file:
+        for block in iter(partial(file.read, 1 << 20), b""):
+            if ends := [place for mark in b"\n\r" if (place := block.find(mark)) >= 0]:
+                return bool((block[min(ends) :] + file.read(1 << 10)).strip(b"\0\r\n\t "))
+    return False

@@ -1,0 +1,173 @@
+"""The syntax of STAR files, as RELION reads and writes them.
+
+Values stay bytes, so that they are written back unchanged in any encoding. The libraries for STAR
+convert them, and fail on comments and encodings that RELION takes.
+"""
+
+import codecs
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
+from pathlib import Path
+from typing import IO, TypeAlias
+
+import numpy as np
+
+from ..._util.checks import Array
+from ..._util.storage import Writer, stamp
+from ._faults import Unreadable, diagnosed
+from ._packed import open_unpacked
+
+Columns: TypeAlias = Mapping[str, Array]
+"""By label. An array of bytes is text as the file has it; any other holds numbers."""
+
+_ROWS_AT_ONCE = 20_000
+_CELL = re.compile(rb"""".*?"(?!\S)|'.*?'(?!\S)|\S+""")
+_STAMP = b"# format torchmra."
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """What follows one ``data_name``: pairs of a label and a value, a table, or both."""
+
+    path: Path
+    name: str
+    lines: list[bytes]
+    """Without the empty ones and the comments."""
+    is_cut: bool = False
+    """Whether the file ends in the middle of the last line."""
+
+    @cached_property
+    def _parts(self) -> tuple[dict[str, bytes], list[str], list[bytes]]:
+        """The pairs, the table's labels, and its rows."""
+        above = list(takewhile(lambda line: not line.startswith(b"loop_"), self.lines))
+        pairs = {_label(line): [*_cells(line), b'""'][1] for line in above if line[:1] == b"_"}
+        below = self.lines[len(above) + 1 :]
+        heading = takewhile(lambda line: line[:1] == b"_" and len(_cells(line)) <= 2, below)
+        labels = list(map(_label, heading))
+        return pairs, labels, below[len(labels) :]
+
+    @property
+    def labels(self) -> list[str]:
+        pairs, labels, _ = self._parts
+        return [*pairs, *labels]
+
+    def columns(self, noun: str) -> Columns:
+        """Empty if there is no row. ``noun`` is what an error calls one."""
+        pairs, labels, rows = self._parts
+        if labels and not rows:
+            return {}
+        columns = {label: np.full(len(rows) or 1, value) for label, value in pairs.items()}
+        parts = [self._rows(first, noun) for first in range(0, len(rows), _ROWS_AT_ONCE)]
+        for label, own in zip(labels, zip(*parts, strict=True), strict=True):
+            column = np.concatenate(own)
+            if not np.array_equal(columns.setdefault(label, column), column):
+                raise Unreadable(f"{self.path} has two different columns {label}; remove one.")
+        return columns
+
+    def _rows(self, first: int, noun: str) -> list[Array]:
+        _, labels, lines = self._parts
+        rows = list(map(_cells, lines[first : first + _ROWS_AT_ONCE]))
+        for number, row in enumerate(rows, first + 1):
+            if len(row) != len(labels):
+                cause = "Repair the row, and put any name that has a space in quotes"
+                if self.is_cut and number == len(lines) and len(row) < len(labels):
+                    cause = "The file is truncated; copy or write it again"
+                raise Unreadable(
+                    f"{self.path}, {noun} {number}: {len(row)} values for {len(labels)} columns. "
+                    f"{cause}."
+                )
+        return [np.array(column, "S") for column in zip(*rows, strict=True)]
+
+
+def read_blocks(path: Path) -> list[Block]:
+    content = read_star_text(path)
+    found: list[tuple[str, list[bytes]]] = []
+    for line in map(bytes.strip, content.splitlines()):
+        # A row may start with "data_" too, as the name of a folder.
+        if line.startswith(b"data_") and len(cells := _cells(line)) == 1 and b"/" not in cells[0]:
+            found.append((text(cells[0]).removeprefix("data_"), []))
+        elif found and line and line[:1] not in b"#;" and line != b"stop_":
+            found[-1][1].append(line)
+    is_cut = not content.endswith((b"\n", b"\r"))
+    return [Block(path, name, lines, is_cut and lines is found[-1][1]) for name, lines in found]
+
+
+def read_star_text(path: Path) -> bytes:
+    with diagnosed(path), open_unpacked(path) as file:
+        content = file.read()
+        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return content.decode("utf-16").encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def star_writer(kind: str, blocks: Mapping[str, Columns | Block]) -> Writer:
+    """A stored format of this ``kind``. Its version is in the comments at the top."""
+
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            file.write("".join(f"# {key} {value}\n" for key, value in stamp(kind).items()).encode())
+            for name, block in blocks.items():
+                file.write(b"\n# version 30001\n\ndata_%s\n\n" % _encoded(name))
+                if isinstance(block, Block):
+                    file.writelines(line + b"\n" for line in block.lines)
+                else:
+                    _write_table(file, block)
+
+    return write
+
+
+def is_own_star(path: Path) -> bool:
+    """Whether torchmra wrote this file."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_STAMP)) == _STAMP
+
+
+def words(values: Array, form: str) -> Array:
+    """Numbers as a column of text."""
+    return np.array([form % value for value in values.tolist()], "S")
+
+
+def quoted(name: str) -> bytes:
+    """A name as a value."""
+    word = _encoded(name)
+    return word if word.split() == [word] and word[:1] not in b"#\"'" else b'"%s"' % word
+
+
+def text(word: bytes) -> str:
+    """A value without its quotes."""
+    is_quoted = len(word) > 1 and word[:1] == word[-1:] and word[:1] in b"\"'"
+    return (word[1:-1] if is_quoted else word).decode(errors="surrogateescape")
+
+
+def _encoded(name: str) -> bytes:
+    return name.encode(errors="surrogateescape")
+
+
+def _label(line: bytes) -> str:
+    return text(line.split()[0].partition(b"#")[0])[1:]
+
+
+def _cells(line: bytes) -> list[bytes]:
+    cells = _CELL.findall(line) if b'"' in line or b"'" in line else line.split()
+    return list(takewhile(lambda cell: cell[:1] != b"#", cells)) if b"#" in line else cells
+
+
+def _write_table(file: IO[bytes], columns: Columns) -> None:
+    labels = (f"_{label} #{number}\n" for number, label in enumerate(columns, 1))
+    file.write(_encoded("".join(["loop_\n", *labels])))
+    for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+        parts = (_as_text(column[first : first + _ROWS_AT_ONCE]) for column in columns.values())
+        file.writelines(b" ".join(row) + b"\n" for row in zip(*parts, strict=True))
+
+
+def _as_text(column: Array) -> list[bytes]:
+    """Several numbers in a cell are written ``[1,2]``, as RELION writes its own."""
+    if column.ndim == 1:
+        return list(column.astype("S").tolist())
+    rows = column.reshape(len(column), -1).astype("S").tolist()
+    return [b"[%s]" % b",".join(row) for row in rows]

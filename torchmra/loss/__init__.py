@@ -1,0 +1,46 @@
+"""The cost that ties a mixture to measured moments: its target, weights and residual."""
+
+from ._loss import InvariantLoss
+from ._nuisance import Allowance, Nuisance, Reading
+from ._pairs import PairedMisfit
+from ._problem import EXACT, Mixture, Problem
+from ._resample import Resampler, sampling_errors
+from ._residual import Misfit, weighted_squares
+from ._sampling import UnbiasedMisfit
+from ._simplex import Simplex, from_weights, import_geoopt, to_weights
+from ._target import (
+    Target,
+    Weighting,
+    as_reals,
+    plain_target,
+    squared,
+    whitened_target,
+    whitened_weights,
+)
+
+__all__ = [
+    "EXACT",
+    "Allowance",
+    "InvariantLoss",
+    "Misfit",
+    "Mixture",
+    "Nuisance",
+    "PairedMisfit",
+    "Problem",
+    "Reading",
+    "Resampler",
+    "Simplex",
+    "Target",
+    "UnbiasedMisfit",
+    "Weighting",
+    "as_reals",
+    "from_weights",
+    "import_geoopt",
+    "plain_target",
+    "sampling_errors",
+    "squared",
+    "to_weights",
+    "weighted_squares",
+    "whitened_target",
+    "whitened_weights",
+]

@@ -1,0 +1,215 @@
+"""A least-squares problem on a table of invariants, whatever the table is of."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._util.checks import Backend
+from .._util.devices import on
+from ..moments import Table
+from ._nuisance import Allowance, Nuisance, Reading
+from ._residual import residual
+from ._simplex import Simplex
+from ._target import Target, squared
+
+# Starts keep at least this share of the measured power, however much of it seems to be noise.
+_LEAST_SIGNAL = 0.02
+# Combinations of directions with less than this share of the largest norm add nothing new.
+_RANK_CUT = 1e-12
+# With fewer equations than this for each unknown, wrong fits are as common as right ones.
+_ROOM = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Coefficients ``(..., K, H)`` in a target's coordinates, and their weights ``(..., K)``."""
+
+    coefficients: Tensor
+    weights: Tensor
+
+    def __getitem__(self, index: int | Tensor | None) -> "Mixture":
+        return Mixture(self.coefficients[index], self.weights[index])
+
+    @property
+    def K(self) -> int:
+        return self.weights.shape[-1]
+
+
+class Settled(NamedTuple):
+    """A mixture's misfit, once the unknowns that enter linearly have their best values."""
+
+    residual: Tensor
+    """``(..., T)``."""
+    variance: Tensor
+    """``(...)``: ``sigma^2``."""
+    amounts: Tensor
+    """``(..., J)``: of the nuisances' directions."""
+
+
+class Linear(NamedTuple):
+    """The nuisances' directions and the noise bias, made orthogonal under the entry weights."""
+
+    basis: Tensor
+    """``(I, M)``, orthonormal."""
+    mixing: Tensor
+    """``(I, J)``: ``basis`` in terms of the directions."""
+    bias: Tensor
+    """``(T,)``: what ``basis`` leaves of the target's bias."""
+    overlaps: Tensor
+    """``(I,)``: what it takes of it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Eq. (3.5): minimise ``sum_t entry_weights[t] |model[t] + sigma^2 bias[t] - values[t]|^2``.
+
+    An unknown ``sigma^2``, and the multiples of any nuisances' directions that are added to the
+    model, enter linearly. So they are solved for at each mixture, by variable projection.
+    """
+
+    allowance: Allowance
+    entry_weights: Tensor
+    weights: Tensor | None
+    """The mixing weights, if they are known."""
+    count: float | None
+    """The effective number of observations; ``None`` for exact moments."""
+    simplex: Simplex = "sphere"
+    backend: Backend = "auto"
+    nuisances: tuple[Nuisance, ...] = ()
+    reweight: bool = True
+    """Whether to finish with weights that follow each entry's variance."""
+
+    @property
+    def table(self) -> Table:
+        return self.allowance.space.table
+
+    @property
+    def target(self) -> Target:
+        return self.allowance.target
+
+    @property
+    def variance(self) -> float | None:
+        return self.allowance.variance
+
+    @cached_property
+    def linear(self) -> Linear:
+        bias = self.target.bias
+        if not self.allowance.directions:
+            nothing = bias.new_zeros(0, 0)
+            return Linear(nothing, nothing.real, bias, nothing.real.new_zeros(0))
+        directions = torch.cat(list(self.allowance.directions.values()))
+        low = directions.shape[1]
+        weighted = (directions * self.entry_weights[:low]).conj()
+        norms, axes = torch.linalg.eigh((weighted @ directions.T).real)
+        kept = norms > _RANK_CUT * norms.max()
+        mixing = (axes[:, kept] * norms[kept].rsqrt()).T
+        basis, overlaps = mixing.to(bias.dtype) @ directions, mixing @ (weighted @ bias[:low]).real
+        rest = torch.cat([bias[:low] - overlaps.to(bias.dtype) @ basis, bias[low:]])
+        return Linear(basis, mixing, rest, overlaps)
+
+    @cached_property
+    def size(self) -> float:
+        """The cost of a model that explains nothing, less the entries that an offset inflates."""
+        factors = on(self.table.factors, self.entry_weights)
+        kept = ((factors == 0) | (factors > self.table.means)).all(0)
+        return float((self.entry_weights * squared(self.target.values))[kept].sum())
+
+    def settle(self, mixture: Mixture, values: Tensor | None = None) -> Settled:
+        """The residual from the target, or from ``values`` ``(..., T)``, by variable projection."""
+        linear, low = self.linear, self.linear.basis.shape[1]
+        wanted = self.target.values if values is None else values
+        left = residual(self.table.contract, mixture.coefficients, mixture.weights, wanted)
+        taken = (left[..., :low] @ (linear.basis * self.entry_weights[:low]).conj().T).real
+        if low:
+            head = left[..., :low] - taken.to(left.dtype) @ linear.basis
+            left = torch.cat([head, left[..., low:]], -1)
+        if self.variance is None:
+            along = self.entry_weights * linear.bias.conj()
+            norm = (along * linear.bias).real.sum().clamp_min(torch.finfo(torch.float64).tiny)
+            variance = (-(left * along).real.sum(-1) / norm).relu() + 0.0
+        else:
+            variance = left.real.new_full(left.shape[:-1], self.variance)
+        amounts = -(taken + variance.unsqueeze(-1) * linear.overlaps) @ linear.mixing
+        return Settled(left + variance.unsqueeze(-1) * linear.bias, variance, amounts)
+
+    def read(self, mixture: Mixture, settled: Settled | None = None) -> Reading:
+        """The signals, the noise and the nuisances' sizes that a mixture stands for."""
+        settled = settled or self.settle(mixture)
+        directions = self.allowance.directions
+        parts = settled.amounts.split([len(own) for own in directions.values()] or [0], -1)
+        amounts = dict(zip(directions, parts, strict=False))
+        reading = Reading(mixture.coefficients, settled.variance.unsqueeze(-1) * self.target.noise)
+        for nuisance in self.nuisances:
+            reading = nuisance.read(self.allowance, reading, amounts.get(nuisance.name))
+        return reading
+
+    def has_room_for(self, K: int) -> bool:
+        """Whether the nuisances leave enough equations over that a fit of ``K`` means something."""
+        allowance, live = self.allowance, self.target.noise > 0
+        equations = int(self.table.reals()[allowance.used.cpu()].sum()) - len(self.linear.basis)
+        unknowns = K * (1 + float(allowance.space.counts(self.target.noise)[live].sum()))
+        return not self.nuisances or equations >= _ROOM * unknowns
+
+    def terms(self, mixture: Mixture) -> Tensor:
+        """The cost of one mixture split by degree: mean, power spectrum and bispectrum."""
+        costs = self.entry_weights * squared(self.settle(mixture).residual)
+        return costs.new_zeros(3).index_add_(0, on(self.table.degree, costs) - 1, costs)
+
+    def largest_variance(self) -> float:
+        """``sigma^2`` if it is known; else the weakest coefficient's power, which bounds it."""
+        if self.variance is not None:
+            return self.variance
+        live = self.target.noise > 0
+        power = self.table.power(self.target.values)[live] / self.target.noise[live]
+        return max(float(power.min()), 0.0) if len(power) else 0.0
+
+    def signal_power(self) -> Tensor:
+        """``(H,)``: a first guess at the mixed power of the signals, without the noise."""
+        power, noise = self.table.power(self.target.values).clamp_min(0), self.target.noise
+        excess = power - self.largest_variance() * noise
+        return excess.maximum(_LEAST_SIGNAL * power) * (noise > 0)
+
+    def draw(self, starts: int, K: int, generator: torch.Generator) -> Mixture:
+        """Gaussian signals with the spectrum of the data."""
+        power = self.signal_power()
+        coefficients = power.sqrt() * white_noise(self.table, (starts, K), generator, power.device)
+        weights = power.new_full((K,), 1 / K) if self.weights is None else self.weights
+        return Mixture(coefficients, weights.expand(starts, K))
+
+    def weighted_by_variance(self, mixture: Mixture, added: Tensor | None) -> Self:
+        """The same problem, each entry weighted by its inverse variance were ``mixture`` true.
+
+        ``added`` ``(T,)`` is any variance that the entries have beside that of sampling.
+        """
+        na, nb, nc = self.table.spread(self.read(mixture).noise, 0.0)
+        spread = torch.zeros_like(self.entry_weights)
+        mixed = self.table.contract(mixture.coefficients, mixture.weights)
+        for coefficients, weight in zip(mixture.coefficients, mixture.weights, strict=True):
+            a, b, c = self.table.spread(squared(coefficients))
+            spread += weight * (na * (b + nb) * (c + nc) + a * (nb * (c + nc) + b * nc))
+            if self.weights is not None:
+                # Free weights absorb the luck of the draw in class sizes; fixed ones cannot.
+                own = self.table.contract(coefficients[None], torch.ones_like(weight)[None])
+                spread += weight * squared(own - mixed)
+        used = self.allowance.used & ~self.allowance.touching(self.target.noise == 0)
+        precision = on(self.table.precision, spread)
+        if added is not None and self.count is not None:
+            spread += precision * self.count * added
+        return replace(self, entry_weights=torch.where(used, precision / spread, 0.0))
+
+
+def white_noise(
+    table: Table, shape: tuple[int, ...], generator: torch.Generator, device: torch.device
+) -> Tensor:
+    """``(*shape, H)`` coefficients of unit white noise, the same on every device."""
+    parts = torch.randn(*shape, table.coefficients, 2, generator=generator, dtype=torch.float32)
+    scale = torch.where(table.real[:, None], torch.tensor([1.0, 0.0]), 0.5**0.5).double()
+    return torch.view_as_complex(parts * scale).to(device)
+
+
+# A fit is exact under this share of Problem.size, which allows for weights and a sigma that were
+# rounded to float32.
+EXACT = 1e-13

@@ -1,0 +1,26 @@
+"""Optimisers for the cost: L-BFGS, Adam, random restarts and tempering."""
+
+from ._descent import Descent
+from ._lbfgs import Effort, lbfgs
+from ._objective import Objective
+from ._optimizer import RiemannianLBFGS
+from ._options import FitOptions, Optimizer, make_problem
+from ._run import QUENCH, Run
+from ._starts import Starts, run_starts
+from ._temper import temper
+
+__all__ = [
+    "QUENCH",
+    "Descent",
+    "Effort",
+    "FitOptions",
+    "Objective",
+    "Optimizer",
+    "RiemannianLBFGS",
+    "Run",
+    "Starts",
+    "lbfgs",
+    "make_problem",
+    "run_starts",
+    "temper",
+]

@@ -1,0 +1,156 @@
+"""Riemannian L-BFGS, batched over starts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from .._kernels.lbfgs import two_loop
+from ._objective import Objective
+
+Watcher: TypeAlias = Callable[[Tensor, Tensor, Tensor], bool]
+"""Sees the running starts' points, costs and gradients now and then; returns whether to stop."""
+
+# Remembered steps: more take fewer iterations, each of which costs more.
+_MEMORY = 8
+_ARMIJO = 1e-4
+# Convergence is tested this often, since the test waits for the device.
+_CHECK_EVERY = 12
+# A cost falls fast if it loses this share between two checks.
+_FAST = 0.03
+
+
+class Effort(NamedTuple):
+    iterations: int
+    tolerance: float
+    """A start has converged if its cost falls by less than this share between two checks."""
+    patience: float = math.inf
+    """After this many iterations, a start is given up unless its cost still falls fast."""
+
+
+class Ends(NamedTuple):
+    """Where each start ended."""
+
+    points: Tensor
+    costs: Tensor
+    converged: Tensor
+
+
+@dataclass(eq=False)
+class History:
+    """The last steps and gradient changes of each start, in one ring buffer for all of them."""
+
+    steps: Tensor
+    """``(memory, S, n)``, as is ``changes``."""
+    changes: Tensor
+    inverses: Tensor
+    """``(memory, S)``: one over the product of a step and its change, or zero if it is not used."""
+    gammas: Tensor
+    """``(S,)`` or ``(S, n)``: the diagonal that the inverse Hessian starts from."""
+    newest: int = 0
+
+    @classmethod
+    def empty(cls, points: Tensor, memory: int) -> "History":
+        steps, changes = points.new_zeros(2, memory, *points.shape)
+        inverses = points.new_zeros(memory, len(points))
+        return cls(steps, changes, inverses, points.new_full((len(points),), 0.1))
+
+    def push(self, points: Tensor, moved: Tensor, gradients: Tensor, updated: Tensor) -> Tensor:
+        """Remember a step where the cost bends upward along it, and return where it does."""
+        self.newest = (self.newest + 1) % len(self.steps)
+        step = torch.sub(moved, points, out=self.steps[self.newest])
+        change = torch.sub(updated, gradients, out=self.changes[self.newest])
+        bend = vecdot(step, change)
+        convex: Tensor = bend > 1e-280
+        self.inverses[self.newest] = torch.where(convex, bend.reciprocal(), 0.0)
+        self.gammas = torch.where(convex, bend / vecdot(change, change), self.gammas)
+        return convex
+
+    def direction(self, gradients: Tensor, compiled: bool) -> Tensor:
+        """``-H g`` by the two-loop recursion."""
+        if compiled:
+            result = torch.empty_like(gradients)
+            memory = self.steps.numpy(), self.changes.numpy(), self.inverses.numpy()
+            two_loop(gradients.numpy(), *memory, self.gammas.numpy(), self.newest, result.numpy())
+            return result
+        order = [(self.newest - age) % len(self.steps) for age in range(len(self.steps))]
+        result, alphas = -gradients, {}
+        for i in order:
+            alphas[i] = self.inverses[i] * vecdot(self.steps[i], result)
+            result = result - alphas[i][:, None] * self.changes[i]
+        result = result * self.gammas.reshape(len(gradients), -1)
+        for i in reversed(order):
+            beta = self.inverses[i] * vecdot(self.changes[i], result)
+            result = result + (alphas[i] - beta)[:, None] * self.steps[i]
+        return result
+
+    def keep(self, rows: Tensor) -> None:
+        self.steps = self.steps.index_select(1, rows)
+        self.changes = self.changes.index_select(1, rows)
+        self.inverses, self.gammas = self.inverses.index_select(1, rows), self.gammas[rows]
+
+
+def lbfgs(
+    objective: Objective,
+    points: Tensor,
+    effort: Effort,
+    *,
+    floor: float,
+    watch: Watcher,
+) -> Ends:
+    """Descend from each row of ``points``.
+
+    Each iteration evaluates every running start once: a start whose step is refused backtracks
+    while the others move on. A start converges when its cost is under ``floor`` or stops falling,
+    and then leaves the batch. Steps are retracted onto the sphere, and remembered vectors are
+    carried over unchanged in the embedding space.
+    """
+    iterations, tolerance, patience = effort
+    starts = torch.arange(len(points), device=points.device)
+    costs, gradients = objective(points, starts)
+    costs, gradients = costs.nan_to_num(torch.inf, torch.inf), gradients.nan_to_num(0, 0, 0)
+    ends, end_costs = points.clone(), costs.clone()
+    converged = torch.zeros_like(starts, dtype=torch.bool)
+    history, lengths, checked = History.empty(points, _MEMORY), torch.ones_like(costs), costs
+    for iteration in range(1, iterations + 1):
+        direction = history.direction(gradients, objective.compiled)
+        trial = objective.retract(torch.addcmul(points, lengths[:, None], direction))
+        trial_costs, trial_gradients = objective(trial, starts)
+        promised = vecdot(gradients, direction).mul_(lengths)
+        rise = trial_costs - costs
+        # NaN compares false, so a start that diverges only backtracks.
+        accepted = rise < (_ARMIJO * promised).clamp_max_(0)
+        if everyone := objective.compiled and bool(accepted.all()):
+            costs = trial_costs
+        else:
+            trial = torch.where(accepted[:, None], trial, points)
+            trial_gradients = torch.where(accepted[:, None], trial_gradients, gradients)
+            costs = torch.where(accepted, trial_costs, costs)
+        convex = history.push(points, trial, gradients, trial_gradients)
+        points, gradients = trial, trial_gradients
+        longer = torch.where(convex, 1.0, 3 * lengths)
+        if everyone:
+            lengths = longer
+        else:
+            vertex = (promised / (2 * (promised - rise))).nan_to_num_(0).clamp_(0.05, 0.5)
+            lengths = torch.where(accepted, longer, lengths * vertex)
+        if iteration % _CHECK_EVERY and iteration < iterations:
+            continue
+        done = (costs <= floor) | ~(checked - costs > tolerance * costs)
+        ends[starts], end_costs[starts], converged[starts] = points, costs, done & costs.isfinite()
+        if iteration >= patience:
+            done |= checked - costs < _FAST * costs
+        if watch(points, costs, gradients) or done.all():
+            break
+        if done.any():
+            rows = (~done).nonzero()[:, 0]
+            starts, points, costs, gradients, lengths = (
+                state[rows] for state in (starts, points, costs, gradients, lengths)
+            )
+            history.keep(rows)
+        checked = costs
+    return Ends(ends, end_costs, converged)

@@ -1,0 +1,235 @@
+"""L-BFGS as a torch optimiser, for any parameters and any cost."""
+
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._util.checks import check_count, check_number
+from .._util.storage import FORMAT_VERSIONS
+from ._flat import FlatParameters
+from ._lbfgs import History
+
+# The weak Wolfe conditions: a step must lower the cost by the first share of what its slope
+# promises, and leave at most the second share of that slope.
+_DECREASE, _CURVATURE = 1e-4, 0.9
+# A line search scales its step by 4 or by up to 1/10 in each trial, so it suits any scale of cost.
+_TRIALS = 25
+
+
+class _Point(NamedTuple):
+    cost: float
+    gradient: Tensor
+    step: Tensor
+    """From the point before."""
+
+
+class RiemannianLBFGS(torch.optim.Optimizer):
+    """L-BFGS that keeps each of geoopt's ``ManifoldParameter`` on its manifold.
+
+    It is used like ``torch.optim.LBFGS``, and takes plain and complex parameters too. It follows
+    the Riemannian gradient, and retracts each step onto the manifold. A line search sets each
+    step's length, so the cost never rises. Nothing depends on the cost's scale, and each
+    coordinate's scale is learned along the way.
+
+    Parameters
+    ----------
+    params : iterable
+        The parameters, or groups of them. All groups must have the same settings.
+    lr : float
+        The length of step that each line search tries first. It seldom needs changing.
+    max_iter : int
+        The most iterations in one call of :meth:`step`.
+    history_size : int
+        How many steps to remember. Each takes two copies of the parameters.
+    tolerance_change : float
+        A call of :meth:`step` ends early if no lower cost can be found, or if no parameter would
+        change by more than this share of its largest entry.
+
+    Examples
+    --------
+    >>> loss = mra.MomentLoss(mra.Moments.from_signals(torch.randn(2, 20)), sigma=0.0)
+    >>> model = mra.HeteroMRAModel(20, 2)
+    >>> optimizer = mra.RiemannianLBFGS(model.parameters())
+    >>> def closure():
+    ...     optimizer.zero_grad()
+    ...     cost = loss(model.signals, model.weights)
+    ...     cost.backward()
+    ...     return cost
+    >>> costs = [optimizer.step(closure).item() for _ in range(3)]
+    >>> costs[2] < costs[1] < costs[0]
+    True
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        max_iter: int = 20,
+        *,
+        history_size: int = 50,
+        tolerance_change: float = 0.0,
+    ) -> None:
+        settings = {
+            "lr": check_number(lr, "lr", positive=True),
+            "max_iter": check_count(max_iter, "max_iter"),
+            "history_size": check_count(history_size, "history_size"),
+            "tolerance_change": check_number(tolerance_change, "tolerance_change"),
+        }
+        super().__init__(params, settings)
+        self._settings()
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Make up to ``max_iter`` iterations.
+
+        If ``closure`` raises, as on Ctrl-C, the parameters stay at the last accepted point.
+
+        Parameters
+        ----------
+        closure : callable
+            Clears the gradients, computes the cost, calls its ``backward`` and returns it. The
+            cost must be the same function of the parameters throughout one call of ``step``.
+
+        Returns
+        -------
+        Tensor
+            The cost before the first iteration, as from torch's own optimisers.
+        """
+        if closure is None:
+            raise TypeError("RiemannianLBFGS.step needs a closure that computes the cost again.")
+        lr, max_iter, history_size, tolerance = self._settings()
+        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
+        flat, closure = FlatParameters(parameters), torch.enable_grad()(closure)
+
+        def evaluate(step: Tensor) -> _Point:
+            flat.move(step)
+            return _Point(float(closure()), flat.gradient(), step)
+
+        first_cost = closure()
+        gradient = flat.gradient()
+        point = _Point(float(first_cost), gradient, torch.zeros_like(gradient))
+        state = self.state[parameters[0]]
+        history = _restored(state, gradient, history_size)
+        negligible = max(tolerance, torch.finfo(gradient.dtype).eps) * flat.magnitudes()
+        n_iter = state.get("n_iter", 0)
+        try:
+            for _ in range(max_iter):
+                is_fresh = history is None
+                history = history or _fresh_history(point.gradient, history_size)
+                direction = history.direction(point.gradient, compiled=gradient.is_cpu)
+                if not is_fresh and (direction.abs() <= negligible).all():
+                    break
+                found = _line_search(evaluate, point, direction, lr)
+                if found is None:
+                    history = None  # It may have misled, so steepest descent is tried next.
+                    if is_fresh:
+                        break
+                else:
+                    flat.set_origin()
+                    _remember(history, point, found)
+                    point = found
+                n_iter += 1
+        finally:
+            flat.return_to_origin()
+            state.clear()
+            state.update(vars(history) if history else {})
+            state.update(n_iter=n_iter, version=FORMAT_VERSIONS["optimizer"])
+        return first_cost
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from where another optimiser's ``state_dict`` was taken."""
+        for state in state_dict["state"].values():
+            if state.get("version", math.inf) > FORMAT_VERSIONS["optimizer"]:
+                raise ValueError(
+                    "This state is of another optimiser, or of a newer torchmra. Load it into "
+                    "that optimiser, or upgrade torchmra."
+                )
+        # The history is updated in place, so two optimisers must not share one.
+        super().load_state_dict(deepcopy(state_dict))
+
+    def _settings(self) -> tuple[float, int, int, float]:
+        settings = {
+            (
+                float(group["lr"]),
+                group["max_iter"],
+                group["history_size"],
+                group["tolerance_change"],
+            )
+            for group in self.param_groups
+        }
+        if len(settings) > 1:
+            raise ValueError(
+                "RiemannianLBFGS moves all parameters in one line search, so give every group the "
+                "same settings."
+            )
+        return settings.pop()
+
+
+def _restored(state: dict[str, Any], gradient: Tensor, size: int) -> History | None:
+    """The history of earlier steps, unless parameters have been added or its size has changed."""
+    if "steps" not in state or state["steps"].shape != (size, *gradient.shape):
+        return None
+    tensors = (state[name].to(gradient) for name in ("steps", "changes", "inverses", "gammas"))
+    steps, changes, inverses, gammas = tensors
+    return History(steps, changes, inverses, gammas, state["newest"])
+
+
+def _fresh_history(gradient: Tensor, size: int) -> History:
+    """Its first direction is downhill, and of length one."""
+    history = History.empty(gradient, size)
+    history.gammas = torch.linalg.vector_norm(gradient).reciprocal().expand_as(gradient).clone()
+    return history
+
+
+def _remember(history: History, before: _Point, after: _Point) -> None:
+    step, change = after.step, after.gradient - before.gradient
+    curvature = float(torch.linalg.vecdot(step, change))
+    if not curvature > 0:
+        return
+    history.newest = newest = (history.newest + 1) % len(history.steps)
+    history.steps[newest], history.changes[newest] = step, change
+    history.inverses[newest] = 1 / curvature
+    # Signals and weights differ much in scale, so one number is a poor start for the Hessian. This
+    # is the diagonal of BFGS's update, applied to the last diagonal at the latest step's scale.
+    added = change.square_().div_(curvature)
+    hessian = torch.linalg.vecdot(history.gammas, added) / history.gammas
+    product = hessian * step
+    removed = product.square() / torch.linalg.vecdot(product, step)
+    history.gammas = hessian.add_(added).sub_(removed).reciprocal_()
+
+
+def _line_search(
+    evaluate: Callable[[Tensor], _Point], start: _Point, direction: Tensor, length: float
+) -> _Point | None:
+    """A lower point, at which the parameters are left; or ``None`` if there is none to be found."""
+    slope = float(torch.linalg.vecdot(start.gradient, direction))
+    rounding = torch.finfo(direction.dtype).eps * abs(start.cost)
+    too_short, too_long = 0.0, math.inf
+    for _ in range(_TRIALS):
+        promised = -length * slope
+        # NaN compares false, here and below, so it ends the search or shortens the step.
+        if not rounding < promised < math.inf:
+            break
+        trial = evaluate(length * direction)
+        gain = start.cost - trial.cost
+        new_slope = float(torch.linalg.vecdot(trial.gradient, direction))
+        if not (gain > _DECREASE * promised and math.isfinite(gain + new_slope)):
+            too_long = length
+        elif new_slope < _CURVATURE * slope:
+            too_short = length
+        else:
+            return trial
+        if too_short:
+            length = min(4 * length, (too_short + too_long) / 2)
+        elif gain < 0:
+            length *= max(
+                promised / (2 * (promised - gain)), 0.1
+            )  # The lowest point of a parabola.
+        else:
+            length *= 0.5 if math.isfinite(gain) else 0.1
+    return evaluate(too_short * direction) if too_short else None

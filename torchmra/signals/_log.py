@@ -1,0 +1,36 @@
+"""The log of a user's own model, with a picture if the model holds signals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from .._util.checks import as_tensor
+from .._util.monitor import Monitor, Subject
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# More signals than this are no mixture that a picture could show.
+_MOST_DRAWN = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _Signals(Subject):
+    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
+        from ._figures import draw_signals
+
+        return draw_signals(estimates, weights, truth)
+
+
+def log_model(monitor: Monitor, scalars: Mapping[str, float], model: object, last: bool) -> None:
+    """Log a step. The model's ``signals`` and ``weights`` count if they have the usual shapes."""
+    signals, weights = getattr(model, "signals", None), getattr(model, "weights", None)
+    if not (isinstance(signals, Tensor) and signals.ndim in (2, 3) and len(signals) <= _MOST_DRAWN):
+        monitor.record_scalars(scalars)
+        return
+    signals, K = as_tensor(signals.detach(), "signals"), len(signals)
+    if not (isinstance(weights, Tensor) and weights.shape == (K,)):
+        weights = signals.real.new_full((K,), 1 / K)
+    monitor.record(scalars, _Signals(signals.shape[1:]), signals, weights.detach(), last=last)

@@ -1,0 +1,100 @@
+"""The error that noise should cause in EM's estimate, from the Fisher information of the rows."""
+
+import torch
+from torch import Tensor
+
+from ...loss import squared
+from ...mixture import Parameters
+from ..likelihood import Hypotheses, Likelihood, blocks
+
+# Up to this many unknowns the information is inverted whole, and beyond it frequency by frequency.
+_MOST_UNKNOWNS = 1024
+# Rows for each number in the rarest signal. More make the estimate steadier, and slower.
+_ROWS_PER_UNKNOWN, _LEAST_ROWS = 4, 1024
+# If a row's likeliest class has less than this on average, so many times more rows are taken.
+_DISTINCT, _MORE_ROWS = 0.95, 12
+
+
+def squared_error(
+    rows: Tensor,
+    parameters: Parameters,
+    likelihood: Likelihood,
+    count: int,
+    *,
+    free_weights: bool,
+    means: bool,
+) -> float:
+    """The expected ``|estimate - truth|^2`` from ``count`` observations like these ``rows``.
+
+    The part that a shift by a fraction of a sample would remove is left out, and without
+    ``means`` that of the signals' means.
+    """
+    fourier, K = likelihood.fourier, len(parameters.weights)
+    hypotheses, is_whole = (
+        Hypotheses.of(parameters, likelihood),
+        K * fourier.reals <= _MOST_UNKNOWNS,
+    )
+    rarest = max(float(parameters.weights.min()), 0.02)
+    needed = max(round(_ROWS_PER_UNKNOWN * fourier.reals * is_whole / rarest), _LEAST_ROWS)
+    gradients, shares = _scores(rows[:needed], hypotheses)
+    if shares.amax(1).mean() < _DISTINCT:
+        # Classes that overlap are poorly fixed in some directions, which few rows would hide.
+        gradients, shares = _scores(rows[: _MORE_ROWS * needed], hypotheses)
+    # As real numbers, (row, coefficient, class, part), in which the signals' norm is the plain one.
+    scale = (fourier.counts / (1 + fourier.is_complex)).sqrt()
+    scores = (
+        torch.view_as_real(gradients * hypotheses.whitening / scale).flatten(2, 3).transpose(1, 2)
+    )
+    signals = hypotheses.signals / hypotheses.whitening * scale
+    live = torch.stack([torch.ones_like(scale).bool(), fourier.counts == 2], -1)
+    live[0] &= means
+    slides, sizes = (
+        _unit(torch.view_as_real(own) * live) for own in (1j * fourier.angles * signals, signals)
+    )
+    live = live.repeat(fourier.channels, 1)[:, None].expand(-1, K, -1)
+    # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
+    faith = 1 - (fourier.reals / (len(shares) * parameters.weights)).square().clamp(1e-5, 1)
+    groups = 1 if is_whole else len(live)
+    faith = faith if is_whole else torch.full_like(faith, 0.999)
+    faiths = faith[:, None].expand_as(live).reshape(groups, -1).sqrt()
+    scores = scores.reshape(len(shares), groups, -1).transpose(0, 1)
+    size = scores.shape[-1]
+    if is_whole and free_weights:
+        scores = torch.cat([scores, (shares / parameters.weights.clamp_min(1e-300) - 1)[None]], -1)
+        faiths = torch.cat([faiths, torch.full_like(faith, 0.9999)[None]], -1)
+    information = scores.mT @ scores * (count / len(shares))
+    # With no information at all, a signal is still no larger than the data, nor a weight than one.
+    prior = torch.ones(information.shape[-1], dtype=torch.float64)
+    prior[:size] = 1 / (float(squared(signals).mean()) + parameters.variance)
+    diagonal = information.diagonal(0, 1, 2) + prior
+    information = information * faiths[:, :, None] * faiths[:, None]
+    information.diagonal(0, 1, 2).copy_(diagonal)
+    covariance = torch.linalg.inv(information)[:, :size, :size]
+    total = (covariance.diagonal(0, 1, 2) * live.reshape(groups, -1)).sum()
+
+    def along(directions: Tensor, k: int) -> float:
+        own = (directions * (torch.arange(K) == k)[:, None]).reshape(groups, -1, 1)
+        return float((own.mT @ covariance @ own).sum())
+
+    # A class's mean gain is the luck of the draw, which drawing toward the diagonal hides.
+    members = (count * parameters.weights).clamp_min(1)
+    luck = likelihood.gain_variance * squared(signals).sum((1, 2)) / members
+    for k in range(K):
+        total += max(float(luck[k]) - along(sizes, k), 0) - along(slides, k)
+    # Shifts that are rounded to a grid blur the signals.
+    blur = fourier.angles.square() / (24 * likelihood.steps**2) * (likelihood.steps > 1)
+    return max(float(total), 0.0) + float(squared(signals * blur).sum())
+
+
+def _unit(directions: Tensor) -> Tensor:
+    """``(C H, K, 2)``, of unit norm in each class, from ``(K, C, H, 2)``."""
+    norms = directions.square().sum((1, 2, 3), keepdim=True).sqrt()
+    return (directions / norms.clamp_min(1e-300)).flatten(1, 2).transpose(0, 1)
+
+
+def _scores(rows: Tensor, hypotheses: Hypotheses) -> tuple[Tensor, Tensor]:
+    """Each row's gradient ``(n, K, C, H)`` in the whitened signals, and its ``(n, K)`` classes."""
+    parts = [(block.scores(), block.probabilities.sum(2)) for block in blocks(hypotheses, rows)]
+    gradients, shares = map(torch.cat, zip(*parts, strict=True))
+    gradients.imag[..., hypotheses.likelihood.fourier.counts == 1] = 0
+    return gradients, shares

@@ -1,0 +1,166 @@
+"""What a fit leaves of each row.
+
+Each row gets a class and a shift drawn from its posterior, not the most probable ones. If the model
+is right, what is then left is exactly noise, independent of that class and shift, however noisy the
+data. So plain tests on these residuals say what the model lacks.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...loss import squared
+from ...mixture import Parameters
+from ..likelihood import Draws, Hypotheses, Likelihood, blocks
+from ._regression import Component, Regression, regress
+
+# The fewest rows, and complex coefficients in a channel, that say anything about the noise.
+_LEAST_ROWS, _LEAST_COEFFICIENTS = 10, 5
+# A frequency with less than this share of the strong ones' noise was filtered out.
+EMPTY = 1e-5
+# Residuals with less than this share of the signals' power are rounding error.
+_ROUNDING = 1e-11
+# A row whose log energy is this many robust deviations high is left out of the averages.
+_WILD_DEVIATIONS = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(Regression):
+    likelihood: Likelihood
+    parameters: Parameters
+    draws: Draws
+    """Of all the rows. What follows ``wild`` is of the ``n`` ordinary ones that were analysed."""
+    wild: Tensor
+    """``(m, *shape)``: the residuals of the outliers, as they lie in their rows."""
+    classes: Tensor
+    shifts: Tensor
+    drift: Tensor
+    """``(K, C, H)``: each class's mean residual, which is where EM would move its signal."""
+    body: Tensor
+    """``(C, H)``: the coefficients that were analysed. Frequency zero and Nyquist are not."""
+    means: Tensor
+    """``(n, C)``: the residuals at frequency zero."""
+
+    @property
+    def signals(self) -> Tensor:
+        """``(K, C, H)``."""
+        return self.parameters.signals.view_as(self.drift)
+
+    @property
+    def variance(self) -> float:
+        """The noise variance of the typical row."""
+        return float(self.levels.median()) / (1 - 2 / (9 * self.freedom)) ** 3
+
+    @cached_property
+    def channel_levels(self) -> Tensor:
+        """``(C,)``: the mean of ``spectrum`` in each channel; one if it has no noise."""
+        spectrum = torch.zeros_like(self.likelihood.spectrum).masked_scatter(
+            self.body, self.spectrum
+        )
+        return torch.where(self.body.any(1), spectrum.sum(1) / self.body.sum(1), 1.0)
+
+    @property
+    def mean(self) -> Component:
+        """A gain scales the signal's mean too, which is taken out if the model has gains."""
+        own = self.signals[self.classes, :, 0] * bool(self.likelihood.gain_variance)
+        squares = squared(self.means - self.gains[:, None] * own) / self.channel_levels
+        unit = 1 + squared(own) / self.channel_levels * self.gain.unit[:, None]
+        return Component(squares.mean(1), unit.mean(1))
+
+    @property
+    def ramp(self) -> Component:
+        """In the mean over the channels, each relative to its noise."""
+        levels = self.channel_levels.repeat(1 + self.likelihood.fourier.is_complex)
+        return Component(*((own / levels).sum(1) / len(self.body) for own in self.ramps))
+
+    @cached_property
+    def powers(self) -> Tensor:
+        """``(n, C L)``: the square of ``noise`` sample by sample, with a mean of one."""
+        coefficients = self.noise.new_zeros(len(self.noise), *self.body.shape)
+        coefficients[:, self.body] = self.noise
+        powers = squared(self.likelihood.fourier.synthesise(coefficients)).flatten(1)
+        return powers / powers.mean()
+
+    @cached_property
+    def spiky(self) -> Tensor:
+        """``(m,)``: which outliers owe most of their excess energy to two samples."""
+        powers = squared(self.wild - self.wild.mean(-1, True)).flatten(1) / self.variance
+        peaks = powers.topk(2, dim=1).values.sum(1)
+        # Two samples of six deviations each are more than noise gives.
+        return peaks > (powers.sum(1) - powers.shape[1]).clamp_min(2 * 6**2) / 2
+
+
+def draw(hypotheses: Hypotheses, rows: Tensor, generator: torch.Generator) -> Draws:
+    parts = [block.draw(generator) for block in blocks(hypotheses, rows)]
+    return Draws(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def examine(
+    rows: Tensor,
+    parameters: Parameters,
+    likelihood: Likelihood,
+    generator: torch.Generator,
+    most: int | None = None,
+) -> Residuals | None:
+    """Draw for all ``rows`` and analyse ``most`` of them; ``None`` if they show too little."""
+    draws, fourier = (
+        draw(Hypotheses.of(parameters, likelihood), rows, generator),
+        likelihood.fourier,
+    )
+    signals = parameters.signals.unflatten(1, (fourier.channels, -1))
+
+    def residuals_at(places: Tensor) -> Tensor:
+        expected = fourier.shift(signals[draws.classes[places]], draws.shifts[places])
+        return likelihood.analyse(rows[places])[0] - expected
+
+    places = (~draws.outliers).nonzero()[:most, 0]
+    if len(places) < max(_LEAST_ROWS, 2 * len(signals)):
+        return None
+    residuals, varying = residuals_at(places), (fourier.angles != 0) & (fourier.counts == 2)
+    energies = (squared(residuals) / likelihood.spectrum)[..., varying].sum((1, 2))
+    ordinary = _ordinary(energies, draws.classes[places])
+    places, residuals = places[ordinary], residuals[ordinary]
+    classes, shifts = draws.classes[places], draws.shifts[places]
+    # Large ramps would not average out of a class's mean.
+    level = residuals if likelihood.ramp_variance is None else fourier.without_ramps(residuals)
+    drift = torch.zeros_like(signals).index_add_(0, classes, fourier.shift(level, -shifts))
+    drift /= torch.bincount(classes, minlength=len(signals)).clamp_min(1)[:, None, None]
+    if likelihood.steps > 1 and fourier.has_nyquist:
+        # A shift by a fraction of a sample cannot be undone at that frequency.
+        drift[..., -1] = 0
+    residuals = fourier.shift(residuals, -shifts) - drift[classes]
+
+    power = squared(residuals).mean(0)
+    if varying.sum() < _LEAST_COEFFICIENTS:
+        return None
+    body = varying & (power > EMPTY * power[:, varying].quantile(0.9, dim=1, keepdim=True))
+    body &= power > _ROUNDING * squared(signals).mean((0, 2))[:, None]
+    if 2 * body.sum() < 2 * _LEAST_COEFFICIENTS + len(fourier.ramps) - 1:
+        return None
+    ramps = fourier.ramps * torch.exp(1j * shifts[:, None, None, None] * fourier.angles)
+    found = regress(residuals, (signals + drift)[classes], ramps, body, likelihood, generator)
+    wild = rows[:0]
+    if draws.outliers.any():
+        wild = fourier.synthesise(residuals_at(draws.outliers.nonzero()[:, 0]))
+    return Residuals(
+        **vars(found),
+        likelihood=likelihood,
+        parameters=parameters,
+        draws=draws,
+        wild=wild,
+        classes=classes,
+        shifts=shifts,
+        drift=drift,
+        body=body,
+        means=residuals[..., 0],
+    )
+
+
+def _ordinary(energies: Tensor, classes: Tensor) -> Tensor:
+    """Within each class, since at low noise a signal's own error may outweigh it."""
+    logs = energies.clamp_min(1e-300).log()
+    for k in classes.unique():
+        logs[classes == k] -= logs[classes == k].median()
+    return logs <= _WILD_DEVIATIONS * 1.4826 * logs.abs().median()
