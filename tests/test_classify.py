@@ -219,7 +219,7 @@ def test_a_fit_that_did_not_converge_does_not_explain_the_data(monkeypatch):
 
 
 def test_empty_classes_are_used_again(monkeypatch):
-    def starved(search, fit, rival):
+    def starved(search, fit, other_start):
         return fit.with_classes(
             fit.means * torch.tensor([[1], [1], [0]]), torch.tensor([1, 1, 0.0]).double()
         )

@@ -49,6 +49,9 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "interface.md").read_text()
     assert [name for name in mra.__all__ if f"`{name}" not in text] == []
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.rst"))
+    listed = re.findall(r"auto\w+:: (?:torchmra\.)?(\w+)", pages)
+    assert sorted([*listed, "__version__"]) == dir(mra)
 
 
 @pytest.mark.parametrize("name", ["decoder.py", "training_loop.py"])

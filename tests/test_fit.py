@@ -9,7 +9,7 @@ from support import BACKENDS, assert_near, gaussian, load_csv
 
 import torchmra as mra
 from torchmra._util.monitor import Monitor
-from torchmra.optim._langevin import Ladder
+from torchmra.optim._langevin import LangevinLadder
 
 TRUTH = gaussian(2, 32)
 ROWS = mra.simulate(TRUTH, 50_000, 0.7, [0.35, 0.65], seed=0)
@@ -17,7 +17,7 @@ ROWS = mra.simulate(TRUTH, 50_000, 0.7, [0.35, 0.65], seed=0)
 
 @pytest.fixture
 def no_tempering(monkeypatch):
-    monkeypatch.setattr(Ladder, "run", lambda *_: pytest.fail("it tempered"))
+    monkeypatch.setattr(LangevinLadder, "run", lambda *_: pytest.fail("it tempered"))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -121,8 +121,10 @@ def test_expected_error_is_calibrated(sigma):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_real_heartbeats_are_rough_and_the_fit_soon_says_so(shared, seed, monkeypatch):
-    rounds, run = [], Ladder.run
-    monkeypatch.setattr(Ladder, "run", lambda *arguments: rounds.append(1) or run(*arguments))
+    rounds, run = [], LangevinLadder.run
+    monkeypatch.setattr(
+        LangevinLadder, "run", lambda *arguments: rounds.append(1) or run(*arguments)
+    )
     result = mra.fit(shared / "data" / "ecg_beats.csv", 2, refine=False, seed=seed, model="paper")
     assert len(rounds) <= 10
     assert (

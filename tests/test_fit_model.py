@@ -46,7 +46,7 @@ def test_each_optimizer_recovers_signals_and_stays_on_the_sphere(optimizer, dtyp
     truth = gaussian(2, 20, dtype=dtype)
     cost = of_moments(mra.Moments.from_signals(truth, [0.4, 0.6]))
     best = mra.fit_model(
-        lambda: mra.HeteroMRAModel(20, 2, dtype=dtype), cost, 2, optimizer, max_iter=700
+        lambda: mra.HeteroMRAModel(20, 2, dtype=dtype), cost, 2, optimizer, max_iter=1200
     )
     assert mra.relative_error(truth, best.model.signals) < 0.01
     assert all(p.manifold.check_point_on_manifold(p) for p in best.model.parameters())
@@ -98,7 +98,8 @@ def test_ctrl_c_gives_the_best_so_far(optimizer, calls):
     with pytest.raises(mra.FitInterrupted) as caught:
         mra.fit_model(Point, cost, 100, optimizer)
     best = caught.value.result
-    assert best.cost == two_wells(best.model).item() == min(seen).item()
+    assert best.cost == two_wells(best.model).item()
+    assert best.cost == (min(seen) if optimizer == "lbfgs" else seen[-1]).item()
     assert len(best.start_costs) < 100
     assert not best.converged
 

@@ -101,7 +101,7 @@ def test_moments_merge_in_one_basis_and_in_no_other():
     assert_near(inner(mra.ImageMoments.merge(parts)).packed, inner(whole).packed, 1e-6)
     with pytest.raises(ValueError, match="different bases"):
         mra.ImageMoments.merge([whole, mra.compute_image_moments(STACK[:2000])])
-    with pytest.raises(TypeError, match="their like"):
+    with pytest.raises(TypeError, match="their own kind"):
         mra.ImageMoments.merge([whole, mra.compute_moments(STACK[:, 0])])
 
 

@@ -16,7 +16,7 @@ from torchmra.signals.likelihood import (
     Fourier,
     Hypotheses,
     Likelihood,
-    SignalStepper,
+    SignalUpdate,
     _fourier,
     blocks,
 )
@@ -103,9 +103,9 @@ def dense_odds(rows, signals, likelihood):
     )
 
 
-def stepper(rows, likelihood, free=True):
+def update(rows, likelihood, free=True):
     passes = Passes(Source(rows, rows.ndim - 1), len(rows), Clock(), Monitor())
-    return SignalStepper(likelihood.fourier, passes, free, free, likelihood, 1e30)
+    return SignalUpdate(likelihood.fourier, passes, free, free, likelihood, 1e30)
 
 
 @pytest.mark.usefixtures("route")
@@ -114,7 +114,7 @@ def stepper(rows, likelihood, free=True):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_a_step_has_the_dense_likelihood_and_class_shares(shape, dtype, more):
     rows, start, likelihood = setting(shape, dtype, **more)
-    odds, step = dense_odds(rows, start.signals, likelihood), stepper(rows, likelihood)(start)
+    odds, step = dense_odds(rows, start.signals, likelihood), update(rows, likelihood)(start)
     assert step.objective == pytest.approx(float(odds.logsumexp((1, 2)).mean()), rel=1e-10)
     assert_near(step.masses, odds.logsumexp(2).softmax(1).sum(0))
 
@@ -133,7 +133,7 @@ def test_draws_follow_the_dense_posterior():
 def test_a_wild_row_is_an_outlier_and_moves_no_signal(margin):
     rows, start, likelihood = setting((10,), torch.float64, outlier_margin=margin)
     with_it, without = (
-        stepper(own, likelihood)(start) for own in (rows, rows[torch.arange(70) != 3])
+        update(own, likelihood)(start) for own in (rows, rows[torch.arange(70) != 3])
     )
     assert with_it.outliers == without.outliers + 1
     assert_near(with_it.end.signals, without.end.signals)
@@ -150,7 +150,7 @@ def test_the_posterior_stays_on_the_device_of_the_rows(dtype):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 def test_a_gpu_takes_the_step_that_the_cpu_takes():
     rows, start, likelihood = setting((10,), torch.float64, degrees=5.0, outlier_margin=3.0)
-    cpu, gpu = (stepper(own, likelihood)(start) for own in (rows, rows.cuda()))
+    cpu, gpu = (update(own, likelihood)(start) for own in (rows, rows.cuda()))
     assert_near(tuple(vars(gpu.end).values()), tuple(vars(cpu.end).values()), 1e-9)
 
 
@@ -174,7 +174,7 @@ def test_the_scores_sum_to_the_dense_gradient(shape, dtype):
 @pytest.mark.parametrize(("shape", "dtype"), [((10,), TYPES[0]), ((2, 8), TYPES[1])], ids=str)
 def test_steps_climb_to_where_the_dense_gradient_vanishes(shape, dtype):
     rows, parameters, likelihood = setting(shape, dtype, degrees=5.0)
-    step, objectives = stepper(rows, likelihood, free=False), []
+    step, objectives = update(rows, likelihood, free=False), []
     first = dense_gradient(rows, parameters.signals, likelihood).norm()
     for _ in range(200):
         taken = step(parameters)

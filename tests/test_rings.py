@@ -16,9 +16,9 @@ from torch_ctf import calculate_ctf_2d
 import torchmra as mra
 from torchmra._util.clock import Clock
 from torchmra._util.monitor import Monitor
-from torchmra.images.class2d import Locator, Model, Particles, draw
+from torchmra.images.class2d import Model, Particles, PoseRefinement, draw
 from torchmra.images.class2d._any_view import AnyView
-from torchmra.images.class2d._expect import Matcher
+from torchmra.images.class2d._expect import ProjectionMatching
 from torchmra.images.class2d._particles import Rows
 from torchmra.images.class2d._poses import Poses
 from torchmra.images.class2d._rings import Rings, as_complex, as_parts
@@ -82,7 +82,7 @@ def test_the_compiled_e_step_is_the_torch_one(model, monkeypatch, labels):
     stack, rings = mra.simulate_images(IMAGES, 100, 4.0, seed=0, shift=1.5), model.classes.rings
     rows = Rows.of(model.whitening.rows(Particles.of(stack, None), rings), rings)
     compiled, plain = (
-        Matcher(model.classes, Poses.within(rings, 4.0), stack.device, backend)
+        ProjectionMatching(model.classes, Poses.within(rings, 4.0), stack.device, backend)
         for backend in ("auto", "torch")
     )
     found, expected = compiled(rows, labels), plain(rows, labels)
@@ -112,7 +112,7 @@ def test_any_view_is_the_gaussian_of_the_turned_and_mirrored_classes(model):
 
 def test_particles_are_placed_on_their_own_device(model):
     """``meta`` stands in for a GPU: it refuses to be mixed with the CPU, or to be read."""
-    found = Locator(model, "auto")(Particles.of(gaussian(5, 32, 32), None).to("meta"))
+    found = PoseRefinement(model, "auto")(Particles.of(gaussian(5, 32, 32), None).to("meta"))
     assert all(part.is_meta for part in found)
 
 

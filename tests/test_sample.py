@@ -60,4 +60,4 @@ def test_the_sample_is_bounded_even_and_holds_the_loudest_row(form, monkeypatch)
     assert (sample.count, sample.size, len(found.unique())) == (60_000, 2000, 2000)
     assert abs(np.histogram(found, 4, (0, 60_000))[0] - 500).max() < 70
     assert torch.equal(sample.rows(50), sample.rows()[:50])
-    assert sample.loud[0][0] == 59_999
+    assert sample.high_energy[0][0] == 59_999

@@ -148,7 +148,7 @@ def test_noise_gives_no_trusted_map():
         (torch.zeros(150, 12, 12), {"K": 1}, "too small"),
         (torch.zeros(150, 20, 20), {"K": "auto"}, "give a number"),
         (torch.zeros(150, 20, 20), {"K": 1, "diameter": 50}, "diameter must be from"),
-        (torch.zeros(150, 20, 20), {"K": 1, "diameter": 9, "refine": False}, "are EM's"),
+        (torch.zeros(150, 20, 20), {"K": 1, "diameter": 9, "refine": False}, "Only EM uses"),
     ],
 )
 def test_bad_input_is_refused(source, options, message):

@@ -50,7 +50,7 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
     Examples
     --------
     >>> rows = np.stack([np.roll(np.hanning(32) ** (2 + 30 * (j % 2)), j) for j in range(40)])
-    >>> labels = MRAClustering(n_clusters=2, random_state=0).fit_predict(rows)
+    >>> labels = mra.MRAClustering(n_clusters=2, random_state=0).fit_predict(rows)
     >>> len(set(labels[0::2])), len(set(labels))
     (1, 2)
     """
@@ -77,7 +77,20 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the signals behind the rows of ``X``. ``y`` is ignored."""
+        """Find the signals behind some rows.
+
+        Parameters
+        ----------
+        X : array
+            ``(N, L)``, or with one more axis for channels.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        MRAClustering
+            This estimator.
+        """
         K, seed = self.n_clusters, self.random_state
         least = 1 if isinstance(K, str) else check_count(K, "n_clusters")
         rows = self._rows(X, ensure_min_samples=least, ensure_min_features=2)
@@ -93,26 +106,83 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         return self
 
     def predict(self, X: Any) -> Array:
-        """``(N,)``: each row's most probable class."""
+        """Classify rows.
+
+        Parameters
+        ----------
+        X : array
+            Rows like those that were fitted.
+
+        Returns
+        -------
+        ndarray
+            ``(N,)``: each row's most probable class.
+        """
         return self._assign(X).classes.numpy()
 
     def predict_proba(self, X: Any) -> Array:
-        """``(N, K)``: the probability of each class."""
+        """Compute the posterior over the classes.
+
+        Parameters
+        ----------
+        X : array
+            Rows like those that were fitted.
+
+        Returns
+        -------
+        ndarray
+            ``(N, K)``: the probability of each class.
+        """
         return self._assign(X).probabilities.numpy()
 
     def transform(self, X: Any) -> Array:
-        """``(N, K)``: the distance from each signal at the best shift, in units of the noise."""
+        """Measure how far rows are from each signal.
+
+        Parameters
+        ----------
+        X : array
+            Rows like those that were fitted.
+
+        Returns
+        -------
+        ndarray
+            ``(N, K)``: the distance at the best shift, in units of the noise.
+        """
         check_is_fitted(self)
         return distances(self._rows(X, reset=False), self.result_).numpy()
 
     def score_samples(self, X: Any) -> Array:
-        """``(N,)``: each row's log likelihood."""
+        """Compute the log likelihood of each row.
+
+        Parameters
+        ----------
+        X : array
+            Rows like those that were fitted.
+
+        Returns
+        -------
+        ndarray
+            ``(N,)``. Unusual rows have low values.
+        """
         log_likelihoods = self._assign(X).log_likelihoods
         assert log_likelihoods is not None
         return log_likelihoods.numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log likelihood of a row. ``y`` is ignored."""
+        """Compute the mean log likelihood of a row.
+
+        Parameters
+        ----------
+        X : array
+            Rows like those that were fitted.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
         return float(self.score_samples(X).mean())
 
     def __sklearn_tags__(self) -> Any:

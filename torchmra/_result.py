@@ -41,7 +41,13 @@ class Result:
         return printable(self.summary(), sys.stdout)
 
     def summary(self) -> str:
-        """A few lines on what was found, how far to trust it, and what to try next."""
+        """Say what was found, how far to trust it, and what to try next.
+
+        Returns
+        -------
+        str
+            A few lines of text. Printing the result gives the same.
+        """
         K = len(self.weights)
         lines = [
             *self._lead(),
@@ -65,20 +71,39 @@ class Result:
         return "\n".join(lines + self._verdict())
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write an ``.npz`` file with one array for each field that is not ``None``, atomically."""
+        """Write an ``.npz`` file with one array for each field that is not ``None``.
+
+        Parameters
+        ----------
+        path : path
+            The file. It appears whole or not at all.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
         write_files({Path(path): result_writer(self, self._KIND)}, overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read a file that :meth:`save` or the command line wrote."""
+        """Read a result from a file.
+
+        Parameters
+        ----------
+        path : path
+            A file that :meth:`save` or the command line wrote, in this or any earlier release.
+
+        Returns
+        -------
+        Self
+            The result, on the CPU.
+        """
         with read_archive(path, cls._KIND) as arrays:
             required = [f.name for f in fields(cls) if f.default is f.default_factory is MISSING]
             names = {*required, *(f.name for f in fields(cls) if f.name in arrays)}
             values = {name: _from_array(arrays[name]) for name in names}
-            if own := {
+            if inner := {
                 n.removeprefix(_INNER): a for n, a in arrays.items() if n.startswith(_INNER)
             }:
-                values["_inner"] = own
+                values["_inner"] = inner
             return cls(**values)
 
     def _lead(self) -> list[str]:
@@ -112,13 +137,13 @@ class Result:
             return [f"The fit does NOT explain the data{reason}", *self._advice()]
         error = self.expected_error or 0.0
         if math.isinf(error) and len(self.weights) == 1:
-            return ["The fit explains the data, but others do too: give more of it."]
+            return ["The fit explains the data, but so do other fits. Give more observations."]
         if math.isinf(error):
-            return ["The fit explains the data, but at so large a K others do too: lower K."]
+            return ["The fit explains the data, but K is too large for a unique answer: lower K."]
         lines = [f"The fit explains the data. Expected relative error: {error:.2g}."]
         if (self.weights == 0).any() and error:
             lines.append(
-                "That allows for classes too alike to tell apart; with a lower K it is less."
+                "That allows for two classes being too alike to tell apart. A lower K would not."
             )
         elif error > thresholds.GOOD_ERROR and self.count is not None:
             ratio = error / thresholds.GOOD_ERROR
@@ -142,8 +167,8 @@ def result_writer(result: Result, kind: str) -> Writer:
         return value
 
     values = dict(vars(result))
-    own = {_INNER + name: array for name, array in (values.pop("_inner", None) or {}).items()}
-    return archive_writer(kind, {name: stored(value) for name, value in values.items()} | own)
+    inner = {_INNER + name: array for name, array in (values.pop("_inner", None) or {}).items()}
+    return archive_writer(kind, {name: stored(value) for name, value in values.items()} | inner)
 
 
 def _from_array(array: Array) -> Any:
@@ -153,7 +178,23 @@ def _from_array(array: Array) -> Any:
 
 
 class FitInterrupted(KeyboardInterrupt):
-    """Ctrl-C during a fit. ``result`` is the best one so far."""
+    """The ``KeyboardInterrupt`` that a fit raises on Ctrl-C.
+
+    Parameters
+    ----------
+    result : FitResult, ImageResult, VolumeResult or ModelResult
+        The best result so far, with ``converged`` false. It is kept in the attribute ``result``.
+
+    Examples
+    --------
+    >>> observations = mra.simulate(torch.randn(1, 20), 1000, sigma=0.5)
+    >>> try:
+    ...     result = mra.fit(observations, K=1)
+    ... except mra.FitInterrupted as interruption:
+    ...     result = interruption.result
+    >>> result.signals.shape
+    torch.Size([1, 20])
+    """
 
     def __init__(self, result: Any) -> None:
         super().__init__()

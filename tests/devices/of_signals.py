@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 import torchmra as mra
 from torchmra import _pipeline
 from torchmra.io import Source
+from torchmra.loss import import_geoopt
 from torchmra.signals import _strips
 
 # ruff: noqa: F811
@@ -112,10 +113,51 @@ def test_the_loss_takes_weights_and_sigma_from_the_cpu(gpu, weighting):
 @pytest.mark.parametrize("gpu", ["default"], indirect=True)
 def test_a_model_is_made_on_the_default_device(gpu, monkeypatch):
     # The stand-in cannot be the data of geoopt's parameters.
-    geoopt = mra.model.import_geoopt()
+    geoopt = import_geoopt()
     monkeypatch.setattr(geoopt, "ManifoldParameter", lambda data, manifold: data)
     model = mra.HeteroMRAModel(16, 2, seed=0)
     assert model(0.3).bispectrum.device == GPU
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
+def test_a_model_of_ones_own_is_fitted(gpu, optimizer, tmp_path):
+    loss, start = mra.MomentLoss(MOMENTS, 0.3).to(GPU), gpu(TRUTH + 0.1)
+
+    def make_model():
+        return torch.nn.ParameterDict({"signals": start.clone()})
+
+    best = mra.fit_model(
+        make_model, lambda m: loss(m.signals), 1, optimizer, 0, tmp_path, max_iter=8, lr=0.02
+    )
+    assert isinstance(best, mra.ModelResult)
+    assert best.model.signals.device == GPU
+    assert best.cost < loss(start).item() / 2
+
+
+def test_lbfgs_takes_the_steps_that_it_takes_on_the_cpu(gpu):
+    def descend(start):
+        x = start.clone().requires_grad_()
+
+        def closure():
+            x.grad = None
+            (cost := (x.square() - x).square().sum()).backward()
+            return cost
+
+        mra.RiemannianLBFGS([x], max_iter=4, history_size=3).step(closure)
+        return x.detach()
+
+    gpu.agrees(descend(gpu(TRUTH)), descend(TRUTH))
+
+
+def test_the_reference(gpu):
+    def values(y, x, w):
+        M = mra.reference.moments(y)
+        found = mra.reference.cost(x, w, M, 0.3), mra.reference.relative_error(x, y[:2])
+        return *found, mra.reference.em_step(y, x, w, 0.3)
+
+    inputs = ROWS[:20], TRUTH, WEIGHTS
+    for found, expected in zip(values(*map(gpu, inputs)), values(*inputs), strict=True):
+        gpu.agrees(found, expected)
 
 
 def test_fits_and_assignments(gpu, tmp_path):

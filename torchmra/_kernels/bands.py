@@ -1,4 +1,4 @@
-"""The sums of ``signals/_sums.py``, kept apart by the bands of ``moments/_bands.py``."""
+"""Eqs. (2.5) to (2.7) for ``signals/_sums.py``, summed apart by ``moments/_bands.py``."""
 
 import numpy as np
 
@@ -30,9 +30,9 @@ def add_by_band(
     source: Array,
     runs: Array,
 ) -> tuple[int, int, float]:
-    """Returns how many rows were done before the slots ran out, and which was how loud."""
+    """Returns how many rows were done before the slots ran out, and the largest energy's row."""
     waiting, ones = np.empty((len(keys), _WAITING), np.intp), np.empty(0)
-    done, loudest, most = 0, 0, -1.0
+    done, strongest, most = 0, 0, -1.0
     while done < len(rows):
         energy = _variance(rows, done)
         key = band_key(energy)
@@ -42,7 +42,7 @@ def add_by_band(
             if slot < 0:
                 break
         if energy > most:
-            loudest, most = done, energy
+            strongest, most = done, energy
         waiting[slot, counts[slot] % _WAITING] = done
         keys[slot], counts[slot], done = key, counts[slot] + 1, done + 1
         if counts[slot] % _WAITING == 0:
@@ -51,7 +51,7 @@ def add_by_band(
         rest = waiting[slot, : counts[slot] % _WAITING]
         if len(rest):
             add_invariants(parts, rest, offset, ones, matrices, source, runs, sums[slot])
-    return done, loudest, most
+    return done, strongest, most
 
 
 @kernel

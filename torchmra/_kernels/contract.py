@@ -1,4 +1,4 @@
-"""The compiled sums over observations, vectorised across the observations of a tile."""
+"""The sums of Eqs. (2.5) to (2.7) for ``moments/_contract.py``, with one row to a lane."""
 
 import numpy as np
 

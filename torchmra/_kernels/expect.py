@@ -1,4 +1,4 @@
-"""The E-step's inner loops, in single precision. ``_expect.py`` says the same in torch."""
+"""The inner loops of ``images/class2d/_expect.py``, in single precision."""
 
 import math
 
@@ -57,15 +57,15 @@ def peaks(rows: Array, tiles: Array, first_rings: Array, quarter: Array) -> Arra
 
 
 @kernel
-def shortlist(found: Array, odds: Array, shift_odds: Array, pairs: Array) -> None:
+def shortlist(found: Array, log_odds: Array, shift_log_priors: Array, pairs: Array) -> None:
     """Write each row's best pairs of a class and a shift to ``pairs``, the best first."""
-    S, C = len(shift_odds), pairs.shape[1]
+    S, C = len(shift_log_priors), pairs.shape[1]
     kept = np.empty(C, np.float32)
     for j in range(len(found)):
         kept[:], pairs[j] = -np.inf, 0
-        for k in range(odds.shape[1]):
+        for k in range(log_odds.shape[1]):
             for s in range(S):
-                score = found[j, k * S + s] + odds[j, k] + shift_odds[s]
+                score = found[j, k * S + s] + log_odds[j, k] + shift_log_priors[s]
                 if score > kept[C - 1]:
                     c = C - 1
                     while c and score > kept[c - 1]:
@@ -82,18 +82,23 @@ def weigh(
     taps: Array,
     turns: Array,
     back: Array,
-    odds: Array,
-    shift_odds: Array,
-    nudge_odds: Array,
+    log_odds: Array,
+    shift_log_priors: Array,
+    local_log_priors: Array,
     floors: Array,
-    shares: Array,
+    responsibilities: Array,
     evidence: Array,
     sums: Array,
 ) -> None:
-    """The posterior over the shortlist, its nudges and all rotations; and the aligned sums."""
-    (Q, _, M), C, U, S = rows.shape[1:], pairs.shape[1], len(nudge_odds), len(shift_odds)
+    """The posterior over the shortlist, its local shifts and all rotations; and aligned sums."""
+    (Q, _, M), C, U, S = (
+        rows.shape[1:],
+        pairs.shape[1],
+        len(local_log_priors),
+        len(shift_log_priors),
+    )
     width = turns.shape[1] // SINGLES
-    nudged = np.empty((U, Q, 2, M), np.float32)
+    locally_shifted = np.empty((U, Q, 2, M), np.float32)
     padded = np.zeros((2, M + taps.shape[2] - 1), np.float32)
     products, phases = np.empty((C * U, 2 * M), np.float32), np.empty((C * U, 2 * M), np.float32)
     scores, weights = (
@@ -102,14 +107,14 @@ def weigh(
     )
     tops, places = np.empty(C * U, np.float32), np.empty(C * U, np.intp)
     for j in range(len(rows)):
-        _nudge(rows[j], taps, padded, nudged)
+        _shift_locally(rows[j], taps, padded, locally_shifted)
         for c in range(C):
             pair = pairs[j, c]
-            prior = odds[j, pair // S] + shift_odds[pair % S]
+            prior = log_odds[j, pair // S] + shift_log_priors[pair % S]
             for u in range(U):
-                _correlate(nudged, u, templates, pair, products, c * U + u)
+                _correlate(locally_shifted, u, templates, pair, products, c * U + u)
                 for v in range(width):
-                    store(scores, (c * U + u) * width + v, splat(prior + nudge_odds[u]))
+                    store(scores, (c * U + u) * width + v, splat(prior + local_log_priors[u]))
         add_narrow_matmul(products, turns, width, scores)
         for i in range(C * U):
             top = load(scores, i * width)
@@ -118,7 +123,7 @@ def weigh(
             tops[i] = largest(top)
 
         best, count, mass = tops.max(), 0, 0.0
-        shares[j] = 0
+        responsibilities[j] = 0
         for i in range(C * U):
             if tops[i] > best - _NEGLIGIBLE:
                 share = splat(0.0)
@@ -126,9 +131,9 @@ def weigh(
                     weight = _exp(load(scores, i * width + v) - splat(best))
                     store(weights, count * width + v, weight)
                     share = share + weight
-                shares[j, i // U, i % U], places[count] = total(share), i
+                responsibilities[j, i // U, i % U], places[count] = total(share), i
                 count, mass = count + 1, mass + total(share)
-        shares[j] /= mass
+        responsibilities[j] /= mass
         evidence[j] = best + math.log(mass)
 
         against = math.exp(min(floors[j, 0] - evidence[j], 2 * _NEGLIGIBLE))
@@ -139,13 +144,13 @@ def weigh(
             add_narrow_matmul(weights[:count], back, 2 * M // SINGLES, phases)
             for i in range(count):
                 c, u = divmod(places[i], U)
-                _add_turned(nudged, u, phases, i, factor, sums, pairs[j, c])
+                _add_turned(locally_shifted, u, phases, i, factor, sums, pairs[j, c])
 
 
 @kernel
-def _nudge(row: Array, taps: Array, padded: Array, nudged: Array) -> None:
+def _shift_locally(row: Array, taps: Array, padded: Array, locally_shifted: Array) -> None:
     """Convolve each ring with its taps, after putting the negative frequencies before it."""
-    (U, Q, _, M), reach = nudged.shape, taps.shape[2] // 2
+    (U, Q, _, M), reach = locally_shifted.shape, taps.shape[2] // 2
     vectors, length = M // SINGLES, padded.shape[1]
     for q in range(Q):
         for m in range(M):
@@ -163,20 +168,22 @@ def _nudge(row: Array, taps: Array, padded: Array, nudged: Array) -> None:
                     tr, ti = splat(taps[u, q, tap, 0]), splat(taps[u, q, tap, 1])
                     rr, ii, ir, ri = rr + zr * tr, ii + zi * ti, ir + zi * tr, ri + zr * ti
                 place = 2 * (u * Q + q) * vectors + v
-                store(nudged, place, rr - ii)
-                store(nudged, place + vectors, ir + ri)
-            nudged[u, q, 0, 0] /= math.sqrt(2)
+                store(locally_shifted, place, rr - ii)
+                store(locally_shifted, place + vectors, ir + ri)
+            locally_shifted[u, q, 0, 0] /= math.sqrt(2)
 
 
 @kernel
-def _correlate(nudged: Array, u: int, templates: Array, pair: int, products: Array, i: int) -> None:
-    """``products[i]`` = the sum over the rings of ``nudged[u] * conj(templates[pair])``."""
-    Q, vectors = nudged.shape[1], nudged.shape[3] // SINGLES
+def _correlate(
+    locally_shifted: Array, u: int, templates: Array, pair: int, products: Array, i: int
+) -> None:
+    """``products[i]`` = the sum over rings of ``locally_shifted[u] * conj(templates[pair])``."""
+    Q, vectors = locally_shifted.shape[1], locally_shifted.shape[3] // SINGLES
     for v in range(vectors):
         rr, ii, ir, ri = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
         for q in range(Q):
-            own, other = 2 * (u * Q + q) * vectors + v, 2 * (pair * Q + q) * vectors + v
-            zr, zi = load(nudged, own), load(nudged, own + vectors)
+            place, other = 2 * (u * Q + q) * vectors + v, 2 * (pair * Q + q) * vectors + v
+            zr, zi = load(locally_shifted, place), load(locally_shifted, place + vectors)
             tr, ti = load(templates, other), load(templates, other + vectors)
             rr, ii, ir, ri = rr + zr * tr, ii + zi * ti, ir + zi * tr, ri + zr * ti
         store(products, 2 * i * vectors + v, rr + ii)
@@ -185,16 +192,16 @@ def _correlate(nudged: Array, u: int, templates: Array, pair: int, products: Arr
 
 @kernel
 def _add_turned(
-    nudged: Array, u: int, phases: Array, i: int, factor: float, sums: Array, pair: int
+    locally_shifted: Array, u: int, phases: Array, i: int, factor: float, sums: Array, pair: int
 ) -> None:
-    """``sums[pair] += factor * nudged[u] * conj(phases[i])``."""
-    Q, vectors = nudged.shape[1], nudged.shape[3] // SINGLES
+    """``sums[pair] += factor * locally_shifted[u] * conj(phases[i])``."""
+    Q, vectors = locally_shifted.shape[1], locally_shifted.shape[3] // SINGLES
     for v in range(vectors):
         pr = splat(factor) * load(phases, 2 * i * vectors + v)
         pi = splat(factor) * load(phases, (2 * i + 1) * vectors + v)
         for q in range(Q):
-            own, other = 2 * (u * Q + q) * vectors + v, 2 * (pair * Q + q) * vectors + v
-            zr, zi = load(nudged, own), load(nudged, own + vectors)
+            place, other = 2 * (u * Q + q) * vectors + v, 2 * (pair * Q + q) * vectors + v
+            zr, zi = load(locally_shifted, place), load(locally_shifted, place + vectors)
             store(sums, other, load(sums, other) + zr * pr + zi * pi)
             store(sums, other + vectors, load(sums, other + vectors) + zi * pr - zr * pi)
 

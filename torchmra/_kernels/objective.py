@@ -48,7 +48,7 @@ def cost_and_gradient(
     """
     K, parts = scale.shape
     F, T = len(source), len(entry_weights)
-    residual, pull, z = np.split(room, [2 * T * LANES, 2 * (T + F) * LANES])
+    residual, gradient, z = np.split(room, [2 * T * LANES, 2 * (T + F) * LANES])
     z = z.reshape(K, 2 * F * LANES)
     weights, gains, slopes = np.ones((3, K, LANES))
     for first in range(0, len(points), LANES):
@@ -66,13 +66,13 @@ def cost_and_gradient(
         cost = _weigh(residual, entry_weights)
         costs[first : first + count] = cost[:count]
         for k in range(K):
-            _pull_back(z[k], residual, runs, pull)
-            _fold(z[k], pull, source, parts // 2, weights[k], K, slopes[k])
+            _backpropagate(z[k], residual, runs, gradient)
+            _fold(z[k], gradient, source, parts // 2, weights[k], K, slopes[k])
             for lane in range(count):
                 factor = weights[k, lane] * gains[k, lane]
                 out = gradients[first + lane, k * parts : (k + 1) * parts]
                 for j in range(parts):
-                    out[j] = pull[(2 + j) * LANES + lane] * (factor * scale[k, j])
+                    out[j] = gradient[(2 + j) * LANES + lane] * (factor * scale[k, j])
         if simplex != FIXED:
             for lane in range(count):
                 point, out = points[first + lane, K * parts :], gradients[first + lane, K * parts :]
@@ -186,27 +186,27 @@ def _weigh(residual: Array, weights: Array) -> Array:
 
 
 @kernel
-def _pull_back(z: Array, entries: Array, runs: Array, pull: Array) -> None:
+def _backpropagate(z: Array, entries: Array, runs: Array, gradient: Array) -> None:
     """The gradient in ``z``, per unit of weight, from the gradient in the entries."""
-    pull[:] = 0.0
+    gradient[:] = 0.0
     for run in range(len(runs)):
         t, a, b, c, n = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3], runs[run, 4]
-        backpropagate_run(z, a, b, c, n, entries, t, pull)
+        backpropagate_run(z, a, b, c, n, entries, t, gradient)
 
 
 @kernel
 def _fold(
-    z: Array, pull: Array, source: Array, H: int, weights: Array, K: int, slopes: Array
+    z: Array, gradient: Array, source: Array, H: int, weights: Array, K: int, slopes: Array
 ) -> None:
     """Move the conjugates' gradient onto the coefficients, and find the slope in the weight."""
     for f in range(H + 1, len(source)):
-        real, imaginary = load_complex(pull, f)
-        add_conjugate_product(pull, source[f] - H, real, imaginary, splat(1.0), splat(0.0))
+        real, imaginary = load_complex(gradient, f)
+        add_conjugate_product(gradient, source[f] - H, real, imaginary, splat(1.0), splat(0.0))
     radial = splat(0.0)
     for j in range(2, 2 * H + 2):
-        radial = radial + load(z, j) * load(pull, j)
+        radial = radial + load(z, j) * load(gradient, j)
     store(slopes, 0, radial)
     for lane in range(LANES):
         # Every entry is cubic in z, constant included, so Euler's identity gives the first term.
         through_gain = GAIN_POWER * K * weights[lane] / (K * weights[lane] + GAIN_FLOOR)
-        slopes[lane] = (slopes[lane] + pull[lane]) / 3 + through_gain * slopes[lane]
+        slopes[lane] = (slopes[lane] + gradient[lane]) / 3 + through_gain * slopes[lane]

@@ -1,4 +1,4 @@
-"""The cost of ``loss/_pairs.py`` and its gradient, for mixtures of hundreds of images."""
+"""Eq. (3.5) and its gradient for ``loss/_pairs.py``: mixtures of hundreds of images."""
 
 import numpy as np
 
@@ -10,30 +10,32 @@ from .native import add_conjugate_product, kernel, load, load_complex, splat_lik
 def to_bank(coefficients: Array, bank: Array) -> None:
     """Each row ``[1, *coefficients[i]]`` gets a lane of ``bank``."""
     for i in range(len(coefficients)):
-        own = bank[:, i // bank.shape[3], :, i % bank.shape[3]]
-        own[0, 0] = 1
+        lane = bank[:, i // bank.shape[3], :, i % bank.shape[3]]
+        lane[0, 0] = 1
         for j, value in enumerate(coefficients[i]):
-            own[1 + j, 0], own[1 + j, 1] = value.real, value.imag
+            lane[1 + j, 0], lane[1 + j, 1] = value.real, value.imag
 
 
 @kernel
-def from_bank(bank: Array, pulls: Array, coefficients: Array, weights: Array) -> None:
+def from_bank(bank: Array, gradients: Array, coefficients: Array, weights: Array) -> None:
     """Overwrite ``coefficients`` and ``weights`` with their gradients."""
     for i in range(len(coefficients)):
         group, lane = divmod(i, bank.shape[3])
-        own, pull = bank[:, group, :, lane], pulls[:, group, :, lane]
+        row, gradient = bank[:, group, :, lane], gradients[:, group, :, lane]
         # Each entry is cubic in the bank, so Euler's identity gives the slope in the weight.
-        radial = pull[0, 0]
-        for j in range(1, len(own)):
-            coefficients[i, j - 1] = complex(weights[i] * pull[j, 0], weights[i] * pull[j, 1])
-            radial += own[j, 0] * pull[j, 0] + own[j, 1] * pull[j, 1]
+        radial = gradient[0, 0]
+        for j in range(1, len(row)):
+            coefficients[i, j - 1] = complex(
+                weights[i] * gradient[j, 0], weights[i] * gradient[j, 1]
+            )
+            radial += row[j, 0] * gradient[j, 0] + row[j, 1] * gradient[j, 1]
         weights[i] = radial / 3
 
 
 @kernel
 def sweep_pairs(
     bank: Array,
-    shares: Array,
+    lane_weights: Array,
     groups: int,
     pairs: Array,
     first_pair: int,
@@ -45,9 +47,9 @@ def sweep_pairs(
     entry_weights: Array,
     products: Array,
     weighted: Array,
-    pulls: Array,
+    gradients: Array,
 ) -> float:
-    """The cost of some pairs. ``pulls`` gets its gradient in the bank, per unit of weight.
+    """The cost of some pairs. ``gradients`` gets its gradient in the bank, per unit of weight.
 
     Entries without weight are passed over, so the gradient in such a weight is left at zero.
     """
@@ -64,7 +66,7 @@ def sweep_pairs(
             if count == 0:
                 for g in range(groups):
                     (ar, ai), (br, bi) = load_complex(bank, a + g), load_complex(bank, b + g)
-                    pr, pi, share = ar * br - ai * bi, ar * bi + ai * br, load(shares, g)
+                    pr, pi, share = ar * br - ai * bi, ar * bi + ai * br, load(lane_weights, g)
                     store(products, 2 * g, pr)
                     store(products, 2 * g + 1, pi)
                     store(weighted, 2 * g, share * pr)
@@ -85,8 +87,8 @@ def sweep_pairs(
                 fr, fi = splat_like(bank, forces[j, 0]), splat_like(bank, forces[j, 1])
                 cr, ci = load_complex(bank, live[j] + g)
                 qr, qi = qr + fr * cr - fi * ci, qi + fi * cr + fr * ci
-                add_conjugate_product(pulls, live[j] + g, fr, fi, pr, pi)
+                add_conjugate_product(gradients, live[j] + g, fr, fi, pr, pi)
             (ar, ai), (br, bi) = load_complex(bank, a + g), load_complex(bank, b + g)
-            add_conjugate_product(pulls, a + g, br, bi, qr, qi)
-            add_conjugate_product(pulls, b + g, ar, ai, qr, qi)
+            add_conjugate_product(gradients, a + g, br, bi, qr, qi)
+            add_conjugate_product(gradients, b + g, ar, ai, qr, qi)
     return cost

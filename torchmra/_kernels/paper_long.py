@@ -1,4 +1,4 @@
-"""The compiled E-step and sums for long signals: FFTs of one observation to a lane."""
+"""Eqs. (4.5) and (4.6) of ``signals/likelihood/_paper.py`` for long rows, by FFT."""
 
 import numpy as np
 import torch
@@ -79,26 +79,26 @@ def _add_posteriors(
                 observed[i * gap + lane] = np.float64(rows[start + lane, i]) - offset[i]
         fft(observed, spare, radices, roots)
         for group in range(groups):
-            own = odds[group]
+            group_odds = odds[group]
             for f in range(L):
                 real, imaginary = load_complex(observed, f)
-                store_product(own, f, spectra[group, f], real, splat(0.0) - imaginary)
-            fft(own, spare, radices, roots)
+                store_product(group_odds, f, spectra[group, f], real, splat(0.0) - imaginary)
+            fft(group_odds, spare, radices, roots)
         _exponentiate(odds, biases, tops, norms)
         evidence += (tops[:count] + np.log(norms[:count])).sum()
         norms[count:] = np.inf
         shares = load(1 / norms, 0)
         for group in range(groups):
-            own = odds[group]
-            fft(own, spare, radices, roots)
+            group_odds = odds[group]
+            fft(group_odds, spare, radices, roots)
             for part in range(2):
                 store(
                     masses,
                     2 * group + part,
-                    load(masses, 2 * group + part) + load(own, part) * shares,
+                    load(masses, 2 * group + part) + load(group_odds, part) * shares,
                 )
             for f in range(L):
-                (pr, pi), (yr, yi) = load_complex(own, f), load_complex(observed, f)
+                (pr, pi), (yr, yi) = load_complex(group_odds, f), load_complex(observed, f)
                 add_conjugate_product(sums, group * L + f, pr * shares, pi * shares, yr, yi)
     return evidence
 

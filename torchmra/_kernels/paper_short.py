@@ -1,4 +1,4 @@
-"""The compiled E-step and sums for short signals: two matrix products around a softmax."""
+"""Eqs. (4.5) and (4.6) of ``signals/likelihood/_paper.py`` for short rows, by matrix products."""
 
 import numpy as np
 import torch

@@ -1,4 +1,4 @@
-"""The inner loops of ``_slices.py`` and ``em/_local.py``, which say the same in torch.
+"""The inner loops of ``volumes/_slices.py`` and ``volumes/em/_local.py``.
 
 A grid is a spectrum as in ``_fourier.py``, and ``plane`` ``(2, P)`` is in steps of that grid.
 Places in it are unsigned, which spares Numba a test for negative indices.
@@ -114,7 +114,7 @@ def products(
     weighted, phases = np.empty(2 * P, np.float32), np.empty((2, 2 * width), np.complex64)
     places = (plane + width).astype(np.uint32)
     for n in range(len(which)):
-        grid, R, own = grids[which[n]].reshape(-1), rotations[n], owners[n]
+        grid, R, owner = grids[which[n]].reshape(-1), rotations[n], owners[n]
         _cells(R, plane, width, cells, parts)
         for axis in range(2):
             turn = complex(math.cos(shifts[n, axis]), math.sin(shifts[n, axis]))
@@ -126,11 +126,11 @@ def products(
             raw[0, p], raw[1, p], raw[2, p], raw[3, p] = _interpolate(grid, at, row, sheet, x, y, z)
             at += np.uint64(1)
             raw[4, p], raw[5, p], raw[6, p], raw[7, p] = _interpolate(grid, at, row, sheet, x, y, z)
-            centred = matched[own, p] * phases[0, places[0, p]] * phases[1, places[1, p]]
+            centred = matched[owner, p] * phases[0, places[0, p]] * phases[1, places[1, p]]
             raw[8, p], raw[9, p] = centred.real, centred.imag
         _slopes(raw, parts[3], R, plane, terms)
         for i in range(6):
-            gain, term = gains[own], terms[i]
+            gain, term = gains[owner], terms[i]
             for p in range(P):
                 weighted[p] = gain[p] * term[p]
             for p in range(P):
@@ -147,7 +147,7 @@ def _slopes(raw: Array, signs: Array, R: Array, plane: Array, terms: Array) -> N
     for p in range(P):
         raw[4, p] *= signs[p]
     for part in range(2):
-        own = slice(part * P, (part + 1) * P)
+        rows = slice(part * P, (part + 1) * P)
         x, y, z = raw[4 * part + 1], raw[4 * part + 2], raw[4 * part + 3]
         other, turn = raw[4 - 4 * part], np.float32(1 - 2 * part)
         if part == 0:
@@ -155,17 +155,17 @@ def _slopes(raw: Array, signs: Array, R: Array, plane: Array, terms: Array) -> N
                 x[p], y[p], z[p] = signs[p] * x[p], signs[p] * y[p], signs[p] * z[p]
         xx, xy, xz, yx, yy, yz = R[0, 0], R[0, 1], R[0, 2], R[1, 0], R[1, 1], R[1, 2]
         zx, zy, zz = R[2, 0], R[2, 1], R[2, 2]
-        first, second, third = terms[1, own], terms[2, own], terms[3, own]
+        first, second, third = terms[1, rows], terms[2, rows], terms[3, rows]
         for p in range(P):
             across = xz * x[p] + yz * y[p] + zz * z[p]
             first[p], second[p] = across * b[p], -across * a[p]
         for p in range(P):
             along_a, along_b = xx * x[p] + yx * y[p] + zx * z[p], xy * x[p] + yy * y[p] + zy * z[p]
             third[p] = along_b * a[p] - along_a * b[p]
-        first, second = terms[4, own], terms[5, own]
+        first, second = terms[4, rows], terms[5, rows]
         for p in range(P):
             first[p], second[p] = turn * a[p] * other[p], turn * b[p] * other[p]
-        first, second, value, data = terms[0, own], terms[6, own], raw[4 * part], raw[8 + part]
+        first, second, value, data = terms[0, rows], terms[6, rows], raw[4 * part], raw[8 + part]
         for p in range(P):
             first[p], second[p] = value[p], data[p]
 

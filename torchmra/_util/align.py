@@ -14,7 +14,25 @@ _NEWTON_STEPS = 6
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Matched to the truth, ``signals[k]`` is ``estimate[order[k]]`` rolled by ``shifts[k]``."""
+    """Estimates matched to the truth: ``signals[k]`` is ``estimate[order[k]]``, moved.
+
+    Attributes
+    ----------
+    signals : Tensor
+        The signals, images or volumes, in the order and the pose of the truth.
+    order : Tensor
+        ``(K,)``: which estimate each of them is. Index the estimated weights by it.
+    shifts : Tensor
+        How each was moved. For signals it is ``(K,)``, as ``torch.roll`` takes it. See also
+        :func:`align_images` and :func:`align_volumes`.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> estimate, weights = truth.flip(0), torch.tensor([0.25, 0.75])
+    >>> weights[mra.align(truth, estimate).order].tolist()
+    [0.75, 0.25]
+    """
 
     signals: Tensor
     order: Tensor
@@ -36,6 +54,9 @@ def best_angles(cross: Tensor, frequencies: Tensor) -> Tensor:
     angles: Tensor = torch.fft.ifft(spectrum).real.argmax(-1).to(cross.real.dtype) * spacing
     for _ in range(_NEWTON_STEPS):
         terms = cross * torch.exp(1j * angles.unsqueeze(-1) * frequencies)
-        slope, bend = -(terms.imag * frequencies).sum(-1), (terms.real * frequencies**2).sum(-1)
-        angles = angles + torch.where(bend > 0, slope / bend, 0).clamp(-spacing, spacing)
+        slope, curvature = (
+            -(terms.imag * frequencies).sum(-1),
+            (terms.real * frequencies**2).sum(-1),
+        )
+        angles = angles + torch.where(curvature > 0, slope / curvature, 0).clamp(-spacing, spacing)
     return angles

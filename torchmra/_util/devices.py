@@ -64,7 +64,9 @@ def moved(result: _Value, device: torch.device) -> _Value:
     """A dataclass with its tensors on ``device``."""
     given: Any = result
     values = {field.name: getattr(given, field.name) for field in fields(given)}
-    tensors = {name: own.to(device) for name, own in values.items() if isinstance(own, Tensor)}
+    tensors = {
+        name: value.to(device) for name, value in values.items() if isinstance(value, Tensor)
+    }
     return cast(_Value, replace(given, **tensors))
 
 

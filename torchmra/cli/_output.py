@@ -124,10 +124,10 @@ def assignment_writer(source: Source, result: FitResult) -> Writer:
             file = spreadsheet_text(str(batch.origin))
             names = [""] * len(batch.rows) if batch.names is None else batch.names
             columns = (column.tolist() for column in (batch.rows, *vars(found).values()))
-            for name, row, best, shift, odds, fine, gain, outlier, density in zip(
+            for name, row, best, shift, posterior, fine, gain, outlier, density in zip(
                 names, *columns, strict=True
             ):
-                numbers = (f"{number:.7g}" for number in (*odds, fine, gain))
+                numbers = (f"{number:.7g}" for number in (*posterior, fine, gain))
                 cells = file, row, spreadsheet_text(name), best, shift, *numbers, int(outlier)
                 yield [*cells, f"{density:.7g}"]
 

@@ -27,11 +27,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         # Abbreviated flags would stop working whenever a new flag began the same way.
-        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        own.set_defaults(command=name)
-        return own
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        command.set_defaults(command=name)
+        return command
 
-    demo = command("demo", "simulate observations, fit them, report the error and draw")
+    demo = command("demo", "simulate observations, fit them, and show the error and a figure")
     demo.add_argument("-L", type=int, default=50, help="length of the signals (%(default)s)")
     demo.add_argument("-K", type=int, default=3, help="number of signals (%(default)s)")
     demo.add_argument("-N", type=int, default=1_000_000, help="observations (%(default)s)")
@@ -51,7 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--refine",
         action=argparse.BooleanOptionalAction,
         default="auto",
-        help="finish with EM on all rows, or never; by default on a sample, if the moments fail",
+        help="run EM on all rows, or not at all; by default it runs on a sample if needed",
     )
     add("--max-shift", type=float, metavar="S", help="in samples, either way; any by default")
     add("--assign", action="store_true", help="write each row's class, shift and gain as CSV")
@@ -64,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_folder(fit)
     _add_input(fit, signals=True, images=False)
 
-    moments = command("moments", "make the pass alone, over signals or images, for a later fit")
+    moments = command("moments", "compute the moments of signals or images, for a later fit")
     add = moments.add_argument
     add("--out", type=Path, required=True, metavar="M.npz", help="the file to write")
     add("--overwrite", action="store_true", help="replace an earlier result")
@@ -80,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--refine",
         action=argparse.BooleanOptionalAction,
         default="auto",
-        help="run EM on all images, or never; by default on a sample, unless the moments will do",
+        help="run EM on all images, or not at all; by default it runs on a sample if needed",
     )
     _add_lengths(add)
     add("--resolution", type=float, help="the finest detail to align on; from the data by default")

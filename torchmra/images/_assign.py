@@ -9,7 +9,7 @@ from torch import Tensor
 from .._util.devices import whatever_the_default
 from ..io import CTF, Batch, Source, SourceLike, same_pixel_size
 from ._result import ImageResult, model_of
-from .class2d import Locator, Particles, Whitening, recentred
+from .class2d import Particles, PoseRefinement, Whitening, recentred
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,14 @@ class ImageAssignment:
         ``(N, K)``, of the classes.
     outliers : Tensor
         ``(N,)``: which images hold no particle, or much else.
+
+    Examples
+    --------
+    >>> views = scipy.ndimage.gaussian_filter(torch.randn(2, 16, 16), (0, 1, 1))
+    >>> stack = mra.simulate_images(views, 500, sigma=0.05, seed=0)
+    >>> found = mra.assign_images(stack, mra.fit_images(stack, K=2, seed=0, refine=False))
+    >>> found.angles.shape, found.shifts.shape
+    (torch.Size([500]), torch.Size([500, 2]))
     """
 
     classes: Tensor
@@ -41,22 +49,43 @@ class ImageAssignment:
 def assign_images(
     source: SourceLike, result: ImageResult, *, ctf: CTF | None = None
 ) -> ImageAssignment:
-    """Classify and align the images of ``source``, in its order, by a fit's classes.
+    """Classify and align images by a fit's classes.
 
-    They need not be the ones that were fitted, but must be of the same box, pixel size and
-    scale. Each is first brought to the noise level of those, so one without noise counts as too
-    loud. ``ctf`` is as for :func:`fit_images`. Under a fit of the moments, they are taken as
-    centred.
+    Each image is first scaled to the noise level of the fitted ones. An image without noise
+    therefore has far too much power, and counts as an outlier. If the fit was of the moments, the
+    images are taken as centred.
+
+    Parameters
+    ----------
+    source : source
+        Images with the box, pixel size and scale of those that were fitted.
+    result : ImageResult
+        From :func:`fit_images`.
+    ctf : CTF, optional
+        As for :func:`fit_images`.
+
+    Returns
+    -------
+    ImageAssignment
+        Each image's class, angle and shift, in the order of ``source``.
+
+    Examples
+    --------
+    >>> views = scipy.ndimage.gaussian_filter(torch.randn(2, 16, 16), (0, 1, 1))
+    >>> stack = mra.simulate_images(views, 500, sigma=0.05, seed=0)
+    >>> result = mra.fit_images(stack, K=2, seed=0, refine=False)
+    >>> mra.assign_images(stack[:10], result).probabilities.shape
+    torch.Size([10, 2])
     """
     if not isinstance(result, ImageResult):
         raise TypeError(f"result must come from fit_images, and not be a {type(result).__name__}.")
     images, model = Source(source, 2, ctf=ctf), model_of(result)
-    locator, rings = Locator(model, "auto"), model.classes.rings
+    refinement, rings = PoseRefinement(model, "auto"), model.classes.rings
     parts, places = [], []
     for batch in images.batches():
         check_like_fitted(images, batch, model.whitening, result.pixel_size)
         if len(batch.values):
-            found = locator(Particles.of(batch.values, batch.ctfs))
+            found = refinement(Particles.of(batch.values, batch.ctfs))
             shifts = recentred(found.shifts, found.angles, rings.centre, (rings.side - 1) / 2)
             angles = -found.angles.rad2deg() % 360
             parts.append(
@@ -67,23 +96,23 @@ def assign_images(
         raise ValueError("The source has no images; give it at least one valid one.")
     _, read = images.listings(np.concatenate(places))
     images.check_count(len(read))
-    return ImageAssignment(*(torch.cat(own)[read] for own in zip(*parts, strict=True)))
+    return ImageAssignment(*(torch.cat(column)[read] for column in zip(*parts, strict=True)))
 
 
 def check_like_fitted(
     images: Source, batch: Batch, whitening: Whitening, pixel_size: float | None
 ) -> None:
     """Refuse a batch of another box, pixel size or kind of optics than a fit has seen."""
-    values, shape, own = batch.values, (whitening.side, whitening.side), images.pixel_size
+    values, shape, fitted_size = batch.values, (whitening.side, whitening.side), images.pixel_size
     if images.has_ctf != whitening.has_ctf:
         raise ValueError(
             f"The classes were fitted {'with' if whitening.has_ctf else 'without'} CTFs, so the "
             "images must be given so too: see the argument ctf, here and of ObservationFiles."
         )
-    if own and pixel_size and not same_pixel_size(own, pixel_size):
+    if fitted_size and pixel_size and not same_pixel_size(fitted_size, pixel_size):
         raise ValueError(
-            f"The images have pixels of {own:.5g} Å, but the classes of {pixel_size:.5g} Å; give "
-            "images like those that were fitted."
+            f"The images have pixels of {fitted_size:.5g} Å, but the classes of "
+            f"{pixel_size:.5g} Å; give images like those that were fitted."
         )
     if values.shape[1:] != shape or values.is_complex():
         raise ValueError(

@@ -60,8 +60,8 @@ def draw_moments(table: Table, both: Tensor, wavelengths: Tensor, in_angstrom: b
     figure, (powers, *others) = panel_grid(3, 3.6, 3.3)
     order = wavelengths.argsort()
     styles = {"label": "measured", "marker": "o", "mfc": "none"}, {"label": "model", "marker": "."}
-    for own, style in zip(table.power(both), styles, strict=True):
-        powers.semilogx(wavelengths[order], own[order], linestyle="", ms=5, **style)
+    for power, style in zip(table.power(both), styles, strict=True):
+        powers.semilogx(wavelengths[order], power[order], linestyle="", ms=5, **style)
     unit = "Å" if in_angstrom else "pixels"
     powers.set(xlabel=f"wavelength ({unit})", ylabel="share of the power")
     powers.set_title("Power that is not noise", fontsize=10)

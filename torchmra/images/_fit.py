@@ -60,21 +60,41 @@ def fit_images(
 
     Parameters
     ----------
-    source
-        Of shape ``(N, H, W)``, or a STAR or ``.cs`` file; it is read more than once.
-        :class:`ImageMoments`, or their files, may take its place.
+    source : source or ImageMoments
+        Images ``(N, H, W)``, or a STAR or ``.cs`` file; they are read more than once. Moments, or
+        their files, may take their place.
+    K : int or "auto"
+        The number of classes. ``"auto"`` chooses it, up to ``max_K``.
+    sigma : float, optional
+        The noise's standard deviation in a pixel; estimated by default.
+    seed : int, optional
+        As for :func:`fit`.
     ctf : CTF, optional
         For images that come without a file of their CTFs.
     refine : bool or "auto"
         ``False`` keeps to the moments. ``"auto"`` runs EM, where it is needed, on a sample of
-        at least 20,000 images. ``True`` always runs it, and finishes on all. Either way, all
-        images go into the averages.
+        at least 20,000 images. ``True`` always runs it, and finishes on all images. EM's class
+        averages always include every image.
     diameter, max_shift, resolution : float, optional
         For EM: the particle's size, how far off centre to look, and the finest wavelength to
         align on. They are in ångström, or in pixels if the pixel size is not known, and by
         default come from the data.
+    weights, restarts, max_seconds, max_K, log_dir, truth, backend
+        As for :func:`fit`.
 
-    The other arguments are as for :func:`fit`.
+    Returns
+    -------
+    ImageResult
+        The class averages and their weights. Print it to see how far to trust them.
+
+    Examples
+    --------
+    >>> y, x = np.mgrid[-8:9, -8:9]
+    >>> spots = [np.exp(-((x - a) ** 2 + (y - b) ** 2) / 4) for a, b in ((3, 0), (-2, 2), (0, -3))]
+    >>> views = np.stack([spots[0] + 2 * spots[1], sum(spots)])
+    >>> result = mra.fit_images(mra.simulate_images(views, 2000, sigma=0.1, seed=0), K=2, seed=0)
+    >>> mra.image_error(views, result.images) < 0.1
+    True
     """
     options = FitOptions(
         K=K,
@@ -114,7 +134,9 @@ class ImagePipeline(Pipeline[ImageResult]):
                 "the images themselves, or fit a model of your own with ImageMomentLoss."
             )
         if self.options.refine is False and self.lengths != Lengths():
-            raise ValueError("The diameter, shifts and resolution are EM's; do not turn it off.")
+            raise ValueError(
+                "Only EM uses diameter, max_shift and resolution; do not turn refine off."
+            )
 
     @torch.no_grad()
     def run(self, data: Source | Sums) -> ImageResult:

@@ -24,6 +24,14 @@ class ImageInvariants:
     third, triples : Tensor
         ``(T,)``, of ``c[i] * c[j] * c[k].conj()`` for each row ``(i, j, k)`` of ``(T, 3)``. All
         other such products follow from these by symmetry, or average to zero.
+
+    Examples
+    --------
+    >>> stack = mra.simulate_images(torch.randn(1, 16, 16), 300, sigma=0.3, seed=0)
+    >>> invariants = mra.compute_image_moments(stack).debiased()
+    >>> power = invariants.second.diagonal().real
+    >>> len(power) == len(invariants.eigenimages)
+    True
     """
 
     eigenimages: Tensor

@@ -46,6 +46,13 @@ class ImageMomentLoss(InvariantLoss):
     wavelengths : Tensor
         The loss mixes the eigenimages into narrow bands; these are their mean wavelengths. They
         are in ångström, or in pixels if the pixel size is not known.
+
+    Examples
+    --------
+    >>> view = torch.randn(1, 16, 16)
+    >>> loss = mra.ImageMomentLoss(mra.simulate_images(view, 300, sigma=0.3, seed=0))
+    >>> bool(loss(view) < loss(torch.randn(1, 16, 16)))
+    True
     """
 
     _version = 2
@@ -74,7 +81,8 @@ class ImageMomentLoss(InvariantLoss):
         mixing, wavelengths = narrow_bands(space.basis.parts, space.frequencies)
         target = whitened_target(sums.to("cpu").widened())
         values, bias = (
-            mixed(table, space.frequencies, own, mixing) for own in (target.values, target.bias)
+            mixed(table, space.frequencies, entries, mixing)
+            for entries in (target.values, target.bias)
         )
         target = target._replace(values=values, bias=bias)
         super().__init__(PairedMisfit(table, frequencies), target, sigma)
@@ -100,19 +108,27 @@ class ImageMomentLoss(InvariantLoss):
         resolution: float | Tensor | None = None,
         unbiased: bool = False,
     ) -> Tensor:
-        """The cost ``(...)`` of any number of images ``(..., n, H, W)``.
+        """Compute the cost of a mixture of images.
 
         Parameters
         ----------
+        images : Tensor or array
+            ``(..., n, H, W)``, for any ``n``.
         weights, sigma
             As for :class:`MomentLoss`.
         resolution : float or Tensor, optional
             Only the :attr:`wavelengths` above it count, and always the longest.
         unbiased : bool
             For images that are drawn independently from a model. On average the cost is then that
-            of the model itself, whatever ``n``. It can be negative. Each class of a mixture may
-            also draw its own share: at least two images, which have one weight. Classes whose
-            images weigh the same must each draw an even number, and keep them together.
+            of the model itself, whatever ``n``, but a single value can be negative. Each class of a
+            mixture may draw its own images: at least two, all with the same weight. If the images
+            of two classes weigh the same, draw an even number for each, and keep each class
+            together.
+
+        Returns
+        -------
+        Tensor
+            ``(...)``.
         """
         inputs, gates = self._inputs(self._bands(self._checked(images)), weights, sigma), None
         if resolution is not None:
@@ -127,7 +143,18 @@ class ImageMomentLoss(InvariantLoss):
         return cost
 
     def project(self, images: TensorLike) -> Tensor:
-        """The part of ``images`` ``(..., n, H, W)`` that the loss depends on."""
+        """Remove from images what the loss cannot see.
+
+        Parameters
+        ----------
+        images : Tensor or array
+            ``(..., n, H, W)``.
+
+        Returns
+        -------
+        Tensor
+            Their part in the span of the data's eigenimages, in the same shape.
+        """
         seen = self._basis.synthesise(self._basis(self._checked(images)))
         # The basis holds the whitening filter, where its inverse is needed.
         centre = self._basis.centre.to(seen.dtype)
@@ -135,9 +162,20 @@ class ImageMomentLoss(InvariantLoss):
 
     @torch.no_grad()
     def plot(self, images: TensorLike, weights: TensorLike | None = None) -> "Figure":
-        """A matplotlib figure: the data's moments, less the noise's, against those of ``images``.
+        """Plot the data's moments, less the noise's, against those of some images.
 
-        They are ``(n, H, W)``; a few thousand make a random sample's own scatter small.
+        Parameters
+        ----------
+        images : Tensor or array
+            ``(n, H, W)``. If they are a random sample, give a few thousand, so that it scatters
+            little.
+        weights : Tensor or array, optional
+            ``(n,)``; uniform by default.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Call its ``savefig`` to write it.
         """
         from ._figures import draw_moments
 

@@ -13,10 +13,24 @@ from .basis import check_side, fourier_bessel
 
 @whatever_the_default
 def align_images(truth: TensorLike, estimate: TensorLike) -> Alignment:
-    """Reorder and rotate ``estimate`` ``(J, H, W)`` to lie closest to ``truth`` ``(K, H, W)``.
+    """Reorder and rotate estimated images to lie closest to true ones.
 
-    In the result, ``signals`` holds the images, and ``shifts`` their angles in degrees as
-    ``scipy.ndimage.rotate`` takes them.
+    Parameters
+    ----------
+    truth, estimate : Tensor or array
+        ``(K, H, W)`` and ``(J, H, W)`` with ``J >= K``; spare estimates are left out.
+
+    Returns
+    -------
+    Alignment
+        Its ``signals`` are the images. Its ``shifts`` are their angles in degrees, as
+        ``scipy.ndimage.rotate`` takes them.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 16, 16)
+    >>> mra.align_images(truth, truth.flip(0).rot90(1, (1, 2))).order.tolist()
+    [1, 0]
     """
     truth = in_double(check_images(truth, "truth")).cpu()
     estimate = in_double(check_images(estimate, "estimate")).cpu()
@@ -47,7 +61,24 @@ def align_images(truth: TensorLike, estimate: TensorLike) -> Alignment:
 
 @whatever_the_default
 def image_error(truth: TensorLike, estimate: TensorLike) -> float:
-    """``|aligned estimate - truth| / |truth|`` over all pixels; see :func:`align_images`."""
+    """The error of estimated images at their best rotations and order.
+
+    Parameters
+    ----------
+    truth, estimate
+        As for :func:`align_images`.
+
+    Returns
+    -------
+    float
+        ``|aligned estimate - truth| / |truth|``, over all pixels.
+
+    Examples
+    --------
+    >>> truth = torch.randn(1, 16, 16)
+    >>> round(mra.image_error(truth, 1.1 * truth.rot90(1, (1, 2))), 2)
+    0.1
+    """
     aligned, truth = align_images(truth, estimate).signals, as_tensor(truth, "truth").detach().cpu()
     if not truth.any():
         raise ValueError("truth is all zeros, so no error is relative to it.")

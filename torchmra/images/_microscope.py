@@ -14,12 +14,15 @@ from .optics import fourier
 
 
 class Microscope(Portable):
-    """Gives each image a random CTF of the data's, phase-flipped as theirs were, and a shift.
+    """A layer that gives a model's images the CTFs, shifts and background of the data.
 
-    Its output is what :class:`ImageMomentLoss` compares with ``moments``. It adds no noise.
+    Each image gets one of the data's CTFs at random, phase-flipped as the data was, and a random
+    shift. It gets no noise. The output is ready for :class:`ImageMomentLoss`.
 
     Parameters
     ----------
+    moments : ImageMoments
+        They hold the data's CTFs and background.
     shift : float
         The standard deviation of the Gaussian shifts along each axis, in the moments' pixels.
 
@@ -28,7 +31,15 @@ class Microscope(Portable):
     shift : Parameter
         That deviation. An optimiser can learn it, unless it starts at zero.
     offset : Parameter
-        What is added besides the data's background, in units of the noise's deviation.
+        A constant that is added to the data's background, in units of the noise's deviation.
+
+    Examples
+    --------
+    >>> view, ctf = torch.randn(1, 16, 16), mra.CTF(pixel_size=6.0, defocus=20_000)
+    >>> stack = mra.simulate_images(view, 300, sigma=0.3, seed=0, ctf=ctf)
+    >>> microscope = mra.Microscope(mra.compute_image_moments(stack, ctf=ctf), shift=0.5)
+    >>> microscope(view.expand(64, 16, 16)).shape
+    torch.Size([64, 16, 16])
     """
 
     _ctfs: Tensor
@@ -60,7 +71,20 @@ class Microscope(Portable):
         return f"side={self._phases.shape[1]}, ctfs={len(self._ctfs)}"
 
     def forward(self, images: TensorLike, generator: torch.Generator | None = None) -> Tensor:
-        """``(..., H, W)``, of the same shape. Each call draws anew, as dropout does."""
+        """Apply random CTFs and shifts. Each call draws anew, as dropout does.
+
+        Parameters
+        ----------
+        images : Tensor or array
+            ``(..., H, W)``, without noise.
+        generator : torch.Generator, optional
+            Where the random numbers come from; torch's global generator by default.
+
+        Returns
+        -------
+        Tensor
+            The images, in the same shape.
+        """
         images, side = as_tensor(images, "images"), self._phases.shape[1]
         if images.shape[-2:] != (side, side) or images.is_complex():
             raise ValueError(

@@ -10,7 +10,7 @@ from ..loss import squared
 from ..moments import Sums
 from ..optim import FitOptions
 from ..selection import Check
-from ..selection.moment_fit import Estimate, Witness, fit_sums
+from ..selection.moment_fit import Estimate, ResidualChecks, fit_sums
 from ._moments import image_space_of
 from ._result import ImageResult
 from ._space import restricted
@@ -32,23 +32,27 @@ def could_explain(spectra: Spectra, options: FitOptions) -> bool:
 
 def fit_moments(whole: Sums, options: FitOptions, clock: Clock, monitor: Monitor) -> ImageResult:
     spectra = image_space_of(whole).spectra
-    witness = _Covariances(whole, options.sigma)
+    residual_checks = _Covariances(whole, options.sigma)
     K = options.max_K if options.K == "auto" else options.K
-    if options.K == "auto" and witness.least_classes() <= K:
+    if options.K == "auto" and residual_checks.least_classes() <= K:
         # A class or two may hide below the noise of the covariances.
-        K = min(K, witness.least_classes() + 2)
+        K = min(K, residual_checks.least_classes() + 2)
     variance = spectra.variance(K) if options.sigma is None else options.sigma**2
     ranks, settings = spectra.ranks(variance, K), replace(options, sigma=math.sqrt(variance))
     sums, estimate = restricted(whole, ranks), None
-    is_forlorn, work = witness.least_classes() > K, K * sums.space.table.entries
+    is_forlorn, work = residual_checks.least_classes() > K, K * sums.space.table.entries
     if work > (_TRIAL_WORK if is_forlorn else _LARGE_WORK):
         # Classes that cannot explain the strongest eigenimages cannot explain them all.
         fewer = restricted(sums, ranks, _TRIAL_WORK // K)
-        trial = fit_sums(fewer, replace(settings, temper=False), clock, monitor, witness=witness)
+        trial = fit_sums(
+            fewer, replace(settings, temper=False), clock, monitor, residual_checks=residual_checks
+        )
         if is_forlorn or (trial.fits_data is False and _starts_agree(trial)):
             sums, estimate = fewer, trial
-    estimate = estimate or fit_sums(sums, settings, clock, monitor, witness=witness, patient=False)
-    return _result(estimate.checked_by(*witness.checks(estimate, 0)), sums, options)
+    estimate = estimate or fit_sums(
+        sums, settings, clock, monitor, residual_checks=residual_checks, patient=False
+    )
+    return _result(estimate.checked_by(*residual_checks.checks(estimate, 0)), sums, options)
 
 
 def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
@@ -86,7 +90,7 @@ def _starts_agree(estimate: Estimate) -> bool:
     return float(estimate.start_costs.median()) < _ALIKE * estimate.cost
 
 
-class _Covariances(Witness):
+class _Covariances(ResidualChecks):
     """The PCA saw every component, so it knows at once of much that a fit can only fail at."""
 
     def __init__(self, sums: Sums, sigma: float | None) -> None:

@@ -29,6 +29,14 @@ class ImageMoments(StoredMoments):
 
     Get them from :func:`compute_image_moments` or :meth:`load`. They serve a fit of any K, and
     :class:`ImageMomentLoss`.
+
+    Examples
+    --------
+    >>> stack = mra.simulate_images(torch.randn(1, 16, 16), 600, sigma=0.3, seed=0)
+    >>> first = mra.compute_image_moments(stack[:300])
+    >>> second = mra.compute_image_moments(stack[300:], basis=first)
+    >>> mra.ImageMoments.merge([first, second]).count
+    600
     """
 
     _KIND = "image_moments"
@@ -61,7 +69,18 @@ class ImageMoments(StoredMoments):
 
     @whatever_the_default
     def debiased(self, sigma: float | None = None) -> ImageInvariants:
-        """The moments less what noise adds to them; by default noise of :attr:`sigma`."""
+        """Take the noise's contribution out of the moments.
+
+        Parameters
+        ----------
+        sigma : float, optional
+            The noise's standard deviation in a pixel; :attr:`sigma` by default.
+
+        Returns
+        -------
+        ImageInvariants
+            The first, second and third moments, with the eigenimages that they refer to.
+        """
         sigma = self.sigma if sigma is None else check_number(sigma, "sigma")
         return invariants(self._inner, image_space_of(self._inner), sigma)
 
@@ -96,6 +115,18 @@ def compute_image_moments(
         Crop larger images to so many pixels in Fourier space. The box stays the same.
     basis : ImageMoments or path, optional
         Earlier moments whose basis to use. One pass is then enough, and the two can be merged.
+
+    Returns
+    -------
+    ImageMoments
+        For :func:`fit_images`, :func:`fit_volumes` and the losses of images and volumes.
+
+    Examples
+    --------
+    >>> stack = mra.simulate_images(torch.randn(1, 32, 32), 300, sigma=0.3, seed=0)
+    >>> moments = mra.compute_image_moments(stack, side=17)
+    >>> moments.count, moments.side
+    (300, 17)
     """
     check_choice(backend, "backend", "auto", "torch")
     source = with_paths_listed(source)
@@ -104,8 +135,8 @@ def compute_image_moments(
         sums = sum_any_images(images, Monitor(), backend, space=stored_basis(basis), side=side)
     elif ctf is not None:
         raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
-    elif side_within(own := sums.space.shape[0], side) < own:
-        raise ValueError(f"Moments cannot be cropped; give a side of {own}, or the images.")
+    elif side_within(stored_side := sums.space.shape[0], side) < stored_side:
+        raise ValueError(f"Moments cannot be cropped; give a side of {stored_side}, or the images.")
     elif device is not None:
         sums = sums.to(home_of(device))
     return ImageMoments(sums)

@@ -69,10 +69,10 @@ def _resampled(source: Source, box: int, side: int) -> Source:
             )
         if not len(values) or (side == box and centres is None and batch.ctfs is None):
             return replace(batch, values=values[:, :side, :side])
-        own = torch.full((1, 2), (box - 1) / 2)
+        middle = torch.full((1, 2), (box - 1) / 2)
         if centres is not None:
-            own = torch.from_numpy(centres[source.places(batch)])
-        moves = own.new_full((2,), (side - 1) / 2 * box / side) - own
+            middle = torch.from_numpy(centres[source.places(batch)])
+        moves = middle.new_full((2,), (side - 1) / 2 * box / side) - middle
         spectra = fourier.crop(torch.fft.rfft2(values, norm="forward"), side)
         spectra *= fourier.shift_phases(moves.float().to(values.device), side, box)
         spectra *= on(fourier.below_nyquist(side), values)
@@ -107,7 +107,9 @@ def _with_noise(optics: Optics, sample: Particles) -> Optics:
     offsets = (sample.backgrounds - level).float()[:, None, None]
     # Flipping spreads a particle twice as far toward the corners, so it is undone for them.
     signs = fourier.applied(sample.ctfs, fourier.transfer(sample.ctfs, side, side)).sign()
-    images, unflipped = (fourier.to_images(sample.spectra * own) + offsets for own in (1, signs))
+    images, unflipped = (
+        fourier.to_images(sample.spectra * factors) + offsets for factors in (1, signs)
+    )
     found = replace(optics, noise_power=noise_power(unflipped))
     if _flatness(found.whitened(images)) > _FLATTER * _flatness(images):
         return replace(found, level=level)

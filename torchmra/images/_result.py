@@ -61,6 +61,14 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
         From 0 to 1: how alike the averages of two halves of each class, aligned apart, sort the
         particles. Classes of neighbouring views share particles, which lowers it. With one class
         it is ``None``.
+
+    Examples
+    --------
+    >>> views = scipy.ndimage.gaussian_filter(torch.randn(2, 16, 16), (0, 1, 1))
+    >>> stack = mra.simulate_images(views, 500, sigma=0.05, seed=0)
+    >>> result = mra.fit_images(stack, K=2, seed=0, refine=False)
+    >>> result.method, result.images.shape
+    ('moments', torch.Size([2, 16, 16]))
     """
 
     _KIND = "images"
@@ -108,7 +116,9 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
             return ["Every class may be junk, so there is no resolution."]
         if self.resolutions.isinf().all():
             return ["Time ran out before the classes were checked, so their resolution is unknown."]
-        best, worst = (f"{float(own):.3g}" for own in self.resolutions[~self.junk].aminmax())
+        best, worst = (
+            f"{float(resolution):.3g}" for resolution in self.resolutions[~self.junk].aminmax()
+        )
         count = int((~self.junk).sum())
         lead = f"{count} classes" if count > 1 else "1 class"
         lead += (
@@ -147,7 +157,7 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
             f"{self.outliers:,}. Classes that may be junk: {junk}."
         )
         if self.unaligned:
-            lines.append(f"Particles kept, though rare views or faint: {self.unaligned:,}.")
+            lines.append(f"Particles kept that match no class well: {self.unaligned:,}.")
         if self.copies:
             lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
         return lines

@@ -36,19 +36,33 @@ def simulate_images(
     ctf: CTF | None = None,
     noise_spectrum: TensorLike | None = None,
 ) -> Tensor:
-    """``(n, H, W)`` random, randomly rotated copies of ``images`` ``(K, H, W)``, plus noise.
+    """Draw noisy, randomly rotated copies of some images.
 
-    Rotations are bicubic, about the middle of the pixel grid. The rest is as in :func:`simulate`.
+    Rotations are bicubic, about the middle of the pixel grid.
 
     Parameters
     ----------
+    images : Tensor or array
+        ``(K, H, W)``, square.
+    n, sigma, weights, seed
+        As for :func:`simulate`.
     shift : float
         The standard deviation of Gaussian shifts along each axis, in pixels. They wrap around.
     ctf : CTF, optional
-        One for all, or one for each of the ``n``. It blurs the images, and not the noise.
+        One for all, or one for each of the ``n``. It acts on the images, and not on the noise.
     noise_spectrum : array, optional
         The noise's relative power at evenly spaced frequencies from zero to Nyquist's. Each
-        pixel's deviation is ``sigma`` all the same. By default the noise is white.
+        pixel's deviation is still ``sigma``. By default the noise is white.
+
+    Returns
+    -------
+    Tensor
+        ``(n, H, W)``.
+
+    Examples
+    --------
+    >>> mra.simulate_images(torch.randn(2, 16, 16), 100, sigma=0.5, seed=0, shift=1.0).shape
+    torch.Size([100, 16, 16])
     """
     images = check_images(images, "images")
 
@@ -71,26 +85,28 @@ def recorded(
 ) -> Tensor:
     """``render`` gives some classes in random poses. ``images`` has a picture like each class's."""
     n = check_count(n, "n")
-    sigma, odds = check_number(sigma, "sigma"), check_weights(weights, len(images)).cpu()
+    sigma, probabilities = check_number(sigma, "sigma"), check_weights(weights, len(images)).cpu()
     shift, side = check_number(shift, "shift"), images.shape[1]
     colour = None if noise_spectrum is None else _colour(noise_spectrum, side).to(images.device)
     observations = allocate(images, (n, side, side), "simulate them in parts, each with its seed")
     terms = CTFTerms.none(n) if ctf is None else CTFTerms.table(ctf, n)
     generator = torch.Generator().manual_seed(check_seed(seed))
-    for block, own in zip(observations.split(_TOGETHER), terms.split(_TOGETHER), strict=True):
-        turned = render(torch.multinomial(odds, len(block), True, generator=generator), generator)
+    for block, optics in zip(observations.split(_TOGETHER), terms.split(_TOGETHER), strict=True):
+        turned = render(
+            torch.multinomial(probabilities, len(block), True, generator=generator), generator
+        )
         noise = sigma * torch.randn(block.shape, generator=generator, dtype=torch.float32).to(block)
         if not shift and ctf is None and colour is None:
             block.copy_(turned + noise)
             continue
         moves = shift * torch.randn(len(block), 2, generator=generator).to(images.device)
-        own = own.to(images)
-        ctfs = fourier.transfer(own, side, side)
+        optics = optics.to(images)
+        ctfs = fourier.transfer(optics, side, side)
         clean = (
             torch.fft.rfft2(turned, norm="ortho") * fourier.shift_phases(moves, side, side) * ctfs
         )
         noise = torch.fft.rfft2(noise, norm="ortho") * (1 if colour is None else colour)
-        block.copy_(fourier.to_images((clean + noise) * fourier.applied(own, ctfs)))
+        block.copy_(fourier.to_images((clean + noise) * fourier.applied(optics, ctfs)))
     return observations
 
 

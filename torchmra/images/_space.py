@@ -43,8 +43,8 @@ class ImageSpace(Pictures, Space):
     ) -> Self:
         frequencies = [k for k, _ in _in_order(ranks)]
         basis, table = SteerableBasis(centre, parts, frequencies), Table.of_frequencies(frequencies)
-        own = basis, ranks, spectra, pixel_size, optics
-        return cls(tuple(centre.shape), torch.tensor(frequencies), table, *own)
+        settings = basis, ranks, spectra, pixel_size, optics
+        return cls(tuple(centre.shape), torch.tensor(frequencies), table, *settings)
 
     @classmethod
     def of_components(cls, found: Components, ranks: list[int], pixel_size: float | None) -> Self:
@@ -66,7 +66,7 @@ class ImageSpace(Pictures, Space):
             and len(ranks) == len(sizes)
             and values.shape == (sum(sizes),)
             and all(0 <= rank <= size for rank, size in zip(ranks, sizes, strict=True))
-            and all(own.isfinite().all() for own in (centre, parts, values))
+            and all(array.isfinite().all() for array in (centre, parts, values))
         ):
             raise ValueError(f"{origin} holds a damaged basis; compute the moments again.")
         count, fine = int(fields["basis_count"]), float(fields["quiet_variance"])
@@ -81,7 +81,7 @@ class ImageSpace(Pictures, Space):
             "centre": self.basis.centre,
             "parts": self.basis.parts,
             "ranks": torch.tensor(self.ranks),
-            "sizes": torch.tensor([len(own) for own in spectra.values]),
+            "sizes": torch.tensor([len(eigenvalues) for eigenvalues in spectra.values]),
             "eigenvalues": torch.cat(spectra.values),
             "basis_count": spectra.count,
             "quiet_variance": spectra.quiet_variance,

@@ -39,6 +39,6 @@ def judged(
         stability=0.0 if halves is None else halves.stability,
         fits_data=verdict.passed,
         doubt=verdict.doubt,
-        failed_checks={code: float(own.statistic) for code, own in verdict.failed.items()},
+        failed_checks={code: float(check.statistic) for code, check in verdict.failed.items()},
         expected_error=error if verdict.passed else None,
     )

@@ -16,23 +16,34 @@ _Numbers: TypeAlias = float | TensorLike
 class CTF:
     """The microscope's contrast transfer function, in RELION's units and conventions.
 
-    All but ``pixel_size`` may be one value, or one for each image.
+    Each number but ``pixel_size`` may be one value, or one for each image.
 
-    Attributes
+    Parameters
     ----------
     pixel_size : float
         In ångström.
-    defocus, astigmatism, angle
-        The defocus is ``defocus + astigmatism`` ångström along ``angle``, which is in degrees from
-        the images' last axis, and ``defocus - astigmatism`` across it. Underfocus is positive.
-    phase_shift
+    defocus, astigmatism, angle : float or array
+        The defocus is ``defocus + astigmatism`` ångström along ``angle``, and
+        ``defocus - astigmatism`` across it. Underfocus is positive. The angle is in degrees from
+        the images' last axis.
+    phase_shift : float or array
         Of a phase plate, in degrees.
-    voltage, spherical_aberration, amplitude_contrast
-        In kilovolts, in millimetres, and as a share.
-    b_factor, scale
-        The CTF is multiplied by ``scale * exp(-b_factor * k**2 / 4)``.
-    phase_flipped, premultiplied
+    voltage : float or array
+        In kilovolts.
+    spherical_aberration : float or array
+        In millimetres.
+    amplitude_contrast : float or array
+        From 0 to 1.
+    b_factor, scale : float or array
+        The CTF is multiplied by ``scale * exp(-b_factor * k**2 / 4)``, with ``k`` in 1/Å.
+    phase_flipped, premultiplied : bool
         Whether the images have already been multiplied by the CTF's sign, or by the CTF.
+
+    Examples
+    --------
+    >>> ctf = mra.CTF(pixel_size=4.0, defocus=np.linspace(10_000, 30_000, 50))
+    >>> mra.simulate_images(torch.randn(1, 16, 16), 50, sigma=0.1, ctf=ctf).shape
+    torch.Size([50, 16, 16])
     """
 
     pixel_size: float
@@ -96,24 +107,24 @@ class CTFTerms(NamedTuple):
         size = float(ctf.pixel_size) if pixel_sizes is None else pixel_sizes
         pixel = torch.tensor(size, dtype=torch.float64, device="cpu")
         count = max(values.numel() for values in given.values()) if count is None else count
-        own = {name: _column(values, name, count) for name, values in given.items()}
-        volts, contrast = 1e3 * own["voltage"], own["amplitude_contrast"]
+        by_name = {name: _column(values, name, count) for name, values in given.items()}
+        volts, contrast = 1e3 * by_name["voltage"], by_name["amplitude_contrast"]
         if (volts <= 0).any() or (contrast.abs() > 1).any():
             raise ValueError("A CTF needs a voltage above zero, and an amplitude contrast up to 1.")
-        if own["defocus"].any() and own["defocus"].abs().max() < 20:
+        if by_name["defocus"].any() and by_name["defocus"].abs().max() < 20:
             raise ValueError("The CTF's defocus seems to be in micrometres; give it in ångström.")
         wavelength = 12.2643247 / (volts * (1 + 0.978466e-6 * volts)).sqrt()
-        twice, per_defocus = 2 * own["angle"].deg2rad(), math.pi * wavelength / pixel**2
+        twice, per_defocus = 2 * by_name["angle"].deg2rad(), math.pi * wavelength / pixel**2
         columns = [
-            contrast.asin() + own["phase_shift"].deg2rad(),
-            per_defocus * (own["defocus"] + own["astigmatism"] * twice.cos()),
-            per_defocus * 2 * own["astigmatism"] * twice.sin(),
-            per_defocus * (own["defocus"] - own["astigmatism"] * twice.cos()),
-            -math.pi / 2 * 1e7 * own["spherical_aberration"] * wavelength**3 / pixel**4,
-            -own["b_factor"] / (4 * pixel**2),
-            own["scale"],
-            own["phase_flipped"],
-            own["premultiplied"],
+            contrast.asin() + by_name["phase_shift"].deg2rad(),
+            per_defocus * (by_name["defocus"] + by_name["astigmatism"] * twice.cos()),
+            per_defocus * 2 * by_name["astigmatism"] * twice.sin(),
+            per_defocus * (by_name["defocus"] - by_name["astigmatism"] * twice.cos()),
+            -math.pi / 2 * 1e7 * by_name["spherical_aberration"] * wavelength**3 / pixel**4,
+            -by_name["b_factor"] / (4 * pixel**2),
+            by_name["scale"],
+            by_name["phase_flipped"],
+            by_name["premultiplied"],
         ]
         return torch.stack(columns, 1).float()
 

@@ -157,6 +157,14 @@ class ObservationFiles(Face[FileSet]):
         Of images, in ångström, in place of what the files say.
     ctf, phase_flipped : bool
         Whether to use such a file's CTFs, and whether its images already have their signs.
+
+    Examples
+    --------
+    >>> np.savez("recording.npz", beats=np.random.rand(20, 100), noise=np.random.rand(20, 100))
+    >>> files = mra.ObservationFiles("recording.npz", key="beats", layout="columns")
+    >>> moments = mra.compute_moments(files)
+    >>> moments.count, moments.L
+    (100, 20)
     """
 
     def __init__(

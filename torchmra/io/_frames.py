@@ -26,7 +26,9 @@ def frame_samples(frame: Any) -> tuple[Array, list[str]]:
     # A missing value further down can still turn the whole array into objects.
     if not is_plain or (values := frame.to_numpy()).dtype.kind not in "biufc":
         columns = [numbers_in(cells[:, j]) for j in range(width)]
-        words = {j: words_in(cells[::step, j]) for j, own in enumerate(columns) if own is None}
+        words = {
+            j: words_in(cells[::step, j]) for j, column in enumerate(columns) if column is None
+        }
         values = side_by_side(columns, count)
     if not count:
         return values, []

@@ -114,6 +114,12 @@ class ObservationItems(Face[Items]):
         Its items are dicts or tuples, of one observation or of a batch.
     key : str or int
         The part that holds the observations: ``item[key]``.
+
+    Examples
+    --------
+    >>> items = [{"trace": torch.randn(20), "mask": torch.ones(20)} for _ in range(30)]
+    >>> mra.compute_moments(mra.ObservationItems(items, "trace")).count
+    30
     """
 
     def __init__(self, source: Dataset[Any] | Iterable[Any], key: str | int) -> None:

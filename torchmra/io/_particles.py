@@ -40,15 +40,17 @@ def open_particles(paths: Sequence[Path], options: ParticleOptions) -> Reader:
     rows, inverted = np.unique(stacks.first_listings), table.inverted
 
     def read(start: int) -> Batch:
-        own = rows[start : start + batch_rows(stacks.shape)]
-        values = torch.empty(len(own), *stacks.shape, dtype=torch.float32, device="cpu")
-        for stack in np.unique(stacks.of_row[own]):
-            places = np.flatnonzero(stacks.of_row[own] == stack)
+        batch_places = rows[start : start + batch_rows(stacks.shape)]
+        values = torch.empty(len(batch_places), *stacks.shape, dtype=torch.float32, device="cpu")
+        for stack in np.unique(stacks.of_row[batch_places]):
+            places = np.flatnonzero(stacks.of_row[batch_places] == stack)
             with diagnosed(stacks.files[stack]), stacks.arrays[stack].open() as array:
-                images = array[stacks.indices[own[places]].clip(0)]
+                images = array[stacks.indices[batch_places[places]].clip(0)]
             values[places] = as_tensor(images, str(stacks.files[stack])).float()
-        values[np.flatnonzero(inverted[own])] *= -1
-        return Batch(values, own, table.path, ctfs=None if ctfs is None else ctfs[own])
+        values[np.flatnonzero(inverted[batch_places])] *= -1
+        return Batch(
+            values, batch_places, table.path, ctfs=None if ctfs is None else ctfs[batch_places]
+        )
 
     def chunks() -> Iterator[Chunk]:
         return (partial(read, start) for start in range(0, len(rows), batch_rows(stacks.shape)))

@@ -69,7 +69,7 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> tuple[list[Path], list[P
     [(repeated, times)] = Counter(path.resolve() for path in found).most_common(1)
     if times > 1:
         raise ValueError(
-            f"{repeated} is given {times} times, which would count it so; give it once."
+            f"{repeated} is given {times} times, and would be counted as often; give it once."
         )
     return found, passed_over
 
@@ -87,7 +87,7 @@ def holds_stack(path: Path, key: str | None = None) -> bool:
     arrays = list_arrays(path, 1)
     if key is not None and key.lstrip("/") in arrays:
         arrays = {key: arrays[key.lstrip("/")]}
-    shapes = [[length for length in own.shape if length > 1] for own in arrays.values()]
+    shapes = [[length for length in array.shape if length > 1] for array in arrays.values()]
     has_table, has_stack = (any(len(shape) == n for shape in shapes) for n in (2, 3))
     return has_stack and not has_table
 

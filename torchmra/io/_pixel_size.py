@@ -125,7 +125,7 @@ def _check_alike(table: ParticleTable, sizes: PixelSizes) -> None:
 
 def _rescaled(sizes: Array, given: float) -> PixelSizes:
     """Groups that differ only as calibrations do keep their ratios; the nearest gets ``given``."""
-    own = PixelSizes(sizes, GIVEN)
-    if not (own.is_possible.all() and own.is_near(own.usual).all()):
+    given_sizes = PixelSizes(sizes, GIVEN)
+    if not (given_sizes.is_possible.all() and given_sizes.is_near(given_sizes.usual).all()):
         return PixelSizes(np.full(len(sizes), given), GIVEN)
     return PixelSizes(sizes / sizes[abs(sizes - given).argmin()] * given, GIVEN)

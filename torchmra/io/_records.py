@@ -150,10 +150,10 @@ class Picker:
             return part
         if _are_numbers(part):
             return np.asarray(part)
-        parts = [self._whole(own) for own in part]
+        parts = [self._whole(item) for item in part]
         if not _alike(parts):
             return part
-        tensors: list[Tensor] = [as_tensor(own, "A batch") for own in parts]
+        tensors: list[Tensor] = [as_tensor(part, "A batch") for part in parts]
         return torch.stack(tensors, 1 if self.origin == "collated" and tensors[0].ndim else 0)
 
 

@@ -1,6 +1,6 @@
 """A random sample of bounded size, kept from a pass.
 
-Each row draws a ticket, a uniform random number, and the sample is the rows with the lowest. So it
+Each row draws a key, a uniform random number, and the sample is the rows with the lowest. So it
 is the same however the batches are dealt to ranks, and its first rows are a sample too.
 """
 
@@ -24,7 +24,7 @@ _NUMBERS = 1 << 22
 _LEAST_ROWS, _MOST_ROWS = 1024, 100_000
 # Rows are held until there are this many samples' worth, and then thinned out.
 _SLACK = 1.25
-_LOUD_ROWS = 8
+_HIGH_ENERGY_ROWS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,20 +32,20 @@ class _Piece:
     values: Tensor
     places: Array
     """Which rows of ``values`` are in the sample."""
-    tickets: Array
+    keys: Array
 
-    def up_to(self, ticket: float) -> "_Piece":
-        kept = self.tickets <= ticket
-        return _Piece(self.values, self.places[kept], self.tickets[kept])
+    def up_to(self, key: float) -> "_Piece":
+        kept = self.keys <= key
+        return _Piece(self.values, self.places[kept], self.keys[kept])
 
     def rows(self) -> Tensor:
         places = torch.from_numpy(self.places).to(self.values.device)
         return self.values.index_select(0, places).cpu()
 
 
-class _Loud(NamedTuple):
+class _HighEnergyRow(NamedTuple):
     energy: float
-    ticket: float
+    key: float
     row: Tensor
 
 
@@ -56,7 +56,7 @@ class Sample:
     count: int
     size: int
     _pieces: list[_Piece]
-    loud: list[Tensor]
+    high_energy: list[Tensor]
     """A few of the observations with the most energy, which chance alone would miss."""
 
     @property
@@ -75,19 +75,23 @@ class Sample:
     def stored_rows(self, most: int | None = None) -> Tensor:
         """The same, of the type in which they are held."""
         size = self.size if most is None else min(most, self.size)
-        ticket = _last_ticket([piece.tickets for piece in self._pieces], size)
-        pieces = [piece.up_to(ticket) for piece in self._pieces]
-        ranks = np.concatenate([piece.tickets for piece in pieces]).argsort().argsort()
+        key = _last_key([piece.keys for piece in self._pieces], size)
+        pieces = [piece.up_to(key) for piece in self._pieces]
+        ranks = np.concatenate([piece.keys for piece in pieces]).argsort().argsort()
         dtype = reduce(torch.promote_types, (piece.values.dtype for piece in pieces))
         rows = torch.empty(len(ranks), *self.shape, dtype=dtype)
         places = torch.from_numpy(ranks).split([len(piece.places) for piece in pieces])
-        for piece, own in zip(pieces, places, strict=True):
-            rows.index_copy_(0, own, piece.rows().to(dtype))
+        for piece, slots in zip(pieces, places, strict=True):
+            rows.index_copy_(0, slots, piece.rows().to(dtype))
         return rows
 
-    def with_loud_rows(self) -> Tensor:
-        """All its rows, and after them the loudest of those that it missed."""
-        return torch.cat([self.rows(), torch.stack(self.loud)]) if self.loud else self.rows()
+    def with_high_energy_rows(self) -> Tensor:
+        """All its rows, and then the rows of highest energy among those that it missed."""
+        return (
+            torch.cat([self.rows(), torch.stack(self.high_energy)])
+            if self.high_energy
+            else self.rows()
+        )
 
 
 class Sampler:
@@ -103,58 +107,58 @@ class Sampler:
         self._source, self._seed, self._most, self._prepare = source, seed, most, prepare
         self._copies = prepare is not None or not source.in_memory
         self._pieces: list[_Piece] = []
-        self._loud: list[_Loud] = []
+        self._high_energy: list[_HighEnergyRow] = []
         self._count = self._held = self._room = 0
-        self._ticket = 1.0
+        self._key = 1.0
         # Batches that do not outlive the pass are copied to the free rows of one store.
         self._store, self._free = torch.empty(0), np.arange(0)
 
-    def add(self, batch: Batch, loudest: tuple[int, float] | None = None) -> None:
-        """``loudest`` is the place and the energy of the batch's row that has the most."""
+    def add(self, batch: Batch, strongest: tuple[int, float] | None = None) -> None:
+        """``strongest`` is the place and the energy of the batch's row that has the most."""
         values, source = batch.values, self._source
         if not len(values):
             return
         self._count += len(values)
         self._room = self._most or min(max(_NUMBERS // values[0].numel(), _LEAST_ROWS), _MOST_ROWS)
         if source.total is not None and not (source.files and source.files.skip_invalid):
-            self._ticket = min(self._ticket, (self._room + 6 * self._room**0.5) / source.total)
-        tickets = np.random.default_rng([self._seed, batch.number]).random(len(values))
-        places = np.flatnonzero(tickets <= self._ticket)
-        piece = _Piece(values, places, tickets[places])
+            self._key = min(self._key, (self._room + 6 * self._room**0.5) / source.total)
+        keys = np.random.default_rng([self._seed, batch.number]).random(len(values))
+        places = np.flatnonzero(keys <= self._key)
+        piece = _Piece(values, places, keys[places])
         if self._held + len(places) > _SLACK * self._room:
-            self._thin(_last_ticket([own.tickets for own in (*self._pieces, piece)], self._room))
-            piece = piece.up_to(self._ticket)
+            self._thin(_last_key([held.keys for held in (*self._pieces, piece)], self._room))
+            piece = piece.up_to(self._key)
         if len(piece.places):
             self._held += len(piece.places)
             if self._prepare is not None:
                 rows = self._prepare(batch, torch.from_numpy(piece.places))
-                piece = _Piece(rows, np.arange(len(rows)), piece.tickets)
+                piece = _Piece(rows, np.arange(len(rows)), piece.keys)
             self._pieces.append(self._stored(piece) if self._copies else piece)
-        if loudest is not None:
-            place, energy = loudest
+        if strongest is not None:
+            place, energy = strongest
             row = values[place].cpu().clone()
-            self._loud = _loudest([*self._loud, _Loud(energy, float(tickets[place]), row)])
+            self._high_energy = _strongest(
+                [*self._high_energy, _HighEnergyRow(energy, float(keys[place]), row)]
+            )
 
     def finish(self) -> Sample:
         """The sample over all ranks; all must call it."""
         gather = self._source.gather
         count, room = sum(gather(self._count)), max(gather(self._room))
-        tickets = [
-            own for rank in gather([piece.tickets for piece in self._pieces]) for own in rank
-        ]
-        self._thin(_last_ticket(tickets, room))
+        keys = [part for rank in gather([piece.keys for piece in self._pieces]) for part in rank]
+        self._thin(_last_key(keys, room))
         pieces = self._pieces
         if self._source.sharded:
             # Only the rows that are kept are sent, not the store that they lie in.
-            own = [_Piece(p.rows(), np.arange(len(p.places)), p.tickets) for p in pieces]
-            pieces = [piece for rank in gather(own) for piece in rank]
-        loud = _loudest([one for rank in gather(self._loud) for one in rank])
-        missed = [widen(one.row) for one in loud if one.ticket > self._ticket]
+            local = [_Piece(p.rows(), np.arange(len(p.places)), p.keys) for p in pieces]
+            pieces = [piece for rank in gather(local) for piece in rank]
+        high_energy = _strongest([one for rank in gather(self._high_energy) for one in rank])
+        missed = [widen(one.row) for one in high_energy if one.key > self._key]
         return Sample(count, sum(len(piece.places) for piece in pieces), pieces, missed)
 
     def _stored(self, piece: _Piece) -> _Piece:
         if not piece.values.is_cpu:
-            piece = _Piece(piece.rows(), np.arange(len(piece.places)), piece.tickets)
+            piece = _Piece(piece.rows(), np.arange(len(piece.places)), piece.keys)
         rows = piece.values
         if not len(self._store):
             self._free = np.arange(math.ceil(_SLACK * self._room) + 1)
@@ -163,26 +167,28 @@ class Sampler:
             self._store = torch.from_numpy(np.empty(shape, kind))
         if (dtype := torch.promote_types(self._store.dtype, rows.dtype)) != self._store.dtype:
             self._store = self._store.to(dtype)
-            self._pieces = [_Piece(self._store, p.places, p.tickets) for p in self._pieces]
+            self._pieces = [_Piece(self._store, p.places, p.keys) for p in self._pieces]
         places, self._free = np.split(self._free, [len(piece.places)])
-        given, store = (own.flatten(1).numpy(force=True) for own in (rows.to(dtype), self._store))
+        given, store = (
+            tensor.flatten(1).numpy(force=True) for tensor in (rows.to(dtype), self._store)
+        )
         copy_rows(np.ascontiguousarray(given), piece.places, store, places)
-        return _Piece(self._store, places, piece.tickets)
+        return _Piece(self._store, places, piece.keys)
 
-    def _thin(self, ticket: float) -> None:
-        self._ticket = min(self._ticket, ticket)
+    def _thin(self, key: float) -> None:
+        self._key = min(self._key, key)
         if self._copies:
-            freed = (piece.places[piece.tickets > ticket] for piece in self._pieces)
+            freed = (piece.places[piece.keys > key] for piece in self._pieces)
             self._free = np.concatenate([self._free, *freed])
-        pieces = [piece.up_to(ticket) for piece in self._pieces]
+        pieces = [piece.up_to(key) for piece in self._pieces]
         self._pieces = [piece for piece in pieces if len(piece.places)]
         self._held = sum(len(piece.places) for piece in pieces)
 
 
-def _last_ticket(parts: list[Array], size: int) -> float:
-    tickets = np.concatenate(parts)
-    return 1.0 if size >= len(tickets) else float(np.partition(tickets, size - 1)[size - 1])
+def _last_key(parts: list[Array], size: int) -> float:
+    keys = np.concatenate(parts)
+    return 1.0 if size >= len(keys) else float(np.partition(keys, size - 1)[size - 1])
 
 
-def _loudest(rows: list[_Loud]) -> list[_Loud]:
-    return sorted(rows, key=lambda one: -one.energy)[:_LOUD_ROWS]
+def _strongest(rows: list[_HighEnergyRow]) -> list[_HighEnergyRow]:
+    return sorted(rows, key=lambda one: -one.energy)[:_HIGH_ENERGY_ROWS]

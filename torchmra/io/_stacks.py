@@ -35,8 +35,8 @@ class Stacks:
         firsts = np.unique(of_row, return_index=True)[1]
         folder, names = _find(table, written, firsts, project)
         arrays = [
-            _open(table, row, folder / name, is_mrc=_FORMAT.search(own) is not None)
-            for name, own, row in zip(names, written, firsts, strict=True)
+            _open(table, row, folder / name, is_mrc=_FORMAT.search(spelling) is not None)
+            for name, spelling, row in zip(names, written, firsts, strict=True)
         ]
         stacks = cls(folder, names, names != list(map(_path_in, written)), arrays, of_row, indices)
         stacks._check_rows(table)
@@ -122,8 +122,8 @@ def _find(
         # The stacks may have been gathered in one folder.
         bare = [Path(name).name for name in names]
         usable = bare if len(set(bare)) == len(set(names)) else names
-    for name, own, row in zip(names, usable, firsts, strict=True):
-        if not ((folder or folders[0]) / own).is_file():
+    for name, is_usable, row in zip(names, usable, firsts, strict=True):
+        if not ((folder or folders[0]) / is_usable).is_file():
             where = folder or project or "its folder or any above it"
             raise FileNotFoundError(
                 f"{table.where(row)}: the stack {name} is not in {where}. Put it there, or give "

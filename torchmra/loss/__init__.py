@@ -1,7 +1,7 @@
 """The cost that ties a mixture to measured moments: its target, weights and residual."""
 
 from ._loss import InvariantLoss
-from ._nuisance import Allowance, Nuisance, Reading
+from ._nuisance import MomentModel, Nuisance, Recovered
 from ._pairs import PairedMisfit
 from ._problem import EXACT, Mixture, Problem
 from ._resample import Resampler, sampling_errors
@@ -20,14 +20,14 @@ from ._target import (
 
 __all__ = [
     "EXACT",
-    "Allowance",
     "InvariantLoss",
     "Misfit",
     "Mixture",
+    "MomentModel",
     "Nuisance",
     "PairedMisfit",
     "Problem",
-    "Reading",
+    "Recovered",
     "Resampler",
     "Simplex",
     "Target",

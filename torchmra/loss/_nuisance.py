@@ -13,7 +13,7 @@ from ._target import Target
 
 
 @dataclass(frozen=True, eq=False)
-class Allowance:
+class MomentModel:
     """Which measured entries a fit has to explain, and what it may use beside the signals."""
 
     space: Space
@@ -43,7 +43,7 @@ class Allowance:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Recovered:
     """What a minimum of the cost says of the recording, in the target's coordinates."""
 
     coefficients: Tensor
@@ -59,7 +59,7 @@ class Nuisance:
 
     name: ClassVar[str]
     slight: ClassVar[float] = 0.0
-    """Under this size, its symptoms alone are no reason to allow for it."""
+    """Under this size, its score test alone is no reason to allow for it."""
     hides_classes: ClassVar[bool] = False
     """Whether a class with a faint bispectrum can pass for it."""
     sets_aside: ClassVar[bool] = False
@@ -73,15 +73,17 @@ class Nuisance:
         """Whether the moments in ``space`` can allow for it."""
         return False
 
-    def allow(self, allowance: Allowance) -> Allowance:
-        return allowance
+    def allow(self, moment_model: MomentModel) -> MomentModel:
+        return moment_model
 
-    def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
+    def recover(
+        self, moment_model: MomentModel, recovered: Recovered, amounts: Tensor | None
+    ) -> Recovered:
         """Undo its effect on a fit that took these ``amounts`` ``(..., J)`` of its directions."""
-        return reading
+        return recovered
 
-    def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        """``(J, M)``: how the first ``M`` residuals lean if it is present but not allowed for."""
+    def score_directions(self, moment_model: MomentModel, modelled: Tensor) -> Tensor:
+        """``(J, M)``: where the first ``M`` residuals point if a fit leaves it out."""
         return modelled.new_zeros(0, 0)
 
     def disturb(

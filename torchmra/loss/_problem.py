@@ -10,7 +10,7 @@ from torch import Tensor
 from .._util.checks import Backend
 from .._util.devices import on
 from ..moments import Table
-from ._nuisance import Allowance, Nuisance, Reading
+from ._nuisance import MomentModel, Nuisance, Recovered
 from ._residual import residual
 from ._simplex import Simplex
 from ._target import Target, squared
@@ -38,7 +38,7 @@ class Mixture:
         return self.weights.shape[-1]
 
 
-class Settled(NamedTuple):
+class Projected(NamedTuple):
     """A mixture's misfit, once the unknowns that enter linearly have their best values."""
 
     residual: Tensor
@@ -70,7 +70,7 @@ class Problem:
     model, enter linearly. So they are solved for at each mixture, by variable projection.
     """
 
-    allowance: Allowance
+    moment_model: MomentModel
     entry_weights: Tensor
     weights: Tensor | None
     """The mixing weights, if they are known."""
@@ -84,23 +84,23 @@ class Problem:
 
     @property
     def table(self) -> Table:
-        return self.allowance.space.table
+        return self.moment_model.space.table
 
     @property
     def target(self) -> Target:
-        return self.allowance.target
+        return self.moment_model.target
 
     @property
     def variance(self) -> float | None:
-        return self.allowance.variance
+        return self.moment_model.variance
 
     @cached_property
     def linear(self) -> Linear:
         bias = self.target.bias
-        if not self.allowance.directions:
+        if not self.moment_model.directions:
             nothing = bias.new_zeros(0, 0)
             return Linear(nothing, nothing.real, bias, nothing.real.new_zeros(0))
-        directions = torch.cat(list(self.allowance.directions.values()))
+        directions = torch.cat(list(self.moment_model.directions.values()))
         low = directions.shape[1]
         weighted = (directions * self.entry_weights[:low]).conj()
         norms, axes = torch.linalg.eigh((weighted @ directions.T).real)
@@ -117,7 +117,7 @@ class Problem:
         kept = ((factors == 0) | (factors > self.table.means)).all(0)
         return float((self.entry_weights * squared(self.target.values))[kept].sum())
 
-    def settle(self, mixture: Mixture, values: Tensor | None = None) -> Settled:
+    def project(self, mixture: Mixture, values: Tensor | None = None) -> Projected:
         """The residual from the target, or from ``values`` ``(..., T)``, by variable projection."""
         linear, low = self.linear, self.linear.basis.shape[1]
         wanted = self.target.values if values is None else values
@@ -133,29 +133,31 @@ class Problem:
         else:
             variance = left.real.new_full(left.shape[:-1], self.variance)
         amounts = -(taken + variance.unsqueeze(-1) * linear.overlaps) @ linear.mixing
-        return Settled(left + variance.unsqueeze(-1) * linear.bias, variance, amounts)
+        return Projected(left + variance.unsqueeze(-1) * linear.bias, variance, amounts)
 
-    def read(self, mixture: Mixture, settled: Settled | None = None) -> Reading:
+    def recover(self, mixture: Mixture, projected: Projected | None = None) -> Recovered:
         """The signals, the noise and the nuisances' sizes that a mixture stands for."""
-        settled = settled or self.settle(mixture)
-        directions = self.allowance.directions
-        parts = settled.amounts.split([len(own) for own in directions.values()] or [0], -1)
+        projected = projected or self.project(mixture)
+        directions = self.moment_model.directions
+        parts = projected.amounts.split([len(rows) for rows in directions.values()] or [0], -1)
         amounts = dict(zip(directions, parts, strict=False))
-        reading = Reading(mixture.coefficients, settled.variance.unsqueeze(-1) * self.target.noise)
+        recovered = Recovered(
+            mixture.coefficients, projected.variance.unsqueeze(-1) * self.target.noise
+        )
         for nuisance in self.nuisances:
-            reading = nuisance.read(self.allowance, reading, amounts.get(nuisance.name))
-        return reading
+            recovered = nuisance.recover(self.moment_model, recovered, amounts.get(nuisance.name))
+        return recovered
 
     def has_room_for(self, K: int) -> bool:
         """Whether the nuisances leave enough equations over that a fit of ``K`` means something."""
-        allowance, live = self.allowance, self.target.noise > 0
-        equations = int(self.table.reals()[allowance.used.cpu()].sum()) - len(self.linear.basis)
-        unknowns = K * (1 + float(allowance.space.counts(self.target.noise)[live].sum()))
+        moment_model, live = self.moment_model, self.target.noise > 0
+        equations = int(self.table.reals()[moment_model.used.cpu()].sum()) - len(self.linear.basis)
+        unknowns = K * (1 + float(moment_model.space.counts(self.target.noise)[live].sum()))
         return not self.nuisances or equations >= _ROOM * unknowns
 
     def terms(self, mixture: Mixture) -> Tensor:
         """The cost of one mixture split by degree: mean, power spectrum and bispectrum."""
-        costs = self.entry_weights * squared(self.settle(mixture).residual)
+        costs = self.entry_weights * squared(self.project(mixture).residual)
         return costs.new_zeros(3).index_add_(0, on(self.table.degree, costs) - 1, costs)
 
     def largest_variance(self) -> float:
@@ -184,7 +186,7 @@ class Problem:
 
         ``added`` ``(T,)`` is any variance that the entries have beside that of sampling.
         """
-        na, nb, nc = self.table.spread(self.read(mixture).noise, 0.0)
+        na, nb, nc = self.table.spread(self.recover(mixture).noise, 0.0)
         spread = torch.zeros_like(self.entry_weights)
         mixed = self.table.contract(mixture.coefficients, mixture.weights)
         for coefficients, weight in zip(mixture.coefficients, mixture.weights, strict=True):
@@ -192,9 +194,9 @@ class Problem:
             spread += weight * (na * (b + nb) * (c + nc) + a * (nb * (c + nc) + b * nc))
             if self.weights is not None:
                 # Free weights absorb the luck of the draw in class sizes; fixed ones cannot.
-                own = self.table.contract(coefficients[None], torch.ones_like(weight)[None])
-                spread += weight * squared(own - mixed)
-        used = self.allowance.used & ~self.allowance.touching(self.target.noise == 0)
+                alone = self.table.contract(coefficients[None], torch.ones_like(weight)[None])
+                spread += weight * squared(alone - mixed)
+        used = self.moment_model.used & ~self.moment_model.touching(self.target.noise == 0)
         precision = on(self.table.precision, spread)
         if added is not None and self.count is not None:
             spread += precision * self.count * added

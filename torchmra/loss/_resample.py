@@ -50,7 +50,7 @@ def sampling_errors(
     """``(replicates, T)``: how the entries of ``problem.count`` observations might be off."""
     assert problem.count is not None
     table, target, backend = problem.table, problem.target, problem.backend
-    size, reading = max(min(round(problem.count), _ROWS), 1), problem.read(mixture)
+    size, recovered = max(min(round(problem.count), _ROWS), 1), problem.recover(mixture)
     device = mixture.weights.device
 
     def rows(count: int) -> Tensor:
@@ -58,12 +58,12 @@ def sampling_errors(
             chosen = torch.randint(len(resampler.kept), (count,), generator=generator)
             return target.whiten(resampler.kept[chosen].to(device))
         weights = mixture.weights.cpu()
-        clean = reading.coefficients[torch.multinomial(weights, count, True, generator=generator)]
+        clean = recovered.coefficients[torch.multinomial(weights, count, True, generator=generator)]
         for nuisance in problem.nuisances:
-            own = float(reading.sizes[nuisance.name].nan_to_num())
-            clean = nuisance.disturb(problem.allowance.space, clean, own, generator)
+            amount = float(recovered.sizes[nuisance.name].nan_to_num())
+            clean = nuisance.disturb(problem.moment_model.space, clean, amount, generator)
         # The invariants ignore the group, and the noise looks the same under it: none is drawn.
-        return clean + reading.noise.sqrt() * white_noise(table, (count,), generator, device)
+        return clean + recovered.noise.sqrt() * white_noise(table, (count,), generator, device)
 
     step = max(_BLOCK // (size * table.coefficients), 1)
     sizes = [min(step, replicates - first) for first in range(0, replicates, step)]
@@ -75,10 +75,10 @@ def sampling_errors(
         corrected = target.whiten(resampler.corrected.to(device))
         for error in errors:
             signs = 2.0 * torch.randint(2, (len(corrected),), generator=generator).double() - 1
-            own = resampler.correction_error * signs.to(device)
-            error += sum_coefficients(table, corrected, backend, own)
+            signed = resampler.correction_error * signs.to(device)
+            error += sum_coefficients(table, corrected, backend, signed)
     # The fit takes the bias from the measured means, so each replicate takes it from its own.
-    common = table.noise_bias(torch.zeros_like(errors[0]), reading.noise)
+    common = table.noise_bias(torch.zeros_like(errors[0]), recovered.noise)
     for part in errors.split(max(_BLOCK // table.entries, 1)):
-        part -= table.noise_bias(part, reading.noise) - common
+        part -= table.noise_bias(part, recovered.noise) - common
     return errors

@@ -52,7 +52,7 @@ class UnbiasedMisfit(nn.Module):
         totals = products.new_zeros(*products.shape[:-1], self._count)
         totals = totals.index_add(-1, self._groups, products)
         z = torch.cat([torch.ones_like(totals[..., :1]), totals], -1).mT
-        a, b, c = (z.index_select(-2, own) for own in self._factors)
+        a, b, c = (z.index_select(-2, places) for places in self._factors)
         entries = (a * b * c.conj()).real
         return (entries * self._weights.to(entries.dtype)[:, None]).sum(-2)
 

@@ -1,4 +1,4 @@
-"""Measured moments in the coordinates in which they are fitted, and the weights of the cost."""
+"""The measured moments and the weights of Eq. (3.5), in the coordinates of the fit."""
 
 from typing import Literal, NamedTuple, TypeAlias
 

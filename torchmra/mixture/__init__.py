@@ -3,6 +3,6 @@
 from ._loop import EMLoop
 from ._moves import merge, split
 from ._search import Search
-from ._step import Parameters, Passes, Step, Stepper
+from ._step import EMUpdate, Parameters, Passes, Step
 
-__all__ = ["EMLoop", "Parameters", "Passes", "Search", "Step", "Stepper", "merge", "split"]
+__all__ = ["EMLoop", "EMUpdate", "Parameters", "Passes", "Search", "Step", "merge", "split"]

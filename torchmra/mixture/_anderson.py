@@ -41,13 +41,13 @@ class Anderson:
         responses, changes = (moves[:-1] - moves[-1]).T, (ends[:-1] - ends[-1]).T
         sizes = torch.linalg.vector_norm(responses, dim=0).clamp_min(1e-300)
         amounts = torch.linalg.pinv(responses / sizes, rtol=_RANK_CUT) @ -moves[-1]
-        leap = changes @ (amounts / sizes)
-        if leap @ moves[-1] < 0:
+        extrapolated = changes @ (amounts / sizes)
+        if extrapolated @ moves[-1] < 0:
             # That fixed point lies downhill, so it is a saddle: go on the way EM is going instead.
-            leap = moves[-1] * self._reach
-        length = float(leap.norm() / moves[-1].norm().clamp_min(1e-300))
+            extrapolated = moves[-1] * self._reach
+        length = float(extrapolated.norm() / moves[-1].norm().clamp_min(1e-300))
         self._length = min(length, self._reach)
-        guess = self._decode(ends[-1] + leap * (self._length / max(length, 1e-300)))
+        guess = self._decode(ends[-1] + extrapolated * (self._length / max(length, 1e-300)))
         return Parameters(
             guess.signals,
             guess.weights if free_weights else step.end.weights,

@@ -26,7 +26,7 @@ class Divisible(Protocol):
         """``(n, D)``: aligned rows, less their class and the nuisances; and their classes."""
 
     def distances(self, rows: Tensor) -> Tensor:
-        """``(n, K)``: squared distances in the best pose, in which a wild row counts little."""
+        """``(n, K)``: squared distances in the best pose, in which an outlier counts little."""
 
 
 _Mixture = TypeVar("_Mixture", bound=Divisible)
@@ -48,10 +48,10 @@ def split(fit: _Mixture, rows: Tensor, count: int = 1) -> _Mixture:
     deviations, classes = fit.deviations(rows)
     cuts = torch.zeros_like(fit.means)
     for k in classes.unique():
-        own = deviations[classes == k]
-        axis = principal_axes(own, 1)[1][0]
-        # A median, since a wild row would otherwise be the one that is split off.
-        cuts[k] = axis * (own @ axis).abs().median()
+        members = deviations[classes == k]
+        axis = principal_axes(members, 1)[1][0]
+        # A median, since an outlier would otherwise be the one that is split off.
+        cuts[k] = axis * (members @ axis).abs().median()
     chosen = (fit.weights * cuts.square().sum(1)).topk(count).indices
     means, weights = fit.means.clone(), fit.weights.clone()
     means[chosen], weights[chosen] = means[chosen] + cuts[chosen], weights[chosen] / 2

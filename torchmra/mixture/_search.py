@@ -64,10 +64,10 @@ class Search:
         best = best_of(halves, rows)
         other, half = (halves[1], rows[1::2]) if best is halves[0] else (halves[0], rows[0::2])
         # A half whose search has merely missed better classes says nothing against them.
-        rivals = best.iterate(half, _STEPS), other
-        new, old = (class_log_likelihoods(fit, half, best.variance) for fit in rivals)
+        candidates = best.iterate(half, _STEPS), other
+        new, old = (class_log_likelihoods(fit, half, best.variance) for fit in candidates)
         if is_better(new, old, thresholds.LEAST_EFFECTS["other_classes"]):
-            other = rivals[0]
+            other = candidates[0]
         return best.iterate(rows, _FEW_STEPS), agreement(best, other, rows)
 
     def start(self, models: Sequence[_Mixture], rows: Tensor, K: int) -> _Mixture:
@@ -121,8 +121,8 @@ class Search:
 
     def _far_rows(self, rows: Tensor, nearest: Tensor, K: int) -> Tensor:
         """Candidates for a seed, drawn in proportion to their distances from the classes."""
-        odds, count = nearest.nan_to_num(posinf=1.0) + 1e-300, -(-K // _CLASSES_PER_CANDIDATE)
-        return rows[torch.multinomial(odds, count, True, generator=self.generator)]
+        chances, count = nearest.nan_to_num(posinf=1.0) + 1e-300, -(-K // _CLASSES_PER_CANDIDATE)
+        return rows[torch.multinomial(chances, count, True, generator=self.generator)]
 
 
 def _with_best_seed(

@@ -42,7 +42,7 @@ class Step:
     outliers: int = 0
     """How many are more probably in no class."""
     length: float = math.inf
-    """Of the largest signal's move, in units of its sampling error, if the stepper knows it."""
+    """Of the largest signal's move, in units of its sampling error, if that is known."""
 
     def holding(self, *, weights: bool, variance: bool) -> "Step":
         """The same step, with those parameters left as they were."""
@@ -90,7 +90,7 @@ class Passes:
 
 
 @dataclass(eq=False)
-class Stepper(ABC):
+class EMUpdate(ABC):
     space: Subject
     passes: Passes
     free_weights: bool
@@ -108,6 +108,6 @@ class Stepper(ABC):
     def render(self, signals: Tensor) -> Tensor:
         """The parameters' signals as the user sees them."""
 
-    def newcomer(self, parameters: Parameters, generator: torch.Generator) -> Tensor | None:
+    def new_class(self, parameters: Parameters, generator: torch.Generator) -> Tensor | None:
         """A signal for an idle class to start again from, if the space can find one."""
         return None

@@ -1,6 +1,6 @@
 """Invariants in any space: their table, their sums over observations, and the pass."""
 
-from ._bands import band_keys, loud_keys
+from ._bands import band_keys, high_energy_keys
 from ._checkpoint import Checkpoint
 from ._contract import Transform, compiled_sums, sum_blocks, sum_coefficients, torch_sums
 from ._pass import checkpointed_batches, sum_source
@@ -22,7 +22,7 @@ __all__ = [
     "band_keys",
     "checkpointed_batches",
     "compiled_sums",
-    "loud_keys",
+    "high_energy_keys",
     "merge",
     "reduce_sums",
     "stored_sums",

@@ -13,7 +13,7 @@ from ._table import Table
 
 # Above this many entries, bands are so large that only every sixth is used.
 _MANY_ENTRIES, _COARSE = 1 << 19, 6
-# A band is loud if it begins this many robust deviations above the median log energy.
+# A band is high if it begins this many robust deviations above the median log energy.
 _DEVIATIONS = 4.0
 
 
@@ -24,7 +24,7 @@ def band_keys(table: Table, energies: Array) -> Array:
     return keys
 
 
-def loud_keys(sums: Sums) -> list[int]:
+def high_energy_keys(sums: Sums) -> list[int]:
     """The bands whose energy is far above that of most observations."""
     if not sums.bands:
         return []

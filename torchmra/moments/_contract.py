@@ -1,4 +1,4 @@
-"""Sums of invariants over many rows, in bounded memory, by the kernel or by torch."""
+"""The sums of Eqs. (2.5) to (2.7) over many rows, in bounded memory, by the kernel or by torch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -73,20 +73,20 @@ def compiled_sums(
     starts = np.cumsum([0, *map(len, groups)])
 
     def add(places: Array, sums: Array) -> None:
-        block, own = parts, mass[places] if len(mass) else mass
+        block, block_mass = parts, mass[places] if len(mass) else mass
         if transform.before is not None:
             block, places = transform.before(data, places), np.arange(len(places))
-        add_invariants(block, places, offset, own, matrices, source, table.runs, sums)
+        add_invariants(block, places, offset, block_mass, matrices, source, table.runs, sums)
 
     def task(start: int, stop: int) -> dict[int, Array]:
         """The threads share the groups' rows as if they stood in one line."""
         found = {}
         for number, group in enumerate(groups):
-            own = group[max(start - starts[number], 0) : max(stop - starts[number], 0)]
-            if len(own):
+            mine = group[max(start - starts[number], 0) : max(stop - starts[number], 0)]
+            if len(mine):
                 found[number] = np.zeros((table.entries, 2))
-            for first in range(0, len(own), step):
-                add(own[first : first + step], found[number])
+            for first in range(0, len(mine), step):
+                add(mine[first : first + step], found[number])
         return found
 
     size = int(starts[-1])

@@ -33,19 +33,19 @@ def sum_source(
     """The moments of ``source``, over all its ranks. ``resumed`` is what ``checkpoint`` holds."""
     running = _Running(space_of, backend, resumed)
     for batch in checkpointed_batches(source, "moments", monitor, checkpoint, running.fields):
-        loudest = running.add(batch)
+        strongest = running.add(batch)
         if sampler is not None:
-            sampler.add(batch, loudest)
-    own = running.total()
-    spaces = list(filter(None, source.gather(None if own is None else own.space)))
+            sampler.add(batch, strongest)
+    local = running.total()
+    spaces = list(filter(None, source.gather(None if local is None else local.space)))
     if not spaces:
         raise ValueError("The source has no observations; give it at least one valid row.")
-    if own is not None and not source.sharded:
-        return own.to(source.home)
+    if local is not None and not source.sharded:
+        return local.to(source.home)
     space = spaces[0]
     for other in spaces[1:]:
         space = space.join(other)
-    return reduce_sums(own, space).to(source.home)
+    return reduce_sums(local, space).to(source.home)
 
 
 def checkpointed_batches(
@@ -71,7 +71,7 @@ def checkpointed_batches(
 class _Running:
     """Sums by band about one pivot, on the CPU. They are folded into moments now and then."""
 
-    # Bands that may be open at once, so that wild data cannot fill the memory.
+    # Bands that may be open at once, so that outliers cannot fill the memory.
     _MOST_OPEN = 32
 
     def __init__(self, space_of: SpaceOf, backend: Backend, folded: Sums | None) -> None:
@@ -83,14 +83,14 @@ class _Running:
         self._banded = False
 
     def add(self, batch: Batch) -> tuple[int, float] | None:
-        """Add a batch, and say which row is the loudest, if the space knows."""
+        """Add a batch, and say which row has the most energy, if the space knows."""
         rows, space = batch.values, self._space_of(batch.values)
         if space is not self._space:
             self.total()
             self._space, self._pivot = space, _fetched(space.pivot(rows))
         pivot = with_precision(self._pivot, widest(rows.device))
         found = space.sum_batch(rows, pivot, self._backend)
-        parts, self._banded = _fetched(torch.stack(found.sums)), found.loudest is not None
+        parts, self._banded = _fetched(torch.stack(found.sums)), found.strongest is not None
         # NaN and infinity reach the sums, so testing those spares a pass over the batch.
         if is_readable(rows) and not parts.sum().isfinite():
             batch.check()
@@ -100,7 +100,7 @@ class _Running:
             self._counts[key] = count + self._counts.get(key, 0)
         if len(self._sums) > self._MOST_OPEN:
             self.total()
-        return found.loudest
+        return found.strongest
 
     def total(self) -> Sums | None:
         if self._space is not None and self._sums:

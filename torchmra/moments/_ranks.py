@@ -9,12 +9,12 @@ from ._space import Space
 from ._sums import Sums, Tally, from_bands
 
 
-def reduce_sums(own: Sums | None, space: Space, group: "dist.ProcessGroup | None" = None) -> Sums:
+def reduce_sums(local: Sums | None, space: Space, group: "dist.ProcessGroup | None" = None) -> Sums:
     """The moments in ``space`` of every rank's observations; all ranks must call it."""
     parts: dict[int | None, Sums] = {}
     header = None
-    if own is not None:
-        on_cpu = own.to("cpu").widened(space)
+    if local is not None:
+        on_cpu = local.to("cpu").widened(space)
         parts = dict([(None, on_cpu), *on_cpu.bands.items()])
         header = on_cpu.pivot, {key: band.tally for key, band in on_cpu.bands.items()}, on_cpu.tally
     headers: list[Any] = [None] * dist.get_world_size(group)
@@ -32,7 +32,7 @@ def reduce_sums(own: Sums | None, space: Space, group: "dist.ProcessGroup | None
         dist.all_reduce(torch.view_as_real(share), group=group)
         return Sums(space, share.cpu(), pivots[0], tally)
 
-    home = device if own is None else own.packed.device
+    home = device if local is None else local.packed.device
     if not all(bands):
         return reduce(None, sum(tallies, Tally())).to(home)
     keys = sorted({key for band in bands for key in band})

@@ -23,7 +23,7 @@ class BatchSums(NamedTuple):
     keys: list[int]
     counts: list[int]
     sums: list[Tensor]
-    loudest: tuple[int, float] | None
+    strongest: tuple[int, float] | None
     """The place and the energy of the row that has the most; ``None`` if there are no bands."""
 
 

@@ -32,16 +32,37 @@ class StoredMoments(Face[Sums]):
     @classmethod
     @whatever_the_default
     def merge(cls, parts: Iterable[Self]) -> Self:
-        """The moments of all the observations behind ``parts`` together."""
+        """Combine the moments of several sets of observations.
+
+        Parameters
+        ----------
+        parts : iterable
+            Moments of the same kind and size. Those of images must share one basis.
+
+        Returns
+        -------
+        Self
+            What one pass over all their observations would have given.
+        """
         parts = list(parts)
         if strangers := {type(part).__name__ for part in parts if not isinstance(part, cls)}:
-            raise TypeError(f"{cls.__name__} merge with their like, not with {min(strangers)}.")
+            raise TypeError(
+                f"{cls.__name__} merge only with their own kind, not with {min(strangers)}."
+            )
         return cls(merge(map(inner, parts)))
 
     def to(self, device: torch.device | str | torch.dtype) -> Self:
-        """These moments on another device, where a fit's result and a loss will then lie.
+        """Move the moments to a device, where a fit's result and a loss will then lie.
 
-        A type in its place sets the precision alone: complex parts stay complex.
+        Parameters
+        ----------
+        device : torch.device or torch.dtype
+            A type sets the precision alone: complex parts stay complex.
+
+        Returns
+        -------
+        Self
+            The same moments, there.
         """
         if isinstance(device, Tensor):
             return self.to(device.device).to(device.dtype)
@@ -53,14 +74,33 @@ class StoredMoments(Face[Sums]):
 
     @whatever_the_default
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write an ``.npz`` file, atomically."""
+        """Write an ``.npz`` file.
+
+        Parameters
+        ----------
+        path : path
+            The file. It appears whole or not at all.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
         writer = archive_writer(self._KIND, self._inner.fields())
         write_files({Path(path): writer}, overwrite=overwrite)
 
     @classmethod
     @whatever_the_default
     def load(cls, path: PathLike) -> Self:
-        """Read a file that :meth:`save` or ``torchmra moments`` wrote."""
+        """Read moments from a file.
+
+        Parameters
+        ----------
+        path : path
+            A file that :meth:`save` or ``torchmra moments`` wrote, in this or any earlier release.
+
+        Returns
+        -------
+        Self
+            The moments, on the CPU.
+        """
         with read_archive(path, cls._KIND) as fields:
             return cls(Sums.from_fields(cls._space_from(fields, path), fields, path))
 

@@ -102,8 +102,8 @@ class Sums:
         if "band_keys" in fields:
             columns = fields["band_keys"], fields["band_counts"], fields["band_packed"]
             bands = {
-                int(key): cls(space, torch.from_numpy(own), pivot, Tally.of(int(count)))
-                for key, count, own in zip(*columns, strict=False)
+                int(key): cls(space, torch.from_numpy(packed), pivot, Tally.of(int(count)))
+                for key, count, packed in zip(*columns, strict=False)
             }
         sums = cls(space, packed, pivot, tally, bands)
         adds_up = not bands or sum(band.count or 0 for band in bands.values()) == sums.count
@@ -126,7 +126,7 @@ def merge(parts: Iterable[Sums]) -> Sums:
     """The moments of all the observations behind ``parts`` together; banded if all are."""
     parts = list(parts)
     if not parts or any(part.tally is None for part in parts):
-        raise ValueError("Merging takes one or more moments of observations, none exact.")
+        raise ValueError("Give at least one set of moments to merge, and no exact ones.")
     space = parts[0].space
     for part in parts[1:]:
         space = space.join(part.space)
@@ -149,12 +149,12 @@ def _average(parts: list[Sums], space: Space) -> Sums:
     tallies = [part.tally for part in parts if part.tally is not None]
     tally = sum(tallies, Tally())
     shares, pivot = [], None
-    for part, own in zip(parts, tallies, strict=True):
+    for part, part_tally in zip(parts, tallies, strict=True):
         packed, level = part.space.embed(in_double(part.packed), in_double(part.pivot), space)
         pivot = level if pivot is None else pivot
         if level is not pivot:
             packed = space.add_offset(packed, level - pivot.to(level.device))
-        shares.append(packed.to(pivot.device) * (own.mass / tally.mass))
+        shares.append(packed.to(pivot.device) * (part_tally.mass / tally.mass))
     assert pivot is not None
     return Sums(space, sum(shares[1:], shares[0]), pivot, tally)
 

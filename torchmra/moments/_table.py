@@ -1,4 +1,4 @@
-"""The index table: which products of coefficients are invariant."""
+"""The invariants of Eqs. (2.2) to (2.4) as one table of products, with each distinct one once."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -80,8 +80,11 @@ class Table:
     def of_frequencies(cls, frequencies: list[int]) -> Self:
         """For real data: the products whose ``frequencies``, zeros first, cancel exactly."""
         k = np.array([0, *frequencies])
-        own, means = np.arange(1, len(k)), frequencies.count(0)
-        blocks = [np.stack([0 * own, own, 0 * own])[:, :means], np.stack([0 * own, own, own])]
+        numbers, means = np.arange(1, len(k)), frequencies.count(0)
+        blocks = [
+            np.stack([0 * numbers, numbers, 0 * numbers])[:, :means],
+            np.stack([0 * numbers, numbers, numbers]),
+        ]
         for first in range(len(k)):
             b, c = np.nonzero(k[first] + k[:, None] == k)
             # A real first factor lets b and c swap, at the price of a conjugate.
@@ -92,7 +95,7 @@ class Table:
         flat = k[c] == 0
         symmetries = np.array([1, 2, 6])[(a == b).astype(int) + (flat & (b == c))]
         precision = np.where(flat | ((k[a] == 0) & (b == c)), 1, 2) / symmetries
-        return cls.build(k[1:] == 0, means, factors, precision, own[:0])
+        return cls.build(k[1:] == 0, means, factors, precision, numbers[:0])
 
     def places_in(self, whole: "Table", kept: Tensor) -> Tensor:
         """``(T,)``: where the entries lie in ``whole``, whose ``kept`` coefficients these are."""
@@ -102,8 +105,8 @@ class Table:
             return (factors[0] * size + factors[1]) * size + factors[2]
 
         known, order = codes(whole.factors).sort()
-        own = torch.cat([kept.new_zeros(1), kept + 1])[self.factors]
-        return order[torch.searchsorted(known, codes(own))]
+        renumbered = torch.cat([kept.new_zeros(1), kept + 1])[self.factors]
+        return order[torch.searchsorted(known, codes(renumbered))]
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -142,7 +145,7 @@ class Table:
         return z[..., a], z[..., b], z[..., c]
 
     def contract(self, coefficients: Tensor, weights: Tensor) -> Tensor:
-        """Weighted sum of the invariants of ``n`` rows of coefficients.
+        """The weighted sum of ``n`` rows' invariants: Eqs. (2.5) to (2.7), and (3.2) to (3.4).
 
         Parameters
         ----------
@@ -173,7 +176,7 @@ class Table:
         return (pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)).squeeze(-1)
 
     def noise_bias(self, packed: Tensor, variances: Tensor) -> Tensor:
-        """What Gaussian noise adds to each entry's expectation, ``(..., T)``.
+        """``(..., T)``: what Gaussian noise adds to each entry, as in Eqs. (2.6) and (2.7).
 
         Two factors that are each other's conjugates contribute their noise variance, out of
         ``variances`` ``(..., H)``, times the mean of the third, which is read from ``packed``.

@@ -1,7 +1,7 @@
 """Optimisers for the cost: L-BFGS, Adam, random restarts and tempering."""
 
 from ._descent import Descent
-from ._lbfgs import Effort, lbfgs
+from ._lbfgs import StoppingRule, lbfgs
 from ._objective import Objective
 from ._optimizer import RiemannianLBFGS
 from ._options import FitOptions, Optimizer, make_problem
@@ -12,13 +12,13 @@ from ._temper import temper
 __all__ = [
     "QUENCH",
     "Descent",
-    "Effort",
     "FitOptions",
     "Objective",
     "Optimizer",
     "RiemannianLBFGS",
     "Run",
     "Starts",
+    "StoppingRule",
     "lbfgs",
     "make_problem",
     "run_starts",

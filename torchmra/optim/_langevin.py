@@ -27,7 +27,7 @@ _THERMOSTAT_EVERY = 10
 _POWER_ITERATIONS = 20
 
 
-class Ladder:
+class LangevinLadder:
     def __init__(
         self, objective: Objective, minima: Tensor, generator: torch.Generator, pinned: bool = False
     ) -> None:
@@ -75,9 +75,9 @@ class Ladder:
 
     def _top_curvature(self) -> float:
         """The Hessian's largest eigenvalue, by power iteration on differences of gradients."""
-        nudge = 1e-6 * vector_norm(self._points, dim=1, keepdim=True)
+        spacing = 1e-6 * vector_norm(self._points, dim=1, keepdim=True)
         base, vectors = self._objective(self._points)[1], self._noise() * self._moving
         for _ in range(_POWER_ITERATIONS):
-            moved = self._points + nudge * vectors / vector_norm(vectors, dim=1, keepdim=True)
-            vectors = (self._objective(moved)[1] - base) / nudge
+            moved = self._points + spacing * vectors / vector_norm(vectors, dim=1, keepdim=True)
+            vectors = (self._objective(moved)[1] - base) / spacing
         return float(vector_norm(vectors, dim=1).nanmedian()) or 1.0

@@ -24,7 +24,7 @@ _CHECK_EVERY = 12
 _FAST = 0.03
 
 
-class Effort(NamedTuple):
+class StoppingRule(NamedTuple):
     iterations: int
     tolerance: float
     """A start has converged if its cost falls by less than this share between two checks."""
@@ -32,7 +32,7 @@ class Effort(NamedTuple):
     """After this many iterations, a start is given up unless its cost still falls fast."""
 
 
-class Ends(NamedTuple):
+class Minima(NamedTuple):
     """Where each start ended."""
 
     points: Tensor
@@ -64,10 +64,10 @@ class History:
         self.newest = (self.newest + 1) % len(self.steps)
         step = torch.sub(moved, points, out=self.steps[self.newest])
         change = torch.sub(updated, gradients, out=self.changes[self.newest])
-        bend = vecdot(step, change)
-        convex: Tensor = bend > 1e-280
-        self.inverses[self.newest] = torch.where(convex, bend.reciprocal(), 0.0)
-        self.gammas = torch.where(convex, bend / vecdot(change, change), self.gammas)
+        curvature = vecdot(step, change)
+        convex: Tensor = curvature > 1e-280
+        self.inverses[self.newest] = torch.where(convex, curvature.reciprocal(), 0.0)
+        self.gammas = torch.where(convex, curvature / vecdot(change, change), self.gammas)
         return convex
 
     def direction(self, gradients: Tensor, compiled: bool) -> Tensor:
@@ -97,11 +97,11 @@ class History:
 def lbfgs(
     objective: Objective,
     points: Tensor,
-    effort: Effort,
+    rule: StoppingRule,
     *,
     floor: float,
     watch: Watcher,
-) -> Ends:
+) -> Minima:
     """Descend from each row of ``points``.
 
     Each iteration evaluates every running start once: a start whose step is refused backtracks
@@ -109,7 +109,7 @@ def lbfgs(
     and then leaves the batch. Steps are retracted onto the sphere, and remembered vectors are
     carried over unchanged in the embedding space.
     """
-    iterations, tolerance, patience = effort
+    iterations, tolerance, patience = rule
     starts = torch.arange(len(points), device=points.device)
     costs, gradients = objective(points, starts)
     costs, gradients = costs.nan_to_num(torch.inf, torch.inf), gradients.nan_to_num(0, 0, 0)
@@ -153,4 +153,4 @@ def lbfgs(
             )
             history.keep(rows)
         checked = costs
-    return Ends(ends, end_costs, converged)
+    return Minima(ends, end_costs, converged)

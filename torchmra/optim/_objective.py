@@ -1,4 +1,4 @@
-"""A problem's cost as a function of flat, preconditioned points, batched over starts."""
+"""The cost of Eq. (3.5) as a function of flat, preconditioned points, batched over starts."""
 
 import threading
 
@@ -82,9 +82,9 @@ class Objective:
 
         def task(start: int, stop: int) -> None:
             rows = slice(start, stop)
-            own = values if len(values) == 1 else values[rows]
+            wanted = values if len(values) == 1 else values[rows]
             kernels.cost_and_gradient(
-                at[rows], own, costs[rows], gradients[rows], *self._constants, self._room()
+                at[rows], wanted, costs[rows], gradients[rows], *self._constants, self._room()
             )
 
         split(task, len(at), work=len(at) * self._work, multiple=LANES)
@@ -101,8 +101,8 @@ class Objective:
             rows = slice(first, first + step)
             with torch.enable_grad():
                 part = points[rows].detach().requires_grad_()
-                own = None if values is None else values[rows]
-                residual = self.problem.settle(self.decode(part), own).residual
+                wanted = None if values is None else values[rows]
+                residual = self.problem.project(self.decode(part), wanted).residual
                 cost = weighted_squares(residual, self.problem.entry_weights)
                 gradients += torch.autograd.grad(cost.sum(), part)
             costs.append(cost.detach())
@@ -125,15 +125,15 @@ class Objective:
         places = origins[on(table.factors, power)]
         stiffness = (1 + GAIN_POWER * on(table.degree, power)) ** 2 + 0.02
         curvature, sizes = power.new_zeros(len(powers), 1 + table.coefficients), []
-        for own, row in zip(powers, curvature, strict=True):
-            a, b, c = table.spread(own)
+        for signal_power, row in zip(powers, curvature, strict=True):
+            a, b, c = table.spread(signal_power)
             for place, others in zip(places, (b * c, a * c, a * b), strict=True):
                 row.index_add_(0, place, entry_weights * others)
             sizes.append((entry_weights * stiffness * a * b * c).sum())
         curvature = curvature[:, 1:] * (weights * self._gains(weights)).square().unsqueeze(-1)
         curvature = curvature.clamp_min(_FLATTEST * curvature.amax(0)).clamp_min(1e-200)
         scale = curvature.rsqrt() * (problem.target.noise > 0)
-        scale = torch.stack([scale, scale * ~problem.allowance.real], -1)
+        scale = torch.stack([scale, scale * ~problem.moment_model.real], -1)
         radius = float((4 * weights * torch.stack(sizes)).mean().sqrt()) or 1.0
         return scale, radius if problem.simplex == "sphere" else radius / (2 * K**0.5)
 

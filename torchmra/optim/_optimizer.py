@@ -142,7 +142,13 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         return first_cost
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from where another optimiser's ``state_dict`` was taken."""
+        """Go on from where a state was taken.
+
+        Parameters
+        ----------
+        state_dict : dict
+            From ``state_dict()`` of an optimiser of this class, with parameters of the same shapes.
+        """
         for state in state_dict["state"].values():
             if state.get("version", math.inf) > FORMAT_VERSIONS["optimizer"]:
                 raise ValueError(
@@ -195,7 +201,7 @@ def _remember(history: History, before: _Point, after: _Point) -> None:
     history.steps[newest], history.changes[newest] = step, change
     history.inverses[newest] = 1 / curvature
     # Signals and weights differ much in scale, so one number is a poor start for the Hessian. This
-    # is the diagonal of BFGS's update, applied to the last diagonal at the latest step's scale.
+    # diagonal is updated as by Gilbert and Lemaréchal (1989), Eq. (4.9).
     added = change.square_().div_(curvature)
     hessian = torch.linalg.vecdot(history.gammas, added) / history.gammas
     product = hessian * step

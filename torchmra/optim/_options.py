@@ -17,7 +17,7 @@ from .._util.checks import (
     check_weights,
 )
 from ..loss import (
-    Allowance,
+    MomentModel,
     Nuisance,
     Problem,
     Simplex,
@@ -97,13 +97,13 @@ def make_problem(
     """The whitened cost of ``sums``, which are in double precision."""
     target = target or whitened_target(sums)
     variance = None if options.sigma is None else options.sigma**2
-    allowance = Allowance.none(sums.space, target, variance)
-    # A reading undoes them in their order, so they are applied in the reverse.
+    moment_model = MomentModel.none(sums.space, target, variance)
+    # ``Problem.recover`` undoes them in their order, so they are applied in the reverse.
     for nuisance in reversed(nuisances):
-        allowance = nuisance.allow(allowance)
+        moment_model = nuisance.allow(moment_model)
     return Problem(
-        allowance,
-        whitened_weights(sums.space.table, target.amplitude) * allowance.used,
+        moment_model,
+        whitened_weights(sums.space.table, target.amplitude) * moment_model.used,
         None if options.weights is None else options.weights.to(target.amplitude, copy=True),
         None if sums.tally is None else sums.tally.effective,
         options.simplex,

@@ -9,13 +9,13 @@ from torch import Tensor
 from .._util.clock import Clock
 from .._util.monitor import Monitor
 from ..loss import Mixture, Nuisance, Problem, Resampler
-from ._lbfgs import Effort, Ends, Watcher, lbfgs
+from ._lbfgs import Minima, StoppingRule, Watcher, lbfgs
 from ._objective import Objective
 from ._options import FitOptions
 
-QUENCH = Effort(iterations=300, tolerance=2e-3)
+QUENCH = StoppingRule(iterations=300, tolerance=2e-3)
 # Fits of a model that is right seldom take more, unless the signals are very smooth.
-_HASTY_ITERATIONS = 180
+_QUICK_ITERATIONS = 180
 # A start stops at this share of Problem.size.
 _FLOOR = 1e-24
 # The best start may be finished and judged for this long after the time is up.
@@ -30,21 +30,21 @@ class Run:
     clock: Clock
     monitor: Monitor
     suspects: tuple[Nuisance, ...] = ()
-    """Nuisances whose symptoms the verdict looks for."""
+    """Nuisances that a score test looks for in the residual."""
     resampler: Resampler | None = None
     """Gives the verdict real sampling errors; without it they are simulated."""
-    hasty: bool = False
+    quick: bool = False
     """Whether to cut descents short, because EM stands behind a fit that fails."""
 
-    def allowing(self, effort: Effort) -> Effort:
-        return effort._replace(patience=_HASTY_ITERATIONS) if self.hasty else effort
+    def allowing(self, rule: StoppingRule) -> StoppingRule:
+        return rule._replace(patience=_QUICK_ITERATIONS) if self.quick else rule
 
     def descend(
-        self, objective: Objective, points: Tensor, effort: Effort, quiet: bool = False
-    ) -> Ends:
+        self, objective: Objective, points: Tensor, rule: StoppingRule, quiet: bool = False
+    ) -> Minima:
         watch = self.watcher(None if quiet else objective)
         return lbfgs(
-            objective, points, self.allowing(effort), floor=_FLOOR * self.problem.size, watch=watch
+            objective, points, self.allowing(rule), floor=_FLOOR * self.problem.size, watch=watch
         )
 
     def watcher(self, logged: Objective | None, grace: bool = False) -> Watcher:
@@ -68,18 +68,20 @@ class Run:
     def record(self, mixture: Mixture, slope: float | None = None, last: bool = False) -> None:
         if not self.monitor.logging:
             return
-        problem, space = self.problem, self.problem.allowance.space
+        problem, space = self.problem, self.problem.moment_model.space
         mean, power, triples = problem.terms(mixture).tolist()
-        total, settled = mean + power + triples, problem.settle(mixture)
+        total, projected = mean + power + triples, problem.project(mixture)
         scalars = {
             "cost/total": total,
             "cost/mean": mean,
             "cost/power_spectrum": power,
             "cost/bispectrum": triples,
             "cost/log10_total": math.log10(max(total, 1e-300)),
-            "sigma": math.sqrt(settled.variance),
+            "sigma": math.sqrt(projected.variance),
         }
         if slope is not None:
             scalars["gradient_norm"] = slope
-        estimates = space.render(problem.target.colour(problem.read(mixture, settled).coefficients))
+        estimates = space.render(
+            problem.target.colour(problem.recover(mixture, projected).coefficients)
+        )
         self.monitor.record(scalars, space, estimates, mixture.weights, last=last)

@@ -8,13 +8,13 @@ from torch import Tensor
 from .._util.checks import MAX_START_NUMBERS, check_count
 from ..loss import EXACT, Mixture
 from ._adam import adam
-from ._lbfgs import Effort
+from ._lbfgs import StoppingRule
 from ._objective import Objective
 from ._run import Run
 
 # Starts may be brief if tempering stands behind them.
-_PATIENT = Effort(iterations=10_000, tolerance=1e-4)
-_BRIEF = Effort(iterations=800, tolerance=3e-4)
+_PATIENT = StoppingRule(iterations=10_000, tolerance=1e-4)
+_BRIEF = StoppingRule(iterations=800, tolerance=3e-4)
 # Coordinates of all the starts that descend together; each takes about 200 bytes.
 _POINT_BUDGET = 1 << 21
 

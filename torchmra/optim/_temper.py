@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._util.align import best_order
 from ..loss import Mixture, squared
-from ._langevin import REPLICAS, STEPS, Ladder
+from ._langevin import REPLICAS, STEPS, LangevinLadder
 from ._run import QUENCH, Run
 from ._starts import Starts
 
@@ -59,7 +59,9 @@ def temper(
     # Heat drives free weights to zero, which suits unequal classes only; so they take turns
     # with weights that are pinned.
     pins = (False, True) if objective.free else (False,)
-    ladders = [Ladder(objective, starts.points[order], run.generator, pinned) for pinned in pins]
+    ladders = [
+        LangevinLadder(objective, starts.points[order], run.generator, pinned) for pinned in pins
+    ]
     typical = [first := float(starts.costs[order].median())] * len(ladders)
     # A replica votes once, and inherits the vote of the start that it began from.
     votes = votes[order][torch.arange(REPLICAS) % len(order)] & (len(order) == REPLICAS)

@@ -1,4 +1,4 @@
-"""What is worth believing: checks, the comparison of two fits, and the thresholds of both."""
+"""The decisions: checks of a fit, the comparison of two fits, and the thresholds of both."""
 
 from . import _thresholds as thresholds
 from ._checks import NO_SIGNAL, Check, Effect, Verdict, check, tiny_class

@@ -20,12 +20,18 @@ _SENTENCES = {
     "missing_class": "The rows that no signal explains resemble one another: raise K.",
     "saturation": "The noise depends on the signal's level, as when a recording saturates.",
     "outliers_kept": "Some rows are unlike any signal, yet were not set aside.",
-    NO_SIGNAL: "No signal stands above the noise: the data may hold none, or be too little.",
-    "drift": "The aligned rows average to signals that are {harm:.1%} away from these.",
-    "class_set_aside": "The rows that were set aside may hold the missing signal: fit the rows.",
-    "class_in_noise": "A weak class may have passed for coloured noise: lower K, or refine.",
+    NO_SIGNAL: "No signal stands above the noise: there may be none, or too few observations.",
+    "drift": "The averages of the aligned rows differ from these signals by {harm:.1%}.",
+    "class_set_aside": (
+        "Fewer than K classes were found, and the missing one may be among the outliers. Fit the "
+        "observations instead of their moments."
+    ),
+    "class_in_noise": (
+        "Fewer than K classes were found. A weak one may have been absorbed into the model of the "
+        "noise. Lower K, or refine."
+    ),
     "no_class": (
-        "No class stands clearly above the noise, so they may all be made of it. Check the CTFs "
+        "No class stands clearly above the noise, so they may all be aligned noise. Check the CTFs "
         "and the diameter, or give more or better images."
     ),
     "poor_fit": (
@@ -55,7 +61,7 @@ _SENTENCES = {
         "The images of a class still differ, as a real particle's views always do; a larger K "
         "gives purer classes."
     ),
-    "not_white": "The noise is not white, as it is not in real particles or after filtering.",
+    "not_white": "The noise is not white. That is usual in real particles, and after filtering.",
     "too_varied": (
         "The images vary in more ways than {threshold:.0f} classes can: raise K, or they are off "
         "centre or of many views."
@@ -102,7 +108,7 @@ class Verdict:
 
     @property
     def failed(self) -> dict[str, Check]:
-        return {own.code: own for own in self.checks if own.failed}
+        return {check.code: check for check in self.checks if check.failed}
 
     @property
     def passed(self) -> bool:
@@ -110,7 +116,7 @@ class Verdict:
 
     @property
     def harm(self) -> float:
-        return max((own.harm for own in self.failed.values()), default=0.0)
+        return max((check.harm for check in self.failed.values()), default=0.0)
 
     @property
     def doubt(self) -> str | None:

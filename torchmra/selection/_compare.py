@@ -82,13 +82,15 @@ def class_log_likelihoods(fit: Fitted, rows: Tensor, variance: float) -> Tensor:
     points = aligned @ principal_axes(aligned, _COMPONENTS)[1].T
     scores = (points.square().sum(1) - aligned.square().sum(1)) / 2
     members = [classes == k for k in classes.unique()]
-    centred = [points[own] - points[own].mean(0) for own in members]
-    pooled = sum(own.T @ own for own in centred) / len(rows)
-    for places, own in zip(members, centred, strict=True):
-        count, total = len(own), len(own) + _POOLED_ROWS
-        covariance = (own.T @ own + _POOLED_ROWS * pooled) / total + torch.eye(own.shape[1])
+    centred = [points[mask] - points[mask].mean(0) for mask in members]
+    pooled = sum(deviations.T @ deviations for deviations in centred) / len(rows)
+    for places, deviations in zip(members, centred, strict=True):
+        count, total = len(deviations), len(deviations) + _POOLED_ROWS
+        covariance = (deviations.T @ deviations + _POOLED_ROWS * pooled) / total + torch.eye(
+            deviations.shape[1]
+        )
         root = torch.linalg.cholesky(covariance)
-        squares = torch.linalg.solve_triangular(root, own.T, upper=False).square().sum(0)
+        squares = torch.linalg.solve_triangular(root, deviations.T, upper=False).square().sum(0)
         left = (1 - squares / total).clamp_min(1e-12)
         squares = squares / left * (count / max(count - 1, 1)) ** 2
         if count == 1:
@@ -118,12 +120,15 @@ def choose_K(
             break
         fits.append(fit(len(fits) + 1))
         least_gain = extra * thresholds.LEAST_EFFECTS["more_classes"]
-        new, old = (class_log_likelihoods(own, rows, fits[-1].variance) for own in (fits[-1], best))
+        new, old = (
+            class_log_likelihoods(candidate, rows, fits[-1].variance)
+            for candidate in (fits[-1], best)
+        )
         if is_better(new, old, least_gain):
             best = fits[-1]
     else:
         best = fits[-1]
-    return best, torch.stack([-own.log_likelihood(rows).mean() for own in fits])
+    return best, torch.stack([-candidate.log_likelihood(rows).mean() for candidate in fits])
 
 
 def agreement(first: Classifier, second: Classifier, rows: Tensor) -> float:

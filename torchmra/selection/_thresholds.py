@@ -63,7 +63,7 @@ HOPELESS_MISFIT = 2.0
 # The log cost of a correct moment fit is this many deviations above its mean about once in 500.
 COST_DEVIATIONS = 3.3
 # A nuisance's trace in the moments is this many deviations strong by chance about once in 5,000.
-SYMPTOM_DEVIATIONS = 4.4
+SCORE_DEVIATIONS = 4.4
 # Signals that noise alone could replace are no signals if their own error is above this.
 VAGUE_ERROR = 0.25
 # With a smaller expected error than this, a class that passed for coloured noise would show.

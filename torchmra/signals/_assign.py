@@ -34,6 +34,15 @@ class Assignment:
         ``(N,)``: the log density of each observation under the fit. Unusual ones have a low one.
 
     Fractions are zero, and gains one, unless the result has those nuisances.
+
+    Examples
+    --------
+    >>> observations = mra.simulate(torch.randn(2, 20), 500, sigma=0.1, seed=0)
+    >>> result = mra.fit(observations, K=2, seed=0)
+    >>> found = mra.assign(observations, result)
+    >>> first = result.signals[found.classes[0]].roll(int(found.shifts[0]), -1)
+    >>> float((observations[0] - first).std()) < 0.2
+    True
     """
 
     classes: Tensor
@@ -47,13 +56,32 @@ class Assignment:
 
 @whatever_the_default
 def assign(source: SourceLike, result: FitResult, *, channel_axis: int | None = None) -> Assignment:
-    """Classify and align the observations of ``source``, in its order, by a fit's signals.
+    """Classify and align observations by a fit's signals, with the posterior of Eq. (4.5).
 
-    They are dependable while ``sigma`` is under a fifth of a signal's norm, and mean little beyond
-    a half; the probabilities then approach the weights.
+    The answers are dependable while ``sigma`` is under a fifth of a signal's norm. Above a half
+    they mean little, and the probabilities approach the weights.
 
-    The channels' axis is that of the fit. Give ``channel_axis`` if it is another here, or if the
-    fit was of stored moments and the observations are not ``(N, C, L)``.
+    Parameters
+    ----------
+    source : source
+        Observations like those that were fitted; see :func:`compute_moments`.
+    result : FitResult
+        From :func:`fit` or :func:`em`.
+    channel_axis : int, optional
+        By default that of the fit. Give it if these observations have another, or if the fit was of
+        stored moments and they are not ``(N, C, L)``.
+
+    Returns
+    -------
+    Assignment
+        Each observation's class, shift and probabilities, in the order of ``source``.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> result = mra.fit(mra.simulate(truth, 2000, 0.3, [0.7, 0.3], seed=0), K=2, seed=0)
+    >>> mra.assign(truth, result).classes
+    tensor([0, 1])
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
@@ -81,7 +109,9 @@ def assign_batches(source: Source, result: FitResult) -> Iterator[tuple[Batch, A
     for batch in source.batches():
         values, fourier = batch.values, model.fourier
         if values.shape[1:] != fourier.shape or values.is_complex() > fourier.is_complex:
-            found, fitted = (" x ".join(map(str, own)) for own in (values.shape[1:], fourier.shape))
+            found, fitted = (
+                " x ".join(map(str, shape)) for shape in (values.shape[1:], fourier.shape)
+            )
             advice = ", or its channel_axis" if len(fourier.shape) == 2 else ""
             raise ValueError(
                 f"The observations are {values.dtype} of length {found}, but the result is "
@@ -94,7 +124,9 @@ def assign_batches(source: Source, result: FitResult) -> Iterator[tuple[Batch, A
 
 def _most_probable(posterior: Posterior, period: int | None) -> Assignment:
     classes = posterior.probabilities.argmax(1, keepdim=True)
-    fine, gains = (own.gather(1, classes)[:, 0] for own in (posterior.shifts, posterior.gains))
+    fine, gains = (
+        by_class.gather(1, classes)[:, 0] for by_class in (posterior.shifts, posterior.gains)
+    )
     whole = (fine + 0.5).floor()
     shifts = whole.long() if period is None else whole.long() % period
     return Assignment(

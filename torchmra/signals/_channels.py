@@ -65,8 +65,10 @@ class ChannelSpace(Space):
         keys, counts = np.unique(bands := band_keys(self.table, energies), return_counts=True)
         groups = (torch.from_numpy(np.flatnonzero(bands == key)).to(rows.device) for key in keys)
         sums = [sum_coefficients(self.table, coefficients[group], backend) for group in groups]
-        loudest = int(energies.argmax())
-        return BatchSums(keys.tolist(), counts.tolist(), sums, (loudest, float(energies[loudest])))
+        strongest = int(energies.argmax())
+        return BatchSums(
+            keys.tolist(), counts.tolist(), sums, (strongest, float(energies[strongest]))
+        )
 
     def pivot(self, rows: Tensor) -> Tensor:
         single = signal_space(self.L, self.is_complex)
@@ -141,8 +143,8 @@ class ChannelSpace(Space):
 
     def _places(self, symbols: Array) -> Array:
         """Where these products lie in ``[packed, conj(packed), 1]``."""
-        own, size = self._symbols, len(self._conjugates)
-        known = np.r_[_codes(own, size), _codes(self._conjugates[own], size), 0]
+        table_symbols, size = self._symbols, len(self._conjugates)
+        known = np.r_[_codes(table_symbols, size), _codes(self._conjugates[table_symbols], size), 0]
         order = known.argsort(kind="stable")
         places: Array = order[np.searchsorted(known[order], _codes(symbols, size))]
         return places
@@ -157,9 +159,9 @@ class ChannelSpace(Space):
         parts = []
         for replaced in np.array(list(product([False, True], repeat=3)))[1:, :, None]:
             places = np.flatnonzero(((offsets[symbols] > 0) | ~replaced).all(0))
-            own = symbols[:, places]
-            parts.append((places, own * ~replaced, offsets[own] * replaced))
-        places, left, factors = (np.concatenate(own, -1) for own in zip(*parts, strict=True))
+            chosen = symbols[:, places]
+            parts.append((places, chosen * ~replaced, offsets[chosen] * replaced))
+        places, left, factors = (np.concatenate(column, -1) for column in zip(*parts, strict=True))
         with torch.inference_mode(False):
             return tuple(map(torch.from_numpy, (places, self._places(left), factors)))
 
@@ -204,7 +206,9 @@ def _channel_space(C: int, L: int, is_complex: bool) -> ChannelSpace:
     factors = table.factors.numpy()[:, None]
     factors = np.where(factors > 0, 1 + (factors - 1) * C + channels[:, :, None], 0).reshape(3, -1)
     symbols = np.stack([*factors[:2], conjugates[factors[2]]])
-    codes = np.minimum(*(_codes(own, len(conjugates)) for own in (symbols, conjugates[symbols])))
+    codes = np.minimum(
+        *(_codes(spelling, len(conjugates)) for spelling in (symbols, conjugates[symbols]))
+    )
     _, firsts, repeats = np.unique(codes, return_index=True, return_counts=True)
     factors, origins = factors[:, firsts], firsts % table.entries
     degree = (factors > 0).sum(0)
@@ -228,10 +232,10 @@ def _conjugates(C: int, L: int, is_complex: bool) -> Array:
     Symbol 0 is the constant, and ``1 + k C + c`` is frequency ``k`` of channel ``c``. For real
     signals its conjugate is that of frequency ``L - k``. Complex ones have as many symbols again.
     """
-    own = np.arange(C * L)
+    numbers = np.arange(C * L)
     if is_complex:
-        return np.concatenate([[0], 1 + C * L + own, 1 + own])
-    return np.concatenate([[0], 1 + -(own // C) % L * C + own % C])
+        return np.concatenate([[0], 1 + C * L + numbers, 1 + numbers])
+    return np.concatenate([[0], 1 + -(numbers // C) % L * C + numbers % C])
 
 
 def _codes(symbols: Array, size: int) -> Array:

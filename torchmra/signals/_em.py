@@ -29,7 +29,7 @@ from ..optim import FitOptions
 from ._pipeline import warn_of_time
 from ._result import FitResult
 from .fitting import PAPER_STEPS, Refinement, Starter, Tuning
-from .likelihood import Survey
+from .likelihood import DataStatistics
 from .nuisances import check_model, check_room
 
 
@@ -55,7 +55,8 @@ def em(
 ) -> FitResult:
     """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
 
-    The paper's baseline has ``accelerate=False``, uniform ``weights`` and ``prior_variance=1``.
+    Each step computes Eqs. (4.5) and (4.6). For the paper's own baseline, give
+    ``accelerate=False``, uniform ``weights`` and ``prior_variance=1``.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ def em(
         The most EM steps. Each is one pass over the data, and so is each extrapolation; a first
         pass finds the data's mean and variance.
     seed : int, optional
-        Seeds the start, and the revival of classes that lose their observations.
+        Seeds the start, and the reseeding of classes that lose their observations.
     weights : Tensor or array, optional
         ``(K,)`` class weights; estimated by default.
     prior_variance : float, optional
@@ -85,6 +86,18 @@ def em(
     model : "paper", "auto" or names of nuisances
         As for :func:`fit`, but the paper's by default. With any other, and with channels or
         ``max_shift``, the start and the nuisances are first found on a sample of the rows.
+
+    Returns
+    -------
+    FitResult
+        As from :func:`fit`. Its ``log_posterior`` holds the objective after each step.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> result = mra.em(mra.simulate(truth, 2000, sigma=0.5, seed=0), K=2, seed=0)
+    >>> mra.relative_error(truth, result.signals) < 0.05
+    True
     """
     options = FitOptions(
         K=check_classes(K),
@@ -109,13 +122,15 @@ def em(
     truth = None if truth is None else check_signals(truth, "truth")
     with Monitor(log_dir, truth) as monitor, torch.no_grad():
         sampler = Sampler(data, check_seed(options.seed))
-        survey = Survey.of_source(data, sampler)
+        statistics = DataStatistics.of_source(data, sampler)
         if signals is not None:
-            _check_start(signals, K, survey)
+            _check_start(signals, K, statistics)
         clock = Clock(options.max_seconds)
         start = init if isinstance(init, FitResult) else signals
         with clock.catching_interrupts():
-            result = run_em(data, survey, sampler.finish(), options, start, clock, monitor, tuning)
+            result = run_em(
+                data, statistics, sampler.finish(), options, start, clock, monitor, tuning
+            )
     result = moved(replace(result, channel_axis=data.channel_axis), data.home)
     if clock.interrupted:
         raise FitInterrupted(result)
@@ -126,7 +141,7 @@ def em(
 
 def run_em(
     source: Source,
-    survey: Survey,
+    statistics: DataStatistics,
     sample: Sample,
     options: FitOptions,
     init: Tensor | FitResult | None,
@@ -134,27 +149,27 @@ def run_em(
     monitor: Monitor,
     tuning: Tuning,
 ) -> FitResult:
-    refinement = Refinement.of(options, sample, source, survey, clock, monitor, tuning)
+    refinement = Refinement.of(options, sample, source, statistics, clock, monitor, tuning)
     sigma, weights = options.sigma, options.weights
     if isinstance(init, FitResult):
         sigma = (init.sigma or None) if sigma is None else sigma
         weights = init.weights.cpu() if weights is None else weights
         init = init.signals
-    signals = None if init is None else in_double(init).cpu().to(survey.level.dtype)
+    signals = None if init is None else in_double(init).cpu().to(statistics.level.dtype)
     weights = check_weights(weights, check_classes(options.K))
     if not options.model and options.max_shift is None and source.channel_axis is None:
         return refinement.from_signals(signals, weights, sigma)
-    check_room(options.model, survey.fourier.L)
+    check_room(options.model, statistics.fourier.L)
     starter = Starter.of(options, sample, clock, monitor)
     if signals is None:
         return refinement.run(starter.from_rows())
-    return refinement.run(starter.from_signals(signals, weights, sigma or survey.variance**0.5))
+    return refinement.run(starter.from_signals(signals, weights, sigma or statistics.variance**0.5))
 
 
-def _check_start(signals: Tensor, K: int, survey: Survey) -> None:
+def _check_start(signals: Tensor, K: int, statistics: DataStatistics) -> None:
     shape, too_complex = (
-        (K, *survey.fourier.shape),
-        signals.is_complex() > survey.fourier.is_complex,
+        (K, *statistics.fourier.shape),
+        signals.is_complex() > statistics.fourier.is_complex,
     )
     if signals.shape != shape or too_complex:
         raise ValueError(

@@ -32,8 +32,8 @@ def draw_signals(
     targets: dict[int, Array] = {}
     if truth is not None:
         alignment = align(truth, signals)
-        for own, k, shift in zip(truth, alignment.order, alignment.shifts, strict=True):
-            targets[int(k)] = np.roll(own.numpy(force=True).reshape(-1, L), -int(shift), -1)
+        for true_signal, k, shift in zip(truth, alignment.order, alignment.shifts, strict=True):
+            targets[int(k)] = np.roll(true_signal.numpy(force=True).reshape(-1, L), -int(shift), -1)
     C = min(values.shape[1], _CHANNELS_SHOWN)
     figure, panels, below = _layout(K, C, rows is not None)
     for place, panel in enumerate(panels):

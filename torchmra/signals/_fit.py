@@ -42,37 +42,47 @@ def fit(
 ) -> FitResult:
     """Recover ``K`` signals and their weights from shifted, noisy, unlabelled observations.
 
+    One pass over the data gives its mean, power spectrum and bispectrum. The signals are then found
+    by least squares, as in Eq. (3.5) of the paper. If that does not explain the data, EM takes
+    over.
+
+    The cost is that of :class:`MomentLoss`, but ``fit`` runs all its starts at once and does not
+    call that layer. To change the cost or the model, use :func:`fit_model`.
+
     Parameters
     ----------
-    source_or_moments
-        Anything that :func:`compute_moments` takes, or :class:`Moments`. The passes run on the
-        device of the data, and the result lies there; all but very large searches run on the CPU.
+    source_or_moments : source or Moments
+        Anything that :func:`compute_moments` takes, or its result. Passes run on the data's device,
+        and the result lies there. All but very large searches run on the CPU.
     K : int or "auto"
-        The number of signals, or the smallest up to ``max_K`` that explains the data.
+        The number of signals. ``"auto"`` takes the smallest, up to ``max_K``, that explains the
+        data.
     sigma : float, optional
-        The noise level; estimated by default.
+        The noise's standard deviation in each sample; estimated by default.
     weights : Tensor or array, optional
         ``(K,)`` mixing weights; estimated by default.
     optimizer : {"lbfgs", "adam"}
-        What drives the starts. The best of them is always finished by L-BFGS.
+        The optimiser for the random starts. The best of them is always finished by L-BFGS.
     weighting : {"whitened", "paper"}
-        The cost; see :class:`MomentLoss`.
+        The weights in the cost; see :class:`MomentLoss`.
     restarts : int
         How many random starts to run, as one batch.
     temper : bool
-        If no start explains the data and they do not agree, go on by Langevin dynamics.
+        If no start explains the data and the starts disagree, go on by Langevin dynamics.
     refine : bool or "auto"
-        Finish with accelerated EM, which reads the observations several more times. With
-        ``"auto"`` nothing is read again: unless the moments explain the data and fix it well, EM
-        runs on a random sample of some four million numbers that the pass has kept.
+        ``True`` finishes with EM, which reads the observations several more times. ``False`` keeps
+        to the moments. ``"auto"`` reads nothing again: if the moments give a poor or imprecise fit,
+        EM runs on a random sample of about four million numbers that the pass has kept.
     max_seconds : float, optional
-        The time allowed after the pass. It replaces tempering's default budget of work. When it
-        is up, the best result so far comes back, with a warning if there were rows to fit.
+        The time allowed after the pass. When it is up, the best result so far is returned, with a
+        warning if observations were given. It replaces tempering's default limit.
     seed : int, optional
         The same seed gives the same result, unless ``max_seconds`` cuts the work short. On a GPU
         it gives the same random numbers, but rounding may differ from run to run.
     simplex : {"sphere", "softmax"}
         How estimated weights are parametrised; see :class:`HeteroMRAModel`.
+    max_K : int
+        The largest K that ``"auto"`` tries.
     log_dir : path, optional
         Where to write a TensorBoard log.
     truth : Tensor or array, optional
@@ -80,21 +90,33 @@ def fit(
     backend : {"auto", "torch"}
         With ``"auto"``, work on the CPU goes through the compiled kernels.
     model : "auto", "paper" or names of nuisances
-        ``"paper"`` is whole shifts and white noise. ``"auto"`` tries that first, and adds what the
-        data calls for of ``"baseline"``, ``"ramp"``, ``"gain"``, ``"subsample"``, ``"coloured"``,
-        ``"heavy_tails"``, ``"junk"``, ``"spike"``, ``"uneven_shifts"``, ``"channel_noise"``,
-        ``"scale"`` and ``"variation"``.
+        ``"paper"`` assumes whole shifts and white noise. ``"auto"`` tries that first, and adds any
+        of these nuisances that the data shows: ``"baseline"``, ``"ramp"``, ``"gain"``,
+        ``"subsample"``, ``"coloured"``, ``"heavy_tails"``, ``"junk"``, ``"spike"``,
+        ``"uneven_shifts"``, ``"channel_noise"``, ``"scale"`` and ``"variation"``.
     max_shift : float, optional
-        The furthest that a row may be shifted, either way, in samples. With 0 the rows stay as they
-        lie, so that position tells classes apart. It takes EM. By default any shift is allowed.
+        The largest shift either way, in samples; by default any shift is allowed. With 0 the rows
+        are not shifted, so position tells classes apart. Only EM can keep to this limit.
     channel_axis : int, optional
         1 for observations ``(N, C, L)``, and 2 or -1 for ``(N, L, C)``. The channels share a shift,
         and the signals are ``(K, C, L)``.
+
+    Returns
+    -------
+    FitResult
+        The signals, their weights and the noise level. Check ``fits_data`` before you use them.
 
     Raises
     ------
     FitInterrupted
         On Ctrl-C after the pass. It is a ``KeyboardInterrupt`` that holds the best result so far.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> result = mra.fit(mra.simulate(truth, 20_000, sigma=0.5, seed=0), K=2, seed=0)
+    >>> result.fits_data, mra.relative_error(truth, result.signals) < 0.05
+    (True, True)
     """
     options = FitOptions(
         K=K,

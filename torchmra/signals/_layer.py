@@ -37,10 +37,11 @@ class MixedMoments(nn.Module, Face[Sums | None]):
     """Mean, power spectrum and bispectrum of observations of length ``L``, real or complex.
 
     Calling the module gives the differentiable moments of one batch and leaves its state alone.
-    :meth:`update` and :meth:`compute` average over a stream, on the batches' device.
+    :meth:`update` and :meth:`compute` average over a stream, on the batches' device. Both ways
+    compute Eqs. (2.5) to (2.7).
 
-    The running state is in ``state_dict`` but is no buffer: it stays in double precision under
-    ``.half()``, and DistributedDataParallel does not broadcast over it.
+    The running state is saved in ``state_dict``, but is not a buffer. So it stays in double
+    precision under ``.half()``, and DistributedDataParallel does not overwrite it.
 
     Parameters
     ----------
@@ -50,6 +51,16 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         With ``"auto"``, :meth:`update` uses the compiled kernel for batches on the CPU.
     channels : int, optional
         For observations ``(C, L)`` of so many channels, which share a shift.
+
+    Examples
+    --------
+    >>> layer = mra.MixedMoments(8)
+    >>> for batch in torch.randn(100, 8).split(32):
+    ...     layer.update(batch)
+    >>> layer.compute().count
+    100
+    >>> layer(torch.randn(5, 8, requires_grad=True)).bispectrum.requires_grad
+    True
     """
 
     channels: int | None = None
@@ -70,9 +81,19 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         return (self.L,) if self.channels is None else (self.channels, self.L)
 
     def forward(self, batch: TensorLike) -> Moments:
-        """The moments of ``batch``, ``(..., N, L)`` or ``(..., N, C, L)``, in its precision.
+        """Compute the moments of one batch.
 
-        Values are not checked, since that would wait for the device: NaN in gives NaN out.
+        Values are not checked, since that would wait for the device. NaN in gives NaN out.
+
+        Parameters
+        ----------
+        batch : Tensor or array
+            ``(..., N, L)``, or ``(..., N, C, L)`` with channels.
+
+        Returns
+        -------
+        Moments
+            Differentiable, in the batch's precision, and with its leading dimensions.
         """
         batch = self._check_shape(batch, leading=True)
         axis = -1 - len(self._shape)
@@ -94,7 +115,15 @@ class MixedMoments(nn.Module, Face[Sums | None]):
 
     @torch.no_grad()
     def update(self, batch: TensorLike, sample_weights: TensorLike | None = None) -> None:
-        """Add observations ``(N, L)``, with weights ``(N,)`` if given. An error changes nothing."""
+        """Add a batch to the running moments. If this raises, they stay as they were.
+
+        Parameters
+        ----------
+        batch : Tensor or array
+            ``(N, L)``, or ``(N, C, L)`` with channels.
+        sample_weights : Tensor or array, optional
+            ``(N,)``: how much each observation counts.
+        """
         batch = self._check_shape(batch, leading=False)
         weights, tally = _check_sample_weights(sample_weights, batch)
         if tally.mass == 0:
@@ -128,7 +157,13 @@ class MixedMoments(nn.Module, Face[Sums | None]):
 
     @torch.no_grad()
     def merge(self, other: "MixedMoments | Moments") -> None:
-        """Add all the observations that ``other`` has seen."""
+        """Add the observations of another stream to the running moments.
+
+        Parameters
+        ----------
+        other : MixedMoments or Moments
+            Of the same length and channels.
+        """
         if other.L != self.L:
             raise ValueError(f"Cannot merge moments of length {other.L} into length {self.L}.")
         if other.channels != self.channels:
@@ -145,16 +180,32 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         self._inner = None
 
     def compute(self) -> Moments:
-        """The moments of all the observations so far, in double precision."""
+        """Read the running moments.
+
+        Returns
+        -------
+        Moments
+            Of all the observations so far, in double precision.
+        """
         if self._inner is None:
             raise ValueError("There are no observations yet; call update(batch) first.")
         return Moments(self._inner)
 
     @whatever_the_default
     def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Moments:
-        """The moments over every rank of a ``torch.distributed`` job; all ranks must call it.
+        """Combine the running moments of a ``torch.distributed`` job. All ranks must call it.
 
         Each rank's own state stays as it is, so a second call counts nothing twice.
+
+        Parameters
+        ----------
+        group : ProcessGroup, optional
+            The ranks to combine; all by default.
+
+        Returns
+        -------
+        Moments
+            The same on every rank.
         """
         state = self._inner
         headers: list[Any] = [None] * dist.get_world_size(group)

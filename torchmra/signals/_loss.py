@@ -11,20 +11,28 @@ from ._paper import one_channel, paper_weights
 
 
 class MomentLoss(InvariantLoss):
-    """How far the moments of a mixture of signals are from ``moments``.
+    """How far the moments of a mixture of signals are from measured ones: Eq. (3.5).
 
     Parameters
     ----------
     moments : Moments
-        The target. If it came from calling :class:`MixedMoments`, gradients reach the
-        observations, and its batch dimensions broadcast against those of the signals.
+        The measured moments. If they came from calling :class:`MixedMoments`, gradients reach the
+        observations, and their batch dimensions broadcast against those of the signals.
     sigma : float or Tensor
         The noise level. A parameter is registered as one, and so can be learned.
     weighting : {"whitened", "paper"}
-        ``"whitened"`` takes out the mean and divides each frequency by the root of its mixed
-        power, so it suits any scale, offset and spectrum. ``"paper"`` is the paper's cost.
+        ``"whitened"`` takes out the mean and divides each frequency by the root of its measured
+        power, so it suits any scale, offset and spectrum. ``"paper"`` gives the values of
+        :func:`torchmra.reference.cost`.
     P : float, optional
         The height of the signals' power spectrum that the paper's cost assumes; ``L`` by default.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> loss = mra.MomentLoss(mra.Moments.from_signals(truth, sigma=0.5), sigma=0.5)
+    >>> float(loss(truth.roll(3, -1))) < 1e-6 < float(loss(torch.randn(2, 20)))
+    True
     """
 
     def __init__(
@@ -58,15 +66,21 @@ class MomentLoss(InvariantLoss):
         weights: TensorLike | None = None,
         sigma: float | Tensor | None = None,
     ) -> Tensor:
-        """The cost, ``(...)``, in the precision of ``signals`` but at least single.
+        """Compute the cost of a mixture.
 
         Parameters
         ----------
-        signals, weights : Tensor
-            ``(..., K, L)``, or ``(..., K, C, L)`` for moments of channels, and ``(..., K)``. The
-            weights are uniform by default.
+        signals : Tensor or array
+            ``(..., K, L)``, or ``(..., K, C, L)`` for moments of channels.
+        weights : Tensor or array, optional
+            ``(..., K)``; uniform by default.
         sigma : float or Tensor, optional
             ``()`` or ``(...)``: used in place of the module's own.
+
+        Returns
+        -------
+        Tensor
+            ``(...)``, in the precision of ``signals`` but at least single.
         """
         signals, space = as_tensor(signals, "signals"), self._space
         rank = len(space.shape)

@@ -1,4 +1,4 @@
-"""The paper's measures of error, which ignore each signal's shift and the signals' order."""
+"""The paper's errors, Eqs. (4.1) to (4.4), which ignore the signals' shifts and order."""
 
 import math
 
@@ -21,6 +21,18 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
         which share each shift, ``(K, C, L)`` and ``(J, C, L)``.
     subsample : bool
         Allow shifts by a fraction of a sample. Noisy data fixes smooth signals only that far.
+
+    Returns
+    -------
+    Alignment
+        The matched ``signals``, in the shape of ``truth``, with their ``order`` and ``shifts``.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> found = mra.align(truth, truth.flip(0).roll(-3, -1))
+    >>> found.order.tolist(), found.shifts.tolist()
+    ([1, 0], [3, 3])
     """
     truth, estimate = _check_pair(truth, estimate)
     shape, L = truth.shape, truth.shape[-1]
@@ -43,7 +55,24 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
 
 @whatever_the_default
 def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> float:
-    """``|aligned estimate - truth| / |truth|`` in the Frobenius norm; see :func:`align`."""
+    """The error of estimated signals at their best shifts and order: Eq. (4.3).
+
+    Parameters
+    ----------
+    truth, estimate, subsample
+        As for :func:`align`.
+
+    Returns
+    -------
+    float
+        ``|aligned estimate - truth| / |truth|``, in the Frobenius norm.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> round(mra.relative_error(truth, 1.1 * truth.roll(5, -1)), 3)
+    0.1
+    """
     truth, estimate = _check_pair(truth, estimate)
     if not (size := torch.linalg.vector_norm(truth)):
         raise ValueError("truth is all zeros, so no error is relative to it.")
@@ -51,7 +80,23 @@ def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = Fa
 
 
 def tv_distance(w: TensorLike, v: TensorLike) -> float:
-    """Total variation ``sum |w - v| / 2``. First put ``v`` in the order found by :func:`align`."""
+    """The total variation between two sets of weights: Eq. (4.4).
+
+    Parameters
+    ----------
+    w, v : Tensor or array
+        ``(K,)`` each, in matching order. :func:`align` finds that order.
+
+    Returns
+    -------
+    float
+        ``sum |w - v| / 2``, from 0 to 1.
+
+    Examples
+    --------
+    >>> mra.tv_distance([0.5, 0.5], [0.75, 0.25])
+    0.25
+    """
     w = check_weights(w, None, "w").detach().cpu()
     return float((w - check_weights(v, len(w), "v").detach().cpu()).abs().sum() / 2)
 

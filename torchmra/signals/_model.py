@@ -37,6 +37,14 @@ class HeteroMRAModel(nn.Module):
         like the parameters of any module.
     channels : int, optional
         Gives each signal so many channels, ``(K, C, L)``.
+
+    Examples
+    --------
+    >>> model = mra.HeteroMRAModel(L=20, K=2)
+    >>> loss = mra.MomentLoss(mra.compute_moments(torch.randn(100, 20)), sigma=0.5)
+    >>> loss(model.signals, model.weights).backward()
+    >>> [parameter.grad.shape for parameter in model.parameters()]
+    [torch.Size([2, 20]), torch.Size([2])]
     """
 
     channels: int | None = None
@@ -94,7 +102,18 @@ class HeteroMRAModel(nn.Module):
         return self._weights if self._simplex is None else to_weights(self._weights, self._simplex)
 
     def forward(self, sigma: float | Tensor = 0.0) -> Moments:
-        """The exact moments of the model under noise of level ``sigma``."""
+        """Compute the model's exact moments: Eqs. (3.2) to (3.4).
+
+        Parameters
+        ----------
+        sigma : float or Tensor
+            The noise level.
+
+        Returns
+        -------
+        Moments
+            Differentiable in the signals and the weights.
+        """
         return mix(self.signals, self.weights, sigma)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

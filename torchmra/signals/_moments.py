@@ -32,11 +32,20 @@ from ._space import SignalSpace
 class Moments(StoredMoments):
     """Mean, power spectrum and bispectrum, averaged over observations or mixed over signals.
 
-    They follow the paper: the DFT is unnormalised and the noise bias is left in. Get them from
-    :func:`compute_moments`, :class:`MixedMoments`, :meth:`from_signals` or :meth:`load`.
+    These are M1, M2 and M3 of the paper's Eqs. (2.5) to (2.7): the DFT is unnormalised, and the
+    noise's bias is left in. Get them from :func:`compute_moments`, :class:`MixedMoments`,
+    :meth:`from_signals` or :meth:`load`, and not by calling this class.
 
-    With ``C`` channels, the three properties give each channel's own along a first axis. The
-    products across channels are kept too, for the loss and the fit.
+    With ``C`` channels, the three moments have a first axis for the channel. The products across
+    channels are kept too, for the loss and the fit.
+
+    Examples
+    --------
+    >>> observations = torch.randn(100, 8)
+    >>> halves = [mra.compute_moments(half) for half in observations.split(50)]
+    >>> moments = mra.Moments.merge(halves)
+    >>> moments.count, moments.bispectrum.shape
+    (100, torch.Size([8, 8]))
     """
 
     _KIND = "moments"
@@ -83,14 +92,21 @@ class Moments(StoredMoments):
     def from_signals(
         cls, signals: TensorLike, weights: TensorLike | None = None, sigma: float | Tensor = 0.0
     ) -> "Moments":
-        """The exact moments, as from infinitely many observations; differentiable.
+        """The exact moments, as from infinitely many observations: Eqs. (3.2) to (3.4).
 
         Parameters
         ----------
-        signals, weights : Tensor or array
-            ``(K, L)`` or ``(K, C, L)``, and ``(K,)``. The weights are uniform by default.
+        signals : Tensor or array
+            ``(K, L)``, or ``(K, C, L)`` with channels.
+        weights : Tensor or array, optional
+            ``(K,)``; uniform by default.
         sigma : float or Tensor
             The noise level. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
+
+        Returns
+        -------
+        Moments
+            Gradients reach all three arguments through them.
         """
         signals = check_signals(signals)
         return mix(signals, check_weights(weights, len(signals)), check_sigma(sigma))
@@ -108,22 +124,33 @@ def compute_moments(
     backend: Backend = "auto",
     channel_axis: int | None = None,
 ) -> Moments:
-    """The moments of every observation in ``source``, in one pass and in bounded memory.
+    """Average the invariants of every observation, in one pass and in bounded memory.
 
-    They are the plain average. Beside it they keep the sums by band of energy, so that a later
-    fit can still set spikes and junk aside.
+    This computes Eqs. (2.5) to (2.7). It also keeps separate sums for rows of different energy, so
+    that a later fit can leave out spikes and junk.
 
     Parameters
     ----------
-    source
+    source : source
         A tensor or an array ``(N, L)``, a Dataset or DataLoader, an iterable of batches, a path or
-        a list of paths. Moments files among the paths are merged, and must then be alone.
+        a list of paths. The paths may instead all be moments files, which are then merged.
     device : torch.device, optional
         Where to compute; by default, wherever each batch is.
     backend : {"auto", "torch"}
         With ``"auto"``, batches on the CPU go through the compiled kernel.
     channel_axis : int, optional
         1 for observations ``(N, C, L)``, and 2 or -1 for ``(N, L, C)``. The channels share a shift.
+
+    Returns
+    -------
+    Moments
+        In double precision, without gradients. :class:`MixedMoments` gives differentiable ones.
+
+    Examples
+    --------
+    >>> moments = mra.compute_moments([[1.0, 2.0, 3.0], [3.0, 1.0, 2.0]])
+    >>> round(moments.mean.item(), 6), moments.power_spectrum.round().tolist()
+    (2.0, [36.0, 3.0, 3.0])
     """
     source = with_paths_listed(source)
     if (sums := stored_signal_sums(source)) is None:
@@ -151,7 +178,7 @@ def signal_space_of(sums: Sums) -> SignalSpace | ChannelSpace:
 
 
 def mix(signals: Tensor, weights: Tensor, sigma: float | Tensor) -> Moments:
-    """:meth:`Moments.from_signals` without the checks."""
+    """Eqs. (3.2) to (3.4): :meth:`Moments.from_signals` without the checks."""
     signals = widen(signals)
     weights = send(weights, signals.device).to(signals.real.dtype)
     space = space_of(signals)

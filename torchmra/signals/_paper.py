@@ -1,4 +1,4 @@
-"""The paper's own cost."""
+"""The paper's own weights for the cost, from Eq. (3.5)."""
 
 from dataclasses import replace
 

@@ -14,8 +14,8 @@ from ..selection.moment_fit import Estimate, fit_sums
 from ._channels import count_entries, space_of
 from ._paper import paper_problem
 from ._result import FitResult
-from .fitting import Refinement, SampleWitness, Starter, Tuning, from_result, moments_result
-from .likelihood import Survey
+from .fitting import Refinement, SampleResidualChecks, Starter, Tuning, from_result, moments_result
+from .likelihood import DataStatistics
 from .nuisances import NUISANCES, check_room
 
 # Refinement that nobody asked for goes through at most this many numbers: some ten seconds' work.
@@ -37,22 +37,32 @@ class SignalPipeline(Pipeline[FitResult]):
         return replace(result, channel_axis=data.channel_axis)
 
     def search(self, measured: Measured, clock: Clock) -> FitResult:
-        """The moments' answer if it will do, and else EM's on the sample, or its start for more."""
+        """The steps of a fit, between the pass and any further passes of EM."""
         options, sums, sample = self.options, measured.sums, measured.sample
         if sample is None or options.refine is False:
-            return self._fit_moments(measured, clock, hasty=False)
-        starter, first = Starter.of(options, sample, clock, self.monitor), None
+            return self._fit_moments(measured, clock, quick=False)
+        starter = Starter.of(options, sample, clock, self.monitor)
+
+        # 1. Fit the moments, Eq. (3.5), if the rows are many enough for them to help.
+        by_moments = None
         if self._moments_help(measured, sample.count):
-            first = self._fit_moments(measured, clock, hasty=True)
-        if first is None or not first.fits_data:
-            start = starter.search(first)
-            if self._are_unique(sums) and _shows_little(start, first) and not clock.expired():
-                first = self._fit_moments(measured, clock, hasty=False)
-                start = _with_objection(start, first)
-        if first is not None and first.fits_data:
-            if not self._needs_em(first, sample):
-                return first
-            start = starter.from_estimate(first)
+            by_moments = self._fit_moments(measured, clock, quick=True)
+
+        # 2. If that does not explain the data, search for classes in a sample of the rows.
+        if by_moments is None or not by_moments.fits_data:
+            start = starter.search(by_moments)
+            # 3. If the rows are too noisy or too short to judge that, fit the moments in full.
+            if self._are_unique(sums) and _shows_little(start, by_moments) and not clock.expired():
+                by_moments = self._fit_moments(measured, clock, quick=False)
+                start = _with_objection(start, by_moments)
+
+        # 4. Moments that explain the data are the answer, unless EM would do much better.
+        if by_moments is not None and by_moments.fits_data:
+            if not self._needs_em(by_moments, sample):
+                return by_moments
+            start = starter.from_estimate(by_moments)
+
+        # 5. Finish by EM, Eq. (4.6): here on the sample, or in ``refine`` on all the rows.
         return start if options.refine is True else self._refine_on_sample(start, sample, clock)
 
     def refine(
@@ -61,8 +71,12 @@ class SignalPipeline(Pipeline[FitResult]):
         if self.options.refine is not True:
             return result
         assert measured.sample is not None
-        survey = Survey.of_sums(measured.sums) if measured.sums else Survey.of_source(source)
-        parts = measured.sample, source, survey, clock, self.monitor, self.tuning
+        statistics = (
+            DataStatistics.of_sums(measured.sums)
+            if measured.sums
+            else DataStatistics.of_source(source)
+        )
+        parts = measured.sample, source, statistics, clock, self.monitor, self.tuning
         return Refinement.of(self.options, *parts).run(result)
 
     def check(self, data: Source | Sums) -> None:
@@ -76,12 +90,16 @@ class SignalPipeline(Pipeline[FitResult]):
             )
         if self._only_for_em and (isinstance(data, Sums) or options.refine is False):
             raise ValueError(
-                f"Only EM can allow for {self._only_for_em[0]}; give the observations, and let it "
-                "refine."
+                f"Only EM can allow for {self._only_for_em[0]}; give the observations, and do "
+                "not turn refine off."
             )
         if named and options.weighting == "paper":
             raise ValueError("The paper's weighting has no nuisances; use the whitened one.")
-        if isinstance(data, Sums) and not data.bands and any(own.sets_aside for own in named):
+        if (
+            isinstance(data, Sums)
+            and not data.bands
+            and any(nuisance.sets_aside for nuisance in named)
+        ):
             raise ValueError(
                 "These moments hold no bands of energy, so no row can be set aside. Compute them "
                 "again with compute_moments or torchmra moments, or give the observations."
@@ -91,12 +109,12 @@ class SignalPipeline(Pipeline[FitResult]):
         options = self.options
         sampler = Sampler(source, check_seed(options.seed))
         if self._skips_moments(source):
-            Survey.of_source(source, sampler)
+            DataStatistics.of_source(source, sampler)
             return Measured(None, sampler.finish())
         sums = sum_source(source, space_of, self.monitor, options.backend, sampler=sampler)
         return Measured(sums, sampler.finish())
 
-    def estimate(self, measured: Measured, clock: Clock, *, hasty: bool = False) -> Estimate:
+    def estimate(self, measured: Measured, clock: Clock, *, quick: bool = False) -> Estimate:
         """The moment fit."""
         options, sums = self.options, measured.sums
         assert sums is not None
@@ -104,24 +122,30 @@ class SignalPipeline(Pipeline[FitResult]):
         if options.weighting == "paper":
             problem = paper_problem(sums, options)
             return fit_sums(sums, replace(options, model=()), clock, self.monitor, problem=problem)
-        witness = None
+        residual_checks = None
         if measured.sample is not None and options.model:
-            witness = SampleWitness(sums, measured.sample, options, clock)
+            residual_checks = SampleResidualChecks(sums, measured.sample, options, clock)
         known = tuple(NUISANCES.values())
         return fit_sums(
-            sums, options, clock, self.monitor, nuisances=known, witness=witness, hasty=hasty
+            sums,
+            options,
+            clock,
+            self.monitor,
+            nuisances=known,
+            residual_checks=residual_checks,
+            quick=quick,
         )
 
-    def _fit_moments(self, measured: Measured, clock: Clock, *, hasty: bool) -> FitResult:
+    def _fit_moments(self, measured: Measured, clock: Clock, *, quick: bool) -> FitResult:
         assert measured.sums is not None
-        estimate = self.estimate(measured, clock, hasty=hasty)
+        estimate = self.estimate(measured, clock, quick=quick)
         return moments_result(estimate, self.options, measured.sums.count)
 
     def _refine_on_sample(self, start: FitResult, sample: Sample, clock: Clock) -> FitResult:
-        rows = sample.with_loud_rows()
+        rows = sample.with_high_energy_rows()
         source = Source(rows, rows.ndim - 1)
         tuning = replace(self.tuning, most_passes=_AUTO_NUMBERS // rows.numel())
-        parts = sample, source, Survey.of_source(source), clock, self.monitor, tuning
+        parts = sample, source, DataStatistics.of_source(source), clock, self.monitor, tuning
         result = Refinement.of(self.options, *parts).run(start)
         seen = len(rows) if result.passes and not sample.is_whole else None
         return replace(result, count=sample.count, sample_count=seen)
@@ -183,7 +207,7 @@ def _with_objection(start: FitResult, first: FitResult) -> FitResult:
     fails = (
         first.fits_data is False if start.fits_data is None else "moments" in first.failed_checks
     )
-    if not fails or any(own.biases and not own.in_moments for own in nuisances):
+    if not fails or any(nuisance.biases and not nuisance.in_moments for nuisance in nuisances):
         return start
     failed = start.failed_checks | {"moments": first.misfit or math.inf}
     return replace(start, failed_checks=failed, fits_data=False, misfit=first.misfit)

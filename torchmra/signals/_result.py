@@ -73,6 +73,13 @@ class FitResult(Result):
         As the fit was given them; :func:`assign` uses both.
     seed : int
         Gives this result again.
+
+    Examples
+    --------
+    >>> result = mra.fit(mra.simulate(torch.randn(2, 20), 5000, 0.5, [0.7, 0.3], seed=0), 2, seed=0)
+    >>> result.save("result.npz")
+    >>> [round(weight, 1) for weight in mra.FitResult.load("result.npz").weights.tolist()]
+    [0.7, 0.3]
     """
 
     _KIND = "result"
@@ -152,9 +159,7 @@ class FitResult(Result):
             return ["That is usual for real data. The signals are class averages; see the figure."]
         if self.passes:
             return ["Take the signals as rough class averages, and see their rows in the figure."]
-        return [
-            "Spikes, junk, ramps or shapes that vary may need the rows: fit those, with --refine."
-        ]
+        return ["For spikes, junk, ramps or shapes that vary, fit the observations with --refine."]
 
     def _remedy(self, more: float) -> str:
         saw_all = self.passes and self.sample_count is None

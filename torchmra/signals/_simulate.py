@@ -23,10 +23,22 @@ _BLOCK_NUMBERS = 1 << 15
 
 
 class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
-    """The rows of :func:`simulate`, with the same arguments, made on demand.
+    """The observations of :func:`simulate`, made on demand instead of held in memory.
 
     Row ``i`` depends on the seed and ``i`` alone, so loader workers and samplers change nothing.
     Reading in order is far faster than shuffling, and the rows are in random order already.
+
+    Parameters
+    ----------
+    signals, n, sigma, weights, seed
+        As for :func:`simulate`.
+
+    Examples
+    --------
+    >>> signals = torch.randn(2, 20)
+    >>> dataset = mra.SyntheticDataset(signals, 10**9, sigma=1.0, seed=0)
+    >>> torch.equal(dataset[7], mra.simulate(signals, 10, sigma=1.0, seed=0)[7])
+    True
     """
 
     def __init__(
@@ -85,7 +97,7 @@ def simulate(
     weights: TensorLike | None = None,
     seed: int | None = None,
 ) -> Tensor:
-    """``(n, L)`` observations: each a randomly chosen signal, randomly rolled, plus white noise.
+    """Draw observations by Eq. (3.1): a random signal at a random cyclic shift, plus white noise.
 
     Parameters
     ----------
@@ -100,5 +112,15 @@ def simulate(
         ``(K,)``: each signal's probability; uniform by default.
     seed : int, optional
         The same seed gives the same observations.
+
+    Returns
+    -------
+    Tensor
+        ``(n, L)`` or ``(n, C, L)``. Their classes and shifts are not returned.
+
+    Examples
+    --------
+    >>> mra.simulate(torch.randn(3, 50), 1000, sigma=1.0, seed=0).shape
+    torch.Size([1000, 50])
     """
     return inner(SyntheticDataset(signals, n, sigma, weights, seed)).make(0, n)

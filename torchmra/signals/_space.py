@@ -216,10 +216,27 @@ def _build_space(L: int, is_complex: bool) -> SignalSpace:
 
 
 def max_identifiable(L: int, known_weights: bool = False) -> int:
-    """The largest K for which real signals have no more unknowns than their moments have numbers.
+    """The paper's upper bound on how many real signals the moments can determine.
 
-    This is the paper's bound, about ``L / 6``. Above it the answer cannot be unique; at it, and
-    for very short signals, it need not be.
+    Above the bound there are more unknowns than the moments have numbers, so the answer cannot be
+    unique. At the bound, and for very short signals, it need not be unique either.
+
+    Parameters
+    ----------
+    L : int
+        The length of the signals.
+    known_weights : bool
+        Whether the weights are given, and so are not among the unknowns.
+
+    Returns
+    -------
+    int
+        The largest such K, about ``L / 6``.
+
+    Examples
+    --------
+    >>> mra.max_identifiable(100, known_weights=True)
+    17
     """
     L, free = check_count(L, "L", 2), not known_weights
     return (_numbers(L, False) + free) // (L + free)

@@ -1,4 +1,4 @@
-"""Sums of signals' invariants in few, large operations, for devices where each has a fixed cost.
+"""Eqs. (2.5) to (2.7) in few, large operations, for devices where each has a fixed cost.
 
 The triples ``c[a] c[a + d] conj(c[2 a + d])`` fill a triangle in ``(a, d)``. Over a strip of it,
 the last two factors are strided views of the spectra. So a strip takes one product, and one

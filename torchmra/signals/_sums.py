@@ -1,4 +1,4 @@
-"""The pass's work on a batch of signals: the sums of their invariants, by band of energy."""
+"""The pass's work on a batch of signals: the sums of Eqs. (2.5) to (2.7), by band of energy."""
 
 import threading
 from functools import lru_cache
@@ -54,8 +54,8 @@ def sum_by_band(space: Space, rows: Tensor, offset: Tensor, backend: Backend) ->
         for first in range(0, len(found), SLOTS):
             members = torch.from_numpy(keys[:, None] == found[first : first + SLOTS])
             parts += _on_device(space, rows, offset, members.to(rows.device))
-    loudest = int(energies.argmax())
-    return BatchSums(found, list(map(len, groups)), parts, (loudest, float(energies[loudest])))
+    strongest = int(energies.argmax())
+    return BatchSums(found, list(map(len, groups)), parts, (strongest, float(energies[strongest])))
 
 
 def row_energies(rows: Tensor, backend: Backend) -> Array:
@@ -83,8 +83,8 @@ def _on_device(space: Space, rows: Tensor, offset: Tensor, weights: Tensor) -> T
     step = max(_DEVICE_BLOCK // rows.shape[1], 1)
     weights = weights.to(widest(rows.device).to_complex())
     first, *others = (
-        sum_in_strips(space.table, widen(block) - offset, own)
-        for block, own in zip(rows.split(step), weights.split(step), strict=True)
+        sum_in_strips(space.table, widen(block) - offset, block_weights)
+        for block, block_weights in zip(rows.split(step), weights.split(step), strict=True)
     )
     return sum(others, first)
 
@@ -122,22 +122,24 @@ def _in_one_sweep(space: Space, rows: Tensor, transform: Transform) -> BatchSums
         parts = []
         while start < stop:
             keys, counts = np.zeros((2, SLOTS), int)
-            sums, own = np.zeros((SLOTS, table.entries, 2)), data[start:stop]
-            done, place, energy = add_by_band(own, real_parts(own), keys, counts, sums, *constants)
+            sums, block = np.zeros((SLOTS, table.entries, 2)), data[start:stop]
+            done, place, energy = add_by_band(
+                block, real_parts(block), keys, counts, sums, *constants
+            )
             used = np.flatnonzero(counts)
             values = list(torch.view_as_complex(torch.from_numpy(sums[used])))
-            loudest = start + place, energy
-            parts.append(BatchSums(keys[used].tolist(), counts[used].tolist(), values, loudest))
+            strongest = start + place, energy
+            parts.append(BatchSums(keys[used].tolist(), counts[used].tolist(), values, strongest))
             start += done
         return parts
 
     work = len(rows) * (8 * table.entries + transform.matrices.size)
-    parts = [part for own in split(task, len(rows), work=work) for part in own]
+    parts = [part for of_thread in split(task, len(rows), work=work) for part in of_thread]
     return BatchSums(
         [key for part in parts for key in part.keys],
         [count for part in parts for count in part.counts],
         [sums for part in parts for sums in part.sums],
-        max((part.loudest for part in parts if part.loudest), key=lambda pair: pair[1]),
+        max((part.strongest for part in parts if part.strongest), key=lambda pair: pair[1]),
     )
 
 

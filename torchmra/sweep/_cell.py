@@ -31,7 +31,7 @@ from ..signals import (
     tv_distance,
 )
 from ..signals.fitting import Tuning, moments_result
-from ..signals.likelihood import Survey
+from ..signals.likelihood import DataStatistics
 from ._config import Cell, Config, digest
 from ._volumes import smooth_volumes, volume_rows
 
@@ -141,11 +141,11 @@ def _signal_rows(
             rows.append(row("refined", result, fitted + time.perf_counter() - began))
     if source is not None and measured.sample is not None and "em" in methods:
         assert measured.sums is not None
-        began, survey = time.perf_counter(), Survey.of_sums(measured.sums)
+        began, statistics = time.perf_counter(), DataStatistics.of_sums(measured.sums)
         plain = replace(tuning, accelerate=False, prior_variance=1.0)
-        result = run_em(source, survey, measured.sample, options, None, Clock(), monitor, plain)
+        result = run_em(source, statistics, measured.sample, options, None, Clock(), monitor, plain)
         rows.append(row("em", result, time.perf_counter() - began))
-    return [own for own in rows if own["method"] in methods]
+    return [row for row in rows if row["method"] in methods]
 
 
 def _outcome(

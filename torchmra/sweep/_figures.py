@@ -71,8 +71,8 @@ def _draw_maps(rows: list[Row], known: bool) -> Figure:
     Ls, Ks = (sorted({row[axis] for row in rows}) for axis in "LK")
     for number, (title, measure, norm) in enumerate(panels, 1):
         grid = np.full((len(Ks), len(Ls)), np.nan)
-        for (L, K), own in _grouped(rows, "L", "K").items():
-            if values := [value for value in map(measure, own) if value is not None]:
+        for (L, K), group in _grouped(rows, "L", "K").items():
+            if values := [value for value in map(measure, group) if value is not None]:
                 grid[Ks.index(K), Ls.index(L)] = max(np.mean(values), 1e-16)
         panel = figure.add_subplot(len(panels), 1, number, facecolor="0.88")
         figure.colorbar(
@@ -93,7 +93,7 @@ def _draw_frontier(rows: list[Row], known: bool) -> Figure:
     panel, by_length = figure.add_subplot(), _grouped(rows, "L")
     Ls = [L for (L,) in by_length]
     largest = [
-        max((r["K"] for r in own if r["recovered"]), default=0) for own in by_length.values()
+        max((r["K"] for r in group if r["recovered"]), default=0) for group in by_length.values()
     ]
     panel.stairs(largest, _edges(Ls), fill=True, color="C0", alpha=0.15)
     panel.stairs(largest, _edges(Ls), baseline=None, color="C0", lw=2, label="torchmra")
@@ -124,7 +124,7 @@ def _draw_noise(rows: list[Row]) -> Figure:
             panel.set_xscale(
                 "symlog", linthresh=min((r["sigma"] for r in rows if r["sigma"]), default=1)
             )
-        for index, ((L, K, method), own) in enumerate(groups.items()):
+        for index, ((L, K, method), group) in enumerate(groups.items()):
             label, marker, colour = _METHODS[method]
             if several:
                 label, colour = f"{label}, L = {L}, K = {K}", f"C{index % 10}"
@@ -132,11 +132,11 @@ def _draw_noise(rows: list[Row]) -> Figure:
             aside = 1.06 ** (list(_METHODS).index(method) - 1)
             medians = {
                 s * aside: np.median([r[measure] for r in at])
-                for (s,), at in _grouped(own, "sigma").items()
+                for (s,), at in _grouped(group, "sigma").items()
             }
             panel.plot(list(medians), list(medians.values()), color=colour, lw=1)
             panel.plot([], [], marker=marker, color=colour, lw=1, ms=4, label=label)
-            for row in own:
+            for row in group:
                 face = "none" if row["capped"] else colour
                 panel.plot(row["sigma"] * aside, row[measure], marker, color=colour, mfc=face, ms=4)
         panel.grid(color="0.92")
@@ -154,8 +154,8 @@ def _draw_images(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     panel = figure.add_subplot(xscale="log", yscale="log", xlabel="SNR", ylabel="relative error")
     groups = _grouped([row for row in rows if row["snr"] is not None], "L", "K")
-    for index, ((L, K), own) in enumerate(groups.items()):
-        by_snr, colour = _grouped(own, "snr"), f"C{index % 10}"
+    for index, ((L, K), group) in enumerate(groups.items()):
+        by_snr, colour = _grouped(group, "snr"), f"C{index % 10}"
         for measure, style in (("relative_error", "o-"), ("expected_error", "--")):
             medians = [np.median([row[measure] or np.nan for row in at]) for at in by_snr.values()]
             label = f"K = {K}, {L} pixels" if measure == "relative_error" else None
@@ -173,12 +173,12 @@ def _draw_volumes(rows: list[Row]) -> Figure:
     names = {"relative_error": "relative error of the volumes", "tv_error": "error of the weights"}
     for number, (measure, name) in enumerate(names.items(), 1):
         panel = figure.add_subplot(1, 2, number, xscale="log", xlabel="SNR", ylabel=name)
-        for index, ((L, K, method), own) in enumerate(groups.items()):
-            by_snr, colour = _grouped(own, "snr"), f"C{index % 10}"
+        for index, ((L, K, method), group) in enumerate(groups.items()):
+            by_snr, colour = _grouped(group, "snr"), f"C{index % 10}"
             medians = [np.median([row[measure] for row in at]) for at in by_snr.values()]
             label = f"K = {K}, {L} voxels, {'EM' if method == 'em' else method}"
             panel.plot([snr for (snr,) in by_snr], medians, color=colour, label=label)
-            for row in own:
+            for row in group:
                 face = colour if row["fits_data"] else "none"
                 panel.plot(row["snr"], row[measure], "o", color=colour, mfc=face, ms=4)
         panel.set_ylim(bottom=0)

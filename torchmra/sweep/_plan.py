@@ -33,7 +33,10 @@ class Plan:
                 fixed = [f"hydra.searchpath=['file://{words.config_dir.absolute()}']"]
                 hydra.compose(words.config_name, fixed)  # Only now can a glob see that folder.
             choices = {word.partition("=")[0]: _choices(word) for word in words.overrides}
-            runs = [_composed(words, [*fixed, *own]) for own in product(*choices.values())]
+            runs = [
+                _composed(words, [*fixed, *combination])
+                for combination in product(*choices.values())
+            ]
         if not runs:
             raise ValueError("A swept key has no values; give it at least one.")
         for folder, _ in runs:
@@ -44,7 +47,7 @@ class Plan:
             wanted = config.share() if "shard" in choices else config.cells()
             cells.setdefault(folder, set()).update(cell_path(folder, config, c) for c in wanted)
         shards = max(config.shard_count() for _, config in runs)
-        return cls(cells, shards, [own[0] for own in choices.values() if len(own) > 1])
+        return cls(cells, shards, [values[0] for values in choices.values() if len(values) > 1])
 
 
 def _choices(word: str) -> list[str]:

@@ -21,8 +21,10 @@ def write_report(folder: Path) -> str:
     if not groups and not missing:
         raise FileNotFoundError(f"{folder} holds no sweep; give the folder that one wrote to.")
     settings = {key: _with_defaults(group[0]["settings"]) for key, group in groups.items()}
-    names = dict.fromkeys(name for own in settings.values() for name in own)
-    varying = [name for name in names if len({own.get(name) for own in settings.values()}) > 1]
+    names = dict.fromkeys(name for setting in settings.values() for name in setting)
+    varying = [
+        name for name in names if len({setting.get(name) for setting in settings.values()}) > 1
+    ]
     table, lines, writers = [], [], {}
     for key, group in groups.items():
         group.sort(key=lambda record: [record["cell"][axis] for axis in AXES])

@@ -41,9 +41,9 @@ class Words:
         parser.add_argument("--config-path", "-cp", default=CONF)
         parser.add_argument("--config-name", "-cn", default="config")
         parser.add_argument("--config-dir", "-cd", type=Path)
-        own, others = parser.parse_known_args(flags)
-        path = Path(__file__).parent / own.config_path
-        return cls(flags, overrides, not others, path, own.config_name, own.config_dir)
+        known, others = parser.parse_known_args(flags)
+        path = Path(__file__).parent / known.config_path
+        return cls(flags, overrides, not others, path, known.config_name, known.config_dir)
 
 
 def _rewritten(word: str, now: datetime) -> str:

@@ -23,11 +23,13 @@ def best_pose(reference: Tensor, volume: Tensor, near: Tensor | None = None) -> 
     With a pose that it is ``near``, no other is tried.
     """
     side = min(reference.shape[-1], volume.shape[-1], _FINE)
-    pair = torch.stack([fourier.resized(own.float(), side) for own in (reference, volume)])
+    pair = torch.stack(
+        [fourier.resized(original.float(), side) for original in (reference, volume)]
+    )
     pair = normalize(pair.flatten(1), eps=1e-30).view_as(pair)
     poses = _candidates(pair) if near is None else near[None]
-    for own in _MIDDLE, side:
-        target, source = fourier.resized(pair, min(own, side))
+    for size in _MIDDLE, side:
+        target, source = fourier.resized(pair, min(size, side))
         poses, scores = _refined(target, source, poses)
         poses = poses[scores.argmax(), None]
     return poses[0]

@@ -11,7 +11,7 @@ from .._util.face import inner
 from ..images import check_like_fitted
 from ..io import CTF, Source, SourceLike
 from ._result import VolumeResult
-from .em import Locator, Model, Plane, groups
+from .em import Model, Plane, PoseRefinement, groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,14 @@ class VolumeAssignment:
         ``(N, K)``, of the classes.
     outliers : Tensor
         ``(N,)``: which images hold no particle, or much else.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)
+    >>> stack = mra.simulate_particles(volume[None], 200, sigma=0.1, seed=0)
+    >>> found = mra.assign_volumes(stack[:5], mra.fit_volumes(stack, K=1, seed=0, restarts=1))
+    >>> scipy.spatial.transform.Rotation.from_matrix(found.rotations).as_euler("ZYZ").shape
+    (5, 3)
     """
 
     classes: Tensor
@@ -46,27 +54,46 @@ class VolumeAssignment:
 def assign_volumes(
     source: SourceLike, result: VolumeResult, *, ctf: CTF | None = None
 ) -> VolumeAssignment:
-    """Classify and orient the particles of ``source``, in its order, by volumes that EM found.
+    """Classify and orient particles by volumes that EM found.
 
-    They need not be the ones that were fitted, but must be of the same box, pixel size and scale.
-    ``ctf`` is as for :func:`fit_volumes`.
+    Parameters
+    ----------
+    source : source
+        Particles with the box, pixel size and scale of those that were fitted.
+    result : VolumeResult
+        From :func:`fit_volumes`, by EM.
+    ctf : CTF, optional
+        As for :func:`fit_images`.
+
+    Returns
+    -------
+    VolumeAssignment
+        Each particle's class, rotation and shift, in the order of ``source``.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)
+    >>> stack = mra.simulate_particles(volume[None], 200, sigma=0.1, seed=0)
+    >>> result = mra.fit_volumes(stack, K=1, seed=0, restarts=1)
+    >>> mra.assign_volumes(stack[:5], result).rotations.shape
+    torch.Size([5, 3, 3])
     """
     if not isinstance(result, VolumeResult):
         raise TypeError(f"result must come from fit_volumes, and not be a {type(result).__name__}.")
     if (fields := inner(result)) is None:
-        raise ValueError("These volumes come from moments, and place no particle; fit by EM.")
+        raise ValueError("Volumes from moments cannot assign particles; fit by EM.")
     particles, model = Source(source, 2, ctf=ctf), Model.from_fields(fields)
-    plane, locators = Plane(model.whitening.side), list[Locator]()
+    plane, refinements = Plane(model.whitening.side), list[PoseRefinement]()
     parts, places = [], []
     for batch in particles.batches():
         check_like_fitted(particles, batch, model.whitening, result.pixel_size)
-        locators = locators or [
-            Locator(model, half, plane, particles.device, "auto") for half in (0, 1)
+        refinements = refinements or [
+            PoseRefinement(model, half, plane, particles.device, "auto") for half in (0, 1)
         ]
         for group in groups(batch) if len(batch.values) else ():
-            locator = locators[group.half]
-            shortlist = locator.shortlist(group.particles)
-            found = locator(shortlist, *locator.matched(group.particles))
+            refinement = refinements[group.half]
+            shortlist = refinement.shortlist(group.particles)
+            found = refinement(shortlist, *refinement.matched(group.particles))
             _, classes, rotations, shifts = found.best()
             parts.append(
                 (classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers)
@@ -77,4 +104,6 @@ def assign_volumes(
     order = (every := np.concatenate(places)).argsort()
     _, read = particles.listings(every[order])
     particles.check_count(len(read))
-    return VolumeAssignment(*(torch.cat(own)[order[read]] for own in zip(*parts, strict=True)))
+    return VolumeAssignment(
+        *(torch.cat(column)[order[read]] for column in zip(*parts, strict=True))
+    )

@@ -109,7 +109,7 @@ class Descent:
                 [{"params": m, "lr": r} for m, r in zip(moves[1:], rates, strict=True)]
             ),
         ]
-        schedules = [LinearLR(own, 1.0, 0.0, _RANDOM_STEPS) for own in optimizers]
+        schedules = [LinearLR(optimizer, 1.0, 0.0, _RANDOM_STEPS) for optimizer in optimizers]
         amplitudes = _by_shell(start.volumes.cpu())[0].to(self.device)
         for _ in range(_RANDOM_STEPS):
             if self.clock.expired():
@@ -123,11 +123,11 @@ class Descent:
                 schedule.step()
             self.monitor.advance()
         with torch.no_grad():
-            ends = [self._with_cost(own, stage) for own in (start, at_moves(None)[0])]
-        return self._logged(min(ends, key=lambda own: own.cost))
+            ends = [self._with_cost(estimate, stage) for estimate in (start, at_moves(None)[0])]
+        return self._logged(min(ends, key=lambda estimate: estimate.cost))
 
     def _with_cost(self, estimate: Estimate, stage: Stage) -> Estimate:
-        """Its mean over fixed draws, plus that mean's error, lest wild volumes win by chance."""
+        """Its mean over fixed draws, plus the mean's error, so that no fit wins by chance."""
         generator = torch.Generator().manual_seed(0)
         costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(_DRAWS)])
         return estimate._replace(cost=float(costs.mean().abs() + costs.std() / _DRAWS**0.5))
@@ -145,9 +145,11 @@ class Descent:
     def _coordinates(self, start: Estimate, stage: Stage) -> tuple[list[Tensor], _Objective]:
         """Moves of the volumes, the weights and the optics, and where those lead at what cost."""
         base = _unmixed(start)
-        amplitudes, precisions = (own.to(self.device) for own in _by_shell(start.volumes.cpu()))
+        amplitudes, precisions = (
+            tensor.to(self.device) for tensor in _by_shell(start.volumes.cpu())
+        )
         precisions = precisions * (stage.prior * _PRIOR / (self.moments.count or 1))
-        moves = [torch.zeros_like(own, requires_grad=True) for own in start[:3]]
+        moves = [torch.zeros_like(tensor, requires_grad=True) for tensor in start[:3]]
         of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
 
         def at_moves(generator: torch.Generator | None) -> tuple[Estimate, Tensor]:

@@ -50,15 +50,30 @@ def fit_volumes(
 
     Parameters
     ----------
-    source
-        Of shape ``(N, D, D)``, or a STAR or ``.cs`` file; it is read more than once.
-        :class:`ImageMoments`, or their files, may take its place.
+    source : source or ImageMoments
+        Particles ``(N, D, D)``, or a STAR or ``.cs`` file; they are read more than once. Moments,
+        or their files, may take their place.
+    K : int
+        The number of structures.
     refine : bool or "auto"
-        ``True`` insists on EM. ``False`` fits the moments of the particles, cropped to 33 pixels.
+        ``"auto"`` runs EM if particles are given, and ``True`` refuses moments. ``False`` crops the
+        particles to 33 pixels, and fits their moments.
     restarts : int
-        The most random starts. They end, from the third on, once another agrees with the best.
+        The most random starts. From the third on, they end once two agree on the best volumes.
+    seed, ctf, diameter, max_shift, max_seconds, log_dir, backend
+        As for :func:`fit_images`.
 
-    The other arguments are as for :func:`fit_images`.
+    Returns
+    -------
+    VolumeResult
+        The maps, their weights and their resolutions. Check ``fits_data`` before you use them.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)
+    >>> stack = mra.simulate_particles(volume[None], 200, sigma=0.1, seed=0)
+    >>> mra.fit_volumes(stack, K=1, seed=0, restarts=1).volumes.shape
+    torch.Size([1, 16, 16, 16])
     """
     options = FitOptions(
         K=K, restarts=restarts, refine=refine, max_seconds=max_seconds, seed=seed, backend=backend
@@ -82,7 +97,7 @@ class VolumePipeline(Pipeline[VolumeResult]):
     def _K(self) -> int:
         if self.options.K == "auto":
             raise ValueError(
-                "K cannot be 'auto' for volumes; give a number. One too many is noticed."
+                "K cannot be 'auto' for volumes; give a number. The summary says if it is too high."
             )
         return self.options.K
 
@@ -93,7 +108,7 @@ class VolumePipeline(Pipeline[VolumeResult]):
                 "EM needs the particles themselves, not only their moments; give those."
             )
         if self.options.refine is False and self.lengths != Lengths():
-            raise ValueError("The diameter and the shifts are EM's; do not turn it off.")
+            raise ValueError("Only EM uses diameter and max_shift; do not turn refine off.")
         if count is not None:
             check_enough(count, K)
 

@@ -49,6 +49,14 @@ class VolumeMomentLoss(Portable):
         Its ``shift`` and ``offset`` are the loss's only parameters, and may be learned.
     wavelengths : Tensor
         As for :class:`ImageMomentLoss`.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)[None]
+    >>> stack = mra.simulate_particles(volume, 500, sigma=0.1, seed=0)
+    >>> loss = mra.VolumeMomentLoss(mra.compute_image_moments(stack), views=100)
+    >>> bool(loss(volume) < loss(2 * volume))
+    True
     """
 
     _views: Tensor
@@ -102,22 +110,28 @@ class VolumeMomentLoss(Portable):
         resolution: float | Tensor | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """The cost ``(...)`` of ``volumes`` ``(..., K, D, D, D)``, indexed ``(z, y, x)``.
-
-        They have the moments' side, and the data's scale: a projection is a sum over voxels.
+        """Compute the cost of a mixture of volumes.
 
         Parameters
         ----------
-        weights : optional
+        volumes : Tensor or array
+            ``(..., K, D, D, D)``, indexed ``(z, y, x)``, where ``D`` is the moments' side. They
+            have the data's scale: a projection is a sum over voxels.
+        weights : Tensor or array, optional
             ``(..., K)``; equal by default.
-        directions : optional
-            ``(..., K, 192)``: each volume's share of particles near each of
+        directions : Tensor or array, optional
+            ``(..., K, 192)``: the share of each volume's particles that are seen from near each of
             :attr:`HeteroVolumeModel.views`; uniform by default.
-        resolution : optional
+        resolution : float or Tensor, optional
             As for :class:`ImageMomentLoss`.
-        generator : optional
+        generator : torch.Generator, optional
             With one, the CTFs and the shifts are drawn anew and the views are turned at random.
             The cost is then an unbiased estimate, for a stochastic optimiser, and can be negative.
+
+        Returns
+        -------
+        Tensor
+            ``(...)``.
         """
         mixture = self._mixture(volumes, weights, directions, generator)
         cost: Tensor = self._images(*mixture, resolution=resolution, unbiased=generator is not None)
@@ -130,7 +144,18 @@ class VolumeMomentLoss(Portable):
         weights: TensorLike | None = None,
         directions: TensorLike | None = None,
     ) -> "Figure":
-        """A matplotlib figure: the data's moments, less the noise's, against the volumes'."""
+        """Plot the data's moments, less the noise's, against those of some volumes.
+
+        Parameters
+        ----------
+        volumes, weights, directions
+            As for :meth:`forward`, without leading dimensions.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Call its ``savefig`` to write it.
+        """
         return self._images.plot(*self._mixture(volumes, weights, directions, None))
 
     def _mixture(
@@ -167,7 +192,7 @@ class VolumeMomentLoss(Portable):
     def _projections(self, volumes: Tensor, draws: _Draws) -> Tensor:
         dtype, side = volumes.dtype, volumes.shape[-1]
         waves, centring = (
-            torch.view_as_complex(own.to(dtype)) for own in (self._waves, self._centring)
+            torch.view_as_complex(buffer.to(dtype)) for buffer in (self._waves, self._centring)
         )
         grids = fourier.transform(volumes.flatten(0, -4), waves)
         which, rotations = each_in_each(len(grids), draws.views.to(dtype))

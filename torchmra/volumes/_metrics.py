@@ -16,11 +16,26 @@ _NEARLY_ALL, _MOST = 0.99, 0.7
 
 @whatever_the_default
 def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
-    """Reorder, turn, shift and mirror ``estimate`` ``(J, D, D, D)`` to match ``truth``.
+    """Reorder, rotate, shift and mirror estimated volumes to lie closest to true ones.
 
-    ``truth`` is ``(K, D, D, D)``. In the result, ``signals`` holds the volumes, and ``shifts``
-    ``(K, 3, 4)`` their poses: ``signals[k]`` at ``p``, in voxels ``(x, y, z)`` from the centre, is
-    ``estimate[order[k]]`` at ``shifts[k] @ (*p, 1)``. A negative determinant is a change of hand.
+    Parameters
+    ----------
+    truth, estimate : Tensor or array
+        ``(K, D, D, D)`` and ``(J, D, D, D)`` with ``J >= K``; spare estimates are left out.
+
+    Returns
+    -------
+    Alignment
+        Its ``signals`` are the volumes, and its ``shifts`` ``(K, 3, 4)`` their poses. For a point
+        ``p``, in voxels ``(x, y, z)`` from the centre, ``signals[k]`` at ``p`` is
+        ``estimate[order[k]]`` at ``shifts[k] @ (*p, 1)``. A negative determinant changes the hand.
+
+    Examples
+    --------
+    >>> truth = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)[None]
+    >>> found = mra.align_volumes(truth, truth.transpose(0, 2, 1, 3))
+    >>> round(found.shifts[0, :, :3].det().item())
+    -1
     """
     truth, estimate = check_volumes(truth, "truth").cpu(), check_volumes(estimate, "estimate").cpu()
     if estimate.shape[1:] != truth.shape[1:] or len(estimate) < len(truth):
@@ -28,10 +43,15 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
             f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
             "the estimate needs the same size and at least as many volumes."
         )
-    poses = torch.stack([torch.stack([_pose(ours, own) for own in estimate]) for ours in truth])
-    moved = [[posed(own, pose) for own, pose in zip(estimate, row, strict=True)] for row in poses]
+    poses = torch.stack(
+        [torch.stack([_pose(ours, volume) for volume in estimate]) for ours in truth]
+    )
+    moved = [
+        [posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
+    ]
     scores = [
-        [correlation(ours, own) for own in row] for ours, row in zip(truth, moved, strict=True)
+        [correlation(ours, volume) for volume in row]
+        for ours, row in zip(truth, moved, strict=True)
     ]
     rows, order = best_order(-torch.tensor(scores))
     volumes = torch.stack([row[j] for row, j in zip(moved, order.tolist(), strict=True)])

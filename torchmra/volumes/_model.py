@@ -39,6 +39,12 @@ class HeteroVolumeModel(nn.Module):
         uniform, call ``model.direction_logits.requires_grad_(False)``.
     views : Tensor
         ``(192, 3)``: evenly spread directions, as ``(x, y, z)``.
+
+    Examples
+    --------
+    >>> volumes, weights, directions = mra.HeteroVolumeModel(side=16, K=2)()
+    >>> volumes.shape, weights.tolist(), directions.shape
+    (torch.Size([2, 16, 16, 16]), [0.5, 0.5], torch.Size([2, 192]))
     """
 
     weight_logits: Tensor
@@ -86,4 +92,11 @@ class HeteroVolumeModel(nn.Module):
         return self.direction_logits.softmax(-1)
 
     def forward(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the arguments of :class:`VolumeMomentLoss`.
+
+        Returns
+        -------
+        tuple of Tensor
+            :attr:`volumes`, :attr:`weights` and :attr:`directions`.
+        """
         return self.volumes, self.weights, self.directions

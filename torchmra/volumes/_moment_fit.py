@@ -126,7 +126,7 @@ class _Search:
     def weight_errors(self, best: Estimate) -> Tensor:
         """From fits that begin off the mark, and from the other starts that agree, or else all."""
         matches = self.starts.matches().items()
-        alike = [own for own in matches if own[1][0].min() >= thresholds.SAME_START]
+        alike = [match for match in matches if match[1][0].min() >= thresholds.SAME_START]
         others = [self._found[n].weights.cpu()[order] for n, (_, order) in alike or matches]
         # With fewer than three volumes, the other weights fix the last.
         axes = torch.eye(self.K)[: self.K if self.K > 2 else self.K - 1]

@@ -185,7 +185,7 @@ class Reconstruction:
             seed=self._seed,
             method="EM",
             pixel_size=self.source.pixel_size,
-            shift_spread=pixel * sum(own.classes.spread for own in model.halves) / 2,
+            shift_spread=pixel * sum(half.classes.spread for half in model.halves) / 2,
             diameter=model.diameter * self._side * pixel,
             _inner=model.fields(),
         )

@@ -41,6 +41,14 @@ class VolumeResult(Result, Face[Mapping[str, Any] | None]):
     directions : Tensor or None
         ``(K, 192)``: the share of each volume's particles that are seen from near each of
         :attr:`HeteroVolumeModel.views`.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)
+    >>> stack = mra.simulate_particles(volume[None], 200, sigma=0.1, seed=0)
+    >>> result = mra.fit_volumes(stack, K=1, seed=0, restarts=1)
+    >>> result.fits_data, list(result.failed_checks)
+    (False, ['one_start'])
     """
 
     _KIND = "volumes"
@@ -74,7 +82,13 @@ class VolumeResult(Result, Face[Mapping[str, Any] | None]):
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def summary(self) -> str:
-        """A few lines on what was found, how far to trust it, and what to try next."""
+        """Say what was found, how far to trust it, and what to try next.
+
+        Returns
+        -------
+        str
+            A few lines of text. The first says whether to trust the maps.
+        """
         K, side, unit = len(self.weights), self.volumes.shape[1], unit_of(self)
         lines = [
             self._headline(),
@@ -95,7 +109,9 @@ class VolumeResult(Result, Face[Mapping[str, Any] | None]):
         if self.copies:
             lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
         if self.weight_errors is not None and self.weight_errors.max() > thresholds.GOOD_WEIGHTS:
-            lines.append("The moments leave the weights uncertain. EM on the particles does not.")
+            lines.append(
+                "The moments leave the weights uncertain. For better ones, run EM on the particles."
+            )
         if not self.converged:
             lines.append("It stopped before converging: allow more time.")
         lines.append(
@@ -160,7 +176,7 @@ def judged(
         stabilities=stabilities,
         fits_data=verdict.passed,
         doubt=verdict.doubt,
-        failed_checks={code: float(own.statistic) for code, own in verdict.failed.items()},
+        failed_checks={code: float(check.statistic) for code, check in verdict.failed.items()},
     )
     if result.resolutions is None:
         return result

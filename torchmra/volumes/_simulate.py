@@ -29,15 +29,32 @@ def simulate_particles(
     ctf: CTF | None = None,
     noise_spectrum: TensorLike | None = None,
 ) -> Tensor:
-    """``(n, D, D)`` projections of ``volumes`` ``(K, D, D, D)`` in random poses, plus noise.
+    """Draw noisy projections of some volumes, in random poses.
 
-    A projection is a sum over voxels, about the middle of the pixel grid, and all directions are
-    equally likely. The arguments are as for :func:`simulate_images`.
+    A projection is a sum over voxels, about the middle of the pixel grid. All viewing directions
+    are equally likely.
+
+    Parameters
+    ----------
+    volumes : Tensor or array
+        ``(K, D, D, D)``, indexed ``(z, y, x)``.
+    n, sigma, weights, seed, shift, ctf, noise_spectrum
+        As for :func:`simulate_images`.
+
+    Returns
+    -------
+    Tensor
+        ``(n, D, D)``.
+
+    Examples
+    --------
+    >>> mra.simulate_particles(torch.rand(2, 16, 16, 16), 100, sigma=1.0, seed=0).shape
+    torch.Size([100, 16, 16])
     """
     volumes = check_volumes(volumes, "volumes")
     side, device = volumes.shape[1], volumes.device
     grids = fourier.analyse(volumes.float(), fineness=_FINENESS)
-    plane, centring = (own.to(device) for own in fourier.image_plane(side, torch.float32))
+    plane, centring = (tensor.to(device) for tensor in fourier.image_plane(side, torch.float32))
 
     def project(classes: Tensor, generator: torch.Generator) -> Tensor:
         rotations = random_rotations(len(classes), generator).to(device)

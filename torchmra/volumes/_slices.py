@@ -106,9 +106,9 @@ def extract_with_slopes(
     terms = [corners]
     for offset in offsets.unbind(1):
         offset = offset.view(*offset.shape, *[1] * (terms[0].ndim - 3))
-        between = [own[..., 0] + offset * (own[..., 1] - own[..., 0]) for own in terms]
+        between = [term[..., 0] + offset * (term[..., 1] - term[..., 0]) for term in terms]
         terms = [*between, terms[0][..., 1] - terms[0][..., 0]]
-    values, *slopes = (_mirrored(own, signs) for own in terms)
+    values, *slopes = (_mirrored(term, signs) for term in terms)
     return values, rotations.mT.to(values.dtype) @ (torch.stack(slopes, 1) * signs[:, None])
 
 

@@ -40,17 +40,17 @@ def gather(rows: Array, starts: Array, offset: Array, targets: Array, tile: Arra
     """
     size, flat = rows.shape[1], rows.reshape(-1)
     for v in range(len(starts) // LANES):
-        own = starts[v * LANES :]
+        offsets = starts[v * LANES :]
         for column in range(0, size if size >= 4 else 0, 4):
             i = min(column, size - 4)
-            first, second, third, fourth = load_columns(flat, own, i)
+            first, second, third, fourth = load_columns(flat, offsets, i)
             store(tile, targets[i] + v, first - splat(offset[i]))
             store(tile, targets[i + 1] + v, second - splat(offset[i + 1]))
             store(tile, targets[i + 2] + v, third - splat(offset[i + 2]))
             store(tile, targets[i + 3] + v, fourth - splat(offset[i + 3]))
         for i in range(size if size < 4 else 0):
             for j in range(LANES):
-                tile[(targets[i] + v) * LANES + j] = flat[own[j] + i] - offset[i]
+                tile[(targets[i] + v) * LANES + j] = flat[offsets[j] + i] - offset[i]
 
 
 @kernel

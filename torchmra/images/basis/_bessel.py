@@ -86,10 +86,12 @@ class FourierBessel:
 
     def combine(self, k: int, amounts: Tensor) -> Tensor:
         """Complex images ``(n, side, side)``: frequency ``k``'s functions times ``amounts``."""
-        own, size = self.slices[k], self.side - self.side // 2
-        first = own.start - (len(self._parts[0][0]) if k % 2 else 0)
-        parts = (part[first : first + own.stop - own.start].double() for part in self._parts[k % 2])
-        functions = torch.zeros(own.stop - own.start, size * size, dtype=torch.cdouble)
+        rows, size = self.slices[k], self.side - self.side // 2
+        first = rows.start - (len(self._parts[0][0]) if k % 2 else 0)
+        parts = (
+            part[first : first + rows.stop - rows.start].double() for part in self._parts[k % 2]
+        )
+        functions = torch.zeros(rows.stop - rows.start, size * size, dtype=torch.cdouble)
         functions[:, self._inside] = torch.complex(*parts)
         functions, skip = functions.view(-1, size, size), self.side % 2
         functions = torch.cat([(-1) ** k * functions[:, :, skip:].flip(2).conj(), functions], 2)

@@ -131,5 +131,5 @@ def _decompose(
     quietest = corners if _MASKED * fine < corners < fine else fine
     quietest *= float(torch.cat(bessel.norms).mean())
     eigen = [torch.linalg.eigh(block) for block in blocks]
-    spectra = Spectra([own.eigenvalues.flip(0) for own in eigen], count, quietest)
-    return Components(spectra, [own.eigenvectors.T.flip(0) for own in eigen], mean + pivot)
+    spectra = Spectra([solved.eigenvalues.flip(0) for solved in eigen], count, quietest)
+    return Components(spectra, [solved.eigenvectors.T.flip(0) for solved in eigen], mean + pivot)

@@ -29,7 +29,9 @@ class Spectra:
     def variance(self, K: int | None = None) -> float:
         """The noise's: the mean of the eigenvalues that ``K`` classes, or any, leave over."""
         ranks = self.ranks(float(torch.cat(self.values).median()), K)
-        rest = torch.cat([own[rank:] for own, rank in zip(self.values, ranks, strict=True)])
+        rest = torch.cat(
+            [eigenvalues[rank:] for eigenvalues, rank in zip(self.values, ranks, strict=True)]
+        )
         return max(float(rest.mean()), 0.0) if len(rest) else 0.0
 
     def ranks(
@@ -40,17 +42,27 @@ class Spectra:
         ``K`` classes span at most ``K`` of them, and about their mean one fewer.
         """
         least = _WEAKEST * float(torch.cat(self.values).max())
-        edges = [max(variance * self._edge(own, margin), least) for own in self.values]
-        above = [int((own > edge).sum()) for own, edge in zip(self.values, edges, strict=True)]
+        edges = [
+            max(variance * self._edge(eigenvalues, margin), least) for eigenvalues in self.values
+        ]
+        above = [
+            int((eigenvalues > edge).sum())
+            for eigenvalues, edge in zip(self.values, edges, strict=True)
+        ]
         return above if K is None else [min(rank, K - (k == 0)) for k, rank in enumerate(above)]
 
     def least_classes(self, variance: float) -> int:
         """The fewest that span the components which are beyond doubt."""
         ranks = self.ranks(variance, margin=_SURE_MARGIN)
-        sure = [own[:rank] - variance for own, rank in zip(self.values, ranks, strict=True)]
+        sure = [
+            eigenvalues[:rank] - variance
+            for eigenvalues, rank in zip(self.values, ranks, strict=True)
+        ]
         negligible = _NEGLIGIBLE * float(torch.cat(sure).sum())
         K = 1
-        while sum(float(own[K - (k == 0) :].sum()) for k, own in enumerate(sure)) > negligible:
+        while (
+            sum(float(excess[K - (k == 0) :].sum()) for k, excess in enumerate(sure)) > negligible
+        ):
             K += 1
         return K
 
@@ -59,8 +71,14 @@ class Spectra:
         everything, variance = torch.cat(self.values), self.variance()
         if variance < _WEAKEST * float(everything.max()):
             return True
-        floors = [_LOW * variance * self._edge(own, _EDGE_MARGIN, -1) for own in self.values]
-        low = sum(int((own < floor).sum()) for own, floor in zip(self.values, floors, strict=True))
+        floors = [
+            _LOW * variance * self._edge(eigenvalues, _EDGE_MARGIN, -1)
+            for eigenvalues in self.values
+        ]
+        low = sum(
+            int((eigenvalues < floor).sum())
+            for eigenvalues, floor in zip(self.values, floors, strict=True)
+        )
         return low <= _MOST_LOW * len(everything)
 
     def missed_energy(self, ranks: list[int]) -> float:
@@ -68,16 +86,16 @@ class Spectra:
         variance, blurred, dropped = self.quiet_variance, 0.0, 0.0
         if variance <= 0:
             return 0.0
-        for k, (own, rank) in enumerate(zip(self.values, ranks, strict=True)):
+        for k, (eigenvalues, rank) in enumerate(zip(self.values, ranks, strict=True)):
             # In the spiked model, a strength s gives the eigenvalue (1 + s) (1 + ratio / s), and
             # an eigenvector that misses the share ratio (1 + s) / (s (s + ratio)) of it.
-            ratio, copies = len(own) / self.count, 1 if k == 0 else 2
-            middle = (own[:rank] / variance - 1 - ratio).clamp_min(2 * math.sqrt(ratio)) / 2
+            ratio, copies = len(eigenvalues) / self.count, 1 if k == 0 else 2
+            middle = (eigenvalues[:rank] / variance - 1 - ratio).clamp_min(2 * math.sqrt(ratio)) / 2
             strengths = middle + (middle.square() - ratio).clamp_min(0).sqrt()
             blurred += copies * float((ratio * (1 + strengths) / (strengths + ratio)).sum())
             # The others hold the weak components, less the noise that the leading ones drew off.
             drawn = float((ratio * (1 + strengths) / strengths).sum())
-            dropped += copies * (float((own[rank:] / variance - 1).sum()) + drawn)
+            dropped += copies * (float((eigenvalues[rank:] / variance - 1).sum()) + drawn)
         return variance * (blurred + max(dropped, 0.0))
 
     def _edge(self, values: Tensor, margin: float, side: int = 1) -> float:

@@ -16,10 +16,10 @@ def narrow_bands(parts: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
     operator = _wave_numbers(parts)
     mixing, waves = torch.zeros_like(operator), torch.zeros_like(operator[0].real)
     for k in frequencies.unique():
-        own = (frequencies == k).nonzero()[:, 0]
-        block = operator[own[:, None], own]
-        waves[own], vectors = torch.linalg.eigh(block if k else block.real)
-        mixing[own[:, None], own] = vectors.mH.to(mixing)
+        group = (frequencies == k).nonzero()[:, 0]
+        block = operator[group[:, None], group]
+        waves[group], vectors = torch.linalg.eigh(block if k else block.real)
+        mixing[group[:, None], group] = vectors.mH.to(mixing)
     return mixing, 1 / waves
 
 
@@ -39,7 +39,7 @@ def mixed(table: Table, frequencies: Tensor, packed: Tensor, mixing: Tensor) -> 
         members = [(groups == k).nonzero()[:, 0] for k in kind]
         entries = (kind_of == number).nonzero()[:, 0]
         dense = look_up(*torch.meshgrid(*members, indexing="ij"))
-        a, b, c = (mixing[own[:, None], own] for own in members)
+        a, b, c = (mixing[group[:, None], group] for group in members)
         dense = torch.einsum("ijk,ai,bj,ck->abc", dense, a, b, c.conj())
         places = map(torch.searchsorted, members, table.factors[:, entries].contiguous())
         found[entries] = dense[tuple(places)]
@@ -72,5 +72,5 @@ def _wave_numbers(parts: Tensor) -> Tensor:
     """``(H, H)``: the length of the wave vector, as an operator on the coefficients."""
     side, parts = parts.shape[-1], parts.cpu().double()
     waves = fourier.filtered(parts, fourier.shells(side) / side)
-    plain, scaled = (torch.complex(own[0::2], own[1::2]).flatten(1) for own in (parts, waves))
+    plain, scaled = (torch.complex(pairs[0::2], pairs[1::2]).flatten(1) for pairs in (parts, waves))
     return scaled @ plain.mH

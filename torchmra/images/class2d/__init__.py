@@ -4,12 +4,12 @@ from ._average import HalfSums, averages
 from ._band import sample_size, window, within_limits
 from ._classes import Classes
 from ._diameter import measure_extent
-from ._expect import Matcher, Posterior
+from ._expect import Posterior, ProjectionMatching
 from ._lengths import Lengths
 from ._model import Model
 from ._particles import Particles, Rows, Whitening, fingerprints
 from ._place import LastPass, Placed
-from ._pose_refinement import Locator, best_poses, recentred
+from ._pose_refinement import PoseRefinement, best_poses, recentred
 from ._poses import Poses
 from ._rings import Rings
 from ._sample import Drawn, draw
@@ -25,13 +25,13 @@ __all__ = [
     "Known",
     "LastPass",
     "Lengths",
-    "Locator",
-    "Matcher",
     "Model",
     "Particles",
     "Placed",
+    "PoseRefinement",
     "Poses",
     "Posterior",
+    "ProjectionMatching",
     "Rings",
     "Rows",
     "Search",

@@ -28,13 +28,13 @@ class AnyView(NamedTuple):
     """``(Q,)``, of the noise."""
 
     @classmethod
-    def of(cls, classes: Classes, poses: Poses, shift_odds: Tensor) -> "AnyView":
+    def of(cls, classes: Classes, poses: Poses, shift_log_priors: Tensor) -> "AnyView":
         if classes.K > _MANY:
             classes = classes.take(torch.linspace(0, classes.K - 1, _FEW).long())
         (Q, _, M), roots = classes.rings.shape, classes.roots[:, 0]
         by_ring = classes.coefficients.float().flatten(2).transpose(0, 1)
         moved = (by_ring @ poses.movers).view(Q, -1, 2, M)
-        shares = (classes.weights[:, None] * shift_odds.exp()).flatten().float()
+        shares = (classes.weights[:, None] * shift_log_priors.exp()).flatten().float()
         mean = moved[:, :, 0, 0] @ shares
         moved[:, :, 0, 0] -= mean[:, None]
         weighted = (moved * shares.sqrt()[:, None, None]).movedim(3, 0).contiguous().flatten(2)
@@ -45,7 +45,7 @@ class AnyView(NamedTuple):
         return cls(mean, factors.float(), 1 / classes.noise.float())
 
     def to(self, device: torch.device) -> "AnyView":
-        return AnyView(*(own.to(device) for own in self))
+        return AnyView(*(tensor.to(device) for tensor in self))
 
     def evidence(self, rows: Rows) -> Tensor:
         """``(n,)``: the log of how much likelier each image is as this than as noise alone.

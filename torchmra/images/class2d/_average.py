@@ -15,7 +15,7 @@ from ..optics import fourier
 from ._halves import Halves
 from ._model import Model
 from ._particles import Particles
-from ._pose_refinement import Located
+from ._pose_refinement import RefinedPoses
 
 # So many shells beyond the rings show whether the halves agree where nothing was aligned.
 _UNUSED_SHELLS = 5
@@ -42,20 +42,24 @@ class HalfSums(NamedTuple):
     def zeros(cls, K: int, side: int) -> "HalfSums":
         return cls(torch.zeros(2 * K, side, side), torch.zeros(2 * K, side, side // 2 + 1))
 
-    def add(self, model: Model, particles: Particles, located: Located, halves: Tensor) -> None:
+    def add(
+        self, model: Model, particles: Particles, located: RefinedPoses, halves: Tensor
+    ) -> None:
         side, device = self.images.shape[1], self.images.device
         sharpening = on(_sharpening(side), self.images)
         scales = model.whitening.scales(particles) * ~located.outliers
         places, step = 2 * located.classes + halves.to(device), max(_PIXELS // side**2, 1)
         for first in range(0, len(places), step):
-            own = slice(first, first + step)
-            terms = particles.ctfs[own]
+            block = slice(first, first + step)
+            terms = particles.ctfs[block]
             ctfs = fourier.transfer(terms, side, side)
-            factors = fourier.matched(terms, ctfs) * sharpening * scales[own, None, None]
-            images = fourier.to_images(particles.spectra[own] * factors)
-            poses = located.angles[own], located.shifts[own], model.classes.rings.centre
-            self.images.index_add_(0, places[own], _aligned(images, *poses))
-            self.gains.index_add_(0, places[own], ctfs.square_() * (scales[own, None, None] > 0))
+            factors = fourier.matched(terms, ctfs) * sharpening * scales[block, None, None]
+            images = fourier.to_images(particles.spectra[block] * factors)
+            poses = located.angles[block], located.shifts[block], model.classes.rings.centre
+            self.images.index_add_(0, places[block], _aligned(images, *poses))
+            self.gains.index_add_(
+                0, places[block], ctfs.square_() * (scales[block, None, None] > 0)
+            )
 
 
 class Averages(NamedTuple):
@@ -79,10 +83,10 @@ def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
     # The masks leak the last ring into the next shells.
     first = math.ceil((classes.rings.top + _LEAK / classes.radius) * side)
     unused = slice(first, int(min(first + _UNUSED_SHELLS, model.whitening.band * side)))
-    parts = [_average(*own, masks, unused) for own in by_class]
+    parts = [_average(*parts, masks, unused) for parts in by_class]
     images, correlations, errors = map(torch.stack, zip(*parts, strict=True))
     energies = images.square().sum((1, 2))
-    resolutions = torch.tensor([side / _crossing(own) for own in correlations.double()])
+    resolutions = torch.tensor([side / _crossing(curve) for curve in correlations.double()])
     # Beyond the images' band, the halves share only what masking and interpolation leak.
     resolutions = resolutions.clamp_min(1 / model.whitening.band)
     return Averages(images.double() + model.whitening.level, resolutions, energies, errors)
@@ -91,7 +95,7 @@ def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
 def _ceilings(halves: Halves, side: int) -> Tensor:
     """``(K, shells)``: the correlations of the halves, constant beyond their last ring."""
     shells, rings = np.arange(side // 2 + 1), halves.frequencies.numpy() * side
-    curves = [np.interp(shells, rings, own) for own in halves.correlations.numpy()]
+    curves = [np.interp(shells, rings, curve) for curve in halves.correlations.numpy()]
     return torch.from_numpy(np.stack(curves)).float()
 
 

@@ -26,7 +26,7 @@ class Classes(Parameters):
     empty: float = 0.02
     """The share of images with no particle."""
     screens: bool = False
-    """Whether junk is told from particles as in ``_screen.py``, or by the classes alone."""
+    """Whether junk is told from particles as in ``_junk_model.py``, or by the classes alone."""
     loudest: float = math.inf
     """An image is junk if its class leaves more energy than this."""
 

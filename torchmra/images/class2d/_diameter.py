@@ -73,9 +73,9 @@ def measure_extent(particles: Particles, whitening: Whitening, centre: float) ->
     filters = torch.stack([1 / (gains + _DAMPING * gains.mean()), whitening.inverse_power(size)])
     densities, squares = [], []
     for first in range(0, len(particles.spectra), _TOGETHER):
-        own = particles.take(slice(first, first + _TOGETHER))
-        spectra = own.spectra * whitening.scales(own)[:, None, None]
-        spectra *= fourier.matched(own.ctfs, fourier.transfer(own.ctfs, size, side))
+        block = particles.take(slice(first, first + _TOGETHER))
+        spectra = block.spectra * whitening.scales(block)[:, None, None]
+        spectra *= fourier.matched(block.ctfs, fourier.transfer(block.ctfs, size, side))
         corrected, whitened = fourier.to_images(spectra * filters[:, None]).flatten(2)
         densities.append(corrected @ circles)
         squares.append((whitened - whitened.mean(0)).square() @ circles)

@@ -13,9 +13,9 @@ from ..._util.devices import on
 from ...selection import thresholds
 from ._classes import Classes
 from ._compiled import BARRED, Compiled
-from ._junk import Screen
+from ._junk import JunkModel
 from ._particles import Rows
-from ._poses import NUDGES, Poses
+from ._poses import LOCAL_SHIFTS, Poses
 from ._rings import as_complex, as_parts
 
 # How many pairs of a class and a shift get a closer look. More cost time, and gain next to nothing.
@@ -27,8 +27,8 @@ _BLOCK = 1 << 23
 class Posterior(NamedTuple):
     pairs: Tensor
     """``(n, C)``: the shortlist, each as ``class * S + shift``."""
-    shares: Tensor
-    """``(n, C, NUDGES)``: their probabilities, if the particle is in a class at all."""
+    responsibilities: Tensor
+    """``(n, C, LOCAL_SHIFTS)``: their probabilities, if the particle is in a class at all."""
     probabilities: Tensor
     """``(n, K)``: the same by class."""
     evidence: Tensor
@@ -52,10 +52,10 @@ class Posterior(NamedTuple):
         return ~self.outliers & (self.evidence - self.unknown < thresholds.ALIGNED)
 
 
-class Matcher:
+class ProjectionMatching:
     """Weighs particles against the classes in all poses, and sums them as they are aligned.
 
-    A ``sharpness`` above one multiplies the log likelihood.
+    A ``inverse_temperature`` above one multiplies the log likelihood.
     """
 
     def __init__(
@@ -64,14 +64,14 @@ class Matcher:
         poses: Poses,
         device: torch.device,
         backend: Backend,
-        sharpness: float = 1.0,
+        inverse_temperature: float = 1.0,
     ) -> None:
         def there(values: Tensor) -> Tensor:
             return values.float().to(device)
 
-        self.poses, self._classes, self._sharpness = poses, classes, sharpness
+        self.poses, self._classes, self._inverse_temperature = poses, classes, inverse_temperature
         rings, (Q, M) = poses.rings, poses.rough_shape
-        coefficients, precisions = classes.coefficients, sharpness / classes.noise
+        coefficients, precisions = classes.coefficients, inverse_temperature / classes.noise
         moved = there(coefficients * precisions[:, None, None]).flatten(2).transpose(0, 1)
         self._movers = on(poses.movers, moved, torch.float32)
         moved = (moved @ self._movers).view(rings.Q, -1, 2, rings.M)
@@ -80,65 +80,71 @@ class Matcher:
         self._energies = there(energies.sum(2))
         self._rough_energies = there(energies[:, :Q, :M].sum(2))
         self._modes = there(rings.modes / classes.noise)
-        self._class_odds = there(
+        self._log_weights = there(
             classes.weights.clamp_min(1e-12).log() - math.log(len(poses.angles))
         )
-        # A point of the lattice stands for its whole cell, which the nudges then fill.
+        # A point of the lattice stands for its whole cell, which the local shifts then fill.
         variance = classes.spread**2 + 1e-6
-        shift_odds = _odds(poses.shifts, variance + poses.spacing**2 / 16)
-        self._shift_odds = there(shift_odds)
-        self._screen = Screen(classes, poses, shift_odds, device) if classes.screens else None
-        self._empty_odds = math.log(classes.empty / (1 - classes.empty))
+        shift_log_priors = _log_priors(poses.shifts, variance + poses.spacing**2 / 16)
+        self._shift_log_priors = there(shift_log_priors)
+        self._junk_model = (
+            JunkModel(classes, poses, shift_log_priors, device) if classes.screens else None
+        )
+        self._empty_log_odds = math.log(classes.empty / (1 - classes.empty))
         self._normaliser = (
             math.log(1 - classes.empty) + float(rings.modes @ (1 - classes.noise.log())) / 2
         )
-        self._nudge_odds = there(_odds(poses.nudges, variance))
+        self._local_log_priors = there(_log_priors(poses.local_shifts, variance))
         self._compiled = None
         if use_kernels(backend, device):
-            self._compiled = Compiled(poses, self._templates, self._shift_odds, self._nudge_odds)
+            self._compiled = Compiled(
+                poses, self._templates, self._shift_log_priors, self._local_log_priors
+            )
 
     def __call__(self, rows: Rows, labels: Tensor | None = None) -> Posterior:
         """With ``labels``, each particle is held to that class."""
         classes, Q = self._classes, self.poses.rough_shape[0]
-        prior = self._class_odds
+        prior = self._log_weights
         if labels is not None:
             is_barred = (labels[:, None] != torch.arange(classes.K)).to(prior)
             prior = -BARRED * is_barred - math.log(len(self.poses.angles))
-        odds = prior - rows.gains @ self._energies.T / 2
-        rough_odds = prior - rows.gains[:, :Q] @ self._rough_energies.T / 2
+        log_odds = prior - rows.gains @ self._energies.T / 2
+        rough_log_odds = prior - rows.gains[:, :Q] @ self._rough_energies.T / 2
         energies = rows.powers @ self._modes
-        loud = ((energies - classes.loudest) / 2).clamp_min(self._empty_odds)
-        unknown, junk = torch.full_like(loud, -torch.inf), loud
-        if self._screen is not None:
-            unknown, junk = self._screen.odds(rows)
+        high_energy = ((energies - classes.loudest) / 2).clamp_min(self._empty_log_odds)
+        unknown, junk = torch.full_like(high_energy, -torch.inf), high_energy
+        if self._junk_model is not None:
+            unknown, junk = self._junk_model.log_odds(rows)
             junk = junk.maximum((energies - classes.loudest) / 2)
         # The classes must beat both. A particle in an unknown view is still added to the class
         # that suits it best, since a new class can only be split from one that holds it.
-        others = self._sharpness * torch.stack([unknown, junk], 1)
+        others = self._inverse_temperature * torch.stack([unknown, junk], 1)
         floors = torch.stack([others.logsumexp(1), others.softmax(1)[:, 0]], 1)
-        inputs = rows.coefficients, odds, rough_odds, floors
+        inputs = rows.coefficients, log_odds, rough_log_odds, floors
         if self._compiled is not None:
-            pairs, shares, evidence = self._compiled(*inputs, SHORTLIST)
+            pairs, responsibilities, evidence = self._compiled(*inputs, SHORTLIST)
         else:
             rough = len(self._templates) * self.poses.rough_turns.shape[2]
             step = max(_BLOCK // max(rough, SHORTLIST * self._templates[0].numel()), 1)
-            blocks = zip(*(own.split(step) for own in inputs), strict=True)
+            blocks = zip(*(tensor.split(step) for tensor in inputs), strict=True)
             found = [self._in_torch(*block) for block in blocks]
-            pairs, shares, evidence = map(torch.cat, zip(*found, strict=True))
+            pairs, responsibilities, evidence = map(torch.cat, zip(*found, strict=True))
         owners, inliers = pairs // len(self.poses.shifts), _inliers(evidence, floors)
-        probabilities = torch.zeros_like(odds).scatter_add_(1, owners, shares.sum(2))
-        evidence = evidence / self._sharpness
+        probabilities = torch.zeros_like(log_odds).scatter_add_(1, owners, responsibilities.sum(2))
+        evidence = evidence / self._inverse_temperature
         return Posterior(
             pairs,
-            shares,
+            responsibilities,
             probabilities,
             evidence,
             unknown,
-            1 - inliers if self._screen is None else self._screen.emptiness(unknown, evidence),
+            1 - inliers
+            if self._junk_model is None
+            else self._junk_model.emptiness(unknown, evidence),
             inliers,
-            log_likelihood=evidence.logaddexp(loud) - energies / 2 + self._normaliser,
+            log_likelihood=evidence.logaddexp(high_energy) - energies / 2 + self._normaliser,
             residuals=energies - 2 * evidence.maximum(unknown),
-            outliers=inliers < (0.5 if self._screen is None else thresholds.KEPT),
+            outliers=inliers < (0.5 if self._junk_model is None else thresholds.KEPT),
         )
 
     def gathered(self) -> Tensor:
@@ -149,51 +155,53 @@ class Matcher:
         return by_ring.transpose(0, 1).reshape(K, Q, 2, M)
 
     def scores(self, coefficients: Tensor, pairs: Tensor) -> Tensor:
-        """``(n, C, NUDGES, angles)``: log odds of the poses within ``pairs`` ``(n, C)``."""
-        return self._scores(self._nudged(coefficients), pairs)
+        """``(n, C, LOCAL_SHIFTS, angles)``: log odds of the poses in ``pairs`` ``(n, C)``."""
+        return self._scores(self._locally_shifted(coefficients), pairs)
 
     @cached_property
     def _sums(self) -> Tensor:
         return torch.zeros_like(self._templates)
 
-    def _nudged(self, coefficients: Tensor) -> Tensor:
+    def _locally_shifted(self, coefficients: Tensor) -> Tensor:
         n, Q, _, M = coefficients.shape
-        moved = coefficients.flatten(2).transpose(0, 1) @ on(self.poses.nudgers, coefficients)
-        return as_complex(moved.view(Q, n, NUDGES, 2, M))
+        moved = coefficients.flatten(2).transpose(0, 1) @ on(self.poses.local_movers, coefficients)
+        return as_complex(moved.view(Q, n, LOCAL_SHIFTS, 2, M))
 
-    def _scores(self, nudged: Tensor, pairs: Tensor) -> Tensor:
+    def _scores(self, locally_shifted: Tensor, pairs: Tensor) -> Tensor:
         templates = as_complex(self._templates[pairs]).conj()
-        products = as_parts(torch.einsum("qnum,ncqm->ncum", nudged, templates)).flatten(-2)
-        return products @ on(self.poses.turns, pairs) + self._nudge_odds[:, None]
+        products = as_parts(torch.einsum("qnum,ncqm->ncum", locally_shifted, templates)).flatten(-2)
+        return products @ on(self.poses.turns, pairs) + self._local_log_priors[:, None]
 
     def _in_torch(
-        self, coefficients: Tensor, odds: Tensor, rough_odds: Tensor, floors: Tensor
+        self, coefficients: Tensor, log_odds: Tensor, rough_log_odds: Tensor, floors: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         poses, (Q, M) = self.poses, self.poses.rough_shape
-        odds, rough_odds = (
-            (o[:, :, None] + self._shift_odds).flatten(1) for o in (odds, rough_odds)
+        log_odds, rough_log_odds = (
+            (o[:, :, None] + self._shift_log_priors).flatten(1) for o in (log_odds, rough_log_odds)
         )
-        own, templates = (as_complex(c[:, :Q, :, :M]) for c in (coefficients, self._templates))
-        products = as_parts(torch.einsum("nqm,pqm->npm", own, templates.conj())).flatten(-2)
-        rough = (products @ on(poses.rough_turns, products).flatten(0, 1)).amax(2) + rough_odds
+        particles, templates = (
+            as_complex(c[:, :Q, :, :M]) for c in (coefficients, self._templates)
+        )
+        products = as_parts(torch.einsum("nqm,pqm->npm", particles, templates.conj())).flatten(-2)
+        rough = (products @ on(poses.rough_turns, products).flatten(0, 1)).amax(2) + rough_log_odds
         pairs = rough.topk(min(SHORTLIST, rough.shape[1])).indices
 
-        nudged = self._nudged(coefficients)
-        scores = self._scores(nudged, pairs) + odds.gather(1, pairs)[:, :, None, None]
+        locally_shifted = self._locally_shifted(coefficients)
+        scores = self._scores(locally_shifted, pairs) + log_odds.gather(1, pairs)[:, :, None, None]
         evidence = scores.flatten(1).logsumexp(1)
-        shares = (scores - evidence[:, None, None, None]).clamp_min(-40).exp()
-        weights = shares * _inliers(evidence, floors)[:, None, None, None]
+        responsibilities = (scores - evidence[:, None, None, None]).clamp_min(-40).exp()
+        weights = responsibilities * _inliers(evidence, floors)[:, None, None, None]
         phases = as_complex((weights @ on(poses.turns, weights).T).unflatten(-1, (2, -1))).conj()
-        aligned = as_parts(torch.einsum("qnum,ncum->ncqm", nudged, phases))
+        aligned = as_parts(torch.einsum("qnum,ncum->ncqm", locally_shifted, phases))
         self._sums.index_add_(0, pairs.flatten(), aligned.flatten(0, 1))
-        return pairs, shares.sum(3), evidence
+        return pairs, responsibilities.sum(3), evidence
 
 
 def _inliers(evidence: Tensor, floors: Tensor) -> Tensor:
     """``floors`` ``(n, 2)`` has the log odds of no class, and the share of particles in that."""
-    odds, particles = floors.unbind(1)
-    return particles + (1 - particles) * (evidence - odds).clamp_min(-30).sigmoid()
+    log_odds, particles = floors.unbind(1)
+    return particles + (1 - particles) * (evidence - log_odds).clamp_min(-30).sigmoid()
 
 
-def _odds(shifts: Tensor, variance: float) -> Tensor:
+def _log_priors(shifts: Tensor, variance: float) -> Tensor:
     return (-shifts.square().sum(1) / (2 * variance)).log_softmax(0)

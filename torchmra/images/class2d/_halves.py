@@ -38,14 +38,14 @@ def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | 
     trainer.monitor.stage("validating", 2, "halves")
     for rows, given in zip(halves, labels.tensor_split(2), strict=True):
         # The E-step is faster on particles of one class at a time.
-        own, order = given.sort(stable=True)
+        ordered, order = given.sort(stable=True)
         half = rows[order]
         passes = trainer.draws(half, rings)
-        end, _ = trainer.climb(start, passes, steps, labels=own[trainer.holds(half)])
-        if trainer.is_late() or trainer.stepper.totals is None:
+        end, _ = trainer.run_em(start, passes, steps, labels=ordered[trainer.holds(half)])
+        if trainer.is_late() or trainer.update.totals is None:
             return None
         fits.append(replace(fit, classes=end))
-        sums.append(trainer.stepper.totals)
+        sums.append(trainer.update.totals)
         trainer.monitor.advance()
 
     tried = [half[: max(_TRIED, _PER_CLASS * classes.K)] for half in halves]

@@ -21,12 +21,12 @@ _CAUTION = 12.0
 _OVERFIT = 4.0
 
 
-class Screen:
+class JunkModel:
     def __init__(
-        self, classes: Classes, poses: Poses, shift_odds: Tensor, device: torch.device
+        self, classes: Classes, poses: Poses, shift_log_priors: Tensor, device: torch.device
     ) -> None:
         rings = classes.rings
-        self._any_view = AnyView.of(classes, poses, shift_odds).to(device)
+        self._any_view = AnyView.of(classes, poses, shift_log_priors).to(device)
         self._empty = math.log(classes.empty / (1 - classes.empty))
         excess = (classes.roots.flatten() / rings.frequencies).square()
         excess *= _TEXTURE / (excess @ rings.modes)
@@ -34,7 +34,7 @@ class Screen:
         prior = self._empty + math.log(_CAUTION * (1 + _UNKNOWN))
         self._offset = prior - float(rings.modes @ excess.log1p()) / 2
 
-    def odds(self, rows: Rows) -> tuple[Tensor, Tensor]:
+    def log_odds(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The log odds of an unknown view and of junk, to be held against the classes' evidence."""
         unknown = self._any_view.evidence(rows) + math.log(_UNKNOWN)
         return unknown, rows.powers @ self._slopes + self._offset

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ._class_pca import deviations, residuals
 from ._classes import Classes
-from ._expect import Matcher, Posterior
+from ._expect import Posterior, ProjectionMatching
 from ._particles import Rows
-from ._pose_refinement import Locator
+from ._pose_refinement import PoseRefinement
 from ._trainer import Trainer
 
 
@@ -39,9 +39,11 @@ class ImageMixture:
     def on_best_rings(self, outer_share: float | None) -> Self:
         return replace(self, classes=self.trainer.on_best_rings(self.classes, outer_share))
 
-    def iterate(self, rows: Tensor, steps: int, sharpness: float = 1.0) -> Self:
+    def iterate(self, rows: Tensor, steps: int, inverse_temperature: float = 1.0) -> Self:
         passes = self.trainer.draws(rows, self.classes.rings)
-        return replace(self, classes=self.trainer.climb(self.classes, passes, steps, sharpness)[0])
+        return replace(
+            self, classes=self.trainer.run_em(self.classes, passes, steps, inverse_temperature)[0]
+        )
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
         return self._each(rows, 1, lambda found: found.log_likelihood[:, None])[:, 0]
@@ -65,12 +67,14 @@ class ImageMixture:
     def deviations(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Of the particles among the ``rows``."""
         classes, trainer = self.classes, self.trainer
-        locator = Locator(trainer.model(classes), trainer.backend, trainer.stepper.poses(classes))
+        refinement = PoseRefinement(
+            trainer.model(classes), trainer.backend, trainer.update.poses(classes)
+        )
 
-        def measure(own: Rows) -> Tensor:
-            found = locator.of_rows(own)
+        def measure(block: Rows) -> Tensor:
+            found = refinement.of_rows(block)
             labels = found.classes.where(~found.outliers, -1).cpu()
-            return torch.column_stack([labels, residuals(classes, own, found).flatten(1)])
+            return torch.column_stack([labels, residuals(classes, block, found).flatten(1)])
 
         table = trainer.each(rows, classes.rings, 1 + classes.signals.shape[1], measure)
         table = table[table[:, 0] >= 0]
@@ -79,13 +83,15 @@ class ImageMixture:
 
     def distances(self, rows: Tensor) -> Tensor:
         """As if each particle were its class, which has far less noise."""
-        self.trainer.stepper.poses(self.classes)
+        self.trainer.update.poses(self.classes)
         energies = self.means.square().sum(1)
-        between = self.trainer.stepper.distances(self.means) * (energies + energies[:, None])
+        between = self.trainer.update.distances(self.means) * (energies + energies[:, None])
         return between.repeat_interleave((self.weights * len(rows)).round().long(), 0)
 
     def _each(self, rows: Tensor, width: int, measure: Callable[[Posterior], Tensor]) -> Tensor:
         classes, trainer = self.classes, self.trainer
-        poses = trainer.stepper.poses(classes)
-        matcher = Matcher(classes, poses, trainer.drawn.device, trainer.backend)
-        return trainer.each(rows, classes.rings, width, lambda own: measure(matcher(own))).double()
+        poses = trainer.update.poses(classes)
+        matching = ProjectionMatching(classes, poses, trainer.drawn.device, trainer.backend)
+        return trainer.each(
+            rows, classes.rings, width, lambda block: measure(matching(block))
+        ).double()

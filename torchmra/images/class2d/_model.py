@@ -77,7 +77,7 @@ class Model:
         if not is_sound or coefficients.shape != (len(weights), *rings.shape):
             raise ValueError("The stored classes are damaged; fit the images again.")
         scalars = {name: float(fields[name]) for name in _SCALARS}
-        # Files before version 5 do not screen, and so need no gains.
+        # Files before version 5 have no model of junk, and so need no gains.
         screens = bool(fields.get("screens", False))
         gains = torch.as_tensor(fields.get("gains", torch.ones_like(noise)))
         signals = coefficients.flatten(1).double()

@@ -90,9 +90,11 @@ class Whitening:
         level, size = float(particles.backgrounds.mean()), particles.spectra.shape[1]
         scales = cls(side, level, deviation, torch.ones(2)).scales(particles)
         spectra = particles.spectra * scales[:, None, None]
-        powers, at_rim = (fourier.shell_means(_powers(own)) for own in (spectra, _rim(spectra)))
+        powers, at_rim = (
+            fourier.shell_means(_powers(transforms)) for transforms in (spectra, _rim(spectra))
+        )
         applied = fourier.applied(particles.ctfs, fourier.transfer(particles.ctfs, size, side))
-        # A few loud images must not set it.
+        # A few images of high energy must not set it.
         energies = (powers / powers.median(0).values.clamp_min(1e-30)).mean(1)
         usual = energies <= 3 * energies.median()
         power, least = powers[usual].mean(0), _LEAST_POWER * whole**2
@@ -108,11 +110,11 @@ class Whitening:
 
     def scales(self, particles: Particles) -> Tensor:
         """``(n,)`` factors that bring the particles' noise to about one level."""
-        own = particles.deviations[:, 0]
+        deviations = particles.deviations[:, 0]
         if not self.deviation:
-            return torch.ones_like(own)
+            return torch.ones_like(deviations)
         chance = 3 / math.sqrt(2 * len(_corners(self.side)))
-        excess = (own / self.deviation).clamp(0.01, 100).log()
+        excess = (deviations / self.deviation).clamp(0.01, 100).log()
         return (-torch.nn.functional.softshrink(excess, _ALIKE + chance)).exp()
 
     def rows(
@@ -125,10 +127,10 @@ class Whitening:
         modes = on(rings.modes, means, means.dtype)
         rows = of_pixels.new_empty(len(particles.spectra), rings.Q * (2 * rings.M + 2))
         for first in range(0, len(particles.spectra), _TOGETHER):
-            own = particles.take(slice(first, first + _TOGETHER)).to(device)
-            spectra = fourier.crop(own.spectra, size) * self.scales(own)[:, None, None]
-            ctfs = fourier.transfer(own.ctfs, size, self.side)
-            filtered = fourier.to_images(spectra * (fourier.matched(own.ctfs, ctfs) * weights))
+            block = particles.take(slice(first, first + _TOGETHER)).to(device)
+            spectra = fourier.crop(block.spectra, size) * self.scales(block)[:, None, None]
+            ctfs = fourier.transfer(block.ctfs, size, self.side)
+            filtered = fourier.to_images(spectra * (fourier.matched(block.ctfs, ctfs) * weights))
             gains = (ctfs.square() * weights).flatten(1) @ means
             coefficients = filtered.flatten(1) @ of_pixels
             energies = coefficients.square().view(len(gains), rings.Q, -1).sum(2)

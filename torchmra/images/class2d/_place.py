@@ -15,11 +15,11 @@ from ...moments import Checkpoint, checkpointed_batches
 from ._average import HalfSums
 from ._model import Model
 from ._particles import Particles, fingerprints
-from ._pose_refinement import Locator, recentred
+from ._pose_refinement import PoseRefinement, recentred
 
 
 class Placed(NamedTuple):
-    """For each image that was read, in the source's order. See :class:`Located`."""
+    """For each image that was read, in the source's order. See :class:`RefinedPoses`."""
 
     places: Tensor
     classes: Tensor
@@ -47,7 +47,7 @@ class LastPass:
     """It adds to these, if it is given any."""
 
     def __post_init__(self) -> None:
-        self._locator = Locator(self.model, self.backend)
+        self._refinement = PoseRefinement(self.model, self.backend)
         self._tables = [torch.zeros(0, 8, dtype=torch.float64)]
         coefficients = self.model.classes.signals.float().numpy()
         self._mark = hashlib.sha256(coefficients.tobytes()).hexdigest()
@@ -66,16 +66,16 @@ class LastPass:
             clock.interrupted = True
             return None
         if self.sums is not None:
-            self.sums = HalfSums(*(source.reduce(own.cpu()) for own in self.sums))
+            self.sums = HalfSums(*(source.reduce(tensor.cpu()) for tensor in self.sums))
         table = torch.cat(source.gather(torch.cat(self._tables)))
         return Placed.of(table[table[:, 0].argsort()])
 
     def _add(self, batch: Batch) -> None:
         batch.check()
         particles, rings = Particles.of(batch.values, batch.ctfs), self.model.classes.rings
-        found, places = self._locator(particles), torch.from_numpy(self.source.places(batch))
+        found, places = self._refinement(particles), torch.from_numpy(self.source.places(batch))
         if self.sums is not None:
-            self.sums = HalfSums(*(own.to(batch.values.device) for own in self.sums))
+            self.sums = HalfSums(*(tensor.to(batch.values.device) for tensor in self.sums))
             # The halves go by the pixels, so that no copy of an image lies in the other half.
             self.sums.add(self.model, particles, found, fingerprints(batch.values) < 0)
         shifts = recentred(found.shifts, found.angles, rings.centre, rings.side // 2)
@@ -89,7 +89,7 @@ class LastPass:
             found.outliers,
             found.unaligned,
         )
-        self._tables.append(torch.column_stack([own.cpu().double() for own in columns]))
+        self._tables.append(torch.column_stack([column.cpu().double() for column in columns]))
 
     def _state(self) -> dict[str, Any]:
         table = torch.cat(self._tables)

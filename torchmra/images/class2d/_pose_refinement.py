@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._util.checks import Backend
 from ..._util.devices import on
-from ._expect import Matcher
+from ._expect import ProjectionMatching
 from ._model import Model
 from ._particles import Particles, Rows
 from ._poses import Poses
@@ -16,7 +16,7 @@ from ._poses import Poses
 _TOGETHER = 256
 
 
-class Located(NamedTuple):
+class RefinedPoses(NamedTuple):
     """A particle is its class, turned by ``angles`` from x toward y and moved by ``shifts``."""
 
     classes: Tensor
@@ -29,38 +29,44 @@ class Located(NamedTuple):
     unaligned: Tensor
 
 
-class Locator:
+class PoseRefinement:
     def __init__(self, model: Model, backend: Backend, poses: Poses | None = None) -> None:
         self._model, self._backend = model, backend
         self._poses = poses or Poses.within(model.classes.rings, model.max_shift)
-        self._matcher: Matcher | None = None
+        self._matching: ProjectionMatching | None = None
 
-    def __call__(self, particles: Particles) -> Located:
+    def __call__(self, particles: Particles) -> RefinedPoses:
         rings = self._model.classes.rings
         return self.of_rows(Rows.of(self._model.whitening.rows(particles, rings), rings))
 
-    def of_rows(self, rows: Rows) -> Located:
-        parts = zip(*(own.split(_TOGETHER) for own in rows), strict=True)
+    def of_rows(self, rows: Rows) -> RefinedPoses:
+        parts = zip(*(tensor.split(_TOGETHER) for tensor in rows), strict=True)
         found = [self._locate(Rows(*part)) for part in parts]
-        return Located(*map(torch.cat, zip(*found, strict=True)))
+        return RefinedPoses(*map(torch.cat, zip(*found, strict=True)))
 
-    def _locate(self, rows: Rows) -> Located:
+    def _locate(self, rows: Rows) -> RefinedPoses:
         classes, poses, device = self._model.classes, self._poses, rows.gains.device
-        self._matcher = self._matcher or Matcher(classes, poses, device, self._backend)
-        found, S = self._matcher(rows), len(poses.shifts)
+        self._matching = self._matching or ProjectionMatching(classes, poses, device, self._backend)
+        found, S = self._matching(rows), len(poses.shifts)
         best = found.probabilities.argmax(1)
-        shares = found.shares.sum(2) * (found.pairs // S == best[:, None])
-        pairs = found.pairs.gather(1, shares.argmax(1, keepdim=True))
-        angles, shifts = (own[:, 0] for own in best_poses(self._matcher, rows, pairs))
-        return Located(best, angles, shifts, found.probabilities, found.outliers, found.unaligned)
+        responsibilities = found.responsibilities.sum(2) * (found.pairs // S == best[:, None])
+        pairs = found.pairs.gather(1, responsibilities.argmax(1, keepdim=True))
+        angles, shifts = (tensor[:, 0] for tensor in best_poses(self._matching, rows, pairs))
+        return RefinedPoses(
+            best, angles, shifts, found.probabilities, found.outliers, found.unaligned
+        )
 
 
-def best_poses(matcher: Matcher, rows: Rows, pairs: Tensor) -> tuple[Tensor, Tensor]:
+def best_poses(matching: ProjectionMatching, rows: Rows, pairs: Tensor) -> tuple[Tensor, Tensor]:
     """The angles ``(n, C)`` and shifts ``(n, C, 2)`` that are best within ``pairs`` ``(n, C)``."""
-    poses, scores = matcher.poses, matcher.scores(rows.coefficients, pairs)
-    nudges, shifts = (on(own, pairs, torch.float32) for own in (poses.nudges, poses.shifts))
-    angles, nudge = (own.unflatten(0, pairs.shape) for own in _peak(scores.flatten(0, 1), nudges))
-    return angles, nudge + turned(shifts[pairs % len(shifts)], angles)
+    poses, scores = matching.poses, matching.scores(rows.coefficients, pairs)
+    local_shifts, shifts = (
+        on(table, pairs, torch.float32) for table in (poses.local_shifts, poses.shifts)
+    )
+    angles, local_shift = (
+        tensor.unflatten(0, pairs.shape) for tensor in _peak(scores.flatten(0, 1), local_shifts)
+    )
+    return angles, local_shift + turned(shifts[pairs % len(shifts)], angles)
 
 
 def turned(points: Tensor, angles: Tensor) -> Tensor:
@@ -74,8 +80,8 @@ def recentred(shifts: Tensor, angles: Tensor, centre: float, other: float) -> Te
     return shifts + offset - turned(offset, angles)
 
 
-def _peak(scores: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
-    """The angle and the nudge at the top of parabolas through ``scores`` ``(n, nudges, A)``."""
+def _peak(scores: Tensor, local_shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """The angle and local shift at the top of parabolas through ``scores`` ``(n, shifts, A)``."""
     rows, A = torch.arange(len(scores), device=scores.device), scores.shape[2]
     best = scores.flatten(1).argmax(1)
     u, a = best // A, best % A
@@ -84,7 +90,7 @@ def _peak(scores: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
         2 * math.pi / A
     )
     hexagon = scores[rows, :, a]
-    bend = 4 * (hexagon[:, 0] - hexagon[:, 1:].mean(1))
-    top = hexagon @ nudges / (3 * bend.clamp_min(1e-6)[:, None])
-    is_near = (top - nudges[u]).norm(dim=1) < nudges[1].norm()
-    return angles, torch.where(is_near[:, None], top, nudges[u])
+    curvature = 4 * (hexagon[:, 0] - hexagon[:, 1:].mean(1))
+    top = hexagon @ local_shifts / (3 * curvature.clamp_min(1e-6)[:, None])
+    is_near = (top - local_shifts[u]).norm(dim=1) < local_shifts[1].norm()
+    return angles, torch.where(is_near[:, None], top, local_shifts[u])

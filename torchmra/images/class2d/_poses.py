@@ -1,6 +1,6 @@
 """The poses that an E-step tries.
 
-A class is moved to a point of a hexagonal lattice, and then turned. The particle is nudged to
+A class is moved to a point of a hexagonal lattice, and then turned. The particle is shifted to
 one of seven points that fill a cell of that lattice. So the classes' shifted copies are made once
 a step, and a search of the lattice alone can shortlist those that are worth a closer look.
 """
@@ -19,9 +19,9 @@ from ._rings import Rings
 _SPACING, _ROUGH_RINGS, _ROUGH_ANGULAR = 0.55, 0.7, 0.5
 # Rotations for each angular frequency. At two, a peak could fall between them.
 _TURNS, _ROUGH_TURNS = 3, 2.5
-NUDGES = 7
-# A nudge is so small that it mixes only angular frequencies this near.
-NUDGE_REACH = 4
+LOCAL_SHIFTS = 7
+# A local shift is so small that it mixes only angular frequencies this near.
+LOCAL_REACH = 4
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,12 @@ class Poses:
         return torch.stack([a + b / 2, b * math.sqrt(0.75)], 1)[inside].double() * self.spacing
 
     @cached_property
-    def nudges(self) -> Tensor:
-        """``(NUDGES, 2)``, the first of them zero."""
-        angles = math.pi / 3 * torch.arange(NUDGES - 1).double()
-        hexagon = torch.stack([angles.cos(), angles.sin()], 1) * self.spacing / math.sqrt(NUDGES)
+    def local_shifts(self) -> Tensor:
+        """``(LOCAL_SHIFTS, 2)``, the first of them zero."""
+        angles = math.pi / 3 * torch.arange(LOCAL_SHIFTS - 1).double()
+        hexagon = (
+            torch.stack([angles.cos(), angles.sin()], 1) * self.spacing / math.sqrt(LOCAL_SHIFTS)
+        )
         return torch.cat([hexagon.new_zeros(1, 2), hexagon])
 
     @property
@@ -87,13 +89,13 @@ class Poses:
         return self.rings.movers(self.shifts)
 
     @cached_property
-    def nudgers(self) -> Tensor:
-        """The movers that take each nudge back."""
-        return self.rings.movers(-self.nudges)
+    def local_movers(self) -> Tensor:
+        """The movers that take each local shift back."""
+        return self.rings.movers(-self.local_shifts)
 
     @cached_property
-    def nudge_taps(self) -> Tensor:
-        return self.rings.taps(-self.nudges, NUDGE_REACH).to(torch.complex64)
+    def local_taps(self) -> Tensor:
+        return self.rings.taps(-self.local_shifts, LOCAL_REACH).to(torch.complex64)
 
 
 def _turns(angles: Tensor, M: int) -> Tensor:

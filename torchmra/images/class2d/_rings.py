@@ -158,9 +158,9 @@ class Rings:
     def move(self, coefficients: Tensor, shifts: Tensor) -> Tensor:
         """Images ``(K, Q, 2, M)``, each moved by its own of ``shifts`` ``(K, 2)``."""
         M, roots = self.M, self._roots.to(coefficients)
-        own = as_complex(coefficients) / roots
-        negative = (own.conj() * (-1) ** torch.arange(M))[..., 1:].flip(-1)
-        whole = torch.cat([own, own.new_zeros(*own.shape[:-1], M + 1), negative], -1)
+        scaled = as_complex(coefficients) / roots
+        negative = (scaled.conj() * (-1) ** torch.arange(M))[..., 1:].flip(-1)
+        whole = torch.cat([scaled, scaled.new_zeros(*scaled.shape[:-1], M + 1), negative], -1)
         angles = 2 * math.pi / (3 * M) * torch.arange(3 * M).to(roots)
         along = shifts.to(roots) @ torch.stack([angles.sin(), -angles.cos()])
         phases = 2 * math.pi * self.frequencies.to(roots)[:, None] * along[:, None]

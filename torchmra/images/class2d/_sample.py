@@ -1,4 +1,4 @@
-"""The particles that EM climbs on: a random sample in memory, or the whole source again."""
+"""The particles that EM runs on: a random sample in memory, or the whole source again."""
 
 import math
 from collections.abc import Iterator
@@ -56,9 +56,14 @@ def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, cloc
 def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
     """A row of bits for each particle, as the sampler keeps them."""
     images, ctfs = batch.values[places], None if batch.ctfs is None else batch.ctfs[places]
-    own = Particles.of(images, ctfs).cropped(size).to("cpu")
-    columns = fingerprints(images).cpu(), own.backgrounds.double(), own.deviations, own.spectra
-    flat = (column.reshape(len(images), -1).contiguous() for column in (*columns, own.ctfs))
+    cropped = Particles.of(images, ctfs).cropped(size).to("cpu")
+    columns = (
+        fingerprints(images).cpu(),
+        cropped.backgrounds.double(),
+        cropped.deviations,
+        cropped.spectra,
+    )
+    flat = (column.reshape(len(images), -1).contiguous() for column in (*columns, cropped.ctfs))
     return torch.cat([column.view(torch.int32) for column in flat], 1)
 
 
@@ -93,7 +98,7 @@ class Draws(Passes):
         return self.blocks()
 
     def blocks(self) -> Iterator[Tensor]:
-        return (self.rows[own] for own in self.places.split(_ROWS_AT_ONCE) if len(own))
+        return (self.rows[block] for block in self.places.split(_ROWS_AT_ONCE) if len(block))
 
 
 @dataclass(eq=False, kw_only=True)

@@ -30,7 +30,7 @@ _FEWEST_EXCHANGES, _MOST_EXCHANGES = 2, 6
 _LAST_STAGES, _STEPS = 4, 3
 # While classes multiply, the log likelihood is multiplied by this, and by the second while there
 # are fewer than the third. Without that, the halves of a split merge again.
-_SHARP, _SHARPEST, _FEW = 1.1, 2.0, 4
+_INVERSE_TEMPERATURE, _FIRST_INVERSE_TEMPERATURE, _FEW = 1.1, 2.0, 4
 # A batch has this many particles for each class, or in all, or this share of the sample. Larger
 # ones gain little for their time.
 _PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
@@ -62,7 +62,7 @@ class Search:
     _next: int = 0
     """Where in the sample the next batch starts."""
 
-    def stages(self, classes: Classes, done: int, rival: Model | None) -> Iterator[Classes]:
+    def stages(self, classes: Classes, done: int, other_start: Model | None) -> Iterator[Classes]:
         """The classes after each stage from ``done`` on, until the clock runs out."""
         trainer, counts = self.trainer, self._counts()
         batches = len(trainer.rows) // max(_PER_CLASS * counts[-1], _LEAST_BATCH)
@@ -84,7 +84,7 @@ class Search:
             elif number < explored:
                 fit = self._exchanged(fit.on_best_rings(_OUTER_SHARE))
             else:
-                fit = self._settled(self._best(fit, rival) if number == explored else fit)
+                fit = self._settled(self._best(fit, other_start) if number == explored else fit)
                 self.is_over = (self.converged and not self._empty(fit)) or number == last
             trainer.monitor.advance(number <= explored)
             yield fit.classes
@@ -132,19 +132,19 @@ class Search:
         trial = self._explored(self._split(merge(fit, rows, count), count), rows, less=1)
         # Both end on one batch, since classes do much better on the particles that they last saw.
         last, unseen = self._batch(fit, rows), self._batch(fit, rows)[:_LEAST_BATCH]
-        fit, trial = (own.iterate(last, 1, _SHARP) for own in (fit, trial))
-        old, new = (own.log_likelihood(unseen) for own in (fit, trial))
+        fit, trial = (mixture.iterate(last, 1, _INVERSE_TEMPERATURE) for mixture in (fit, trial))
+        old, new = (mixture.log_likelihood(unseen) for mixture in (fit, trial))
         return fit if is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]) else trial
 
-    def _best(self, fit: ImageMixture, rival: Model | None) -> ImageMixture:
-        """The start of the last stages: these classes or the rival's, with any given weights."""
+    def _best(self, fit: ImageMixture, other_start: Model | None) -> ImageMixture:
+        """The start of the last stages: the better of two starts, with any given weights."""
         while self.options.K == "auto" and fit.classes.K > 1:
             fewer = merge(fit, self.trainer.rows)
             if self._beats(fit, fewer, self.trainer.rows) or self.trainer.is_late():
                 break
             fit = fewer
-        if rival is not None:
-            theirs = rival.classes.on(fit.classes.rings)
+        if other_start is not None:
+            theirs = other_start.classes.on(fit.classes.rings)
             classes = fit.classes.with_coefficients(theirs.coefficients, theirs.weights + 1e-3)
             if self._beats(other := replace(fit, classes=classes), fit, self.trainer.rows):
                 fit, self.from_rival = other, True
@@ -164,7 +164,7 @@ class Search:
         if self.options.refine is True and trainer.drawn.distinct > passes.count:
             passes = trainer.streams(rings)
             trainer.monitor.stage("refining", _STEPS * passes.count, "images")
-        classes, self.converged = trainer.climb(
+        classes, self.converged = trainer.run_em(
             fit.classes, passes, _STEPS, slack=_SLACK, free_weights=free_weights
         )
         return replace(fit, classes=classes)
@@ -180,8 +180,8 @@ class Search:
         unseen, seen = rows.tensor_split([max(len(rows) // 3, 1)])
         most = 2 * self._batch_size(other)
         new, old = (
-            self._explored(own, seen).iterate(seen[:most], _STEPS).log_likelihood(unseen[:most])
-            for own in (other, fit)
+            self._explored(mixture, seen).iterate(seen[:most], _STEPS).log_likelihood(unseen[:most])
+            for mixture in (other, fit)
         )
         self.trainer.objective = objective
         least = thresholds.LEAST_EFFECTS["more_views"] + thresholds.OF_ENERGY * fit.classes.energy
@@ -192,11 +192,15 @@ class Search:
         return split(fit, self.trainer.rows.roll(-self._next)[:size], count)
 
     def _explored(self, fit: ImageMixture, rows: Tensor, less: int = 0) -> ImageMixture:
-        """After sharpened steps, each on the next batch."""
-        sharpness = _SHARPEST if fit.classes.K < _FEW else _SHARP
+        """After steps at a low temperature, each on the next batch."""
+        inverse_temperature = (
+            _FIRST_INVERSE_TEMPERATURE if fit.classes.K < _FEW else _INVERSE_TEMPERATURE
+        )
         for _ in range(round(_STEPS * effort(fit.classes)) - less):
             weights = fit.weights + _EVENNESS / fit.classes.K
-            fit = fit.with_classes(fit.means, weights).iterate(self._batch(fit, rows), 1, sharpness)
+            fit = fit.with_classes(fit.means, weights).iterate(
+                self._batch(fit, rows), 1, inverse_temperature
+            )
         return fit
 
     def _batch(self, fit: ImageMixture, rows: Tensor) -> Tensor:

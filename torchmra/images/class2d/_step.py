@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._util.checks import Backend
-from ...mixture import Parameters, Step, Stepper
+from ...mixture import EMUpdate, Parameters, Step
 from ._classes import Classes
-from ._expect import Matcher, Posterior
+from ._expect import Posterior, ProjectionMatching
 from ._particles import Rows
 from ._poses import Poses
 from ._prior import most_probable
@@ -25,7 +25,7 @@ _SHIFT_RANGE, _FURTHEST = 2.8, 0.25
 _MOST_ENERGY = 400
 _LEAST_EMPTY, _MOST_EMPTY = 1e-3, 0.5
 # Junk leaves this many robust deviations more log energy than the median, and this factor more.
-_LOUD, _LOUD_FACTOR = 5.0, 1.5
+_HIGH_ENERGY, _HIGH_ENERGY_FACTOR = 5.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class Totals(NamedTuple):
     """``(K, Q)``."""
     masses: Tensor
     """``(K, S)``, by class and shift."""
-    nudged: Tensor
-    """Of the nudges' squared lengths."""
+    locally_shifted: Tensor
+    """Of the local shifts' squared lengths."""
     empty: Tensor
     log_likelihood: Tensor
     powers: Tensor
-    """``(Q,)``, of the ``quiet`` ones: all but the junk that is too loud."""
+    """``(Q,)``, of the ``quiet`` ones: all but the junk with too much power."""
     quiet: Tensor
     seen: Tensor
 
@@ -69,13 +69,15 @@ class Totals(NamedTuple):
         return cls(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
 
     def add(self, rows: Rows, found: Posterior, classes: Classes, poses: Poses) -> None:
-        """All but ``gathered``, which the matcher keeps."""
-        shares = (found.shares * found.inliers[:, None, None]).cpu().double()
+        """All but ``gathered``, which the projection matching keeps."""
+        responsibilities = (found.responsibilities * found.inliers[:, None, None]).cpu().double()
         members = (found.probabilities * found.inliers[:, None]).cpu().double()
         quiet = (found.residuals <= classes.loudest).cpu().double()
         self.gains.add_(members.T @ rows.gains.cpu().double())
-        self.masses.view(-1).index_add_(0, found.pairs.flatten().cpu(), shares.sum(2).flatten())
-        self.nudged.add_(shares.sum((0, 1)) @ poses.nudges.square().sum(1))
+        self.masses.view(-1).index_add_(
+            0, found.pairs.flatten().cpu(), responsibilities.sum(2).flatten()
+        )
+        self.locally_shifted.add_(responsibilities.sum((0, 1)) @ poses.local_shifts.square().sum(1))
         self.empty.add_(found.emptiness.cpu().double().sum())
         self.log_likelihood.add_(found.log_likelihood.cpu().double().sum())
         self.powers.add_(quiet @ rows.powers.cpu().double())
@@ -92,7 +94,7 @@ class Totals(NamedTuple):
         explained = (old * (2 * self.gathered - self.gains[..., None, None] * old)).sum((0, 2, 3))
         left = (self.powers - explained / rings.modes) / float(self.quiet)
         energy = float((self.gains * old.square().sum((2, 3))).sum()) / inliers
-        squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.nudged
+        squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.locally_shifted
         return replace(
             classes,
             noise=left.clamp_min(max(energy / _MOST_ENERGY, 1e-4)),
@@ -105,7 +107,9 @@ class Totals(NamedTuple):
         """The most energy that ``classes`` may leave of a particle, given what they left."""
         logs = residuals.clamp_min(1e-6).log()
         deviation = 1.4826 * float((logs - logs.median()).abs().median())
-        usual = math.exp(float(logs.median()) + max(_LOUD * deviation, math.log(_LOUD_FACTOR)))
+        usual = math.exp(
+            float(logs.median()) + max(_HIGH_ENERGY * deviation, math.log(_HIGH_ENERGY_FACTOR))
+        )
         # A view that no class has yet leaves up to a class's energy besides, and is no junk.
         energies = self.gains / classes.noise * classes.coefficients.square().sum((2, 3))
         return usual + float(energies.sum() / self.seen)
@@ -116,12 +120,12 @@ class Totals(NamedTuple):
 
 
 @dataclass(eq=False)
-class ImageStepper(Stepper):
+class ImageUpdate(EMUpdate):
     """Its passes give :class:`Rows`."""
 
     known: Known
     backend: Backend
-    sharpness: float = 1.0
+    inverse_temperature: float = 1.0
     labels: Tensor | None = None
     """The classes of this rank's particles in a pass, if they are fixed."""
     totals: Totals | None = None
@@ -131,16 +135,18 @@ class ImageStepper(Stepper):
     def __call__(self, start: Parameters) -> Step:
         assert isinstance(start, Classes)
         poses = self.poses(start)
-        matcher, totals, residuals = None, Totals.zeros(start, poses), [torch.zeros(0)]
+        matching, totals, residuals = None, Totals.zeros(start, poses), [torch.zeros(0)]
         for values in self.passes:
-            matcher = matcher or Matcher(start, poses, values.device, self.backend, self.sharpness)
+            matching = matching or ProjectionMatching(
+                start, poses, values.device, self.backend, self.inverse_temperature
+            )
             rows = Rows.of(values, start.rings)
             labels = None if self.labels is None else self.labels[int(totals.seen) :][: len(values)]
-            found = matcher(rows, labels)
+            found = matching(rows, labels)
             totals.add(rows, found, start, poses)
             residuals.append(found.residuals.cpu())
-        if matcher is not None:
-            totals.gathered.add_(matcher.gathered().cpu())
+        if matching is not None:
+            totals.gathered.add_(matching.gathered().cpu())
         source = self.passes.source
         self.totals = totals = Totals(*map(source.reduce, totals))
         end = source.decide(lambda: self._maximise(start, totals, poses))
@@ -164,13 +170,13 @@ class ImageStepper(Stepper):
         assert self._poses is not None
         poses, K, (Q, _, M) = self._poses, len(signals), self._poses.rings.shape
         by_ring = signals.float().view(K, Q, 2 * M).transpose(0, 1)
-        nudged, moved = (
+        locally_shifted, moved = (
             as_complex((by_ring @ movers).view(Q, K, -1, 2, M))
-            for movers in (poses.nudgers, poses.movers)
+            for movers in (poses.local_movers, poses.movers)
         )
         best = torch.zeros(K, K)
         for k in range(K):
-            products = torch.einsum("qum,qasm->asum", nudged[:, k], moved[:, k:].conj())
+            products = torch.einsum("qum,qasm->asum", locally_shifted[:, k], moved[:, k:].conj())
             scores = as_parts(products).flatten(-2) @ poses.turns
             best[k, k:] = best[k:, k] = scores.flatten(1).amax(1)
         return 1 - 2 * best / (best.diagonal() + best.diagonal()[:, None]).clamp_min(1e-30)

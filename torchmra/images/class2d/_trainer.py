@@ -20,7 +20,7 @@ from ._model import Model
 from ._particles import Rows, Whitening
 from ._rings import Rings
 from ._sample import Drawn, Draws, Streams
-from ._step import ImageStepper, Known
+from ._step import ImageUpdate, Known
 
 
 @dataclass(eq=False)
@@ -47,7 +47,7 @@ class Trainer:
         self._rings = first_rings(side, self.centre, self.known, self.whitening.band)
         self._held = self._on_rings()
         passes = self.draws(self.rows[:0], self._rings)
-        self.stepper = ImageStepper(
+        self.update = ImageUpdate(
             Pictures((side, side)), passes, True, True, self.known, self.backend
         )
 
@@ -60,7 +60,7 @@ class Trainer:
     def first(self) -> Classes:
         """The mean of the particles as they lie."""
         rows, side = Rows.of(self._held, self._rings), self.whitening.side
-        mean, gains, noise = (self._mean(own) for own in rows)
+        mean, gains, noise = (self._mean(tensor) for tensor in rows)
         signals, one = (
             (mean / (gains[:, None, None] + 1e-30)).flatten()[None],
             torch.ones(1).double(),
@@ -91,22 +91,26 @@ class Trainer:
         budget = self.source, self.drawn.total, self.clock, self.monitor
         return Streams(*budget, whitening=self.whitening, rings=rings)
 
-    def climb(
+    def run_em(
         self,
         start: Classes,
         passes: Passes,
         steps: int,
-        sharpness: float = 1.0,
+        inverse_temperature: float = 1.0,
         *,
         slack: float = 0.0,
         free_weights: bool = True,
         labels: Tensor | None = None,
     ) -> tuple[Classes, bool]:
         """The classes after at most so many steps, and whether they have converged."""
-        stepper = self.stepper
-        stepper.passes, stepper.sharpness, stepper.free_weights = passes, sharpness, free_weights
-        stepper.labels = labels
-        loop = EMLoop(stepper, torch.Generator(), accelerate=False, slack=slack, repair=False)
+        update = self.update
+        update.passes, update.inverse_temperature, update.free_weights = (
+            passes,
+            inverse_temperature,
+            free_weights,
+        )
+        update.labels = labels
+        loop = EMLoop(update, torch.Generator(), accelerate=False, slack=slack, reseed=False)
         # Ranks on different processors may have rounded a split differently.
         end = loop.run(replace(self.source.decide(lambda: start), rings=start.rings), steps)
         assert isinstance(end, Classes)
@@ -129,12 +133,12 @@ class Trainer:
         if rings != self._rings:
             # Never the old and the new in memory.
             self._held = torch.empty(0)
-            self.stepper.passes = self.draws(self.rows[:0], self._rings)
+            self.update.passes = self.draws(self.rows[:0], self._rings)
             self._rings = rings
             self._held = self._on_rings()
 
     def _on_rings(self) -> Tensor:
         rank, ranks = self.source.rank_among
-        own = self.drawn.particles.take(slice(rank, None, ranks))
-        own = own._replace(backgrounds=own.backgrounds.float())  # A GPU may have no doubles.
-        return self.whitening.rows(own, self._rings, self.drawn.device)
+        mine = self.drawn.particles.take(slice(rank, None, ranks))
+        mine = mine._replace(backgrounds=mine.backgrounds.float())  # A GPU may have no doubles.
+        return self.whitening.rows(mine, self._rings, self.drawn.device)

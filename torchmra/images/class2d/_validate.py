@@ -28,6 +28,6 @@ def validate(search: Search, classes: Classes) -> Validation | None:
         check("faint", Effect(effort(classes))),
         check("unaligned", Effect(share), share),
     ]
-    if is_signal and not any(own.failed for own in checks):
+    if is_signal and not any(check.failed for check in checks):
         checks.append(Check("several_views", search.more_classes_pay(fit, members, labels), 0))
     return None if trainer.is_late() else Validation(halves if is_signal else None, checks)

@@ -107,7 +107,7 @@ def filtered(images: Tensor, factors: Tensor) -> Tensor:
 
 def shift_phases(shifts: Tensor, size: int, side: int) -> Tensor:
     """The factors that move images by ``shifts`` ``(n, 2)``, as ``(x, y)``."""
-    x, y = (on(own, shifts) for own in frequencies(size, side))
+    x, y = (on(axis, shifts) for axis in frequencies(size, side))
     shifts = shifts.float()
     along, down = (
         torch.exp(-2j * math.pi * shifts[:, i, None, None] * line)
@@ -131,28 +131,28 @@ def monomials(size: int, side: int) -> Tensor:
 
 
 def transfer_at(terms: Tensor, monomials: Tensor, is_damped: bool = True) -> Tensor:
-    own = CTFTerms.of(terms)
-    constant, of_xx, of_xy, of_yy, of_k4 = own.phase.T[..., None, None]
+    optics = CTFTerms.of(terms)
+    constant, of_xx, of_xy, of_yy, of_k4 = optics.phase.T[..., None, None]
     _, xx, xy, yy, k4 = monomials
     # The phase reaches hundreds of radians. A matrix product may round it to 10 bits, as TF32.
     phase: Tensor = (constant + of_xx * xx[:1]) + of_yy * yy[:, :1]
     values = phase.addcmul(of_xy, xy).addcmul(of_k4, k4).sin_()
     if is_damped:
-        values *= (own.damping[:, None, None] * (xx + yy)).exp_()
-    return values.mul_(own.scale[:, None, None])
+        values *= (optics.damping[:, None, None] * (xx + yy)).exp_()
+    return values.mul_(optics.scale[:, None, None])
 
 
 def applied(terms: Tensor, ctfs: Tensor) -> Tensor:
     """What the data was multiplied by before it was stored: one, the CTF's sign or the CTF."""
-    own = CTFTerms.of(terms)
-    signs = torch.where((own.flipped[:, None, None] > 0) & (ctfs < 0), -1.0, 1.0)
-    return torch.where(own.premultiplied[:, None, None] > 0, ctfs, signs)
+    optics = CTFTerms.of(terms)
+    signs = torch.where((optics.flipped[:, None, None] > 0) & (ctfs < 0), -1.0, 1.0)
+    return torch.where(optics.premultiplied[:, None, None] > 0, ctfs, signs)
 
 
 def matched(terms: Tensor, ctfs: Tensor) -> Tensor:
     """The factor that leaves the stored data multiplied by its CTF exactly once."""
-    own = CTFTerms.of(terms)
-    if terms.is_cpu and not (own.flipped + own.premultiplied).any():
+    optics = CTFTerms.of(terms)
+    if terms.is_cpu and not (optics.flipped + optics.premultiplied).any():
         return ctfs
-    factors = torch.where(own.flipped[:, None, None] > 0, ctfs.abs(), ctfs)
-    return torch.where(own.premultiplied[:, None, None] > 0, 1.0, factors)
+    factors = torch.where(optics.flipped[:, None, None] > 0, ctfs.abs(), ctfs)
+    return torch.where(optics.premultiplied[:, None, None] > 0, 1.0, factors)

@@ -9,7 +9,7 @@ from ..._util.checks import Array
 from . import _fourier as fourier
 
 # The log spectrum is expected to bend by this much at the first shell, and less further out.
-_BEND, _LEAST_BEND = 2.0, 0.05
+_CURVATURE, _LEAST_CURVATURE = 2.0, 0.05
 # No shell counts as having less than this share of the mean power, lest whitening raise what a
 # filter has left.
 _LEAST_POWER = 0.01
@@ -48,14 +48,16 @@ def _smearing(mask: Tensor, band: Tensor) -> Tensor:
 def _deconvolved(smearing: Tensor, measured: Tensor, precision: Tensor) -> Array:
     """The log spectrum."""
     matrix, logs, weights = smearing.numpy(), measured.double().log().numpy(), precision.numpy()
-    usual = np.maximum(_BEND / np.arange(1, len(logs) - 1), _LEAST_BEND)
-    bends = np.diff(np.eye(len(logs)), 2, axis=0) / usual[:, None]
+    usual = np.maximum(_CURVATURE / np.arange(1, len(logs) - 1), _LEAST_CURVATURE)
+    curvatures = np.diff(np.eye(len(logs)), 2, axis=0) / usual[:, None]
 
-    def residuals(own: Array) -> Array:
-        return np.concatenate([weights * (np.log(matrix @ np.exp(own)) - logs), bends @ own])
+    def residuals(guess: Array) -> Array:
+        return np.concatenate(
+            [weights * (np.log(matrix @ np.exp(guess)) - logs), curvatures @ guess]
+        )
 
-    def slopes(own: Array) -> Array:
-        parts = matrix * np.exp(own)
-        return np.concatenate([weights[:, None] * parts / parts.sum(1, keepdims=True), bends])
+    def slopes(guess: Array) -> Array:
+        parts = matrix * np.exp(guess)
+        return np.concatenate([weights[:, None] * parts / parts.sum(1, keepdims=True), curvatures])
 
     return np.asarray(least_squares(residuals, logs, slopes, bounds=(-50, 50), max_nfev=100).x)

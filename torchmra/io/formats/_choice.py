@@ -25,7 +25,7 @@ def choose_array(
     name = _by_key(path, arrays, key, ndim) if key and by_key else _by_size(path, shown, ndim)
     if (fault := arrays[name].fault) is not None:
         raise ValueError(f"{path}{f': {shortened(name)!r}' if name else ''} {fault}.")
-    others = {} if by_key else {own: stored for own, stored in shown.items() if own != name}
+    others = {} if by_key else {other: stored for other, stored in shown.items() if other != name}
     notes = (f"array {name!r}",) if len(shown) > 1 else ()
     return Choice(
         name, notes, tuple(_described({n: s for n, s in others.items() if s.size > 1 or s.fault}))
@@ -35,9 +35,9 @@ def choose_array(
 def _by_key(path: Path, arrays: Mapping[str, StoredArray], key: str, ndim: int) -> str:
     # The fields of MATLAB's structs may be named either way.
     spellings = [key.lstrip("/"), key.replace(".", "/"), key.replace("/", ".")]
-    name = next((own for own in spellings if own in arrays), None)
+    name = next((spelling for spelling in spellings if spelling in arrays), None)
     if name is None or not (arrays[name].fault or len(arrays[name].axes(ndim)) == ndim + 1):
-        shown = {own: stored for own, stored in arrays.items() if not stored.alias}
+        shown = {key: stored for key, stored in arrays.items() if not stored.alias}
         raise ValueError(
             f"{path} has no array {shortened(spellings[0])!r} of shape {_wanted(ndim)}; it holds: "
             f"{listed(_described(shown)) or 'no numbers'}. Choose one with --key."

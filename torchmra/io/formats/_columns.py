@@ -199,7 +199,9 @@ class _Judge:
         cells = [word[-64:] if j < self._middle[0] else word[:64] for word in words]
         find = _AFTER_WORDS.search if j < self._middle[0] else _BEFORE_WORDS.match
         found = [None if DATE_OR_TIME.search(cell) else find(cell) for cell in cells]
-        numbers = np.array([float(own[1].replace(",", ".")) if own else np.nan for own in found])
+        numbers = np.array(
+            [float(match[1].replace(",", ".")) if match else np.nan for match in found]
+        )
         others, known = self._values[:, self._middle], np.isfinite(numbers)
         if known.mean() <= 0.5 or not np.isfinite(others).any():
             return False

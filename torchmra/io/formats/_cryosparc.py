@@ -90,7 +90,7 @@ def _listed_files(path: Path) -> dict[str, Path]:
     try:
         # A leading ">" marks a path that starts from the file's own folder.
         files = {
-            k: path.parent / own["metafile"].lstrip(">") for k, own in group["results"].items()
+            k: path.parent / entry["metafile"].lstrip(">") for k, entry in group["results"].items()
         }
     except (TypeError, KeyError, AttributeError):
         files = {}
@@ -161,13 +161,13 @@ def _table(path: Path, fields: _Fields, companions: list[Path]) -> ParticleTable
 
 
 def _converted(fields: _Fields, labels: dict[str, tuple[str, float]]) -> _Fields:
-    found = ((fields[name], *own) for name, own in labels.items() if name in fields)
+    found = ((fields[name], *label) for name, label in labels.items() if name in fields)
     return {label: words(values * factor, "%.7g") for values, label, factor in found}
 
 
 def _names(paths: Array) -> list[str]:
     """An exported file marks its paths with a leading ">"."""
-    return [(own if isinstance(own, str) else text(own)).lstrip(">") for own in paths.tolist()]
+    return [(name if isinstance(name, str) else text(name)).lstrip(">") for name in paths.tolist()]
 
 
 def _quoted(paths: Array) -> Array:
@@ -203,8 +203,8 @@ def _poses(fields: _Fields) -> _Fields:
                 np.nan_to_num(fields["alignments3D/pose"].astype(float))
             )
             angles = rotations.as_euler("ZYZ", degrees=True).T
-        for name, own in zip(("Rot", "Tilt", "Psi"), angles, strict=True):
-            columns[f"rlnAngle{name}"] = words(own, "%.4f")
+        for name, angle in zip(("Rot", "Tilt", "Psi"), angles, strict=True):
+            columns[f"rlnAngle{name}"] = words(angle, "%.4f")
     if "alignments3D/split" in fields and fields["alignments3D/split"].any():
         columns["rlnRandomSubset"] = words(fields["alignments3D/split"].astype(int) + 1, "%d")
     return columns
@@ -216,5 +216,5 @@ def _beam_tilts(fields: _Fields) -> _Fields:
         return {}
     aberrations = 1e7 * fields["ctf/cs_mm"].astype(float)
     sines = fields["ctf/tilt_A"].T / np.where(aberrations > 0, aberrations, np.inf)
-    x, y = (words(1e3 * np.arcsin(own.clip(-1, 1)), "%.7g") for own in sines)
+    x, y = (words(1e3 * np.arcsin(sine.clip(-1, 1)), "%.7g") for sine in sines)
     return {"rlnBeamTiltX": x, "rlnBeamTiltY": y}

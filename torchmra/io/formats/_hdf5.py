@@ -70,7 +70,7 @@ def _dataset(path: Path, name: str, item: Any, matlab: bool) -> StoredArray | No
     if not _is_numeric(item):
         return None
     coding = _Coding.of(item)
-    opener = partial(_opened, path, name, coding.decoding if coding else lambda own: own)
+    opener = partial(_opened, path, name, coding.decoding if coding else lambda dataset: dataset)
     notes = coding.notes() if coding else ()
     return StoredArray(item.shape, opener, dataset_fault(item), transposed=matlab, notes=notes)
 
@@ -105,12 +105,14 @@ def _cells(path: Path, name: str, item: Any) -> StoredArray | None:
             return None
         shapes.append(element.shape[::-1])
     if len(shapes) == 1:
-        opener = partial(_opened, path, name, lambda own: own.file[own[()].item()])
+        opener = partial(_opened, path, name, lambda dataset: dataset.file[dataset[()].item()])
         return StoredArray(shapes[0][::-1], opener, transposed=True)
 
-    def view(own: Any) -> _View:
-        references = own[()].ravel()
-        return _View(lambda rows: np.stack([own.file[r][()].T.squeeze() for r in references[rows]]))
+    def view(dataset: Any) -> _View:
+        references = dataset[()].ravel()
+        return _View(
+            lambda rows: np.stack([dataset.file[r][()].T.squeeze() for r in references[rows]])
+        )
 
     return replace(cell_array(shapes), open=partial(_opened, path, name, view)) if shapes else None
 

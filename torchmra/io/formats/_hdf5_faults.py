@@ -18,7 +18,7 @@ def dataset_fault(dataset: Any, depth: int = 0) -> str | None:
         return _virtual_fault(dataset, depth)
     if dataset.chunks:
         sizes = zip(dataset.shape, dataset.chunks, strict=True)
-        whole = dataset.id.get_num_chunks() >= math.prod(-(-size // own) for size, own in sizes)
+        whole = dataset.id.get_num_chunks() >= math.prod(-(-size // chunk) for size, chunk in sizes)
     else:
         whole = dataset.id.get_storage_size() >= dataset.nbytes
     if not whole:
@@ -78,14 +78,14 @@ def _virtual_fault(dataset: Any, depth: int) -> str | None:
     return None
 
 
-def _source_path(own: Path, name: str) -> Path | None:
+def _source_path(holder: Path, name: str) -> Path | None:
     """Where HDF5 will find it."""
     if name == ".":
-        return own
+        return holder
     given = Path(name)
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(holder.parent))
     folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
-    folders += [own.parent, Path(), own.resolve().parent]
+    folders += [holder.parent, Path(), holder.resolve().parent]
     relative = given.name if given.is_absolute() else given
     places = [given] if given.is_absolute() else []
     places += [folder / relative for folder in folders]

@@ -64,4 +64,4 @@ def walk(file: Any) -> Iterator[Entry]:
         yield Entry(name, item, alias)
         # Going only one level into groups that came up before ends every cycle.
         if isinstance(item, h5py.Group) and not (alias and in_alias):
-            waiting.extend((item, own, f"{name}/{own}", alias) for own in item)
+            waiting.extend((item, key, f"{name}/{key}", alias) for key in item)

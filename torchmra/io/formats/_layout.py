@@ -53,7 +53,9 @@ def are_even_dates(cells: Sequence[str]) -> bool:
     start = datetime(2000, 1, 1)
     for day_first in (False, True):
         with suppress(ValueError, OverflowError):
-            dates = [parse(own, default=start, dayfirst=day_first, ignoretz=True) for own in cells]
+            dates = [
+                parse(cell, default=start, dayfirst=day_first, ignoretz=True) for cell in cells
+            ]
             if are_even(np.array([(date - start).total_seconds() for date in dates])):
                 return True
     return False

@@ -65,7 +65,7 @@ class Lines:
     @classmethod
     def joined(cls, pieces: Sequence[Self]) -> Self:
         """Of pieces that are not empty. Eight bytes follow, since the kernel reads ahead."""
-        texts = [memoryview(own.text)[own.starts[0] : own.stops[-1] + 1] for own in pieces]
+        texts = [memoryview(piece.text)[piece.starts[0] : piece.stops[-1] + 1] for piece in pieces]
         offsets = np.cumsum([0, *map(len, texts[:-1])]) - [piece.starts[0] for piece in pieces]
         moves = np.repeat(offsets, list(map(len, pieces)))
         columns = zip(
@@ -84,7 +84,7 @@ class Lines:
         return type(self)(self.text, self.starts[rows], self.stops[rows], self.numbers[rows])
 
     def __iter__(self) -> Iterator[Line]:
-        columns = (own.tolist() for own in (self.numbers, self.starts, self.stops))
+        columns = (array.tolist() for array in (self.numbers, self.starts, self.stops))
         for number, start, stop in zip(*columns, strict=True):
             yield number, self.text[start:stop].decode()
 

@@ -70,7 +70,7 @@ def _list_loaded(path: Path, names: list[str] | None) -> dict[str, StoredArray]:
 def _opened(path: Path, name: str) -> AbstractContextManager[Array]:
     variable = name.partition(".")[0]
     contents = _contents(variable, _load(path, [variable])[variable])
-    values = next(values for own, _, values in contents if own == name)
+    values = next(values for key, _, values in contents if key == name)
     if isinstance(values, list):
         values = np.stack([element.squeeze() for element in values])
     return nullcontext(values)
@@ -96,5 +96,7 @@ def _contents(name: str, value: Any) -> Iterator[tuple[str, StoredArray, Any]]:
         yield from _contents(name, value.item())
     elif value.dtype.kind == "O" and value.size:
         elements = list(value.ravel("F"))
-        if all(type(own) is np.ndarray and own.dtype.kind in "biufc" for own in elements):
-            yield name, cell_array([own.shape for own in elements]), elements
+        if all(
+            type(element) is np.ndarray and element.dtype.kind in "biufc" for element in elements
+        ):
+            yield name, cell_array([element.shape for element in elements]), elements

@@ -36,7 +36,7 @@ def find_variable(file: TextFile, key: str | None) -> Variable:
             variables[-1][field[1]] = field[2]
     if len(variables) == 1 and "rows" not in variables[0] and _is_matrix(variables[0]):
         return Variable()
-    names = [own["name"] for own in variables]
+    names = [variable["name"] for variable in variables]
     # The elements of a cell array, and the fields of several structs, share their names.
     names = [f"{name}#{i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
     arrays = dict(zip(names, map(_described, variables), strict=True))

@@ -144,10 +144,13 @@ def _scale(column: Array, others: Array) -> str | None:
     spread = finite.std()
     if np.ptp(column) <= _LEAST_WIDE * spread:
         return None
-    own = np.subtract(*np.percentile(column, [75, 25]))
+    quartile_range = np.subtract(*np.percentile(column, [75, 25]))
     is_id = (column == np.rint(column)).all() and len(np.unique(column)) == len(column)
-    is_far = abs(np.median(column) - finite.mean()) > _FAR * spread and own > _LEAST_WIDE * spread
-    if spread > 0 and (is_far or own > (_WIDE_FOR_IDS if is_id else _WIDE) * spread):
+    is_far = (
+        abs(np.median(column) - finite.mean()) > _FAR * spread
+        and quartile_range > _LEAST_WIDE * spread
+    )
+    if spread > 0 and (is_far or quartile_range > (_WIDE_FOR_IDS if is_id else _WIDE) * spread):
         return "it is on another scale than the rest"
     return None
 

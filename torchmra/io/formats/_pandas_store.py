@@ -85,4 +85,7 @@ def _holds_numbers(block: Any) -> bool:
 
 def _titles(dataset: Any) -> list[str]:
     values = dataset[()].tolist()
-    return [own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in values]
+    return [
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for value in values
+    ]

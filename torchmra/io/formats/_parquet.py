@@ -39,9 +39,9 @@ def list_parquet(path: Path, ndim: int) -> dict[str, StoredArray]:
             opener = partial(_opened, path, [field.name], partial(_lists, path, length))
             arrays[field.name] = StoredArray((count, length), opener, kind="lists", layout="rows")
     columns = [_plain(head[title]) for title in titles]
-    words = {j: words_in(own) for j, own in enumerate(columns) if numbers_in(own) is None}
+    words = {j: words_in(column) for j, column in enumerate(columns) if numbers_in(column) is None}
     # Beside a column of lists, a few plain columns are labels.
-    if len(titles) - len(words) > max((own.shape[1] / 2 for own in arrays.values()), default=0):
+    if len(titles) - len(words) > max((array.shape[1] / 2 for array in arrays.values()), default=0):
         opener = partial(_opened, path, titles, partial(_table, set(words)))
         index = [name for name in head.schema.names if name in about.get("index_columns", ())]
         has_times = any(are_even_dates(words_in(_plain(head[name]))) for name in index)

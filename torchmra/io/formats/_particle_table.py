@@ -38,8 +38,8 @@ class ParticleTable:
 
     def column(self, label: str) -> Array:
         """One value for each particle. As in RELION, its own row wins over its optics group."""
-        own = {**self.added_optics, **self.particles}
-        return own[label] if label in own else self.optics[label][self.groups]
+        by_row = {**self.added_optics, **self.particles}
+        return by_row[label] if label in by_row else self.optics[label][self.groups]
 
     def numbers(self, label: str, default: float = 0.0) -> Array:
         if label not in self:
@@ -77,8 +77,8 @@ class ParticleTable:
 
     def take(self, rows: Array) -> Self:
         particles, added = (
-            {label: column[rows] for label, column in own.items()}
-            for own in (self.particles, self.added_optics)
+            {label: column[rows] for label, column in columns.items()}
+            for columns in (self.particles, self.added_optics)
         )
         return replace(self, particles=particles, added_optics=added)
 
@@ -115,8 +115,8 @@ class ParticleTable:
     @cached_property
     def groups(self) -> Array:
         """Each particle's row in the table of optics groups."""
-        known, own = self.optics.get("rlnOpticsGroup"), self.particles.get("rlnOpticsGroup")
-        if known is None or own is None:
+        known, row_groups = self.optics.get("rlnOpticsGroup"), self.particles.get("rlnOpticsGroup")
+        if known is None or row_groups is None:
             if len(next(iter(self.optics.values()))) > 1:
                 raise ValueError(
                     f"{self.path} has several optics groups, but no rlnOpticsGroup in both of its "
@@ -126,13 +126,13 @@ class ParticleTable:
         rows = {_number(word): row for row, word in enumerate(known)}
         if len(rows) < len(known):
             raise ValueError(f"{self.path} lists an optics group twice; give each its own number.")
-        names, places = np.unique(own, return_inverse=True)
+        names, places = np.unique(row_groups, return_inverse=True)
         groups = np.array([rows.get(_number(name), -1) for name in names])[places]
         if groups.min() < 0:
             row = int(groups.argmin())
             raise ValueError(
-                f"{self.where(row)}: optics group {text(own[row])} is not in the table of optics "
-                "groups. Add it there."
+                f"{self.where(row)}: optics group {text(row_groups[row])} is not in the table "
+                "of optics groups. Add it there."
             )
         return np.asarray(groups)
 

@@ -28,7 +28,7 @@ _LENGTHS = (
     "rlnOriginZPrior", "rlnHelicalTrackLength",
 )  # fmt: skip
 _NOT_MRC = (
-    *(suffix for suffix, own in ARRAY_FORMATS.items() if own is not list_mrc),
+    *(suffix for suffix, reader in ARRAY_FORMATS.items() if reader is not list_mrc),
     *PACKED_SUFFIXES,
 )
 # RELION refuses a table without these, even where there are no CTFs.
@@ -78,15 +78,15 @@ def _grouped(table: ParticleTable) -> ParticleTable:
     """Each particle's optics go into its group, which is split if its particles differ."""
     optics, old = _own_groups(table)
     labels = [label for label in _OPTICS if label in table.particles or label in table.added_optics]
-    own = {label: table.column(label) for label in labels}
-    codes = np.stack([old, *map(_codes, own.values())], 1)
+    columns = {label: table.column(label) for label in labels}
+    codes = np.stack([old, *map(_codes, columns.values())], 1)
     _, firsts, kinds = np.unique(codes, axis=0, return_index=True, return_inverse=True)
     parents, count = old[firsts], len(optics["rlnOpticsGroup"])
     # The first kind of particle in a group keeps the group's row, and the others get new ones.
     is_new = np.r_[False, parents[1:] == parents[:-1]]
     rows = np.where(is_new, count + is_new.cumsum() - 1, parents)
     groups = {label: column[np.r_[:count, parents[is_new]]] for label, column in optics.items()}
-    for label, column in own.items():
+    for label, column in columns.items():
         # A group without particles keeps what it has, or else needs some value.
         values = groups.get(label, column[:1].repeat(count + is_new.sum())).astype(object)
         values[rows] = column[firsts]

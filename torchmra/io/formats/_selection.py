@@ -35,7 +35,7 @@ def select(
 
     def titled(title: str) -> int:
         if not title or titles is None or titles.count(title) != 1:
-            known = listed([repr(shortened(own)) for own in titles]) if titles else "none"
+            known = listed([repr(shortened(title)) for title in titles]) if titles else "none"
             raise ValueError(
                 f"{origin} has no single column {shortened(title)!r}; its titles are {known}. "
                 "Give --columns as titles, or as in 2-9, which counts from 1."

@@ -61,8 +61,8 @@ class Block:
             return {}
         columns = {label: np.full(len(rows) or 1, value) for label, value in pairs.items()}
         parts = [self._rows(first, noun) for first in range(0, len(rows), _ROWS_AT_ONCE)]
-        for label, own in zip(labels, zip(*parts, strict=True), strict=True):
-            column = np.concatenate(own)
+        for label, pieces in zip(labels, zip(*parts, strict=True), strict=True):
+            column = np.concatenate(pieces)
             if not np.array_equal(columns.setdefault(label, column), column):
                 raise Unreadable(f"{self.path} has two different columns {label}; remove one.")
         return columns

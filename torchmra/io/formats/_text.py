@@ -125,7 +125,7 @@ def _sample(lines: Iterator[Line]) -> list[Line]:
 def _bare(lines: Iterable[Line], framing: Framing) -> Iterator[Line]:
     if framing == Framing():
         return iter(lines)
-    return ((number, own) for number, text in lines if (own := framing.bare(text)).strip())
+    return ((number, bare) for number, text in lines if (bare := framing.bare(text)).strip())
 
 
 def _parse_plain(dialect: Dialect, lines: Lines) -> tuple[Array, Array | None, Array]:
@@ -150,7 +150,7 @@ def _parse_plain(dialect: Dialect, lines: Lines) -> tuple[Array, Array | None, A
     is_read = np.zeros(count, bool)
 
     def read(start: int, stop: int) -> None:
-        outputs = (own[start:stop] for own in (values, spans, is_read))
+        outputs = (array[start:stop] for array in (values, spans, is_read))
         read_lines(text.ctypes.data, lines.starts[start:stop], places, *settings, *outputs)
 
     # A delimiter that may also stand inside a number takes quotes, and so the other reader.

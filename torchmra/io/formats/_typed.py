@@ -28,10 +28,10 @@ def words_in(column: Any) -> list[str]:
 
 def side_by_side(columns: Sequence[Array | None], count: int) -> Array:
     """``(count, len(columns))``, with NaN where there is no column."""
-    dtype = np.result_type("f4", *{own.dtype for own in columns if own is not None})
+    dtype = np.result_type("f4", *{column.dtype for column in columns if column is not None})
     values = np.empty((len(columns), count), dtype)
-    for row, own in zip(values, columns, strict=True):
-        row[:] = np.nan if own is None else own
+    for row, column in zip(values, columns, strict=True):
+        row[:] = np.nan if column is None else column
     return values.T
 
 

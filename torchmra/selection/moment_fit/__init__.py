@@ -4,15 +4,15 @@ from ._estimate import Estimate, complete, merging_factor
 from ._finish import Solution, finish
 from ._fit import checked_sums, fit_sums
 from ._prune import prune
-from ._residual_checks import Screen, Witness
-from ._search import Newcomer
+from ._residual_checks import Inliers, ResidualChecks
+from ._search import NewClass
 
 __all__ = [
     "Estimate",
-    "Newcomer",
-    "Screen",
+    "Inliers",
+    "NewClass",
+    "ResidualChecks",
     "Solution",
-    "Witness",
     "checked_sums",
     "complete",
     "finish",

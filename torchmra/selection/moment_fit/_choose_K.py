@@ -29,13 +29,13 @@ def choose_K(
     give_up: Callable[[dict[int, Candidate]], bool] = lambda found: False,
 ) -> Choice:
     """The first K that explains the data or, if none does, the one that lowers the cost most."""
-    first = max(min(selection.witness.least_classes(), most), 1)
+    first = max(min(selection.residual_checks.least_classes(), most), 1)
     found = {first: solve(first)}
     for K in range(first + 1, most + 1):
         if found[K - 1].search.fits or selection.plain.clock.expired() or give_up(found):
             break
         found[K] = solve(K)
-    tried = torch.tensor([own.cost for own in found.values()], dtype=torch.float64)
+    tried = torch.tensor([candidate.cost for candidate in found.values()], dtype=torch.float64)
     costs, last = torch.cat([tried.new_full((first - 1,), torch.nan), tried]), found[max(found)]
     if last.search.fits or len(found) == 1:
         return Choice(last, costs[: last.search.best.mixture.K])
@@ -59,7 +59,7 @@ def choose_K_and_model(selection: Selection, most: int) -> Choice:
     paper = choose_K(
         selection, lambda K: selection.paper(K, AUTO_SHARE), most, nuisances_are_to_blame
     )
-    if selection.convinces(paper.found) or selection.plain.clock.expired():
+    if selection.suffices(paper.found) or selection.plain.clock.expired():
         return paper
     rich = choose_K(selection, selection.rich, most, _has_stalled)
     found = selection.better(paper.found, rich.found)

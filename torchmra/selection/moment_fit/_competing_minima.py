@@ -11,19 +11,21 @@ from ...moments import Space
 from ._search import Search
 
 
-def rival_distance(search: Search) -> float:
+def competing_distance(search: Search) -> float:
     """The relative distance from the best start to the farthest one of nearly the same cost."""
     starts, best = search.starts, search.best
     problem, lowest = starts.objective.problem, float(starts.costs.min())
-    space = problem.allowance.space
+    space = problem.moment_model.space
     # One standard deviation of a sum of this many squares, over its mean.
     slack = 1 + math.sqrt(2 / space.numbers())
     if best.mixture.K != starts.objective.K or lowest > slack * best.cost:
         return 0.0  # Dropping a signal, or tempering, has left the starts behind.
     order = starts.costs.argsort()
     close = starts.mixtures[order[starts.costs[order] <= slack * lowest]]
-    estimates = problem.target.colour(problem.read(close).coefficients) * ~problem.allowance.unknown
-    return max(_distance(space, estimates[0], rival) for rival in estimates)
+    estimates = (
+        problem.target.colour(problem.recover(close).coefficients) * ~problem.moment_model.unknown
+    )
+    return max(_distance(space, estimates[0], competitor) for competitor in estimates)
 
 
 def _distance(space: Space, reference: Tensor, other: Tensor) -> float:

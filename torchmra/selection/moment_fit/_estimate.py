@@ -10,7 +10,7 @@ from ...loss import Mixture, squared
 from ...moments import Space
 from .. import _thresholds as thresholds
 from .._checks import NO_SIGNAL, Check, Verdict, tiny_class
-from ._competing_minima import rival_distance
+from ._competing_minima import competing_distance
 from ._search import Search
 
 
@@ -39,40 +39,40 @@ class Estimate:
     @classmethod
     def of(cls, search: Search) -> "Estimate":
         run, best, problem = search.run, search.best, search.run.problem
-        space, target, trust = problem.allowance.space, problem.target, best.trust
+        space, target, goodness = problem.moment_model.space, problem.target, best.goodness
         weights, sigma = best.mixture.weights, run.options.sigma
-        noise = best.reading.noise * target.amplitude.square()
+        noise = best.recovered.noise * target.amplitude.square()
         if sigma is None:
             counts = space.counts(noise) * (target.noise > 0)
             sigma = math.sqrt((counts * noise).sum() / counts.sum().clamp_min(1))
-        checks = list(trust.checks)
-        if trust.fits_data and problem.weights is None:
-            # A spike may take several classes, so the loudest need not be the lightest.
-            loudest = int(squared(best.mixture.coefficients).sum(1).argmax())
-            checks.append(tiny_class(weights, loudest, problem.count or math.inf))
+        checks = list(goodness.checks)
+        if goodness.fits_data and problem.weights is None:
+            # A spike may take several classes, so the strongest need not be the lightest.
+            strongest = int(squared(best.mixture.coefficients).sum(1).argmax())
+            checks.append(tiny_class(weights, strongest, problem.count or math.inf))
         # With no equation to spare, several exact solutions are the rule.
         unique = space.most_classes(problem.weights is not None, 1 + (problem.variance is None))
-        starts, error = search.starts.mixtures, trust.expected_error
+        starts, error = search.starts.mixtures, goodness.expected_error
         if error is not None and problem.count is not None:
             numbers = int(space.counts(torch.zeros(())).sum())
             error *= merging_factor(run.options.K, len(weights), problem.count, numbers)
-            if trust.fits_data and error > thresholds.GOOD_ERROR:
-                error = max(error, rival_distance(search))
+            if goodness.fits_data and error > thresholds.GOOD_ERROR:
+                error = max(error, competing_distance(search))
         if unique < len(weights) or not problem.has_room_for(len(weights)):
             error = math.inf
         return cls(
             space=space,
-            coefficients=target.colour(best.reading.coefficients),
+            coefficients=target.colour(best.recovered.coefficients),
             weights=weights,
             noise=noise,
             sigma=sigma,
             cost=best.cost,
             starts=Mixture(target.colour(starts.coefficients), starts.weights),
             start_costs=search.starts.costs,
-            converged=best.converged and (bool(trust.fits_data) or not run.clock.expired()),
+            converged=best.converged and (bool(goodness.fits_data) or not run.clock.expired()),
             expected_error=error,
-            verdict=None if trust.fits_data is None else Verdict(tuple(checks), trust.misfit),
-            nuisances={name: float(size) for name, size in best.reading.sizes.items()},
+            verdict=None if goodness.fits_data is None else Verdict(tuple(checks), goodness.misfit),
+            nuisances={name: float(size) for name, size in best.recovered.sizes.items()},
         )
 
     @property

@@ -14,7 +14,7 @@ from ...optim import FitOptions, Run, make_problem
 from ._choose_K import AUTO_SHARE, choose_K, choose_K_and_model
 from ._choose_model import Candidate, Selection
 from ._estimate import Estimate
-from ._residual_checks import Witness
+from ._residual_checks import ResidualChecks
 
 # The share of the tempering budget where a misfit is more likely the model's fault.
 _BRIEF_SHARE = 0.15
@@ -35,10 +35,10 @@ def fit_sums(
     monitor: Monitor | None = None,
     *,
     nuisances: Sequence[Nuisance] = (),
-    witness: Witness | None = None,
+    residual_checks: ResidualChecks | None = None,
     problem: Problem | None = None,
     patient: bool = True,
-    hasty: bool = False,
+    quick: bool = False,
 ) -> Estimate:
     """Fit moments that :func:`checked_sums` gave.
 
@@ -46,13 +46,13 @@ def fit_sums(
     ----------
     nuisances
         All that the space knows. ``options.model`` says which may be used.
-    witness
+    residual_checks
         What else is known of the observations.
     problem
         The cost of the paper's model, if it is not the whitened one.
     patient
         Whether the paper's model gets all of the tempering budget even where starts seldom fail.
-    hasty
+    quick
         Whether to give up early and never temper, because EM takes over from a fit that fails.
     """
     auto = options.model == "auto" and sums.tally is not None
@@ -60,19 +60,19 @@ def fit_sums(
     allowed = tuple(n for n in nuisances if n.applies(sums.space) and (auto or n.name in names))
     run = Run(
         problem or make_problem(sums, options),
-        replace(options, temper=False) if hasty else options,
+        replace(options, temper=False) if quick else options,
         torch.Generator().manual_seed(check_seed(options.seed)),
         clock or Clock(),
         monitor or Monitor(),
         suspects=allowed if auto else (),
-        hasty=hasty,
+        quick=quick,
     )
-    selection = Selection(run, witness or Witness(sums), allowed)
+    selection = Selection(run, residual_checks or ResidualChecks(sums), allowed)
 
     def fixed(K: int, share: float) -> Candidate:
-        screened = any(own.sets_aside for own in nuisances if own.name in names)
-        if allowed or screened:
-            return selection.named(K, share, screened)
+        sets_aside = any(nuisance.sets_aside for nuisance in nuisances if nuisance.name in names)
+        if allowed or sets_aside:
+            return selection.named(K, share, sets_aside)
         return selection.paper(K, share)
 
     bound, costs = sums.space.most_classes(options.weights is not None), None
@@ -90,7 +90,7 @@ def fit_sums(
         found, costs = choose_K(
             selection, lambda K: fixed(K, AUTO_SHARE), min(options.max_K, bound)
         )
-    if hasty and found.search.fits:
-        found = Candidate(found.search.in_full(), found.screen)
+    if quick and found.search.fits:
+        found = Candidate(found.search.in_full(), found.inliers)
     found.search.run.record(found.search.best.mixture, last=True)
     return replace(selection.checked(found), costs_by_K=costs)

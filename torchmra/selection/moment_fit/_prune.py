@@ -21,7 +21,7 @@ def prune(run: Run, best: Solution) -> Solution:
         if not ends.costs.min() < _SPARE_COST * cost + math.sqrt(EXACT) * problem.size:
             break
         smaller = finish(run, objective.decode(ends.points[int(ends.costs.argmin())]))
-        if smaller.trust.fits_data:
+        if smaller.goodness.fits_data:
             best = smaller
         elif problem.count is not None:
             break
@@ -34,8 +34,8 @@ def _one_fewer(mixture: Mixture) -> Mixture:
     K, weights = mixture.K, mixture.weights
     spectra = mixture.coefficients.abs()
     distances = torch.cdist(spectra, spectra).fill_diagonal_(torch.inf)
-    twin = min(divmod(int(distances.argmin()), K), key=lambda k: float(weights[k]))
-    dropped = torch.tensor([int(weights.argmin()), twin], device=weights.device)
+    duplicate = min(divmod(int(distances.argmin()), K), key=lambda k: float(weights[k]))
+    dropped = torch.tensor([int(weights.argmin()), duplicate], device=weights.device)
     merged = weights.repeat(2, 1).scatter_add(
         1, distances[dropped].argmin(1, keepdim=True), weights[dropped, None]
     )

@@ -12,7 +12,7 @@ from ._finish import Solution, finish
 from ._prune import prune
 
 
-class Newcomer(NamedTuple):
+class NewClass(NamedTuple):
     """A class that was found in the rows, in plain coefficients."""
 
     coefficients: Tensor
@@ -35,13 +35,13 @@ class Search:
         best = finish(run, starts.objective.decode(starts.points[leader]))
         starts.points[leader] = starts.objective.encode(best.minimum)
         starts.costs[leader] = best.cost
-        if run.hasty and not best.trust.fits_data:
+        if run.quick and not best.goodness.fits_data:
             return cls(run, starts, best)
         return cls(run, starts, prune(run, best))
 
     @property
     def fits(self) -> bool:
-        return bool(self.best.trust.fits_data)
+        return bool(self.best.goodness.fits_data)
 
     def tempered(self, share: float = 1.0) -> "Search":
         """After tempering with this ``share`` of the budget, if that is allowed and called for."""
@@ -54,24 +54,24 @@ class Search:
         return replace(self, best=temper(self.run, self.starts, self.best, test, share))
 
     def in_full(self) -> "Search":
-        """What a hasty search would have ended with, had it gone on."""
-        run = replace(self.run, hasty=False)
-        if not self.run.hasty or (self.fits and self.best.converged):
+        """What a quick search would have ended with, had it gone on."""
+        run = replace(self.run, quick=False)
+        if not self.run.quick or (self.fits and self.best.converged):
             return replace(self, run=run)
         return Search(run, self.starts, prune(run, finish(run, self.best.minimum)))
 
-    def moved_to(self, run: Run, newcomer: Newcomer | None = None) -> "Search":
+    def moved_to(self, run: Run, new_class: NewClass | None = None) -> "Search":
         """The nearest solution of another problem on nearly the same data.
 
-        A ``newcomer`` joins it, in place of the lightest class if there is no spare one.
+        A ``new_class`` joins it, in place of the lightest class if there is no spare one.
         """
         mixture = self.best.mixture
         plain, weights = self.run.problem.target.colour(mixture.coefficients), mixture.weights
-        if newcomer is not None:
+        if new_class is not None:
             kept = weights.argsort(descending=True)[: self.starts.objective.K - 1]
-            plain = torch.cat([plain[kept], newcomer.coefficients[None].to(plain.device)])
-            others = weights[kept] / weights[kept].sum() * (1 - newcomer.weight)
-            weights = torch.cat([others, weights.new_tensor([newcomer.weight])])
+            plain = torch.cat([plain[kept], new_class.coefficients[None].to(plain.device)])
+            others = weights[kept] / weights[kept].sum() * (1 - new_class.weight)
+            weights = torch.cat([others, weights.new_tensor([new_class.weight])])
             if (known := run.problem.weights) is not None:
                 plain, weights = plain[weights.argsort()[known.argsort().argsort()]], known
         start = Mixture(run.problem.target.whiten(plain), weights / weights.sum())

@@ -25,17 +25,19 @@ def shapes(residuals: Residuals) -> Shapes:
     noise = as_reals(residuals.noise * (2 / squared(residuals.noise).mean(0)).sqrt())
     effects, misfit, excess, reals = [], 1.0, 0.0, noise.shape[1]
     for k in residuals.classes.unique():
-        own = noise[residuals.classes == k]
-        if (freedom := len(own) - 1) < 2:
+        members = noise[residuals.classes == k]
+        if (freedom := len(members) - 1) < 2:
             continue
-        values = torch.linalg.eigvalsh(own.T @ own if freedom > reals else own @ own.T) / len(own)
+        values = torch.linalg.eigvalsh(
+            members.T @ members if freedom > reals else members @ members.T
+        ) / len(members)
         # Marchenko and Pastur's edge, and the scale of Tracy and Widom's law about it.
         root = 1 + math.sqrt(reals / freedom)
         scale = root * (freedom**-0.5 + reals**-0.5) ** (1 / 3) / math.sqrt(freedom)
         effects.append(Effect(float(values[-1]) - root**2, scale))
         misfit = max(misfit, float(values[-1]) / root**2)
         level = float(residuals.levels[residuals.classes == k].mean())
-        excess += float((values[values > root**2] - 1).sum()) * level * len(own) / len(noise)
+        excess += float((values[values > root**2] - 1).sum()) * level * len(members) / len(noise)
     energy = residuals.parameters.weights @ (2 * squared(residuals.signals[..., 1:])).sum((1, 2))
     return Shapes(effects, misfit, math.sqrt(excess / max(float(energy), 1e-300)))
 

@@ -49,7 +49,8 @@ def squared_error(
     live = torch.stack([torch.ones_like(scale).bool(), fourier.counts == 2], -1)
     live[0] &= means
     slides, sizes = (
-        _unit(torch.view_as_real(own) * live) for own in (1j * fourier.angles * signals, signals)
+        _unit(torch.view_as_real(change) * live)
+        for change in (1j * fourier.angles * signals, signals)
     )
     live = live.repeat(fourier.channels, 1)[:, None].expand(-1, K, -1)
     # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
@@ -73,8 +74,8 @@ def squared_error(
     total = (covariance.diagonal(0, 1, 2) * live.reshape(groups, -1)).sum()
 
     def along(directions: Tensor, k: int) -> float:
-        own = (directions * (torch.arange(K) == k)[:, None]).reshape(groups, -1, 1)
-        return float((own.mT @ covariance @ own).sum())
+        of_class = (directions * (torch.arange(K) == k)[:, None]).reshape(groups, -1, 1)
+        return float((of_class.mT @ covariance @ of_class).sum())
 
     # A class's mean gain is the luck of the draw, which drawing toward the diagonal hides.
     members = (count * parameters.weights).clamp_min(1)

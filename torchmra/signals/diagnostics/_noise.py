@@ -30,13 +30,13 @@ def lead_of_noise(rows: Tensor, residuals: Residuals, count: float) -> Effect:
 
     # In white noise, a power spectrum that is not flat is itself a sign of signals.
     is_white = bool((likelihood.spectrum[:, 1:] == likelihood.spectrum[:, 1:2]).all())
-    rivals = [_as_stationary_noise(rows, residuals, flat=is_white) + overfit]
+    nulls = [_as_stationary_noise(rows, residuals, flat=is_white) + overfit]
     is_even = likelihood.shift_distribution is None and likelihood.max_shift is None
     if len(rows) > _ROWS_PER_NUMBER * likelihood.fourier.reals and not is_white:
         # Coloured noise in a window is not circular, and false signals can mimic that.
-        mimicked = rivals[0] + max(_gain_in_noise(rows, residuals), 0)
-        rivals.append(mimicked if is_even else _as_any_noise(rows, residuals) + overfit)
-    gaps = max((rival - fitted for rival in rivals), key=lambda gaps: float(gaps.mean()))
+        mimicked = nulls[0] + max(_gain_in_noise(rows, residuals), 0)
+        nulls.append(mimicked if is_even else _as_any_noise(rows, residuals) + overfit)
+    gaps = max((null - fitted for null in nulls), key=lambda gaps: float(gaps.mean()))
     sampling = float(gaps.std()) * math.sqrt(max(1 / len(draws.outliers) - 1 / count, 0))
     return Effect(float(gaps.mean()), sampling)
 

@@ -23,7 +23,7 @@ EMPTY = 1e-5
 # Residuals with less than this share of the signals' power are rounding error.
 _ROUNDING = 1e-11
 # A row whose log energy is this many robust deviations high is left out of the averages.
-_WILD_DEVIATIONS = 6.0
+_OUTLYING_DEVIATIONS = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,8 @@ class Residuals(Regression):
     likelihood: Likelihood
     parameters: Parameters
     draws: Draws
-    """Of all the rows. What follows ``wild`` is of the ``n`` ordinary ones that were analysed."""
-    wild: Tensor
+    """Of all the rows. The fields after ``outlying`` are of the ``n`` ordinary rows analysed."""
+    outlying: Tensor
     """``(m, *shape)``: the residuals of the outliers, as they lie in their rows."""
     classes: Tensor
     shifts: Tensor
@@ -64,16 +64,16 @@ class Residuals(Regression):
     @property
     def mean(self) -> Component:
         """A gain scales the signal's mean too, which is taken out if the model has gains."""
-        own = self.signals[self.classes, :, 0] * bool(self.likelihood.gain_variance)
-        squares = squared(self.means - self.gains[:, None] * own) / self.channel_levels
-        unit = 1 + squared(own) / self.channel_levels * self.gain.unit[:, None]
+        gained = self.signals[self.classes, :, 0] * bool(self.likelihood.gain_variance)
+        squares = squared(self.means - self.gains[:, None] * gained) / self.channel_levels
+        unit = 1 + squared(gained) / self.channel_levels * self.gain.unit[:, None]
         return Component(squares.mean(1), unit.mean(1))
 
     @property
     def ramp(self) -> Component:
         """In the mean over the channels, each relative to its noise."""
         levels = self.channel_levels.repeat(1 + self.likelihood.fourier.is_complex)
-        return Component(*((own / levels).sum(1) / len(self.body) for own in self.ramps))
+        return Component(*((ramp / levels).sum(1) / len(self.body) for ramp in self.ramps))
 
     @cached_property
     def powers(self) -> Tensor:
@@ -86,7 +86,7 @@ class Residuals(Regression):
     @cached_property
     def spiky(self) -> Tensor:
         """``(m,)``: which outliers owe most of their excess energy to two samples."""
-        powers = squared(self.wild - self.wild.mean(-1, True)).flatten(1) / self.variance
+        powers = squared(self.outlying - self.outlying.mean(-1, True)).flatten(1) / self.variance
         peaks = powers.topk(2, dim=1).values.sum(1)
         # Two samples of six deviations each are more than noise gives.
         return peaks > (powers.sum(1) - powers.shape[1]).clamp_min(2 * 6**2) / 2
@@ -141,15 +141,15 @@ def examine(
         return None
     ramps = fourier.ramps * torch.exp(1j * shifts[:, None, None, None] * fourier.angles)
     found = regress(residuals, (signals + drift)[classes], ramps, body, likelihood, generator)
-    wild = rows[:0]
+    outlying = rows[:0]
     if draws.outliers.any():
-        wild = fourier.synthesise(residuals_at(draws.outliers.nonzero()[:, 0]))
+        outlying = fourier.synthesise(residuals_at(draws.outliers.nonzero()[:, 0]))
     return Residuals(
         **vars(found),
         likelihood=likelihood,
         parameters=parameters,
         draws=draws,
-        wild=wild,
+        outlying=outlying,
         classes=classes,
         shifts=shifts,
         drift=drift,
@@ -163,4 +163,4 @@ def _ordinary(energies: Tensor, classes: Tensor) -> Tensor:
     logs = energies.clamp_min(1e-300).log()
     for k in classes.unique():
         logs[classes == k] -= logs[classes == k].median()
-    return logs <= _WILD_DEVIATIONS * 1.4826 * logs.abs().median()
+    return logs <= _OUTLYING_DEVIATIONS * 1.4826 * logs.abs().median()

@@ -2,13 +2,13 @@
 
 from ._convert import from_result, moments_result
 from ._refine import PAPER_STEPS, Refinement, Tuning
-from ._residual_checks import SampleWitness
+from ._residual_checks import SampleResidualChecks
 from ._start import Starter
 
 __all__ = [
     "PAPER_STEPS",
     "Refinement",
-    "SampleWitness",
+    "SampleResidualChecks",
     "Starter",
     "Tuning",
     "from_result",

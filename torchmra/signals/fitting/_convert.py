@@ -46,7 +46,7 @@ def from_estimate(estimate: Estimate) -> SignalMixture:
 
 def from_result(result: FitResult, used: Tensor | slice = slice(None)) -> SignalMixture:
     """With the ``used`` classes."""
-    stored = {name: torch.tensor(own) for name, own in (vars(result)["_inner"] or {}).items()}
+    stored = {name: torch.tensor(array) for name, array in (vars(result)["_inner"] or {}).items()}
     findings = {name: Finding(size, stored.get(name)) for name, size in result.nuisances.items()}
     fourier = Fourier.of(result.signals)
     if result.noise_spectrum is not None:
@@ -68,7 +68,9 @@ def to_result(model: SignalMixture, options: FitOptions, count: int | None) -> F
     """With no verdict yet, and no cost."""
     findings, fourier = model.findings, model.fourier
     signals, weights = complete(model.signals, model.weights, options.K, options.weights is None)
-    profiles = {name: own.profile for name, own in findings.items() if own.profile is not None}
+    profiles = {
+        name: finding.profile for name, finding in findings.items() if finding.profile is not None
+    }
     sizes = {
         n: findings[n].size for n in NUISANCES if n in findings and findings[n].size < math.inf
     }
@@ -80,7 +82,9 @@ def to_result(model: SignalMixture, options: FitOptions, count: int | None) -> F
         spectrum = colour * profiles.get("channel_noise", torch.ones(1))[:, None]
         k = torch.arange(fourier.L)
         spectrum = spectrum[:, k if fourier.is_complex else k.minimum(fourier.L - k)]
-    stored = {name: own for name, own in profiles.items() if not NUISANCES[name].in_residuals}
+    stored = {
+        name: profile for name, profile in profiles.items() if not NUISANCES[name].in_residuals
+    }
     if stored:
         stored |= {
             "level": model.level,
@@ -100,7 +104,7 @@ def to_result(model: SignalMixture, options: FitOptions, count: int | None) -> F
         count=count,
         max_shift=model.max_shift,
         seed=check_seed(options.seed),
-        _inner={name: own.numpy() for name, own in stored.items()} or None,
+        _inner={name: tensor.numpy() for name, tensor in stored.items()} or None,
     )
 
 
@@ -127,7 +131,7 @@ def verdict_fields(verdict: Verdict | None) -> dict[str, Any]:
     """Those of a result."""
     if verdict is None:
         return {"fits_data": None, "misfit": None, "doubt": None, "failed_checks": {}}
-    failed = {code: float(own.statistic) for code, own in verdict.failed.items()}
+    failed = {code: float(check.statistic) for code, check in verdict.failed.items()}
     lacking = [NUISANCES[code].describe(size) for code, size in failed.items() if code in NUISANCES]
     doubt = verdict.doubt
     if lacking and "shapes" not in failed:

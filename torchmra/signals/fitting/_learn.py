@@ -80,7 +80,7 @@ def learn_nuisances(
     directions = torch.view_as_complex(directions.contiguous().view(-1, *units.shape, 2)) / units
     energy = float(parameters.weights @ fourier.energies(signals * (fourier.angles != 0)))
     size = math.sqrt(float(fourier.energies(directions).sum()) / max(energy, 1e-300))
-    learned |= {name: Finding(own) for name, own in sizes.items()}
+    learned |= {name: Finding(size) for name, size in sizes.items()}
     learned["variation"] = Finding(size, directions)
     least = LEAST_VARIANCE * max(energy / fourier.reals, parameters.variance)
     return replace(parameters, variance=max(noise, least)), learned

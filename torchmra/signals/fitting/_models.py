@@ -16,18 +16,18 @@ from ._mixture import SignalMixture
 
 # Rows are cut down to so many samples, or a multiple that keeps this share of their power.
 _SHORT, _KEPT_POWER = 64, 0.8
-# A row is wild if it is this many times as large as any but the largest twentieth.
-_WILD, _ORDINARY = 10.0, 0.95
+# A row is outlying if it is this many times as large as any but the largest twentieth.
+_OUTLYING, _ORDINARY = 10.0, 0.95
 _GAIN = 0.3
 # Gains absorb classes that differ in size, and ramps those that differ in slope. Without them,
 # classes form by size or by slope. So the search tries each of these, and compares the classes.
 _TRIED = (("gain",), (), ("gain", "ramp"))
 
 
-def without_wild_rows(rows: Tensor) -> Tensor:
+def without_outlying_rows(rows: Tensor) -> Tensor:
     """One spike can outweigh all the other rows in a covariance."""
     norms = row_norms(rows)
-    return rows[norms <= _WILD * norms.quantile(_ORDINARY, interpolation="lower")]
+    return rows[norms <= _OUTLYING * norms.quantile(_ORDINARY, interpolation="lower")]
 
 
 def shortened(rows: Tensor) -> Tensor:
@@ -62,7 +62,8 @@ def candidate_models(
         return models
     scaled = _models(rows, allowed, max_shift, {"scale": Finding(spread, logs.median().exp())})
     with_scale, without = (
-        search.seeded(own[0], rows, K).log_likelihood(rows) for own in (scaled, models)
+        search.seeded(models_of_kind[0], rows, K).log_likelihood(rows)
+        for models_of_kind in (scaled, models)
     )
     least_gain = thresholds.LEAST_EFFECTS["scale"] * models[0].fourier.reals
     return scaled if is_better(with_scale, without, least_gain) else models
@@ -74,8 +75,8 @@ def _models(
     fourier = Fourier.of(rows)
     level = median_level(rows)
     nothing = Parameters(fourier.analyse(rows[:1]).flatten(1)[:0], level.real[:0], 1.0)
-    screens = any(NUISANCES[name].sets_aside for name in allowed)
-    margin, may_vary = None if screens else math.inf, "variation" in allowed
+    sets_aside = any(NUISANCES[name].sets_aside for name in allowed)
+    margin, may_vary = None if sets_aside else math.inf, "variation" in allowed
     empty = SignalMixture(fourier, level, nothing, given, margin, max_shift, may_vary)
     coefficients, _ = empty.likelihood.analyse(rows)
     powers = (squared(coefficients[..., 1:]) @ fourier.counts[1:]).median(0).values
@@ -88,7 +89,7 @@ def _models(
     ramps = fourier.energies(coefficients - fourier.without_ramps(coefficients))
     findings["ramp"] = Finding(_generous(ramps / fourier.channels / ramp_energy(fourier.L)))
     findings["baseline"] = Finding(_generous(squared(coefficients[..., 0]) / fourier.L))
-    findings = {name: own for name, own in findings.items() if name in allowed} | given
+    findings = {name: finding for name, finding in findings.items() if name in allowed} | given
     empty = replace(empty, findings=findings).with_parameters(variance=variance)
     optional = {name for names in _TRIED for name in names}
     models: dict[frozenset[str], SignalMixture] = {}
@@ -108,5 +109,5 @@ def median_level(rows: Tensor) -> Tensor:
 
 
 def _generous(squares: Tensor) -> float:
-    """Twice a standard deviation, which a few wild values leave alone."""
+    """Twice a standard deviation, which a few outliers leave alone."""
     return 2 * math.sqrt(squares.quantile(0.68))

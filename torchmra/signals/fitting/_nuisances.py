@@ -14,7 +14,7 @@ from ...mixture import EMLoop, Parameters, Passes
 from ...optim import FitOptions
 from ...selection import check, thresholds
 from ..diagnostics import Residuals, shapes
-from ..likelihood import LEAST_VARIANCE, SignalStepper
+from ..likelihood import LEAST_VARIANCE, SignalUpdate
 from ..nuisances import NUISANCES, Finding, centres, histograms
 from ._mixture import SignalMixture
 
@@ -55,11 +55,11 @@ class Context:
         prior_variance: float | None = None,
     ) -> tuple[SignalMixture, EMLoop]:
         """With the nuisances' sizes held, and the weights and sigma too if they are known."""
-        sigma = None if model.has("own_sigma") else self.options.sigma
+        sigma = None if model.has("redefines_sigma") else self.options.sigma
         if sigma:
             least = LEAST_VARIANCE * model.prior_variance
             model = model.with_parameters(variance=max(sigma**2, least))
-        stepper = SignalStepper(
+        update = SignalUpdate(
             model.fourier,
             passes,
             free_weights=self.options.weights is None,
@@ -67,7 +67,7 @@ class Context:
             likelihood=model.likelihood,
             prior_variance=prior_variance or model.prior_variance,
         )
-        loop = EMLoop(stepper, self.generator, accelerate, slack=slack, repair=False)
+        loop = EMLoop(update, self.generator, accelerate, slack=slack, reseed=False)
         return replace(model, parameters=loop.run(model.parameters, steps)), loop
 
     def refit(self, model: SignalMixture, rows: Tensor, steps: int = _STEPS) -> SignalMixture:
@@ -75,7 +75,7 @@ class Context:
         return self.run_em(model, passes, steps, _SLACK, accelerate=steps > _STEPS)[0]
 
 
-def adapt(
+def select_nuisances(
     context: Context,
     model: SignalMixture,
     rows: Tensor,
@@ -90,12 +90,12 @@ def adapt(
     """
     options, residuals = context.options, model.examine(rows, context.generator)
     kept = kept if options.model == "auto" else options.model
-    screens = any(NUISANCES[name].sets_aside for name in context.allowed)
+    sets_aside = any(NUISANCES[name].sets_aside for name in context.allowed)
     for turn in range(rounds):
         if residuals is None or context.clock.expired():
             break
         before, model = model, revised(model, residuals, context.allowed, kept)
-        model = model.setting_aside(count) if screens else replace(model, margin=math.inf)
+        model = model.setting_aside(count) if sets_aside else replace(model, margin=math.inf)
         model = context.refit(model, rows, steps)
         residuals = model.examine(rows, context.generator)
         if turn and (_alike(before, model) or (residuals and is_hopeless(residuals))):
@@ -131,10 +131,12 @@ def revised(
     if "scale" in model.findings:
         findings["scale"] = model.findings["scale"]
     if model.max_shift == 0:
-        findings = {n: own for n, own in findings.items() if not NUISANCES[n].of_shifts}
+        findings = {n: finding for n, finding in findings.items() if not NUISANCES[n].of_shifts}
     # The regression takes out more than the likelihood will.
     unmodelled = [residuals.slide] if "gain" in findings else [residuals.slide, residuals.gain]
-    surpluses = [(own.squares / own.unit - residuals.levels).median() for own in unmodelled]
+    surpluses = [
+        (component.squares / component.unit - residuals.levels).median() for component in unmodelled
+    ]
     variance = residuals.variance + sum(max(float(s), 0) for s in surpluses) / residuals.freedom
     signals = model.coefficients + residuals.drift
     if "uneven_shifts" in findings and model.max_shift is None:

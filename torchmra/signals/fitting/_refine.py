@@ -16,12 +16,12 @@ from ...selection import NO_SIGNAL, Check, Verdict
 from ...selection.moment_fit import merging_factor
 from .._result import FitResult
 from ..diagnostics import squared_error
-from ..likelihood import PaperStepper, Survey
+from ..likelihood import DataStatistics, PaperUpdate
 from ..nuisances import Finding
 from ._convert import from_result, from_signals, to_result, verdict_fields
 from ._mixture import LEAST_SIGNAL, SignalMixture
 from ._nuisances import Context, evident_nuisances
-from ._verdict import examine_fit, judge
+from ._verdict import check_fit, examine_fit
 
 PAPER_STEPS = 10_000
 # With nuisances, EM stops when a step is this share of the sampling error, or after these steps.
@@ -51,7 +51,7 @@ class Refinement:
     context: Context
     sample: Sample
     passes: Passes
-    survey: Survey
+    statistics: DataStatistics
     tuning: Tuning
 
     @classmethod
@@ -60,13 +60,13 @@ class Refinement:
         options: FitOptions,
         sample: Sample,
         source: Source,
-        survey: Survey,
+        statistics: DataStatistics,
         clock: Clock,
         monitor: Monitor,
         tuning: Tuning,
     ) -> "Refinement":
-        passes = Passes(source, survey.count, clock, monitor, tuning.most_passes)
-        return cls(Context.of(options, clock), sample, passes, survey, tuning)
+        passes = Passes(source, statistics.count, clock, monitor, tuning.most_passes)
+        return cls(Context.of(options, clock), sample, passes, statistics, tuning)
 
     def run(self, start: FitResult) -> FitResult:
         """On all ranks. If there is no time for a single pass, ``start`` comes back."""
@@ -85,7 +85,7 @@ class Refinement:
             known = {name: getattr(start, name) for name in kept}
             result = replace(result, converged=not self.context.clock.expired(), **known)
         else:
-            result = decide(lambda: self._judged(model, loop, start))
+            result = decide(lambda: self._checked(model, loop, start))
         loop.record(last=True)
         if not math.isnan(start.cost):
             result = replace(result, cost=start.cost, start_costs=start.start_costs)
@@ -95,28 +95,30 @@ class Refinement:
         self, signals: Tensor | None, weights: Tensor, sigma: float | None
     ) -> FitResult:
         """EM under the paper's model, from ``signals`` or else from Gaussian ones."""
-        survey, stepper = self.survey, self._paper_stepper(sigma)
+        statistics, update = self.statistics, self._paper_update(sigma)
         if signals is None:
-            shape, generator = (len(weights), *survey.fourier.shape), self.context.generator
-            signals = torch.randn(shape, dtype=survey.level.dtype, generator=generator)
-            signals = signals * math.sqrt(stepper.prior_variance) + survey.level
+            shape, generator = (len(weights), *statistics.fourier.shape), self.context.generator
+            signals = torch.randn(shape, dtype=statistics.level.dtype, generator=generator)
+            signals = signals * math.sqrt(update.prior_variance) + statistics.level
         # An unknown sigma starts high, which anneals the first steps.
-        variance = (survey.variance or 1.0) if sigma is None else sigma**2
-        start = Parameters(signals - survey.level, weights, max(variance, stepper.least_variance))
+        variance = (statistics.variance or 1.0) if sigma is None else sigma**2
+        start = Parameters(
+            signals - statistics.level, weights, max(variance, update.least_variance)
+        )
         self.passes.monitor.stage("EM", unit="passes")
-        model, loop = self._run_paper(stepper, start)
+        model, loop = self._run_paper(update, start)
         loop.record(last=True)
-        return self._judged(model, loop, None)
+        return self._checked(model, loop, None)
 
     def _run_em(self, model: SignalMixture, is_rough: bool) -> tuple[SignalMixture, EMLoop]:
         options, tuning = self.context.options, self.tuning
         is_plain = not model.findings and model.margin == math.inf and model.max_shift is None
         if is_plain and len(model.fourier.shape) == 1:
             sigma = math.sqrt(model.parameters.variance) if options.sigma is None else options.sigma
-            stepper = self._paper_stepper(sigma)
-            variance = max(sigma**2, stepper.least_variance)
-            start = Parameters(model.signals - self.survey.level, model.weights, variance)
-            return self._run_paper(stepper, start, is_rough)
+            update = self._paper_update(sigma)
+            variance = max(sigma**2, update.least_variance)
+            start = Parameters(model.signals - self.statistics.level, model.weights, variance)
+            return self._run_paper(update, start, is_rough)
         return self.context.run_em(
             model,
             self.passes,
@@ -126,36 +128,40 @@ class Refinement:
             prior_variance=tuning.prior_variance,
         )
 
-    def _paper_stepper(self, sigma: float | None) -> PaperStepper:
+    def _paper_update(self, sigma: float | None) -> PaperUpdate:
         """The default prior leaves room for noise of level ``sigma``, if that is known."""
-        options, survey, given = self.context.options, self.survey, self.tuning.prior_variance
-        total = survey.variance or 1.0
-        return PaperStepper(
-            survey.fourier,
+        options, statistics, given = (
+            self.context.options,
+            self.statistics,
+            self.tuning.prior_variance,
+        )
+        total = statistics.variance or 1.0
+        return PaperUpdate(
+            statistics.fourier,
             self.passes,
             free_weights=options.weights is None,
             free_sigma=options.sigma is None,
-            survey=survey,
-            prior_mean=0.0 if given is None else -survey.level.item(),
+            statistics=statistics,
+            prior_mean=0.0 if given is None else -statistics.level.item(),
             prior_variance=given or max(total - (sigma or 0.0) ** 2, LEAST_SIGNAL * total),
             backend=options.backend,
         )
 
     def _run_paper(
-        self, stepper: PaperStepper, start: Parameters, is_rough: bool = False
+        self, update: PaperUpdate, start: Parameters, is_rough: bool = False
     ) -> tuple[SignalMixture, EMLoop]:
         """The paper's model has faster steps, and a stopping rule of its own."""
         tuning = self.tuning
         unit = None if tuning.prior_variance is None else math.sqrt(tuning.prior_variance)
-        loop = EMLoop(stepper, self.context.generator, tuning.accelerate, unit)
+        loop = EMLoop(update, self.context.generator, tuning.accelerate, unit)
         loop.slack = _ROUGH_SLACK * is_rough
         end = loop.run(start, tuning.max_iter)
-        model = from_signals(end.signals + self.survey.level, end.weights, end.variance, {})
+        model = from_signals(end.signals + self.statistics.level, end.weights, end.variance, {})
         return replace(model, margin=math.inf), loop
 
-    def _judged(self, model: SignalMixture, loop: EMLoop, start: FitResult | None) -> FitResult:
+    def _checked(self, model: SignalMixture, loop: EMLoop, start: FitResult | None) -> FitResult:
         context, options, count = self.context, self.context.options, self.passes.count
-        is_plain = isinstance(loop.stepper, PaperStepper)
+        is_plain = isinstance(loop.update, PaperUpdate)
         if context.clock.expired() or (is_plain and not loop.converged):
             return self._result(model, loop)
         by_moments = start is not None and bool(start.fits_data) and not math.isnan(start.cost)
@@ -164,12 +170,12 @@ class Refinement:
             rows = self._rows(_GLANCE)
         else:
             # The model is tested, and its nuisances are measured, on the sample alone.
-            rows = self.sample.with_loud_rows()
+            rows = self.sample.with_high_energy_rows()
             count = min(count, self.sample.size * (_BEYOND_SAMPLE if by_moments else 1))
         most = max(_ANALYSED // rows[0].numel(), _LEAST_ROWS)
         residuals, verdict = examine_fit(model, rows, count, context.generator, most), None
         if residuals is not None:
-            verdict = judge(model, rows, residuals, count, free_weights=options.weights is None)
+            verdict = check_fit(model, rows, residuals, count, free_weights=options.weights is None)
             if model.margin != math.inf:
                 # Outliers are named by all that were seen.
                 kinds = {
@@ -209,7 +215,7 @@ class Refinement:
             return 0.0
         gain = Finding(_NARROWER * model.findings["gain"].size)
         starts = model, replace(model, findings={**model.findings, "gain": gain})
-        first, second = (self.context.refit(own, self._rows(_GLANCE)).weights for own in starts)
+        first, second = (self.context.refit(start, self._rows(_GLANCE)).weights for start in starts)
         moved = (first - second) / first.maximum(second).clamp_min(1e-9)
         energies = model.fourier.energies(model.coefficients)
         return math.sqrt(energies @ moved.square() / energies.sum().clamp_min(1e-300))

@@ -12,10 +12,10 @@ from ..._util.clock import Clock
 from ..._util.monitor import Monitor
 from ...io import Sample, Source
 from ...loss import Resampler, squared
-from ...moments import Sums, Tally, band_keys, loud_keys, merge, sum_source
+from ...moments import Sums, Tally, band_keys, high_energy_keys, merge, sum_source
 from ...optim import FitOptions
 from ...selection import Check, Effect, check, thresholds
-from ...selection.moment_fit import Estimate, Newcomer, Screen, Witness
+from ...selection.moment_fit import Estimate, Inliers, NewClass, ResidualChecks
 from .._channels import space_of
 from .._sums import row_energies
 from ..diagnostics import drift
@@ -28,25 +28,26 @@ from ._verdict import beats_noise, check_residuals, hidden_class, lacking
 # Numbers in the rows that check a fit of the paper's model, which must cost next to nothing, and
 # in those that check any other.
 _GLANCE, _PROBE, _LEAST_ROWS = 1 << 16, 1 << 19, 128
-# A band with this many sampled rows goes the way of most of them. One with fewer goes if loud.
+# A band with this many sampled rows is dropped if most of them are outliers. One with fewer is
+# dropped if its energy is high.
 _LEAST_VOTES = 4
 # The rows are aligned on a grid, which blurs their average by up to this.
 _GRID_BLUR = 0.004
 
 
-class SampleWitness(Witness):
+class SampleResidualChecks(ResidualChecks):
     def __init__(self, sums: Sums, sample: Sample, options: FitOptions, clock: Clock) -> None:
         super().__init__(sums)
         self._sample, self._context = sample, Context.of(options, clock)
         self._checks: dict[Estimate, list[Check]] = {}
         self._calibrations: dict[Estimate, SignalMixture | None] = {}
 
-    def screens(self) -> list[Screen]:
-        screen = self.without_loud_bands() or Screen(self.sums)
-        return [replace(screen, resampler=self._resampler(~self._are_loud))]
+    def inlier_sets(self) -> list[Inliers]:
+        inliers = self.without_high_energy_bands() or Inliers(self.sums)
+        return [replace(inliers, resampler=self._resampler(~self._have_high_energy))]
 
-    def rescreen(self, estimate: Estimate) -> Screen | None:
-        rows, generator = self._sample.with_loud_rows(), self._context.generator
+    def revised_inliers(self, estimate: Estimate) -> Inliers | None:
+        rows, generator = self._sample.with_high_energy_rows(), self._context.generator
         if (model := self._calibrated(estimate)) is None:
             return None
         residuals = model.examine(rows, generator, self._size(_PROBE))
@@ -59,14 +60,14 @@ class SampleWitness(Witness):
         sizes = {
             n: f.size for n, f in evident_nuisances(residuals).items() if NUISANCES[n].sets_aside
         }
-        newcomer = None
+        new_class = None
         if (hidden := hidden_class(model, rows, residuals)) is not None:
             flags[hidden.members] = False
-            newcomer = Newcomer(
+            new_class = NewClass(
                 estimate.space.analyse(hidden.signal), len(hidden.members) / len(rows)
             )
-        screen = self._without(flags[: self._sample.size])
-        return replace(screen, nuisances=sizes if flags.any() else {}, newcomer=newcomer)
+        inliers = self._without(flags[: self._sample.size])
+        return replace(inliers, nuisances=sizes if flags.any() else {}, new_class=new_class)
 
     def checks(self, estimate: Estimate, spare: int) -> list[Check]:
         if estimate not in self._checks:
@@ -75,8 +76,11 @@ class SampleWitness(Witness):
 
     def _by_rows(self, estimate: Estimate) -> list[Check]:
         error, start = estimate.expected_error or 0.0, from_estimate(estimate)
-        loud = sum(self.sums.bands[key].count or 0 for key in loud_keys(self.sums))
-        if estimate.nuisances or check("outliers_kept", Effect(loud / self._sample.count)).failed:
+        high_energy = sum(self.sums.bands[key].count or 0 for key in high_energy_keys(self.sums))
+        if (
+            estimate.nuisances
+            or check("outliers_kept", Effect(high_energy / self._sample.count)).failed
+        ):
             rows, model = self._rows[: self._size(_PROBE)], self._calibrated(estimate)
         else:
             rows, model = self._sample.rows(self._size(_GLANCE)), start
@@ -119,7 +123,7 @@ class SampleWitness(Witness):
             model = model.setting_aside(self._sample.count)
         return model
 
-    def _without(self, flags: Tensor) -> Screen:
+    def _without(self, flags: Tensor) -> Inliers:
         """The moments less the rows that are flagged in the sample, and the like of them.
 
         Bands of energy are dropped whole. Where that differs from the flags, the sampled rows
@@ -128,11 +132,13 @@ class SampleWitness(Witness):
         sample, total = self._sample, self.sums
         if sample.is_whole:
             sums = self._sums_of(~flags) if flags.any() else total
-            return Screen(sums, int(flags.sum()), resampler=self._resampler(~flags))
-        dropped, loud = [], loud_keys(total)
+            return Inliers(sums, int(flags.sum()), resampler=self._resampler(~flags))
+        dropped, high_energy = [], high_energy_keys(total)
         for key in total.bands:
             votes = flags[self._keys == key]
-            is_junk = votes.double().mean() > 0.5 if len(votes) >= _LEAST_VOTES else key in loud
+            is_junk = (
+                votes.double().mean() > 0.5 if len(votes) >= _LEAST_VOTES else key in high_energy
+            )
             if is_junk:
                 dropped.append(key)
         outside = torch.isin(self._keys, torch.tensor(dropped, dtype=self._keys.dtype))
@@ -147,7 +153,7 @@ class SampleWitness(Witness):
                 count += stands_for
         sums = Sums(kept.space, packed / count, kept.pivot, Tally.of(round(count)))
         resampler = self._resampler(~flags, flags != outside)
-        return Screen(sums, max(sample.count - round(count), 0), resampler=resampler)
+        return Inliers(sums, max(sample.count - round(count), 0), resampler=resampler)
 
     def _sums_of(self, places: Tensor) -> Sums:
         source, backend = (
@@ -183,5 +189,7 @@ class SampleWitness(Witness):
         return torch.from_numpy(bands[places])
 
     @property
-    def _are_loud(self) -> Tensor:
-        return torch.isin(self._keys, torch.tensor(loud_keys(self.sums), dtype=self._keys.dtype))
+    def _have_high_energy(self) -> Tensor:
+        return torch.isin(
+            self._keys, torch.tensor(high_energy_keys(self.sums), dtype=self._keys.dtype)
+        )

@@ -19,12 +19,12 @@ from ..likelihood import Fourier
 from ..nuisances import NUISANCES, Finding
 from ._convert import from_result, from_signals, to_result, verdict_fields
 from ._mixture import SignalMixture
-from ._models import candidate_models, shortened, without_wild_rows
-from ._nuisances import Context, adapt, is_hopeless
-from ._verdict import check_residuals, examine_fit, judge
+from ._models import candidate_models, shortened, without_outlying_rows
+from ._nuisances import Context, is_hopeless, select_nuisances
+from ._verdict import check_fit, check_residuals, examine_fit
 
 # Numbers in the rows that the search uses, and in those on which nuisances are chosen.
-_SEARCHED, _ADAPTED = 1 << 17, 1 << 19
+_SEARCHED, _FOR_NUISANCES = 1 << 17, 1 << 19
 _LEAST_ROWS, _ROWS_PER_CLASS = 1000, 100
 # So many rows show whether any nuisance could explain what a fit leaves.
 _GLANCE, _GLANCE_PER_CLASS = 256, 64
@@ -54,7 +54,7 @@ class Starter:
         if first is None:
             return self.from_rows()
         if not self.context.clock.expired():
-            mended = self._result(*self._judged(self._adapted(first)))
+            mended = self._result(*self._checked(self._with_nuisances(first)))
             if mended.fits_data:
                 return _with_costs(mended, first)
         return self.from_rows()
@@ -89,7 +89,7 @@ class Starter:
 
     def from_estimate(self, first: FitResult) -> FitResult:
         """From a moment fit that explains the data."""
-        result = to_result(self._adapted(first), self.context.options, self.sample.count)
+        result = to_result(self._with_nuisances(first), self.context.options, self.sample.count)
         return replace(_with_costs(result, first), fits_data=True, misfit=first.misfit)
 
     def from_signals(self, signals: Tensor, weights: Tensor, sigma: float) -> FitResult:
@@ -97,12 +97,12 @@ class Starter:
         context, options = self.context, self.context.options
         model = replace(from_signals(signals, weights, sigma**2, {}), max_shift=options.max_shift)
         if options.model:
-            model, _ = adapt(
+            model, _ = select_nuisances(
                 context, context.refit(model, self._rows), self._rows, self.sample.count
             )
         return to_result(model, options, self.sample.count)
 
-    def _adapted(self, first: FitResult) -> SignalMixture:
+    def _with_nuisances(self, first: FitResult) -> SignalMixture:
         """With the nuisances that the rows show, and with any class that ``first`` has to spare."""
         options = self.context.options
         model = from_result(first, (first.weights > 0) | (options.weights is not None))
@@ -115,16 +115,16 @@ class Starter:
             # Moments of more rows than the sample may show what it cannot.
             shown = first.fits_data and not self.sample.is_whole
             kept = [name for name in model.findings if shown and NUISANCES[name].in_moments]
-            model, _ = adapt(self.context, model, self._rows, self.sample.count, kept)
+            model, _ = select_nuisances(self.context, model, self._rows, self.sample.count, kept)
         return self._with_classes_that_count(model, may_merge=False) if options.model else model
 
-    def _judged(self, model: SignalMixture) -> _Found:
+    def _checked(self, model: SignalMixture) -> _Found:
         context, rows = self.context, self._rows
         residuals = examine_fit(model, rows, self.sample.count, context.generator, len(rows))
         if residuals is None or context.clock.expired():
             return _Found(model, None)
         free = context.options.weights is None
-        verdict = judge(model, rows, residuals, len(rows), free_weights=free)
+        verdict = check_fit(model, rows, residuals, len(rows), free_weights=free)
         if not model.findings and not residuals.draws.outliers.any():
             model = replace(model, margin=math.inf)
         return _Found(model, verdict)
@@ -153,17 +153,19 @@ class Starter:
         """With the nuisances that the rows show. A glance at a few may tell that none will do."""
         context, count = self.context, self.sample.count
         rows = self._short_rows[: max(_GLANCE, _GLANCE_PER_CLASS * len(found.weights))]
-        model, residuals = adapt(context, self._weighted(found), rows, count, rounds=1, steps=1)
+        model, residuals = select_nuisances(
+            context, self._weighted(found), rows, count, rounds=1, steps=1
+        )
         whole = found.resized(self._fourier, context.options.max_shift).without("variation")
         if residuals is not None and is_hopeless(residuals):
             return _Found(self._weighted(whole), check_residuals(model, rows, residuals))
         model = self._weighted(whole.iterate(self._rows, _STEPS))
-        model, residuals = adapt(context, replace(model, reach=None), self._rows, count)
+        model, residuals = select_nuisances(context, replace(model, reach=None), self._rows, count)
         if residuals is None:
             return _Found(model, None)
         if is_hopeless(residuals):
-            return self._judged(model)
-        return self._judged(self._with_classes_that_count(model, may_merge=True))
+            return self._checked(model)
+        return self._checked(self._with_classes_that_count(model, may_merge=True))
 
     def _without_lightest_class(self, found: SignalMixture) -> SignalMixture | None:
         """A light class may be junk, or the noise's spikes. Then a split puts it to better use."""
@@ -198,7 +200,11 @@ class Starter:
                 break
             model = more
         # What a missing class left may have passed for a nuisance.
-        return model if model is given else adapt(context, model, rows, self.sample.count)[0]
+        return (
+            model
+            if model is given
+            else select_nuisances(context, model, rows, self.sample.count)[0]
+        )
 
     def _weighted(self, model: SignalMixture) -> SignalMixture:
         """With known weights, if there are any: the largest goes to the largest class."""
@@ -214,13 +220,13 @@ class Starter:
 
     @cached_property
     def _rows(self) -> Tensor:
-        return self.sample.rows(max(_ADAPTED // math.prod(self.sample.shape), _LEAST_ROWS))
+        return self.sample.rows(max(_FOR_NUISANCES // math.prod(self.sample.shape), _LEAST_ROWS))
 
     @cached_property
     def _short_rows(self) -> Tensor:
         options = self.context.options
         least = _ROWS_PER_CLASS * (options.max_K if options.K == "auto" else options.K)
-        rows = shortened(without_wild_rows(self.sample.rows(max(len(self._rows), least))))
+        rows = shortened(without_outlying_rows(self.sample.rows(max(len(self._rows), least))))
         return rows[: max(_SEARCHED // rows[0].numel(), least, _LEAST_ROWS)]
 
     @property

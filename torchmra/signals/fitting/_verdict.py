@@ -38,7 +38,7 @@ def check_residuals(model: SignalMixture, rows: Tensor, residuals: Residuals) ->
     return Verdict(tuple(checks), found.misfit)
 
 
-def judge(
+def check_fit(
     model: SignalMixture, rows: Tensor, residuals: Residuals, count: int, *, free_weights: bool
 ) -> Verdict:
     """All the checks of a fit by EM to ``count`` observations, of which ``rows`` are a sample."""
@@ -96,9 +96,9 @@ def hidden_class(model: SignalMixture, rows: Tensor, residuals: Residuals) -> Hi
 def _outliers_kept(model: SignalMixture, residuals: Residuals, count: int) -> Check:
     """Outliers that were averaged in are harmless if rare, and if they do less than noise does."""
     size = len(residuals.draws.outliers)
-    moved = float(squared(residuals.wild).sum()) / (size * float(model.weights.min()) + 1) ** 2
+    moved = float(squared(residuals.outlying).sum()) / (size * float(model.weights.min()) + 1) ** 2
     noise = math.prod(model.fourier.shape) * model.parameters.variance * len(model.weights) ** 2
-    rare = check("outliers_kept", Effect(len(residuals.wild) / size))
+    rare = check("outliers_kept", Effect(len(residuals.outlying) / size))
     return rare if rare.failed else rare._replace(statistic=moved, threshold=noise / count)
 
 

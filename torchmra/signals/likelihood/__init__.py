@@ -3,22 +3,22 @@
 from ._expect import Block, Draws, Expectations, Posterior, blocks
 from ._fourier import Fourier, fourier_for
 from ._likelihood import Hypotheses, Likelihood, row_norms
-from ._paper_step import PaperStepper
-from ._statistics import Survey
-from ._step import LEAST_VARIANCE, SignalStepper, maximise
+from ._paper_step import PaperUpdate
+from ._statistics import DataStatistics
+from ._step import LEAST_VARIANCE, SignalUpdate, maximise
 
 __all__ = [
     "LEAST_VARIANCE",
     "Block",
+    "DataStatistics",
     "Draws",
     "Expectations",
     "Fourier",
     "Hypotheses",
     "Likelihood",
-    "PaperStepper",
+    "PaperUpdate",
     "Posterior",
-    "SignalStepper",
-    "Survey",
+    "SignalUpdate",
     "blocks",
     "fourier_for",
     "maximise",

@@ -1,4 +1,4 @@
-"""The E-step under any :class:`Likelihood`: the posterior over classes and shifts."""
+"""The E-step of Eq. (4.5), under any :class:`Likelihood`."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -94,7 +94,9 @@ class Block:
         masses, squares = masses.sum(0), squares.sum(0)
         aligned = likelihood.grid.gather(weights, self.rows)
         if len(hypotheses.factors):
-            along = torch.stack([(weights * own[:, None]).sum(0) for own in self.amounts.unbind(1)])
+            along = torch.stack(
+                [(weights * amount[:, None]).sum(0) for amount in self.amounts.unbind(1)]
+            )
             factors = on(hypotheses.factors, along)
             aligned = aligned - likelihood.grid.gather(self._imputed(along, squares), factors)
         residual, gains = trusted.flatten() @ self.residuals.flatten(), weights.sum((0, 2))
@@ -181,14 +183,14 @@ def _block(hypotheses: Hypotheses, batch: Tensor) -> Block:
     products = hypotheses.correlate(rows)
     products, varying = products[:, :K], products[:, K:]
     left = as_reals(rows.flatten(1)).square().sum(1, True)
-    for own in varying.unbind(1):
-        left = torch.addcmul(left, own, own, value=-1)
+    for column in varying.unbind(1):
+        left = torch.addcmul(left, column, column, value=-1)
     amounts = products[:, :0]
     if len(hypotheses.factors):
         amounts = _amounts(hypotheses, rows, varying)
-        for own, loading in zip(amounts.unbind(1), on(hypotheses.loadings, rows), strict=True):
-            left = torch.addcmul(left, own, own, value=-1)
-            products.addcmul_(own[:, None], loading, value=-1)
+        for column, loading in zip(amounts.unbind(1), on(hypotheses.loadings, rows), strict=True):
+            left = torch.addcmul(left, column, column, value=-1)
+            products.addcmul_(column[:, None], loading, value=-1)
 
     energies, gains = on(hypotheses.energies, rows), None
     residuals = (left[:, None] + energies).sub_(products, alpha=2)
@@ -215,8 +217,8 @@ def _amounts(hypotheses: Hypotheses, rows: Tensor, varying: Tensor) -> Tensor:
     along, unmixing = inner(rows, on(hypotheses.factors, rows)), on(hypotheses.unmixing, rows)
     amounts = torch.unflatten(along @ unmixing.permute(2, 1, 0).flatten(1), 1, (-1, len(unmixing)))
     overlaps = torch.einsum("sab,bjs->jas", unmixing, on(hypotheses.overlaps, rows)).contiguous()
-    for own, overlap in zip(varying.unbind(1), overlaps, strict=True):
-        amounts.addcmul_(own[:, None], overlap, value=-1)
+    for column, overlap in zip(varying.unbind(1), overlaps, strict=True):
+        amounts.addcmul_(column[:, None], overlap, value=-1)
     return amounts
 
 

@@ -159,7 +159,9 @@ class ShiftGrid:
         """``(K, C, H)``: the sum of ``rows``, moved back by shifts of ``weights`` ``(n, K, S)``."""
         if not self._is_small:
             phases = self.undo(weights).resolve_conj()
-            return torch.stack([(phases * own[:, None]).sum(0) for own in rows.unbind(1)], 1)
+            return torch.stack(
+                [(phases * channel[:, None]).sum(0) for channel in rows.unbind(1)], 1
+            )
         sums = (as_reals(rows.flatten(1)).T @ weights.flatten(1)).T.contiguous()
         sums = torch.view_as_complex(sums.view(*weights.shape[1:], *rows.shape[1:], 2))
         return (sums * on(self._phases, sums).conj()[:, None]).sum(1)

@@ -1,4 +1,4 @@
-"""The E-step of the paper's model: the posterior over classes and shifts, a block at a time."""
+"""The paper's E-step, Eq. (4.5), and the sums of Eq. (4.6), a block of rows at a time."""
 
 import math
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,4 @@
-"""An EM step of the paper's model: whole shifts and white noise."""
+"""The paper's EM update, Eq. (4.6): whole shifts and white noise."""
 
 import math
 from collections.abc import Iterator
@@ -9,17 +9,17 @@ from torch import Tensor
 
 from ..._util.checks import Backend, in_double
 from ...loss import squared
-from ...mixture import Parameters, Step, Stepper
+from ...mixture import EMUpdate, Parameters, Step
 from .._metrics import relative_distances
 from ._paper import PaperPosterior, log_normaliser
-from ._statistics import Survey
+from ._statistics import DataStatistics
 
 
 @dataclass(eq=False)
-class PaperStepper(Stepper):
-    survey: Survey
+class PaperUpdate(EMUpdate):
+    statistics: DataStatistics
     prior_mean: float | complex
-    """Of each sample, less the survey's level."""
+    """Of each sample, less the data's mean."""
     prior_variance: float
     backend: Backend
     _epsilon: float = torch.finfo(torch.float64).eps
@@ -27,49 +27,55 @@ class PaperStepper(Stepper):
     @property
     def least_variance(self) -> float:
         """Below this, sigma^2 is lost in the rounding of the sums that it is found from."""
-        return max(self._epsilon * 16 * self.survey.variance, 1e-30 * self.prior_variance)
+        return max(self._epsilon * 16 * self.statistics.variance, 1e-30 * self.prior_variance)
 
     def __call__(self, start: Parameters) -> Step:
-        count, L = self.survey.count, self.survey.fourier.L
+        count, L = self.statistics.count, self.statistics.fourier.L
         sums, masses = torch.zeros_like(start.signals), torch.zeros_like(start.weights)
         evidence, used = masses.new_zeros(()), {}
         for posterior, values in self._batches(start):
             posterior.accumulate(values)
             used[id(posterior)] = posterior
         for posterior in used.values():
-            own_sums, own_masses, own_evidence = posterior.totals()
-            sums, masses, evidence = sums + own_sums, masses + own_masses, evidence + own_evidence
+            part_sums, part_masses, part_evidence = posterior.totals()
+            sums, masses, evidence = (
+                sums + part_sums,
+                masses + part_masses,
+                evidence + part_evidence,
+            )
         sums, masses, evidence = map(self.passes.source.reduce, (sums, masses, evidence))
 
-        pull = start.variance / self.prior_variance
-        signals = (sums + pull * self.prior_mean) / (masses[:, None] + pull)
+        prior_rows = start.variance / self.prior_variance
+        signals = (sums + prior_rows * self.prior_mean) / (masses[:, None] + prior_rows)
         weights = masses / masses.sum() if self.free_weights else start.weights
         variance = start.variance
         if self.free_sigma:
             explained = 2 * (signals.conj() * sums).real.sum() - masses @ squared(signals).sum(1)
             variance = max(
-                self.survey.variance - float(explained) / (count * L), self.least_variance
+                self.statistics.variance - float(explained) / (count * L), self.least_variance
             )
-        penalty = float(squared(start.signals - self.prior_mean).sum()) * pull * start.precision / 2
+        penalty = (
+            float(squared(start.signals - self.prior_mean).sum()) * prior_rows * start.precision / 2
+        )
         objective = (float(evidence) - penalty) / count + log_normaliser(
-            start, self.survey.variance * L
+            start, self.statistics.variance * L
         )
         if not math.isfinite(objective):
             raise ValueError("EM's objective is not finite; check the scale of sigma and of init.")
-        moves = squared(signals - start.signals).mean(1) * (masses + pull) / start.variance
+        moves = squared(signals - start.signals).mean(1) * (masses + prior_rows) / start.variance
         end = Parameters(signals, weights, variance)
         return Step(start, objective, end, masses, length=float(moves.max().sqrt()))
 
-    def newcomer(self, parameters: Parameters, generator: torch.Generator) -> Tensor:
-        """From a random observation, with odds of its squared residual's square."""
-        own = torch.Generator().manual_seed(int(torch.randint(1 << 62, (), generator=generator)))
+    def new_class(self, parameters: Parameters, generator: torch.Generator) -> Tensor:
+        """A random observation, drawn in proportion to the fourth power of its residual."""
+        local = torch.Generator().manual_seed(int(torch.randint(1 << 62, (), generator=generator)))
         best, row = -math.inf, parameters.signals[0]
         for posterior, values in self._batches(parameters):
             for block in posterior.blocks(values):
                 energies = in_double(squared(block.rows).sum(1)) * parameters.precision / 2
                 residuals = (energies - block.evidence).cpu().clamp_min(1e-30)
                 scores = residuals.square() / torch.empty_like(residuals).exponential_(
-                    generator=own
+                    generator=local
                 )
                 if (score := float(scores.max())) > best:
                     best, row = score, in_double(block.rows[int(scores.argmax())]).cpu()
@@ -80,10 +86,10 @@ class PaperStepper(Stepper):
         return relative_distances(signals)
 
     def render(self, signals: Tensor) -> Tensor:
-        return signals + self.survey.level
+        return signals + self.statistics.level
 
     def _batches(self, parameters: Parameters) -> Iterator[tuple[PaperPosterior, Tensor]]:
-        level = self.survey.level.to(parameters.signals.dtype)
+        level = self.statistics.level.to(parameters.signals.dtype)
         posteriors: dict[object, PaperPosterior] = {}
         for values in self.passes:
             if (kind := (values.dtype, values.device)) not in posteriors:

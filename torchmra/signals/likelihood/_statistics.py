@@ -14,11 +14,11 @@ from ...moments import Sums
 from .._moments import Moments, signal_space_of
 from ._fourier import Fourier, fourier_for
 
-_SURVEY_BLOCK = 1 << 17
+_BLOCK_NUMBERS = 1 << 17
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataStatistics:
     count: int
     fourier: Fourier
     level: Tensor
@@ -45,7 +45,7 @@ class Survey:
             shape = (*batch.values.shape[1:-1], check_length(batch.values.shape[-1]))
             if sampler is not None:
                 sampler.add(batch)
-            for block in batch.values.flatten().split(_SURVEY_BLOCK):
+            for block in batch.values.flatten().split(_BLOCK_NUMBERS):
                 mean = (values := in_double(block)).mean()
                 centred = values - mean
                 blocks.append((len(block), mean.item(), float(centred.vdot(centred).real)))
@@ -72,6 +72,8 @@ class Survey:
 def _pooled(blocks: list[tuple[int, complex, float]]) -> tuple[int, complex, float]:
     """Of numbers in blocks: their count, their mean, and their sum of squares about it."""
     size, first = sum(count for count, _, _ in blocks), blocks[0][1]
-    mean = first + sum(count * (own - first) for count, own, _ in blocks) / size
-    apart = sum(count * abs(own - mean) * abs(own - mean) for count, own, _ in blocks)
+    mean = first + sum(count * (block_mean - first) for count, block_mean, _ in blocks) / size
+    apart = sum(
+        count * abs(block_mean - mean) * abs(block_mean - mean) for count, block_mean, _ in blocks
+    )
     return size, mean, apart + sum(squares for _, _, squares in blocks)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...loss import squared
-from ...mixture import Parameters, Step, Stepper
+from ...mixture import EMUpdate, Parameters, Step
 from .._metrics import relative_distances
 from ._expect import Expectations, blocks
 from ._likelihood import Hypotheses, Likelihood
@@ -41,7 +41,7 @@ def maximise(
 
 
 @dataclass(eq=False)
-class SignalStepper(Stepper):
+class SignalUpdate(EMUpdate):
     """Its parameters' signals are flattened coefficients, less the likelihood's level."""
 
     likelihood: Likelihood
@@ -52,8 +52,10 @@ class SignalStepper(Stepper):
         hypotheses = Hypotheses.of(start, self.likelihood)
         sums = _nothing(hypotheses)
         for batch in self.passes:
-            own = reduce(Expectations.plus, (b.expectations() for b in blocks(hypotheses, batch)))
-            sums = sums.plus(Expectations(*(part.cpu() for part in own)))
+            of_batch = reduce(
+                Expectations.plus, (b.expectations() for b in blocks(hypotheses, batch))
+            )
+            sums = sums.plus(Expectations(*(part.cpu() for part in of_batch)))
         sums = Expectations(*map(self.passes.source.reduce, sums))
         step = maximise(start, hypotheses, sums, self.passes.count, self.prior_variance)
         return step.holding(weights=not self.free_weights, variance=not self.free_sigma)

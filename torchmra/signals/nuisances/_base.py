@@ -30,7 +30,7 @@ class SignalNuisance(Nuisance):
     """Whether a fit that lacks it goes wrong, and is not merely less precise."""
     in_residuals: ClassVar[bool] = True
     """Whether :meth:`measure` finds it. The others come from the search."""
-    own_sigma: ClassVar[bool] = False
+    redefines_sigma: ClassVar[bool] = False
     """Whether the likelihood's sigma is then no longer that of the noise, and so is never known."""
     holds_sigma: ClassVar[bool] = False
     """Whether its bound overstates the noise, which EM would undo by lowering sigma."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...loss import Allowance, Reading
+from ...loss import MomentModel, Recovered
 from ...mixture import Parameters
 from ...selection import Effect
 from ..diagnostics import Component, Residuals
@@ -28,27 +28,29 @@ class Baseline(SignalNuisance):
     def describe(self, size: float) -> str:
         return f"baselines vary by {size:.3g}"
 
-    def allow(self, allowance: Allowance) -> Allowance:
-        target = allowance.target
+    def allow(self, moment_model: MomentModel) -> MomentModel:
+        target = moment_model.target
         is_mean = torch.arange(len(target.noise), device=target.noise.device)
-        is_mean = is_mean < allowance.space.table.means
+        is_mean = is_mean < moment_model.space.table.means
         return replace(
-            allowance,
+            moment_model,
             target=target._replace(noise=target.noise * ~is_mean),
-            used=allowance.used & ~allowance.touching(is_mean),
-            unknown=allowance.unknown | is_mean,
+            used=moment_model.used & ~moment_model.touching(is_mean),
+            unknown=moment_model.unknown | is_mean,
         )
 
-    def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
-        target, space = allowance.target, allowance.space
+    def recover(
+        self, moment_model: MomentModel, recovered: Recovered, amounts: Tensor | None
+    ) -> Recovered:
+        target, space = moment_model.target, moment_model.space
         C, squares = space.table.means, target.amplitude.square()
         power = (space.table.power(target.values) * squares)[:C]
-        noise = (reading.noise * squares)[..., C : 2 * C]
+        noise = (recovered.noise * squares)[..., C : 2 * C]
         size = ((power - noise).mean(-1).clamp_min(0) / space.shape[-1]).sqrt()
-        return replace(reading, sizes={**reading.sizes, self.name: size})
+        return replace(recovered, sizes={**recovered.sizes, self.name: size})
 
-    def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        C = allowance.space.table.means
+    def score_directions(self, moment_model: MomentModel, modelled: Tensor) -> Tensor:
+        C = moment_model.space.table.means
         return modelled.new_tensor([[0] * C + [1] * C])
 
     def measure(

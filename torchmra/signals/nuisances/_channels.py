@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...loss import Allowance, Reading
+from ...loss import MomentModel, Recovered
 from ...mixture import Parameters
 from ...moments import Space
 from ...selection import Effect
@@ -32,23 +32,27 @@ class ChannelNoise(SignalNuisance):
     def applies(self, space: Space) -> bool:
         return super().applies(space) and space.table.means > 1
 
-    def allow(self, allowance: Allowance) -> Allowance:
-        table = allowance.space.table
+    def allow(self, moment_model: MomentModel) -> MomentModel:
+        table = moment_model.space.table
         after = table.low_entries - table.means - table.coefficients
-        directions = torch.nn.functional.pad(_shapes(allowance), (table.means, after)) + 0j
-        return replace(allowance, directions={**allowance.directions, self.name: directions})
+        directions = torch.nn.functional.pad(_shapes(moment_model), (table.means, after)) + 0j
+        return replace(moment_model, directions={**moment_model.directions, self.name: directions})
 
-    def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
+    def recover(
+        self, moment_model: MomentModel, recovered: Recovered, amounts: Tensor | None
+    ) -> Recovered:
         assert amounts is not None
-        target, table = allowance.target, allowance.space.table
+        target, table = moment_model.target, moment_model.space.table
         floor = EMPTY * table.power(target.values) * (target.noise > 0)
-        noise = (reading.noise + amounts @ _shapes(allowance)).maximum(floor)
+        noise = (recovered.noise + amounts @ _shapes(moment_model)).maximum(floor)
         levels = (noise * target.amplitude.square()).unflatten(-1, (-1, table.means)).mean(-2)
         size = (levels.amax(-1) / levels.amin(-1)).sqrt()
-        return replace(reading, noise=noise, sizes={**reading.sizes, self.name: size})
+        return replace(recovered, noise=noise, sizes={**recovered.sizes, self.name: size})
 
-    def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        return torch.nn.functional.pad(_shapes(allowance), (allowance.space.table.means, 0)) + 0j
+    def score_directions(self, moment_model: MomentModel, modelled: Tensor) -> Tensor:
+        return (
+            torch.nn.functional.pad(_shapes(moment_model), (moment_model.space.table.means, 0)) + 0j
+        )
 
     def measure(
         self, residuals: Residuals, others: Mapping[str, Finding]
@@ -74,9 +78,9 @@ def relative_levels(variances: Tensor) -> Tensor:
     return levels / levels.mean()
 
 
-def _shapes(allowance: Allowance) -> Tensor:
+def _shapes(moment_model: MomentModel) -> Tensor:
     """``(C, H)``: more noise in one channel, in the target's coordinates, at the same mean."""
-    C, noise = allowance.space.table.means, allowance.target.noise
+    C, noise = moment_model.space.table.means, moment_model.target.noise
     channels = torch.arange(len(noise), device=noise.device) % C
     members = channels == torch.arange(C, device=noise.device)[:, None]
     return (members.to(noise.dtype) - 1 / C) * noise

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._util.devices import on
-from ...loss import Allowance, Reading
+from ...loss import MomentModel, Recovered
 from ...mixture import Parameters
 from ...selection import Effect, check, thresholds
 from ..diagnostics import EMPTY, Residuals
@@ -43,7 +43,7 @@ class Colour(SignalNuisance):
 
     name = "coloured"
     in_moments = True
-    hides_classes = own_sigma = holds_sigma = True
+    hides_classes = redefines_sigma = holds_sigma = True
     neutral = 1.0
     slight = 1.08
 
@@ -53,29 +53,34 @@ class Colour(SignalNuisance):
     def simpler(self) -> "Colour | None":
         return Colour(self.terms // 2) if self.terms > 2 else None
 
-    def allow(self, allowance: Allowance) -> Allowance:
-        table, shapes = allowance.space.table, _shapes(allowance, self.terms)
+    def allow(self, moment_model: MomentModel) -> MomentModel:
+        table, shapes = moment_model.space.table, _shapes(moment_model, self.terms)
         after = table.low_entries - table.means - table.coefficients
         directions = torch.nn.functional.pad(shapes, (table.means, after)) + 0j
-        return replace(allowance, directions={**allowance.directions, self.name: directions})
+        return replace(moment_model, directions={**moment_model.directions, self.name: directions})
 
-    def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
+    def recover(
+        self, moment_model: MomentModel, recovered: Recovered, amounts: Tensor | None
+    ) -> Recovered:
         assert amounts is not None
-        target = allowance.target
-        floor = EMPTY * allowance.space.table.power(target.values) * (target.noise > 0)
-        fitted = reading.noise + amounts @ _shapes(allowance, self.terms)
+        target = moment_model.target
+        floor = EMPTY * moment_model.space.table.power(target.values) * (target.noise > 0)
+        fitted = recovered.noise + amounts @ _shapes(moment_model, self.terms)
         noise = fitted.maximum(floor)
         spectrum = (noise * target.amplitude.square()).unflatten(
-            -1, (-1, allowance.space.table.means)
+            -1, (-1, moment_model.space.table.means)
         )
         live = (target.noise > 0).view(spectrum.shape[-2:])
         ranges = (spectrum * live).amax(-2) / spectrum.where(live, torch.inf).amin(-2)
         size = ranges.amax(-1).clamp_min(1)
         size = torch.where(fitted.amin(-1) < _NEGATIVE, torch.nan, size)
-        return replace(reading, noise=noise, sizes={**reading.sizes, self.name: size})
+        return replace(recovered, noise=noise, sizes={**recovered.sizes, self.name: size})
 
-    def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        return torch.nn.functional.pad(_shapes(allowance, 2), (allowance.space.table.means, 0)) + 0j
+    def score_directions(self, moment_model: MomentModel, modelled: Tensor) -> Tensor:
+        return (
+            torch.nn.functional.pad(_shapes(moment_model, 2), (moment_model.space.table.means, 0))
+            + 0j
+        )
 
     def measure(
         self, residuals: Residuals, others: Mapping[str, Finding]
@@ -91,7 +96,7 @@ class Colour(SignalNuisance):
                 profiles[channel] = _profile(fourier, body[channel], logs, precisions)
                 deviations.append(logs - logs @ precisions / precisions.sum())
                 ranges.append(profiles[channel, body[channel]])
-        size = max(float(own.max() / own.min()) for own in ranges)
+        size = max(float(values.max() / values.min()) for values in ranges)
         return Finding(size, profiles), unflatness(torch.cat(deviations), residuals.precisions)
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
@@ -127,22 +132,22 @@ def _profile(fourier: Fourier, analysed: Tensor, logs: Tensor, precisions: Tenso
     return profile / profile[analysed].mean()
 
 
-def _shapes(allowance: Allowance, terms: int) -> Tensor:
+def _shapes(moment_model: MomentModel, terms: int) -> Tensor:
     """``(J, H)``: changes to the noise that keep each channel's mean, as the target sees them."""
-    space, target = allowance.space, allowance.target
+    space, target = moment_model.space, moment_model.target
     C, L, is_complex = space.table.means, space.shape[-1], not space.table.real.any()
     power, counts = target.amplitude.square(), space.counts(target.amplitude)
     angles, parts = on(space.frequencies, power).double() * (2 * math.pi / L), []
     for channel in range(C):
-        own = torch.arange(len(power), device=power.device) % C == channel
-        live, level = own & (target.noise > 0), power[own].mean()
+        in_channel = torch.arange(len(power), device=power.device) % C == channel
+        live, level = in_channel & (target.noise > 0), power[in_channel].mean()
         weights = (live & (angles != 0)).to(power.dtype)
         pole = _pole(angles, power * weights, is_complex)
         waves = _waves(angles, L, _ENVELOPE_TERMS, pole)
         envelope = (waves @ _regress(waves, power.log(), weights)).exp() / level
         shapes = envelope * _waves(angles, L, terms, pole).T
         means = shapes @ (counts * live) / (counts * live).sum().clamp_min(1)
-        parts.append((shapes - means[:, None]) * level * target.noise * own)
+        parts.append((shapes - means[:, None]) * level * target.noise * in_channel)
     return torch.cat(parts)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...loss import Allowance, Reading
+from ...loss import MomentModel, Recovered
 from ...mixture import Parameters
 from ...moments import Space
 from ...selection import Effect
@@ -36,26 +36,28 @@ class Gain(SignalNuisance):
     def describe(self, size: float) -> str:
         return f"rows vary in gain by {size:.0%}"
 
-    def allow(self, allowance: Allowance) -> Allowance:
-        target, low = allowance.target, allowance.space.table.low_entries
-        measured = target.values - (allowance.variance or 0.0) * target.bias
+    def allow(self, moment_model: MomentModel) -> MomentModel:
+        target, low = moment_model.target, moment_model.space.table.low_entries
+        measured = target.values - (moment_model.variance or 0.0) * target.bias
         return replace(
-            allowance, directions={**allowance.directions, self.name: -measured[None, :low]}
+            moment_model, directions={**moment_model.directions, self.name: -measured[None, :low]}
         )
 
-    def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
+    def recover(
+        self, moment_model: MomentModel, recovered: Recovered, amounts: Tensor | None
+    ) -> Recovered:
         assert amounts is not None
         variance = amounts.clamp(_LEAST_VARIANCE, _MOST_VARIANCE)
-        known = variance * (allowance.variance or 0.0) * allowance.target.noise
+        known = variance * (moment_model.variance or 0.0) * moment_model.target.noise
         size = torch.where(variance == amounts, variance.clamp_min(0).sqrt(), torch.nan)
-        return Reading(
-            reading.coefficients / (1 + variance.unsqueeze(-1)),
-            (reading.noise + known) / (1 + variance),
-            {**reading.sizes, self.name: size[..., 0]},
+        return Recovered(
+            recovered.coefficients / (1 + variance.unsqueeze(-1)),
+            (recovered.noise + known) / (1 + variance),
+            {**recovered.sizes, self.name: size[..., 0]},
         )
 
-    def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        return modelled[None, : allowance.space.table.low_entries]
+    def score_directions(self, moment_model: MomentModel, modelled: Tensor) -> Tensor:
+        return modelled[None, : moment_model.space.table.low_entries]
 
     def disturb(
         self, space: Space, clean: Tensor, size: float, generator: torch.Generator

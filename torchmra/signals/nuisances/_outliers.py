@@ -46,5 +46,5 @@ class Junk(SignalNuisance):
 
 def _shares(count: int, residuals: Residuals) -> tuple[Finding, Effect]:
     """Of all the rows, and of the outliers."""
-    share = count / max(len(residuals.wild), 1)
+    share = count / max(len(residuals.outlying), 1)
     return Finding(count / len(residuals.draws.outliers)), Effect(share)

@@ -16,7 +16,7 @@ class Scale(SignalNuisance):
 
     name = "scale"
     in_residuals = False
-    own_sigma = True
+    redefines_sigma = True
 
     def describe(self, size: float) -> str:
         return f"rows and their noise vary in scale by a factor of {math.exp(min(size, 700)):.2g}"

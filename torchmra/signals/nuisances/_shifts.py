@@ -66,7 +66,7 @@ def unevenness(counts: Tensor) -> tuple[Finding, Effect]:
     rayleigh = harmonics.abs().square() / counts.sum(1, keepdim=True).clamp_min(1)
     surplus, error = float(rayleigh.sum()) - rayleigh.numel(), math.sqrt(rayleigh.numel()) + 2.5
     moves = zip(counts, centres(counts).tolist(), strict=True)
-    spectrum = torch.fft.rfft(sum(own.roll(-move) for own, move in moves)) / total
+    spectrum = torch.fft.rfft(sum(histogram.roll(-move) for histogram, move in moves)) / total
     spread = math.sqrt(-2 * math.log(min(max(float(spectrum[1].abs()), 0.05), 1)))
     spread *= L / (2 * math.pi)
     # Silverman's rule, halved since these distributions have edges.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._util.devices import on
-from ...loss import Allowance, Reading, squared
+from ...loss import MomentModel, Recovered, squared
 from ...mixture import Parameters
 from ...moments import Space
 from ...selection import Effect
@@ -39,22 +39,29 @@ class Subsample(SignalNuisance):
     def describe(self, size: float) -> str:
         return "shifts fall between samples"
 
-    def allow(self, allowance: Allowance) -> Allowance:
-        nyquist = _nyquist(allowance.space, allowance.real)
-        _, b, c = allowance.space.table.spread(nyquist, False)
-        used = allowance.used & ~_wrapping(allowance) & ~(b & c)
-        return replace(allowance, used=used, real=allowance.real & ~nyquist)
+    def allow(self, moment_model: MomentModel) -> MomentModel:
+        nyquist = _nyquist(moment_model.space, moment_model.real)
+        _, b, c = moment_model.space.table.spread(nyquist, False)
+        used = moment_model.used & ~_wrapping(moment_model) & ~(b & c)
+        return replace(moment_model, used=used, real=moment_model.real & ~nyquist)
 
-    def read(self, allowance: Allowance, reading: Reading, amounts: Tensor | None) -> Reading:
-        coefficients, nyquist = reading.coefficients, _nyquist(allowance.space, allowance.real)
+    def recover(
+        self, moment_model: MomentModel, recovered: Recovered, amounts: Tensor | None
+    ) -> Recovered:
+        coefficients, nyquist = (
+            recovered.coefficients,
+            _nyquist(moment_model.space, moment_model.real),
+        )
         if nyquist.any():
-            factor = 2 / (1 + _nearness(allowance, reading))
+            factor = 2 / (1 + _nearness(moment_model, recovered))
             coefficients = torch.where(nyquist, coefficients * factor, coefficients)
-        size = reading.noise.new_full(reading.noise.shape[:-1], SPREAD)
-        return replace(reading, coefficients=coefficients, sizes={**reading.sizes, self.name: size})
+        size = recovered.noise.new_full(recovered.noise.shape[:-1], SPREAD)
+        return replace(
+            recovered, coefficients=coefficients, sizes={**recovered.sizes, self.name: size}
+        )
 
-    def symptoms(self, allowance: Allowance, modelled: Tensor) -> Tensor:
-        return (modelled * _wrapping(allowance))[None]
+    def score_directions(self, moment_model: MomentModel, modelled: Tensor) -> Tensor:
+        return (modelled * _wrapping(moment_model))[None]
 
     def disturb(
         self, space: Space, clean: Tensor, size: float, generator: torch.Generator
@@ -95,14 +102,20 @@ def _slopes(fourier: Fourier, parameters: Parameters) -> Tensor:
     return squared(parameters.signals.unflatten(1, (fourier.channels, -1)) * fourier.angles)
 
 
-def _nearness(allowance: Allowance, reading: Reading) -> Tensor:
+def _nearness(moment_model: MomentModel, recovered: Recovered) -> Tensor:
     """``|E exp(2 pi i shift)|``, by how much of the first mixture's wrapping triples is left."""
-    table, wrapping = allowance.space.table, _wrapping(allowance)
-    coefficients = reading.coefficients.flatten(0, -2)[: reading.coefficients.shape[-2]]
-    own = torch.stack([table.contract(c[None], c.real.new_ones(1))[wrapping] for c in coefficients])
-    gram = own.conj() @ own.T
-    ridge = (1e-3 * gram.diagonal().real.mean() + 1e-300) * torch.eye(len(own), device=own.device)
-    shares = torch.linalg.solve(gram + ridge, own.conj() @ allowance.target.values[wrapping])
+    table, wrapping = moment_model.space.table, _wrapping(moment_model)
+    coefficients = recovered.coefficients.flatten(0, -2)[: recovered.coefficients.shape[-2]]
+    by_class = torch.stack(
+        [table.contract(c[None], c.real.new_ones(1))[wrapping] for c in coefficients]
+    )
+    gram = by_class.conj() @ by_class.T
+    ridge = (1e-3 * gram.diagonal().real.mean() + 1e-300) * torch.eye(
+        len(by_class), device=by_class.device
+    )
+    shares = torch.linalg.solve(
+        gram + ridge, by_class.conj() @ moment_model.target.values[wrapping]
+    )
     nearness: Tensor = shares.abs().sum().clamp_max(1)
     return nearness
 
@@ -111,8 +124,8 @@ def _nyquist(space: Space, like: Tensor) -> Tensor:
     return on(space.table.real & (space.frequencies != 0), like)
 
 
-def _wrapping(allowance: Allowance) -> Tensor:
+def _wrapping(moment_model: MomentModel) -> Tensor:
     """``(T,)``: the entries whose frequencies do not cancel exactly."""
-    space = allowance.space
+    space = moment_model.space
     signed = torch.cat([space.frequencies.new_zeros(1), space.frequencies, -space.frequencies])
-    return on(signed[space.table.terms].sum(0) != 0, allowance.used)
+    return on(signed[space.table.terms].sum(0) != 0, moment_model.used)

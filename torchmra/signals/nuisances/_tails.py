@@ -22,7 +22,7 @@ class HeavyTails(SignalNuisance):
     """
 
     name = "heavy_tails"
-    sets_aside = own_sigma = True
+    sets_aside = redefines_sigma = True
     neutral = math.inf
 
     def describe(self, size: float) -> str:

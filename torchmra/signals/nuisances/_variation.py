@@ -26,7 +26,7 @@ class Variation(SignalNuisance):
     name = "variation"
     in_residuals = False
     shortest = 2
-    own_sigma = holds_sigma = True
+    redefines_sigma = holds_sigma = True
 
     def describe(self, size: float) -> str:
         return "shapes vary within a class"

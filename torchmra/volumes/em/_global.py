@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._util.checks import Backend
 from ..._util.devices import on
-from ...images.class2d import Known, Matcher, Particles, Poses, Rows, best_poses
+from ...images.class2d import Known, Particles, Poses, ProjectionMatching, Rows, best_poses
 from .._rotations import even_views, in_plane
 from ._local import Candidates
 from ._model import Model
@@ -31,19 +31,24 @@ class GlobalSearch:
         self._views, self._whitening, self._K = even_views(_VIEWS), model.whitening, model.K
         classes = model.halves[half].projected(self._views, backend)
         poses = Poses.within(classes.rings, Known(max_shift=model.max_shift).shift_range(classes))
-        self._matcher = Matcher(classes, poses, device, backend)
+        self._matching = ProjectionMatching(classes, poses, device, backend)
 
     def __call__(self, particles: Particles) -> Shortlist:
-        poses = self._matcher.poses
+        poses = self._matching.poses
         rows = Rows.of(self._whitening.rows(particles, poses.rings), poses.rings)
-        found = self._matcher(rows)
-        shares, projections = found.shares.sum(2), found.pairs // len(poses.shifts)
+        found = self._matching(rows)
+        responsibilities, projections = (
+            found.responsibilities.sum(2),
+            found.pairs // len(poses.shifts),
+        )
         # First comes the best pose in each volume, and then the best shift in each other view.
         ranks = (
-            shares + 2 * _is_best(shares, projections) + 4 * _is_best(shares, projections // _VIEWS)
+            responsibilities
+            + 2 * _is_best(responsibilities, projections)
+            + 4 * _is_best(responsibilities, projections // _VIEWS)
         )
         places = ranks.topk(min(self._K + _SPARE, ranks.shape[1])).indices
-        angles, shifts = best_poses(self._matcher, rows, found.pairs.gather(1, places))
+        angles, shifts = best_poses(self._matching, rows, found.pairs.gather(1, places))
         projections = projections.gather(1, places).flatten()
         rotations = on(self._views, angles)[projections % _VIEWS] @ in_plane(-angles.flatten())
         owners = torch.arange(len(places), device=places.device).repeat_interleave(places.shape[1])
@@ -51,8 +56,8 @@ class GlobalSearch:
         return Shortlist(candidates, found.inliers, found.outliers)
 
 
-def _is_best(shares: Tensor, groups: Tensor) -> Tensor:
+def _is_best(responsibilities: Tensor, groups: Tensor) -> Tensor:
     """``(n, C)``: which have the largest share of their group. The earlier wins a tie."""
-    places = torch.arange(shares.shape[1], device=shares.device)
+    places = torch.arange(responsibilities.shape[1], device=responsibilities.device)
     same = groups[:, :, None] == groups[:, None]
-    return shares[:, None].where(same, -1.0).argmax(2) == places
+    return responsibilities[:, None].where(same, -1.0).argmax(2) == places

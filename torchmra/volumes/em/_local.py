@@ -33,7 +33,7 @@ class Candidates(NamedTuple):
     """``(n, 2)``, as ``(x, y)`` in pixels."""
 
     def take(self, index: Tensor | slice | tuple[Tensor | slice, Tensor | int]) -> "Candidates":
-        return Candidates(*(own[index] for own in self))
+        return Candidates(*(tensor[index] for tensor in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +85,14 @@ class LocalSearch:
         else:
             step = max(_BLOCK // self.plane.shape[1], 1)
             blocks = (slice(first, first + step) for first in range(0, len(phases), step))
-            products = torch.cat([self._products(poses.take(own), phases[own]) for own in blocks])
-        pulls = torch.nn.functional.pad(phases * priors[3:], (3, 0))
-        heights = products[:, 6, 0] - (products[:, 0, 0] + (pulls[:, 3:] * phases).sum(1)) / 2
-        slopes = products[:, 6, 1:] - products[:, 0, 1:] - pulls
+            products = torch.cat(
+                [self._products(poses.take(block), phases[block]) for block in blocks]
+            )
+        prior_gradients = torch.nn.functional.pad(phases * priors[3:], (3, 0))
+        heights = (
+            products[:, 6, 0] - (products[:, 0, 0] + (prior_gradients[:, 3:] * phases).sum(1)) / 2
+        )
+        slopes = products[:, 6, 1:] - products[:, 0, 1:] - prior_gradients
         return heights, slopes, products[:, 1:6, 1:] + priors.diag()
 
     def _products(self, poses: Candidates, phases: Tensor) -> Tensor:
@@ -109,9 +113,9 @@ class LocalSearch:
         matched, found = self.matched.contiguous().numpy(), products.numpy()
 
         def task(start: int, stop: int) -> None:
-            own = slice(start, stop)
-            given = which[own], rotations[own], turns[own], plane, owners[own]
-            kernels.products(grids, *given, matched, gains, found[own])
+            block = slice(start, stop)
+            given = which[block], rotations[block], turns[block], plane, owners[block]
+            kernels.products(grids, *given, matched, gains, found[block])
 
         split(task, len(found), work=2 * POINT_WORK * len(found) * plane.shape[1])
         return products

@@ -52,8 +52,8 @@ class Maps:
 
     def fields(self, whitening: Whitening) -> dict[str, Any]:
         classes = Model(self.classes.take(torch.arange(1)), whitening, 0.0).fields()
-        own = {name: getattr(self, name) for name in _STORED}
-        return own | prefixed("classes/", classes)
+        stored = {name: getattr(self, name) for name in _STORED}
+        return stored | prefixed("classes/", classes)
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Array | Tensor]) -> tuple["Maps", Whitening]:

@@ -53,8 +53,8 @@ class Model:
 
     def take(self, order: Tensor) -> "Model":
         halves = [
-            Maps(own.volumes[order], own.weights[order], own.directions[order], own.classes)
-            for own in self.halves
+            Maps(half.volumes[order], half.weights[order], half.directions[order], half.classes)
+            for half in self.halves
         ]
         rest = self.noise, self.whitening, self.max_shift
         return Model(halves, self.references[:, order], self.weights[order], *rest)

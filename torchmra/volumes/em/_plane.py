@@ -48,7 +48,7 @@ class Plane:
         ctfs = image_fourier.transfer(particles.ctfs, self.side, self.side)
         factors, places = image_fourier.matched(particles.ctfs, ctfs), on(self._places, ctfs)
         spectra, factors, ctfs = (
-            own.flatten(1)[:, places] for own in (particles.spectra, factors, ctfs)
+            tensor.flatten(1)[:, places] for tensor in (particles.spectra, factors, ctfs)
         )
         factors = factors * whitening.scales(particles)[:, None]
         return spectra * on(self._centring, ctfs) * factors, ctfs.square()
@@ -61,7 +61,7 @@ class Plane:
     @cached_property
     def _places(self) -> Tensor:
         """In the flattened layout of ``rfft2``."""
-        x, y = (own.round().flatten() for own in image_fourier.frequencies(self.side, 1))
+        x, y = (axis.round().flatten() for axis in image_fourier.frequencies(self.side, 1))
         squares = x * x + y * y
         places = (((x > 0) | (y >= 0)) & (squares <= self.reach**2)).nonzero()[:, 0]
         return places[squares[places].argsort(stable=True)]

@@ -35,7 +35,7 @@ class Group(NamedTuple):
     particles: Particles
 
 
-class Located(NamedTuple):
+class RefinedPoses(NamedTuple):
     poses: Candidates
     """``(n, K, ...)``: the best in each volume."""
     probabilities: Tensor
@@ -59,7 +59,7 @@ def groups(batch: Batch, every: int = 1) -> Iterator[Group]:
 
 
 @dataclass(eq=False)
-class Locator:
+class PoseRefinement:
     """For the particles of one half."""
 
     model: Model
@@ -71,7 +71,9 @@ class Locator:
     def __post_init__(self) -> None:
         model, plane, device = self.model, self.plane, self.device
         references = model.references[self.half].to(device)
-        self._grids = torch.stack([fourier.analyse(own, fineness=FINENESS) for own in references])
+        self._grids = torch.stack(
+            [fourier.analyse(volumes, fineness=FINENESS) for volumes in references]
+        )
         self._count = plane.within(fourier.reach_of(references.shape[-1]))
         self._points = plane.points[:, : self._count].to(device)
         self.precisions = (plane.copies / model.noise[plane.shells]).to(device)
@@ -86,25 +88,25 @@ class Locator:
         matched, gains = self.plane.matched(particles, self.model.whitening)
         return matched * self.precisions, gains * self.precisions
 
-    def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> Located:
+    def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> RefinedPoses:
         spread = self.model.halves[self.half].classes.spread
-        near, near_gains = (own[:, : self._count].contiguous() for own in (matched, gains))
+        near, near_gains = (tensor[:, : self._count].contiguous() for tensor in (matched, gains))
         search = LocalSearch(
             self._grids, self._points, near, near_gains, self.plane.side, spread, self.backend
         )
-        poses, odds = search(shortlist.candidates, _FIRST_STEPS)
+        poses, log_odds = search(shortlist.candidates, _FIRST_STEPS)
         n, K = len(matched), self.model.K
         # A volume that the shortlist lacks starts from the best pose of all, as they lie alike.
         volumes = torch.arange(K, device=self.device)
-        is_own = poses.which.view(n, 1, -1) == volumes[:, None]
-        odds = (odds + self._log_priors(poses)).view(n, 1, -1)
-        places = odds.where(is_own, odds - 1e6).argmax(2)
-        places += odds.shape[2] * torch.arange(n, device=self.device)[:, None]
+        is_of_class = poses.which.view(n, 1, -1) == volumes[:, None]
+        log_odds = (log_odds + self._log_priors(poses)).view(n, 1, -1)
+        places = log_odds.where(is_of_class, log_odds - 1e6).argmax(2)
+        places += log_odds.shape[2] * torch.arange(n, device=self.device)[:, None]
         poses = poses.take(places.flatten())._replace(which=volumes.repeat(n))
-        poses, odds = search(poses, _LAST_STEPS)
-        odds = (odds + self._log_priors(poses)).view(n, K)
-        poses = Candidates(*(own.unflatten(0, (n, K)) for own in poses))
-        return Located(poses, odds.softmax(1))
+        poses, log_odds = search(poses, _LAST_STEPS)
+        log_odds = (log_odds + self._log_priors(poses)).view(n, K)
+        poses = Candidates(*(tensor.unflatten(0, (n, K)) for tensor in poses))
+        return RefinedPoses(poses, log_odds.softmax(1))
 
     def residuals(self, poses: Candidates, matched: Tensor, gains: Tensor) -> Tensor:
         """What the references leave of the centred particles, times CTFs and precisions."""

@@ -17,7 +17,7 @@ from .._directions import BINS, memberships
 from ._global import Shortlist
 from ._model import Model
 from ._plane import Plane
-from ._pose_refinement import Group, Locator, groups
+from ._pose_refinement import Group, PoseRefinement, groups
 from ._sums import BackProjection, Sums
 
 # The halves share so many waves across the particle, lest they drift apart.
@@ -76,8 +76,8 @@ class Refiner:
     def run(self, model: Model, every: int, name: str) -> Refined | None:
         """On all ranks, and on one particle in ``every``; ``None`` if a rank was interrupted."""
         source, plane, device = self.source, Plane(model.whitening.side), self.source.device
-        locators = [Locator(model, half, plane, device, self.backend) for half in (0, 1)]
-        backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in locators]
+        refinements = [PoseRefinement(model, half, plane, device, self.backend) for half in (0, 1)]
+        backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in refinements]
         shapes = (model.K, BINS), (2, plane.points.shape[1])
         tally = _Tally(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 15, dtype=torch.float64)]
@@ -86,27 +86,29 @@ class Refiner:
             if self.clock.interrupted:
                 break
             for group in groups(batch, every) if len(batch.values) else ():
-                locator, back = locators[group.half], backs[group.half]
-                shortlist = self._shortlist(locator, group)
-                table = _add(locator, group, shortlist, back, tally)
+                refinement, back = refinements[group.half], backs[group.half]
+                shortlist = self._shortlist(refinement, group)
+                table = _add(refinement, group, shortlist, back, tally)
                 places = torch.from_numpy(source.places(batch))[group.places, None]
                 tables.append(torch.cat([places, table], 1))
             self.monitor.advance(len(batch.values))
         if any(source.gather(self.clock.interrupted)):
             self.clock.interrupted = True
             return None
-        del locators
-        halves = [Sums(*map(source.reduce, backs.pop(0).sums(own))) for own in model.references]
+        del refinements
+        halves = [
+            Sums(*map(source.reduce, backs.pop(0).sums(volumes))) for volumes in model.references
+        ]
         tally = _Tally(*map(source.reduce, tally))
         table = torch.cat(source.gather(torch.cat(tables)))
         placed = Placed.of(table[table[:, 0].argsort()])
         return source.decide(lambda: _maximised(model, plane, halves, tally, placed))
 
-    def _shortlist(self, locator: Locator, group: Group) -> Shortlist:
+    def _shortlist(self, refinement: PoseRefinement, group: Group) -> Shortlist:
         """The volumes of the global search do not change, so it need not be made again."""
         key = group.fingerprints.numpy().tobytes()
         if key not in self._shortlists:
-            self._shortlists[key] = locator.shortlist(group.particles)
+            self._shortlists[key] = refinement.shortlist(group.particles)
         return self._shortlists[key]
 
 
@@ -119,37 +121,43 @@ def resolved_shells(correlations: Tensor) -> Tensor:
 
 
 def _add(
-    locator: Locator, group: Group, shortlist: Shortlist, back: BackProjection, tally: _Tally
+    refinement: PoseRefinement,
+    group: Group,
+    shortlist: Shortlist,
+    back: BackProjection,
+    tally: _Tally,
 ) -> Tensor:
     """Back-project a group, and give its rows of the table of :class:`Placed`."""
-    matched, gains = locator.matched(group.particles)
-    found = locator(shortlist, matched, gains)
+    matched, gains = refinement.matched(group.particles)
+    found = refinement(shortlist, matched, gains)
     best, probability = found.best(), found.probabilities.amax(1)
-    shares = found.probabilities * shortlist.inliers[:, None]
-    for k, own in enumerate(shares.T[:, :, None]):
+    responsibilities = found.probabilities * shortlist.inliers[:, None]
+    for k, of_class in enumerate(responsibilities.T[:, :, None]):
         poses = found.poses.take((slice(None), k))
-        residuals = locator.residuals(poses, matched, gains)
-        points = on(locator.plane.points, own)
-        back.add(poses.which, poses.rotations, points, own * residuals, own * gains)
-        squares = (residuals.real.square() + residuals.imag.square()) / locator.precisions
-        tally.squares.add_(torch.stack([(own * squares).sum(0), (own * gains).sum(0)]).cpu())
-        tally.directions[k] += (own * memberships(poses.rotations[:, :, 2])).sum(0).cpu()
+        residuals = refinement.residuals(poses, matched, gains)
+        points = on(refinement.plane.points, of_class)
+        back.add(poses.which, poses.rotations, points, of_class * residuals, of_class * gains)
+        squares = (residuals.real.square() + residuals.imag.square()) / refinement.precisions
+        tally.squares.add_(
+            torch.stack([(of_class * squares).sum(0), (of_class * gains).sum(0)]).cpu()
+        )
+        tally.directions[k] += (of_class * memberships(poses.rotations[:, :, 2])).sum(0).cpu()
     columns = best.which, probability, shortlist.outliers, best.rotations.flatten(1), best.shifts
-    return torch.column_stack([own.cpu().double() for own in columns])
+    return torch.column_stack([column.cpu().double() for column in columns])
 
 
 def _maximised(
     model: Model, plane: Plane, halves: list[Sums], tally: _Tally, placed: Placed
 ) -> Refined:
     side, mask = plane.side, model.mask()
-    half_maps = torch.stack([fourier.synthesise(own.ratio(), side) for own in halves])
+    half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
     correlations = fourier.shell_correlation(*fourier.analyse(half_maps * mask))
     correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
     snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
     joint = Sums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
 
     is_shared = fourier.shells(plane.reach) <= _SHARED / model.diameter
-    spectra = torch.stack([joint.where(is_shared, own.filtered(snr)) for own in halves])
+    spectra = torch.stack([joint.where(is_shared, half.filtered(snr)) for half in halves])
     reach = min(int(resolved_shells(correlations).max()) + _BEYOND, plane.reach)
     references = fourier.resized(fourier.synthesise(spectra, side) * mask, 2 * reach + 1)
     left, gains = torch.zeros(2, plane.reach + 1).index_add_(1, plane.shells, tally.squares.float())

@@ -37,13 +37,13 @@ class Search:
         steps = _SHAPE.steps + (1 + is_split) * _DETAIL.steps + _SETTLE.steps
         em.monitor.stage(f"start {number + 1}", steps, "steps")
         maps = em.random_start(1 if is_split else self.K, _SHAPE.rings, generator)
-        maps = em.climb(maps, _SHAPE, pool, generator)
+        maps = em.run_em(maps, _SHAPE, pool, generator)
         if is_split:
-            one, weights = em.climb(maps, _DETAIL, pool, generator), torch.ones(self.K) / self.K
+            one, weights = em.run_em(maps, _DETAIL, pool, generator), torch.ones(self.K) / self.K
             maps = Maps(
                 copies(one.volumes[0], self.K, generator), weights, uniform(self.K), one.classes
             )
-        maps = em.climb(em.climb(maps, _DETAIL, pool, generator), _SETTLE, pool, generator)
+        maps = em.run_em(em.run_em(maps, _DETAIL, pool, generator), _SETTLE, pool, generator)
         if not (number and em.clock.expired()):
             self._add(maps, em.cost(maps, _SETTLE.rings))
 
@@ -59,7 +59,7 @@ class Search:
             generator = self.starts.generator(self.starts.most + half)
             pool = (half_of(em.drawn.fingerprints) == half).nonzero()[:, 0]
             for stage in _HALVES:
-                maps = em.climb(maps, stage, pool, generator)
+                maps = em.run_em(maps, stage, pool, generator)
             found.append(maps)
         return [start, start] if em.clock.expired() else found
 

@@ -19,9 +19,9 @@ from ...images.class2d import (
     Classes,
     Drawn,
     Known,
-    Matcher,
     Poses,
     Posterior,
+    ProjectionMatching,
     Rings,
     Rows,
     Totals,
@@ -85,7 +85,7 @@ class StochasticEM:
         """On ``count`` rings."""
         rings, values = self._on_rings(count)
         rows, size = Rows.of(values, rings), size_for(rings)
-        gains, noise = (own.mean(0).cpu().double() for own in (rows.gains, rows.powers))
+        gains, noise = (tensor.mean(0).cpu().double() for tensor in (rows.gains, rows.powers))
         signals, one = torch.zeros(1, math.prod(rings.shape)).double(), torch.ones(1).double()
         spread = self.known.first_spread(rings.side)
         classes = Classes(signals, one, 1.0, rings, noise, spread, self.radius, gains, _FIRST_EMPTY)
@@ -111,7 +111,7 @@ class StochasticEM:
             maps, volumes=fourier.synthesise(spectra), classes=replace(classes, rings=rings)
         )
 
-    def climb(self, maps: Maps, stage: Stage, pool: Tensor, generator: torch.Generator) -> Maps:
+    def run_em(self, maps: Maps, stage: Stage, pool: Tensor, generator: torch.Generator) -> Maps:
         """On the particles at the places ``pool``, for the stage's steps or until time is up."""
         maps, even, running = self.on(maps, stage.rings), even_views(stage.views), None
         maps = replace(maps, classes=replace(maps.classes, screens=stage.learns_all))
@@ -162,10 +162,10 @@ class StochasticEM:
 
     def _expect(self, classes: Classes, count: int, batch: Tensor) -> tuple[Posterior, Totals]:
         poses, rows = self._poses_for(classes), Rows.of(self._rows[count][1][batch], classes.rings)
-        matcher = Matcher(classes, poses, self.drawn.device, self.backend)
-        found, totals = matcher(rows), Totals.zeros(classes, poses)
+        matching = ProjectionMatching(classes, poses, self.drawn.device, self.backend)
+        found, totals = matching(rows), Totals.zeros(classes, poses)
         totals.add(rows, found, classes, poses)
-        totals.gathered.add_(matcher.gathered().cpu())
+        totals.gathered.add_(matching.gathered().cpu())
         return found, totals
 
     def _back_projected(self, maps: Maps, classes: Classes, views: Tensor, totals: Totals) -> Sums:

@@ -26,7 +26,9 @@ class Sums(NamedTuple):
 
     def filtered(self, snr: Tensor) -> Tensor:
         """The Wiener estimate, given each shell's ratio of signal to noise ``(..., r + 1)``."""
-        snr, mean = (fourier.on_shells(own) for own in (snr, fourier.shell_means(self.precisions)))
+        snr, mean = (
+            fourier.on_shells(by_shell) for by_shell in (snr, fourier.shell_means(self.precisions))
+        )
         return self.values * (snr / (self.precisions * snr + mean + 1e-30))
 
 
@@ -60,7 +62,9 @@ class BackProjection:
         usual = torch.nn.functional.max_pool1d(fourier.shell_means(precisions), 3, 1, 1)
         precisions += _DAMPING * fourier.on_shells(usual)
         side = precisions.shape[-2]
-        gradients = torch.stack([fourier.adjoint(own, side, FINENESS) for own in self.residuals])
+        gradients = torch.stack(
+            [fourier.adjoint(residual, side, FINENESS) for residual in self.residuals]
+        )
         values = fourier.analyse(gradients.cpu()) * (2 / side**3)
         return Sums(
             values + precisions * fourier.analyse(fourier.resized(volumes, side)), precisions
