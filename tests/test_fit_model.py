@@ -85,7 +85,7 @@ def test_a_start_at_nan_spoils_no_other(optimizer):
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-@pytest.mark.parametrize("calls", [2, 30])
+@pytest.mark.parametrize("calls", [4, 30])
 def test_ctrl_c_gives_the_best_so_far(optimizer, calls):
     seen = []
 
@@ -133,6 +133,8 @@ SHARED = Point()
         (Point, lambda m: m.x.detach(), "no gradient"),
         (Point, lambda m: two_wells(SHARED), "no gradient"),
         (Point, lambda m: m.x * torch.nan, "at every start"),
+        (Point, lambda m: (0 * m.x).sqrt(), "at every start"),
+        (Point, lambda m: (m.x - torch.randn(())) ** 2, "no random part"),
     ],
 )
 def test_a_mistake_is_named(make_model, cost, message):

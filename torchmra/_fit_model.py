@@ -137,8 +137,8 @@ def fit_model(
             best = starts.best()
             if best is None:
                 raise ValueError(
-                    "The cost is NaN or infinite at every start. Check cost(make_model()), and "
-                    "rescale the data or the starting values."
+                    "The cost or its gradient is NaN or infinite at every start. Check "
+                    "cost(make_model()), and rescale the data or the starting values."
                 )
             if optimizer == "lbfgs":
                 with _seeded(seeds[-1]):

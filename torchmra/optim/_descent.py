@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._util.checks import in_double
 from ..loss import import_geoopt
 from ._flat import FlatParameters, manifold_of
 from ._optimizer import RiemannianLBFGS
@@ -19,6 +20,8 @@ _GAIN, _FINAL_GAIN = 1e-4, 1e-10
 _DIGITS = 0.7
 # Adam has converged if the last tenth of its steps gains less than this share.
 _ADAM_GAIN = 1e-3
+# Two evaluations may differ by this share, since a GPU adds in no fixed order.
+_ROUNDING = 1e-4
 
 
 @dataclass(eq=False)
@@ -39,6 +42,8 @@ class Descent:
         eps = max(torch.finfo(parameter.dtype).eps for parameter in self.parameters)
         least_gain, least_change = (_FINAL_GAIN, 0.0) if final else (_GAIN, eps**_DIGITS)
         optimizer = RiemannianLBFGS(self.parameters, lr, tolerance_change=least_change)
+        if not final:
+            self._check_repeatable()
         for done in range(0, iterations, _ROUND):
             goal = min(done + _ROUND, iterations)
             optimizer.param_groups[0]["max_iter"] = goal - done
@@ -65,15 +70,15 @@ class Descent:
                 before = self.cost
             if step % _ROUND == 0:
                 self.report()
+            rate = lr * math.cos(math.pi / 2 * step / iterations) ** 2
             for optimizer in optimizers:
-                optimizer.param_groups[0]["lr"] = (
-                    lr * math.cos(math.pi / 2 * step / iterations) ** 2
-                )
+                optimizer.param_groups[0]["lr"] = rate
                 optimizer.step()
         self.converged = self._has_stalled(before, _ADAM_GAIN)
 
     def gradient_norm(self) -> float:
-        return float(torch.linalg.vector_norm(FlatParameters(self.parameters).gradient()))
+        gradient = FlatParameters(self.parameters).gradient()
+        return float(torch.linalg.vector_norm(in_double(gradient)))
 
     @torch.no_grad()
     def restore(self) -> None:
@@ -93,10 +98,21 @@ class Descent:
                 "model that cost is given."
             )
         value = float(cost.detach())
+        if not self._kept and not math.isfinite(self.gradient_norm()):
+            value = math.nan  # No optimiser could leave this start, so it would seem converged.
         if math.isfinite(value) and (value < self.cost or not keep_lowest):
             self._first_cost = self._first_cost if self._kept else value
             self._kept, self.cost = [p.detach().clone() for p in self.parameters], value
         return cost
+
+    def _check_repeatable(self) -> None:
+        """A line search on a random cost soon finds no lower point, and would seem converged."""
+        first, second = (float(self._evaluate(keep_lowest=True).detach()) for _ in range(2))
+        if abs(first - second) > _ROUNDING * abs(first):
+            raise ValueError(
+                f"The cost gave {first:.6g} and then {second:.6g} for the same model, but L-BFGS "
+                "needs one with no random part. Use optimizer='adam', or turn off any dropout."
+            )
 
     def _has_stalled(self, before: float, tolerance: float) -> bool:
         # A constant in the cost must not make gains look small, so the whole gain bounds the scale.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from ._lbfgs import History
 # The weak Wolfe conditions: a step must lower the cost by the first share of what its slope
 # promises, and leave at most the second share of that slope.
 _DECREASE, _CURVATURE = 1e-4, 0.9
-# A line search scales its step by 4 or by up to 1/10 in each trial, so it suits any scale of cost.
+# Each trial of a line search may lengthen the step fourfold, or shorten it tenfold.
 _TRIALS = 25
 
 
@@ -159,15 +160,8 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         super().load_state_dict(deepcopy(state_dict))
 
     def _settings(self) -> tuple[float, int, int, float]:
-        settings = {
-            (
-                float(group["lr"]),
-                group["max_iter"],
-                group["history_size"],
-                group["tolerance_change"],
-            )
-            for group in self.param_groups
-        }
+        read = itemgetter("lr", "max_iter", "history_size", "tolerance_change")
+        settings: set[tuple[float, int, int, float]] = set(map(read, self.param_groups))
         if len(settings) > 1:
             raise ValueError(
                 "RiemannianLBFGS moves all parameters in one line search, so give every group the "
@@ -233,9 +227,8 @@ def _line_search(
         if too_short:
             length = min(4 * length, (too_short + too_long) / 2)
         elif gain < 0:
-            length *= max(
-                promised / (2 * (promised - gain)), 0.1
-            )  # The lowest point of a parabola.
+            # The lowest point of the parabola that has this slope and these two costs.
+            length *= max(promised / (2 * (promised - gain)), 0.1)
         else:
             length *= 0.5 if math.isfinite(gain) else 0.1
     return evaluate(too_short * direction) if too_short else None

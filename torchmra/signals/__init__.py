@@ -3,8 +3,8 @@
 from ._assign import Assignment, assign, assign_batches, distances
 from ._channels import space_of
 from ._em import em, run_em
-from ._evidence import fit_figure
 from ._fit import fit
+from ._fit_figure import fit_figure
 from ._layer import MixedMoments
 from ._log import log_model
 from ._loss import MomentLoss

@@ -31,7 +31,7 @@ class GoodnessOfFit:
     expected_error: float | None = None
     misfit: float | None = None
     """The cost over that of a typical correct fit."""
-    score_directions: frozenset[str] = frozenset()
+    detected: frozenset[str] = frozenset()
     """The suspected nuisances that the residual points to, even if its size is ordinary."""
     is_implausible: bool = False
     """Whether the cost is low only because a nuisance was put to a use that makes no sense."""
@@ -54,7 +54,7 @@ class _Refits(NamedTuple):
 
 
 def bootstrap_test(run: Run, mixture: Mixture, cost: float) -> GoodnessOfFit:
-    """Judge ``mixture``, a minimum of this ``cost``; there is no verdict if time runs out."""
+    """Test ``mixture``, a minimum of this ``cost``; there is no verdict if time runs out."""
     problem = run.problem
     residual = problem.project(mixture).residual
     expected = problem.target.values + residual
@@ -66,9 +66,8 @@ def bootstrap_test(run: Run, mixture: Mixture, cost: float) -> GoodnessOfFit:
     parts = []
     for _ in range(_REPLICATES // together):
         errors = sampling_errors(problem, mixture, run.resampler, together, run.generator)
-        if (
-            part := _refit(run, mixture, expected, errors, list(score_directions.values()))
-        ) is None:
+        part = _refit(run, mixture, expected, errors, list(score_directions.values()))
+        if part is None:
             return GoodnessOfFit()
         parts.append(part)
     refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))

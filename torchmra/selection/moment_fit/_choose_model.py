@@ -117,7 +117,7 @@ class Selection:
         goodness, estimate = candidate.search.best.goodness, candidate.estimate
         if goodness.fits_data is None or estimate.is_noise:
             return True
-        return not goodness.score_directions and self._passes_checks(candidate)
+        return not goodness.detected and self._passes_checks(candidate)
 
     def is_hard(self, K: int) -> bool:
         """Whether plain starts may well fail. For signals they do from about K = sqrt(L) on."""
@@ -217,11 +217,11 @@ class Selection:
             if will_do(trial, found) or (is_slight and trial.search.fits):
                 return trial, False
             is_close = trial.misfit < thresholds.WORTH_KEEPING * found.misfit
-            is_open = is_open or (is_close and not trial.search.best.goodness.score_directions)
+            is_open = is_open or (is_close and not trial.search.best.goodness.detected)
         return found, is_open
 
     def _explains(self, trial: Candidate, before: Candidate) -> bool:
-        return trial.search.fits and not trial.search.best.goodness.score_directions
+        return trial.search.fits and not trial.search.best.goodness.detected
 
     def _is_hardly_worse(self, trial: Candidate, before: Candidate) -> bool:
         return trial.misfit < thresholds.WORTH_KEEPING * before.misfit and not trial.is_implausible

@@ -1,4 +1,4 @@
-"""A fit beside the rows that it is of, so that a user can see whether to believe it."""
+"""The figure of a fit over its aligned rows, from which a user can judge it."""
 
 from typing import TYPE_CHECKING
 
