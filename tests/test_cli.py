@@ -157,7 +157,7 @@ def test_ctrl_c_writes_the_best_result_so_far(run, monkeypatch):
 KILLED_AT_THIRD_SAVE = """
 import os, signal, sys
 from torchmra.cli import main
-from torchmra.data import _batch
+from torchmra.io import _batch
 _batch.BATCH_NUMBERS = 4000
 calls = iter(range(99))
 os.fsync = lambda _: next(calls) == 2 and os.kill(os.getpid(), signal.SIGKILL)

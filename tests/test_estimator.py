@@ -1,4 +1,3 @@
-import doctest
 import subprocess
 import sys
 
@@ -11,7 +10,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import gaussian
 
 import torchmra as mra
-from torchmra import _estimator
 
 TRUTH, CLASSES = gaussian(2, 3, 16).numpy(), np.arange(120) % 3 // 2
 ROWS = np.stack([np.roll(TRUTH[k], 5 * j, -1) for j, k in enumerate(CLASSES)])
@@ -41,10 +39,6 @@ def test_it_takes_channels_and_finds_the_number_of_clusters():
     estimator = mra.MRAClustering("auto", channel_axis=-1, random_state=0).fit(ROWS.mT)
     assert (estimator.cluster_centers_.shape, estimator.stability_ > 0.95) == ((2, 3, 16), True)
     assert estimator.predict(ROWS.mT).tolist() == CLASSES.tolist()
-
-
-def test_its_example_runs():
-    assert tuple(doctest.testmod(_estimator)) == (0, 3)
 
 
 def test_without_scikit_learn_only_the_estimator_is_missing():

@@ -53,6 +53,20 @@ def test_each_optimizer_recovers_signals_and_stays_on_the_sphere(optimizer, dtyp
     assert best.cost == cost(best.model).item() == best.start_costs.min()
 
 
+@pytest.mark.parametrize(("scale", "offset"), [(1e-3, 0), (1e4, 0), (1, 50)])
+def test_starts_on_the_datas_scale_succeed_in_single_precision(scale, offset):
+    truth = gaussian(2, 20)
+    signals = scale * truth + offset
+
+    def make_model():
+        model = mra.HeteroMRAModel(20, 2)
+        model.signals.data.mul_(signals.std()).add_(signals.mean())
+        return model
+
+    best = mra.fit_model(make_model, of_moments(mra.Moments.from_signals(signals)), 3)
+    assert mra.relative_error(truth, (best.model.signals - offset) / scale) < 1e-3
+
+
 @pytest.mark.parametrize("offset", [0, -5, 1e6])
 def test_the_best_start_is_kept_whatever_constant_the_cost_has(offset):
     best = mra.fit_model(Point, lambda model: two_wells(model) + offset)

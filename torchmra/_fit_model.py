@@ -72,6 +72,10 @@ def fit_model(
     form. Parameters on geoopt's manifolds stay on them. Unlike :func:`fit`, it does not test
     whether the model explains the data.
 
+    The starts must be on the data's scale. :class:`HeteroMRAModel` starts from standard Gaussian
+    signals, so standardise the observations, or rescale those signals in ``make_model``. Starts
+    that are far off tend to end in the same false minimum.
+
     Parameters
     ----------
     make_model : callable

@@ -216,7 +216,7 @@ def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypa
     with torch.inference_mode():
         result = mra.fit(gpu(RAW), 2, restarts=2, seed=0, model=["baseline", "gain", "spike"])
     check_fit(result, gpu)
-    assert any(site.startswith("solve/_lbfgs") for site in stand_in.operations)
+    assert any(site.startswith("optim/_lbfgs") for site in stand_in.operations)
     assert not any(isinstance(leaf, OnGpu) for leaf in tree_leaves(vars(sent[0])))
 
 

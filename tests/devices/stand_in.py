@@ -33,7 +33,7 @@ def site():
     frame = sys._getframe()
     while frame:
         file = frame.f_code.co_filename
-        if file.startswith(PACKAGE) and file != f"{PACKAGE}_devices.py":
+        if file.startswith(PACKAGE) and file != f"{PACKAGE}_util/devices.py":
             return f"{file.removeprefix(PACKAGE)}:{frame.f_lineno}"
         frame = frame.f_back
     return "elsewhere"

@@ -116,12 +116,13 @@ class RiemannianLBFGS(torch.optim.Optimizer):
         point = _Point(float(first_cost), gradient, torch.zeros_like(gradient))
         state = self.state[parameters[0]]
         history = _restored(state, gradient, history_size)
-        negligible = max(tolerance, torch.finfo(gradient.dtype).eps) * flat.magnitudes()
+        magnitudes = flat.magnitudes()
+        negligible = max(tolerance, torch.finfo(gradient.dtype).eps) * magnitudes
         n_iter = state.get("n_iter", 0)
         try:
             for _ in range(max_iter):
                 is_fresh = history is None
-                history = history or _fresh_history(point.gradient, history_size)
+                history = history or _fresh_history(point.gradient, magnitudes, history_size)
                 direction = history.direction(point.gradient, compiled=gradient.is_cpu)
                 if not is_fresh and (direction.abs() <= negligible).all():
                     break
@@ -179,10 +180,13 @@ def _restored(state: dict[str, Any], gradient: Tensor, size: int) -> History | N
     return History(steps, changes, inverses, gammas, state["newest"])
 
 
-def _fresh_history(gradient: Tensor, size: int) -> History:
-    """Its first direction is downhill, and of length one."""
-    history = History.empty(gradient, size)
-    history.gammas = torch.linalg.vector_norm(gradient).reciprocal().expand_as(gradient).clone()
+def _fresh_history(gradient: Tensor, magnitudes: Tensor, size: int) -> History:
+    """Its first direction is downhill, and of length one in units of the parameters' sizes.
+
+    No unit is under one, since a parameter that starts near zero may have far to go.
+    """
+    history, units = History.empty(gradient, size), magnitudes.clamp_min(1)
+    history.gammas = units.square() / torch.linalg.vector_norm(units * gradient)
     return history
 
 
