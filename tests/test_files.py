@@ -185,7 +185,7 @@ OTHER_FILES = {
         write(b"version https://git-lfs.github.com/spec/v1\nsize 12\n"),
     ),
     "compressed": ("a", write(gzip.compress(b"\x93NUMPY\x01\0"))),
-    "Check that it is|no ZIP|no file of": ("a", write(bytes(range(256)) * 9)),
+    "Check that it is|not a ZIP|not a file of": ("a", write(bytes(range(256)) * 9)),
 }
 
 

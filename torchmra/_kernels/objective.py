@@ -50,7 +50,7 @@ def cost_and_gradient(
     F, T = len(source), len(entry_weights)
     residual, gradient, z = np.split(room, [2 * T * LANES, 2 * (T + F) * LANES])
     z = z.reshape(K, 2 * F * LANES)
-    weights, gains, slopes = np.ones((3, K, LANES))
+    weights, gains, in_weights = np.ones((3, K, LANES))
     for first in range(0, len(points), LANES):
         count = min(LANES, len(points) - first)
         for lane in range(count):
@@ -67,7 +67,7 @@ def cost_and_gradient(
         costs[first : first + count] = cost[:count]
         for k in range(K):
             _backpropagate(z[k], residual, runs, gradient)
-            _fold(z[k], gradient, source, parts // 2, weights[k], K, slopes[k])
+            _fold(z[k], gradient, source, parts // 2, weights[k], K, in_weights[k])
             for lane in range(count):
                 factor = weights[k, lane] * gains[k, lane]
                 out = gradients[first + lane, k * parts : (k + 1) * parts]
@@ -76,7 +76,9 @@ def cost_and_gradient(
         if simplex != FIXED:
             for lane in range(count):
                 point, out = points[first + lane, K * parts :], gradients[first + lane, K * parts :]
-                _weights_gradient(point, simplex, radius, weights[:, lane], slopes[:, lane], out)
+                _weights_gradient(
+                    point, simplex, radius, weights[:, lane], in_weights[:, lane], out
+                )
 
 
 def room_needed(K: int, F: int, T: int) -> int:
@@ -103,15 +105,15 @@ def _weights(
 
 @kernel
 def _weights_gradient(
-    point: Array, simplex: int, radius: float, weights: Array, slopes: Array, out: Array
+    point: Array, simplex: int, radius: float, weights: Array, in_weights: Array, out: Array
 ) -> None:
     mean = norm = 0.0
     for k in range(len(point)):
-        mean += weights[k] * slopes[k]
+        mean += weights[k] * in_weights[k]
         norm += point[k] ** 2
     for k in range(len(point)):
         factor = 2 * point[k] / norm if simplex == SPHERE else weights[k] / radius
-        out[k] = factor * (slopes[k] - mean)
+        out[k] = factor * (in_weights[k] - mean)
 
 
 @kernel
@@ -196,17 +198,17 @@ def _backpropagate(z: Array, entries: Array, runs: Array, gradient: Array) -> No
 
 @kernel
 def _fold(
-    z: Array, gradient: Array, source: Array, H: int, weights: Array, K: int, slopes: Array
+    z: Array, gradient: Array, source: Array, H: int, weights: Array, K: int, in_weights: Array
 ) -> None:
-    """Move the conjugates' gradient onto the coefficients, and find the slope in the weight."""
+    """Move the conjugates' gradient onto the coefficients, and find the gradient in the weight."""
     for f in range(H + 1, len(source)):
         real, imaginary = load_complex(gradient, f)
         add_conjugate_product(gradient, source[f] - H, real, imaginary, splat(1.0), splat(0.0))
     radial = splat(0.0)
     for j in range(2, 2 * H + 2):
         radial = radial + load(z, j) * load(gradient, j)
-    store(slopes, 0, radial)
+    store(in_weights, 0, radial)
     for lane in range(LANES):
         # Every entry is cubic in z, constant included, so Euler's identity gives the first term.
         through_gain = GAIN_POWER * K * weights[lane] / (K * weights[lane] + GAIN_FLOOR)
-        slopes[lane] = (slopes[lane] + gradient[lane]) / 3 + through_gain * slopes[lane]
+        in_weights[lane] = (in_weights[lane] + gradient[lane]) / 3 + through_gain * in_weights[lane]

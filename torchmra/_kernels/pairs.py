@@ -22,7 +22,7 @@ def from_bank(bank: Array, gradients: Array, coefficients: Array, weights: Array
     for i in range(len(coefficients)):
         group, lane = divmod(i, bank.shape[3])
         row, gradient = bank[:, group, :, lane], gradients[:, group, :, lane]
-        # Each entry is cubic in the bank, so Euler's identity gives the slope in the weight.
+        # Each entry is cubic in the bank, so Euler's identity gives the gradient in the weight.
         radial = gradient[0, 0]
         for j in range(1, len(row)):
             coefficients[i, j - 1] = complex(

@@ -36,7 +36,7 @@ def _cells(rotation: Array, plane: Array, width: int, cells: Array, parts: Array
 
 @inlined
 def _interpolate(grid: Array, at: int, row: Any, sheet: Any, x: float, y: float, z: float) -> Any:
-    """One part, real or imaginary, of the value and of its slopes along ``x``, ``y`` and ``z``."""
+    """One part, real or imaginary, of the value and of its three derivatives."""
     step, row, sheet = np.uint64(2), np.uint64(row), np.uint64(sheet)
     a, b, c, d = grid[at], grid[at + row], grid[at + sheet], grid[at + sheet + row]
     da, db = grid[at + step] - a, grid[at + row + step] - b
@@ -128,7 +128,7 @@ def products(
             raw[4, p], raw[5, p], raw[6, p], raw[7, p] = _interpolate(grid, at, row, sheet, x, y, z)
             centred = matched[owner, p] * phases[0, places[0, p]] * phases[1, places[1, p]]
             raw[8, p], raw[9, p] = centred.real, centred.imag
-        _slopes(raw, parts[3], R, plane, terms)
+        _derivatives(raw, parts[3], R, plane, terms)
         for i in range(6):
             gain, term = gains[owner], terms[i]
             for p in range(P):
@@ -141,8 +141,8 @@ def products(
 
 
 @kernel
-def _slopes(raw: Array, signs: Array, R: Array, plane: Array, terms: Array) -> None:
-    """The slice, its five slopes and the particle, each as real parts and then imaginary ones."""
+def _derivatives(raw: Array, signs: Array, R: Array, plane: Array, terms: Array) -> None:
+    """The slice, its five derivatives and the particle, each as real and then imaginary parts."""
     P, a, b = len(signs), plane[0], plane[1]
     for p in range(P):
         raw[4, p] *= signs[p]

@@ -231,7 +231,7 @@ def _open(path: Path, options: ReadOptions) -> Reader:
             "Moments files can be fitted, together with other moments files only."
         )
     if not path.is_file():
-        raise ValueError(f"{path} is no regular file, and cannot be read twice; save it first.")
+        raise ValueError(f"{path} is not a regular file, and cannot be read twice; save it first.")
     if suffix in ARRAY_FORMATS:
         return open_arrays(path, options)
     if suffix in (*TEXT_SUFFIXES, ""):

@@ -36,7 +36,9 @@ def frame_samples(frame: Any) -> tuple[Array, list[str]]:
     if verdict.doubts:
         is_text = any(j in words for j in verdict.doubts)
         other = "convert it with to_numeric" if is_text else "give frame.to_numpy() to read all"
-        raise ValueError(f"In the DataFrame, {verdict.doubt()} Drop what is no sample, or {other}.")
+        raise ValueError(
+            f"In the DataFrame, {verdict.doubt()} Drop what is not a sample, or {other}."
+        )
     if not verdict.kept:
         raise ValueError("The DataFrame has no column of numbers; give one for each sample.")
     if verdict.dropped:

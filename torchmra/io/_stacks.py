@@ -138,7 +138,9 @@ def _open(table: ParticleTable, row: int, file: Path, *, is_mrc: bool) -> Stored
     suffix = ".mrcs" if is_mrc else format_suffix(file)
     arrays = list(list_arrays(file, 2, suffix).values()) if suffix in ARRAY_FORMATS else []
     if len(arrays) != 1 or len(arrays[0].shape) != 3:
-        raise ValueError(f"{table.where(row)}: {file} is no stack of images; convert it to .mrcs.")
+        raise ValueError(
+            f"{table.where(row)}: {file} is not a stack of images; convert it to .mrcs."
+        )
     if arrays[0].fault is not None:
         raise ValueError(f"{table.where(row)}: {file} {arrays[0].fault}.")
     return arrays[0]

@@ -41,14 +41,14 @@ class EMLoop:
         reseeding = Reseeding(update, self.generator)
         while steps_left:
             steps_left -= 1
-            if self.reseed and (reseeded := reseeding(step, self._settled(step))) is not None:
+            if self.reseed and (reseeded := reseeding(step, self._has_converged(step))) is not None:
                 step, anderson = self._keep(reseeded), Anderson(reseeded)
                 continue
-            if self._settled(step):
+            if self._has_converged(step):
                 break
             step = self._keep(update(step.end))
             anderson.remember(step)
-            if self.accelerate and steps_left and not self._settled(step):
+            if self.accelerate and steps_left and not self._has_converged(step):
                 # Each extrapolation follows a plain step, and is kept only if it does as well.
                 extrapolated = update(
                     anderson.propose(step, update.free_weights, update.free_sigma)
@@ -57,9 +57,9 @@ class EMLoop:
                 if extrapolated.objective >= step.objective:
                     step = self._keep(extrapolated)
                     anderson.remember(extrapolated)
-        self.converged = self._settled(step)
+        self.converged = self._has_converged(step)
 
-    def _settled(self, step: Step) -> bool:
+    def _has_converged(self, step: Step) -> bool:
         signals, moves = step.end.signals, step.end.signals - step.start.signals
         unit = self.unit or float(squared(signals).mean().sqrt())
         return step.length < self.slack or float(moves.norm()) <= len(signals) * _TOLERANCE * unit

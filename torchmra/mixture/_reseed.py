@@ -21,14 +21,14 @@ class Reseeding:
     _tried: int = 0
     _failed: int = 0
 
-    def __call__(self, step: Step, settled: bool) -> Step | None:
+    def __call__(self, step: Step, has_converged: bool) -> Step | None:
         """A better step than this one, if something is amiss and mending it pays."""
         if self._failed >= _MOST_FAILURES or self._tried >= _TRIALS_PER_CLASS * len(step.masses):
             return None
         if (spare := self._spare(step)) is not None:
             start = self._reseeded(step.end, spare)
         else:
-            start = self._reordered(step) if settled else None
+            start = self._reordered(step) if has_converged else None
         if start is None:
             return None
         trial = self.update(self.update(start).end)

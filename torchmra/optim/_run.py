@@ -59,13 +59,15 @@ class Run:
                 leader = int(costs.nan_to_num(torch.inf).argmin())
                 # Once the best start has converged and left the batch, the rest are not news.
                 if costs[leader] <= lowest:
-                    lowest, slope = float(costs[leader]), float(gradients[leader].norm())
-                    self.record(logged.decode(points[leader]), slope)
+                    lowest, gradient_norm = float(costs[leader]), float(gradients[leader].norm())
+                    self.record(logged.decode(points[leader]), gradient_norm)
             return self.clock.expired(extra)
 
         return watch
 
-    def record(self, mixture: Mixture, slope: float | None = None, last: bool = False) -> None:
+    def record(
+        self, mixture: Mixture, gradient_norm: float | None = None, last: bool = False
+    ) -> None:
         if not self.monitor.logging:
             return
         problem, space = self.problem, self.problem.moment_model.space
@@ -79,8 +81,8 @@ class Run:
             "cost/log10_total": math.log10(max(total, 1e-300)),
             "sigma": math.sqrt(projected.variance),
         }
-        if slope is not None:
-            scalars["gradient_norm"] = slope
+        if gradient_norm is not None:
+            scalars["gradient_norm"] = gradient_norm
         estimates = space.render(
             problem.target.colour(problem.recover(mixture, projected).coefficients)
         )

@@ -106,11 +106,11 @@ class MixedMoments(nn.Module, Face[Sums | None]):
             batch.mean((axis, -1), True).detach(),
         )
         pivot = level.squeeze((axis, -1))
-        rows, shares = batch - level, batch.real.new_full((count,), 1 / count)
+        rows, weights = batch - level, batch.real.new_full((count,), 1 / count)
         if batch.device.type == "cpu" or not is_readable(batch) or self.channels is not None:
-            packed = space.table.contract(space.analyse(rows), shares)
+            packed = space.table.contract(space.analyse(rows), weights)
         else:
-            packed = sum_in_strips(space.table, rows, shares[:, None] + 0j).squeeze(-2)
+            packed = sum_in_strips(space.table, rows, weights[:, None] + 0j).squeeze(-2)
         return Moments(Sums(space, packed, pivot, Tally.of(count)))
 
     @torch.no_grad()

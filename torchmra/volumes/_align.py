@@ -48,14 +48,19 @@ def posed(volume: Tensor, pose: Tensor) -> Tensor:
 
 
 def _refined(target: Tensor, source: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss-Newton steps. They take the target's slopes for the source's, which they approach."""
+    """Gauss-Newton steps. The target's gradient stands in for the source's."""
     side, finer = len(target), _finer(source)
     axis = (torch.arange(side) - side // 2) / side
     places = torch.cartesian_prod(axis, axis, axis).flip(1)
     reach = fourier.reach_of(side)
     factors = 2j * math.pi * fourier.frequencies(reach).movedim(-1, 0)
-    slopes = fourier.synthesise(fourier.analyse(target) * factors, side).flatten(1).T
-    columns = [places.cross(slopes, 1), slopes, target.view(-1, 1), torch.ones(side**3, 1)]
+    derivatives = fourier.synthesise(fourier.analyse(target) * factors, side).flatten(1).T
+    columns = [
+        places.cross(derivatives, 1),
+        derivatives,
+        target.view(-1, 1),
+        torch.ones(side**3, 1),
+    ]
     solver = torch.linalg.pinv(torch.cat(columns, 1), rtol=1e-4)
     for _ in range(_STEPS):
         fits = _sampled(finer, poses, side).flatten(1) @ solver.T

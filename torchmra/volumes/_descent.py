@@ -114,10 +114,10 @@ class Descent:
         for _ in range(_RANDOM_STEPS):
             if self.clock.expired():
                 break
-            slopes = torch.autograd.grad(at_moves(generator)[1], moves)
+            derivatives = torch.autograd.grad(at_moves(generator)[1], moves)
             # The cost has no natural scale, so only the gradient's direction is used.
-            length = self._change(slopes[0], amplitudes).norm() / start.volumes.norm()
-            moves[0].grad, moves[1].grad, moves[2].grad = slopes[0] / length, *slopes[1:]
+            length = self._change(derivatives[0], amplitudes).norm() / start.volumes.norm()
+            moves[0].grad, moves[1].grad, moves[2].grad = derivatives[0] / length, *derivatives[1:]
             for optimizer, schedule in zip(optimizers, schedules, strict=True):
                 optimizer.step()
                 schedule.step()

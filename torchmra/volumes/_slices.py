@@ -97,7 +97,7 @@ class _Extract(torch.autograd.Function):
         return grids, None, None, None
 
 
-def extract_with_slopes(
+def extract_with_derivatives(
     grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The slices, and their gradients ``(n, 3, P)`` along the image's ``x``, ``y`` and ``z``."""
@@ -108,8 +108,8 @@ def extract_with_slopes(
         offset = offset.view(*offset.shape, *[1] * (terms[0].ndim - 3))
         between = [term[..., 0] + offset * (term[..., 1] - term[..., 0]) for term in terms]
         terms = [*between, terms[0][..., 1] - terms[0][..., 0]]
-    values, *slopes = (_mirrored(term, signs) for term in terms)
-    return values, rotations.mT.to(values.dtype) @ (torch.stack(slopes, 1) * signs[:, None])
+    values, *derivatives = (_mirrored(term, signs) for term in terms)
+    return values, rotations.mT.to(values.dtype) @ (torch.stack(derivatives, 1) * signs[:, None])
 
 
 def as_array(values: Tensor) -> Array:

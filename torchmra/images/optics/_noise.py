@@ -56,8 +56,8 @@ def _deconvolved(smearing: Tensor, measured: Tensor, precision: Tensor) -> Array
             [weights * (np.log(matrix @ np.exp(guess)) - logs), curvatures @ guess]
         )
 
-    def slopes(guess: Array) -> Array:
+    def jacobian(guess: Array) -> Array:
         parts = matrix * np.exp(guess)
         return np.concatenate([weights[:, None] * parts / parts.sum(1, keepdims=True), curvatures])
 
-    return np.asarray(least_squares(residuals, logs, slopes, bounds=(-50, 50), max_nfev=100).x)
+    return np.asarray(least_squares(residuals, logs, jacobian, bounds=(-50, 50), max_nfev=100).x)

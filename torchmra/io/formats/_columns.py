@@ -72,7 +72,9 @@ class Verdict:
         it = "it" if len(self.doubts) == 1 else "them"
         doubt, without = self.doubt(places), f"{it} out with --columns {spans(sure)}"
         if any(j in self.table.words for j in self.doubts):
-            return f"{doubt} Save samples as plain numbers; if these are none, leave {without}."
+            return (
+                f"{doubt} Save samples as plain numbers; if these are not samples, leave {without}."
+            )
         everything = spans([places[j] for j in self.kept])
         question = f"{doubt} Leave {without}, or read {it} with --columns {everything}."
         if self.doubts[min(self.doubts)] == EVEN:

@@ -50,11 +50,13 @@ def _diagnosis(path: Path, error: Exception) -> Exception:
         return Unreadable(message)
     if isinstance(error, pickle.UnpicklingError):
         return Unreadable(
-            f"{path} is no file of plain tensors, and to load anything else could run code. "
+            f"{path} is not a file of plain tensors, and to load anything else could run code. "
             "Save a tensor, or a dict of them, with the defaults of torch.save."
         )
     if isinstance(error, BadZipFile) and not _begins_as_zip(path):
-        return Unreadable(f"{path} is no ZIP archive, as {path.suffix} files are; check its name.")
+        return Unreadable(
+            f"{path} is not a ZIP archive, as {path.suffix} files are; check its name."
+        )
     if isinstance(error, _DAMAGE) or _WORDS_OF_DAMAGE.search(cause):
         return Unreadable(f"{path} is truncated or damaged ({cause}). Copy or write it again.")
     return Unreadable(

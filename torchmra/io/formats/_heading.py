@@ -39,7 +39,7 @@ def find_heading(path: Path, notation: Notation, rows: list[Row], declared: bool
         example = next((cell for cell in cells if notation.number(cell) is None), "")
         raise ValueError(
             f"{path}, line {number}: no table of numbers begins here or above; "
-            f"{shortened(example)!r} is no number. Write one observation a line, its values "
+            f"{shortened(example)!r} is not a number. Write one observation a line, its values "
             "separated by commas, tabs or spaces."
         )
     counts = Counter(len(trimmed(rows[i][1])) for i in numeric[-_COMPARED:])

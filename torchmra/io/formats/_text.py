@@ -58,7 +58,7 @@ class TextTable:
             dialect = sniff(path, sample, options, declared[1] if declared else None)
         except csv.Error as error:
             raise ValueError(
-                f"{path} is no table of numbers ({error}); check its format."
+                f"{path} is not a table of numbers ({error}); check its format."
             ) from None
         return cls(file, variable, framing, dialect, options)
 

@@ -36,10 +36,10 @@ def squared_error(
     )
     rarest = max(float(parameters.weights.min()), 0.02)
     needed = max(round(_ROWS_PER_UNKNOWN * fourier.reals * is_whole / rarest), _LEAST_ROWS)
-    gradients, shares = _scores(rows[:needed], hypotheses)
-    if shares.amax(1).mean() < _DISTINCT:
+    gradients, responsibilities = _scores(rows[:needed], hypotheses)
+    if responsibilities.amax(1).mean() < _DISTINCT:
         # Classes that overlap are poorly fixed in some directions, which few rows would hide.
-        gradients, shares = _scores(rows[: _MORE_ROWS * needed], hypotheses)
+        gradients, responsibilities = _scores(rows[: _MORE_ROWS * needed], hypotheses)
     # As real numbers, (row, coefficient, class, part), in which the signals' norm is the plain one.
     scale = (fourier.counts / (1 + fourier.is_complex)).sqrt()
     scores = (
@@ -54,16 +54,20 @@ def squared_error(
     )
     live = live.repeat(fourier.channels, 1)[:, None].expand(-1, K, -1)
     # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
-    faith = 1 - (fourier.reals / (len(shares) * parameters.weights)).square().clamp(1e-5, 1)
+    reliability = 1 - (fourier.reals / (len(responsibilities) * parameters.weights)).square().clamp(
+        1e-5, 1
+    )
     groups = 1 if is_whole else len(live)
-    faith = faith if is_whole else torch.full_like(faith, 0.999)
-    faiths = faith[:, None].expand_as(live).reshape(groups, -1).sqrt()
-    scores = scores.reshape(len(shares), groups, -1).transpose(0, 1)
+    reliability = reliability if is_whole else torch.full_like(reliability, 0.999)
+    faiths = reliability[:, None].expand_as(live).reshape(groups, -1).sqrt()
+    scores = scores.reshape(len(responsibilities), groups, -1).transpose(0, 1)
     size = scores.shape[-1]
     if is_whole and free_weights:
-        scores = torch.cat([scores, (shares / parameters.weights.clamp_min(1e-300) - 1)[None]], -1)
-        faiths = torch.cat([faiths, torch.full_like(faith, 0.9999)[None]], -1)
-    information = scores.mT @ scores * (count / len(shares))
+        scores = torch.cat(
+            [scores, (responsibilities / parameters.weights.clamp_min(1e-300) - 1)[None]], -1
+        )
+        faiths = torch.cat([faiths, torch.full_like(reliability, 0.9999)[None]], -1)
+    information = scores.mT @ scores * (count / len(responsibilities))
     # With no information at all, a signal is still no larger than the data, nor a weight than one.
     prior = torch.ones(information.shape[-1], dtype=torch.float64)
     prior[:size] = 1 / (float(squared(signals).mean()) + parameters.variance)
@@ -96,6 +100,6 @@ def _unit(directions: Tensor) -> Tensor:
 def _scores(rows: Tensor, hypotheses: Hypotheses) -> tuple[Tensor, Tensor]:
     """Each row's gradient ``(n, K, C, H)`` in the whitened signals, and its ``(n, K)`` classes."""
     parts = [(block.scores(), block.probabilities.sum(2)) for block in blocks(hypotheses, rows)]
-    gradients, shares = map(torch.cat, zip(*parts, strict=True))
+    gradients, responsibilities = map(torch.cat, zip(*parts, strict=True))
     gradients.imag[..., hypotheses.likelihood.fourier.counts == 1] = 0
-    return gradients, shares
+    return gradients, responsibilities

@@ -50,31 +50,36 @@ def learn_nuisances(
     if findings.keys().isdisjoint(("variation", "channel_noise")) or not len(members):
         return parameters, learned
 
-    shares, shifts = posterior.probabilities[members, classes], shifts[members, classes]
-    shares, (coefficients, scales) = shares / shares.sum(), likelihood.analyse(rows)
+    responsibilities, shifts = posterior.probabilities[members, classes], shifts[members, classes]
+    responsibilities, (coefficients, scales) = (
+        responsibilities / responsibilities.sum(),
+        likelihood.analyse(rows),
+    )
     gains = (posterior.gains[members, classes] / scales[members])[:, None, None]
     residuals = coefficients[members] - gains * fourier.shift(signals[classes], shifts)
     levels, sizes = likelihood.channel_levels, {}
     if "baseline" in findings:
-        variance = (shares @ squared(residuals[..., 0]) / levels).mean()
+        variance = (responsibilities @ squared(residuals[..., 0]) / levels).mean()
         sizes["baseline"], residuals[..., 0] = math.sqrt(variance / fourier.L), 0
     if "ramp" in findings:
         flat = fourier.without_ramps(residuals)
-        variance = shares @ fourier.energies((residuals - flat) / levels[:, None].sqrt())
+        variance = responsibilities @ fourier.energies((residuals - flat) / levels[:, None].sqrt())
         sizes["ramp"] = math.sqrt(variance / fourier.channels / ramp_energy(fourier.L))
         residuals = flat
     if "gain" in findings:
         variance = (sums.squares.sum() - 2 * sums.gains.sum()) / sums.masses.sum() + 1
         sizes["gain"] = math.sqrt(variance.clamp_min(0))
     if "channel_noise" in findings:
-        levels = relative_levels(shares @ (squared(residuals) @ fourier.counts))
+        levels = relative_levels(responsibilities @ (squared(residuals) @ fourier.counts))
         learned["channel_noise"] = channel_noise(levels)
     if "variation" not in findings:
         return parameters, learned
 
     units = (fourier.counts / levels[:, None]).sqrt()
     weighted = (
-        fourier.shift(residuals, -shifts) * units * (len(shares) * shares).sqrt()[:, None, None]
+        fourier.shift(residuals, -shifts)
+        * units
+        * (len(responsibilities) * responsibilities).sqrt()[:, None, None]
     )
     directions, noise = principal_variation(as_reals(weighted.flatten(1)), len(rows))
     directions = torch.view_as_complex(directions.contiguous().view(-1, *units.shape, 2)) / units

@@ -11,7 +11,7 @@ from ..._kernels import slices as kernels
 from ..._kernels.native import split, use_kernels
 from ..._util.checks import Backend
 from .._rotations import from_vectors
-from .._slices import FINENESS, POINT_WORK, as_array, extract_with_slopes
+from .._slices import FINENESS, POINT_WORK, as_array, extract_with_derivatives
 
 # A step is held back as if by a prior of this many radians, which matters only for empty volumes.
 _WIDEST_TURN = 0.3
@@ -56,16 +56,18 @@ class LocalSearch:
         """The refined poses, and the log of each peak's mass by Laplace's approximation."""
         unit, spread = self._radians_per_pixel, max(self.spread, _LEAST_SPREAD)
         priors = self.gains.new_tensor([_WIDEST_TURN**-2] * 3 + [(unit * spread) ** -2] * 2)
-        best, (heights, slopes, curvatures) = start, self._quadratics(start, priors)
+        best, (heights, derivatives, curvatures) = start, self._quadratics(start, priors)
         lengths = torch.ones_like(heights)
         for _ in range(steps):
-            moves = torch.linalg.solve_ex(curvatures, slopes).result * lengths[:, None]
+            moves = torch.linalg.solve_ex(curvatures, derivatives).result * lengths[:, None]
             rotations = best.rotations @ from_vectors(moves[:, :3])
             trial = best._replace(rotations=rotations, shifts=best.shifts + moves[:, 3:] / unit)
             found = self._quadratics(trial, priors)
             is_higher = found[0] > heights
-            pairs = zip((*trial[2:], *found), (*best[2:], heights, slopes, curvatures), strict=True)
-            rotations, shifts, heights, slopes, curvatures = (
+            pairs = zip(
+                (*trial[2:], *found), (*best[2:], heights, derivatives, curvatures), strict=True
+            )
+            rotations, shifts, heights, derivatives, curvatures = (
                 new.where(is_higher.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs
             )
             best = best._replace(rotations=rotations, shifts=shifts)
@@ -92,16 +94,18 @@ class LocalSearch:
         heights = (
             products[:, 6, 0] - (products[:, 0, 0] + (prior_gradients[:, 3:] * phases).sum(1)) / 2
         )
-        slopes = products[:, 6, 1:] - products[:, 0, 1:] - prior_gradients
-        return heights, slopes, products[:, 1:6, 1:] + priors.diag()
+        derivatives = products[:, 6, 1:] - products[:, 0, 1:] - prior_gradients
+        return heights, derivatives, products[:, 1:6, 1:] + priors.diag()
 
     def _products(self, poses: Candidates, phases: Tensor) -> Tensor:
-        """``(n, 7, 6)``: of the slice and its five slopes, with these six and with the particle."""
+        """``(n, 7, 6)``: the slice and its five derivatives, times those six and the particle."""
         a, b = plane = FINENESS * self.plane
-        values, gradients = extract_with_slopes(self.grids, poses.which, poses.rotations, plane)
+        values, gradients = extract_with_derivatives(
+            self.grids, poses.which, poses.rotations, plane
+        )
         x, y, z = gradients.unbind(1)
-        slopes = z * b, -z * a, y * a - x * b, -1j * a * values, -1j * b * values
-        terms = torch.stack([values, *slopes], 1)
+        derivatives = z * b, -z * a, y * a - x * b, -1j * a * values, -1j * b * values
+        terms = torch.stack([values, *derivatives], 1)
         centred = self.matched[poses.owners] * torch.exp(1j * (phases[..., None] * plane).sum(1))
         others = torch.cat([terms * self.gains[poses.owners, None], centred[:, None]], 1)
         return (others @ terms.mH).real
