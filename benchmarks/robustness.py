@@ -106,7 +106,7 @@ def wall():
         )
 
 
-def goodness():
+def trust():
     for level in (0.3, 1, 2, 4):
         ratios, verdicts = [], []
         for seed in range(20):
@@ -149,7 +149,7 @@ def auto():
         )
 
 
-sections = {section.__name__: section for section in (signals, sigma, wall, goodness, auto)}
+sections = {section.__name__: section for section in (signals, sigma, wall, trust, auto)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
 parser.add_argument("--signals", nargs="+", type=Path, default=[])

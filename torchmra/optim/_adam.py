@@ -31,7 +31,7 @@ def adam(objective: Objective, points: Tensor, *, floor: float, watch: Watcher) 
     optimizer = geoopt.optim.RiemannianAdam(groups, lr=_FIRST_RATE, betas=(0.9, 0.99), eps=1e-30)
     decay = math.exp(math.log(_LAST_RATE / _FIRST_RATE) / (_STEPS / 2))
     best, best_costs = points, points.new_full((len(points),), torch.inf)
-    projected, checked = torch.zeros_like(best_costs, dtype=torch.bool), best_costs
+    converged, checked = torch.zeros_like(best_costs, dtype=torch.bool), best_costs
     for step in range(1, _STEPS + 1):
         points = torch.cat([signals.data * unit, weights.data * radius], 1)
         costs, gradients = objective(points)
@@ -46,8 +46,8 @@ def adam(objective: Objective, points: Tensor, *, floor: float, watch: Watcher) 
             for group in optimizer.param_groups:
                 group["lr"] *= decay
         if step % _CHECK_EVERY == 0:
-            projected = (best_costs <= floor) | (checked - best_costs <= _SETTLED * best_costs)
+            converged = (best_costs <= floor) | (checked - best_costs <= _SETTLED * best_costs)
             checked = best_costs
             if watch(points, costs, gradients) or (best_costs <= floor).all():
                 break
-    return Minima(best, best_costs, projected)
+    return Minima(best, best_costs, converged)
