@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -148,10 +148,10 @@ def fit_model(
                 with _seeded(seeds[-1]):
                     best.descent.lbfgs(iterations, rate, final=True)
         except KeyboardInterrupt:
-            if (best := starts.best()) is None:
+            if starts.best() is None:
                 raise
-            raise FitInterrupted(starts.result(best, converged=False)) from None
-        return starts.result(best, best.descent.converged)
+            raise FitInterrupted(replace(starts.result(), converged=False)) from None
+        return starts.result()
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,15 +194,16 @@ class _Starts(Generic[_Model]):
             best.descent.restore()
         return best
 
-    def result(self, best: _Start[_Model], converged: bool) -> ModelResult[_Model]:
-        self.best()
+    def result(self) -> ModelResult[_Model]:
+        best = self.best()
+        assert best is not None
         self._log(best, last=True)
         costs = torch.tensor(list(self._costs.values()), dtype=torch.float64, device="cpu")
         return ModelResult(
             model=best.model,
             cost=best.descent.cost,
             start_costs=costs,
-            converged=converged,
+            converged=best.descent.converged,
             seed=self.seed,
         )
 

@@ -53,7 +53,7 @@ def open_arrays(path: Path, options: ReadOptions) -> Reader:
 def _open_plain(path: Path, stored: StoredArray, options: ReadOptions, by_columns: bool) -> Reader:
     axes = stored.axes(options.ndim)
     axis = axes.pop(-1 if by_columns != stored.transposed else 0)
-    count, shape = stored.shape[axis], tuple(stored.shape[axis] for axis in axes)
+    count, shape = stored.shape[axis], tuple(stored.shape[other] for other in axes)
     if stored.transposed:
         shape = shape[::-1]
     places = None if options.columns is None else select(options.columns, shape[0], None, path)

@@ -122,8 +122,8 @@ def _find(
         # The stacks may have been gathered in one folder.
         bare = [Path(name).name for name in names]
         usable = bare if len(set(bare)) == len(set(names)) else names
-    for name, is_usable, row in zip(names, usable, firsts, strict=True):
-        if not ((folder or folders[0]) / is_usable).is_file():
+    for name, usable_name, row in zip(names, usable, firsts, strict=True):
+        if not ((folder or folders[0]) / usable_name).is_file():
             where = folder or project or "its folder or any above it"
             raise FileNotFoundError(
                 f"{table.where(row)}: the stack {name} is not in {where}. Put it there, or give "

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,19 +19,17 @@ from .._util.checks import Array, Backend, widen
 from .._util.devices import on
 from .._util.hooks import constant_when_compiled
 from ..moments import BatchSums, Space, Table, band_keys, sum_coefficients
-from ._metrics import real_nyquist, relative_error
+from ._metrics import real_nyquist
+from ._pictures import Pictures
 from ._space import PINNED, SignalSpace, signal_space
 from ._sums import row_energies
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # As many as the longest signals of one channel have.
 MOST_ENTRIES = 6_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelSpace(Space):
+class ChannelSpace(Pictures, Space):
     """Real or complex signals of shape ``(C, L)``."""
 
     L: int
@@ -100,14 +98,6 @@ class ChannelSpace(Space):
 
     def fields(self) -> dict[str, Any]:
         return {"L": self.L, "channels": self.shape[0]}
-
-    def error(self, truth: Tensor, estimates: Tensor) -> float:
-        return relative_error(truth, estimates)
-
-    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
-        from ._figures import draw_signals
-
-        return draw_signals(estimates, weights, truth)
 
     def full_power(self, packed: Tensor) -> Tensor:
         """``(..., C, L)``: ``|c[k]|^2`` for all frequencies."""

@@ -1,27 +1,15 @@
 """The log of a user's own model, with a picture if the model holds signals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from .._util.checks import as_tensor
-from .._util.monitor import Monitor, Subject
+from .._util.monitor import Monitor
+from ._pictures import Pictures
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-# More signals than this are no mixture that a picture could show.
+# A picture of more signals than this would be too large to read.
 _MOST_DRAWN = 20
-
-
-@dataclass(frozen=True, eq=False)
-class _Signals(Subject):
-    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
-        from ._figures import draw_signals
-
-        return draw_signals(estimates, weights, truth)
 
 
 def log_model(monitor: Monitor, scalars: Mapping[str, float], model: object, last: bool) -> None:
@@ -33,4 +21,4 @@ def log_model(monitor: Monitor, scalars: Mapping[str, float], model: object, las
     signals, K = as_tensor(signals.detach(), "signals"), len(signals)
     if not (isinstance(weights, Tensor) and weights.shape == (K,)):
         weights = signals.real.new_full((K,), 1 / K)
-    monitor.record(scalars, _Signals(signals.shape[1:]), signals, weights.detach(), last=last)
+    monitor.record(scalars, Pictures(signals.shape[1:]), signals, weights.detach(), last=last)

@@ -11,7 +11,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,18 +21,16 @@ from .._util.checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, wi
 from .._util.devices import on
 from .._util.hooks import constant_when_compiled
 from ..moments import BatchSums, Space, Table
-from ._metrics import real_nyquist, relative_error
+from ._metrics import real_nyquist
+from ._pictures import Pictures
 from ._sums import sum_by_band
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The pivot only has to be near the mean, so a few rows are enough to set it.
 _PIVOT_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class SignalSpace(Space):
+class SignalSpace(Pictures, Space):
     """Real or complex signals of length ``L``."""
 
     L: int
@@ -104,14 +102,6 @@ class SignalSpace(Space):
 
     def numbers(self) -> int:
         return _numbers(self.L, self.is_complex)
-
-    def error(self, truth: Tensor, estimates: Tensor) -> float:
-        return relative_error(truth, estimates)
-
-    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
-        from ._figures import draw_signals
-
-        return draw_signals(estimates, weights, truth)
 
     def multiplicity(self, like: Tensor) -> Tensor:
         """How often each entry occurs in the full mean, power spectrum and bispectrum, ``(T,)``."""

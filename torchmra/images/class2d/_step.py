@@ -53,7 +53,7 @@ class Totals(NamedTuple):
     """``(K, Q)``."""
     masses: Tensor
     """``(K, S)``, by class and shift."""
-    locally_shifted: Tensor
+    local_squares: Tensor
     """Of the local shifts' squared lengths."""
     empty: Tensor
     log_likelihood: Tensor
@@ -77,7 +77,7 @@ class Totals(NamedTuple):
         self.masses.view(-1).index_add_(
             0, found.pairs.flatten().cpu(), responsibilities.sum(2).flatten()
         )
-        self.locally_shifted.add_(responsibilities.sum((0, 1)) @ poses.local_shifts.square().sum(1))
+        self.local_squares.add_(responsibilities.sum((0, 1)) @ poses.local_shifts.square().sum(1))
         self.empty.add_(found.emptiness.cpu().double().sum())
         self.log_likelihood.add_(found.log_likelihood.cpu().double().sum())
         self.powers.add_(quiet @ rows.powers.cpu().double())
@@ -94,7 +94,7 @@ class Totals(NamedTuple):
         explained = (old * (2 * self.gathered - self.gains[..., None, None] * old)).sum((0, 2, 3))
         left = (self.powers - explained / rings.modes) / float(self.quiet)
         energy = float((self.gains * old.square().sum((2, 3))).sum()) / inliers
-        squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.locally_shifted
+        squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.local_squares
         return replace(
             classes,
             noise=left.clamp_min(max(energy / _MOST_ENERGY, 1e-4)),
