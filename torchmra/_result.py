@@ -13,7 +13,7 @@ from torch import Tensor
 from ._util.checks import Array
 from ._util.console import printable
 from ._util.storage import PathLike, Writer, archive_writer, read_archive, write_files
-from .selection import thresholds
+from .selection import Verdict, thresholds
 
 # The arrays behind a result, if it has any, are stored under names that start so.
 _INNER = "model/"
@@ -150,6 +150,18 @@ class Result:
             more = float(f"{self.count * (ratio * ratio - 1):.2g}")
             lines.append(f"For {thresholds.GOOD_ERROR}, {self._remedy(more)}.")
         return lines
+
+
+def verdict_fields(verdict: Verdict | None) -> dict[str, Any]:
+    """The fields in which every result states its verdict. A fit that was not checked has none."""
+    if verdict is None:
+        return {"fits_data": None, "misfit": None, "doubt": None, "failed_checks": {}}
+    return {
+        "fits_data": verdict.passed,
+        "misfit": verdict.misfit,
+        "doubt": verdict.doubt,
+        "failed_checks": {code: float(check.statistic) for code, check in verdict.failed.items()},
+    }
 
 
 def describe_stability(stability: float) -> str:
