@@ -4,6 +4,7 @@ from pathlib import Path
 
 import mrcfile
 import numpy as np
+import starfile
 import torch
 from scipy.spatial.transform import Rotation
 from torch_ctf import calculate_ctf_2d
@@ -127,6 +128,15 @@ def agreement(rotations, classes, psi, symmetries=C1):
         traces = np.einsum("ga,iab,jab->gij", symmetries, own[:2000], own, optimize=True).max(0)
         agreeing += (traces > 1 + 2 * np.cos(np.radians(DEGREES))).sum(1).max()
     return agreeing / len(classes)
+
+
+def pose_agreement(star, poses):
+    """The :func:`agreement` of beta-galactosidase's classes in ``star`` with refined ``poses``."""
+    rows = starfile.read(star)["particles"]
+    rows = rows.set_axis(image_names(rows)).loc[image_names(poses)]
+    angles = poses[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()
+    rotations = Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()
+    return agreement(rotations, rows.rlnClassNumber.to_numpy(), rows.rlnAnglePsi.to_numpy(), D2)
 
 
 def _on_grid(spectra, side):

@@ -26,8 +26,7 @@ import pandas as pd
 import starfile
 import torch
 from _common import in_new_process, machine, timed
-from _particles import D2, agreement, image_names, write_project
-from scipy.spatial.transform import Rotation
+from _particles import agreement, pose_agreement, write_project
 
 
 def classify(star, K, out, seed=0):
@@ -36,14 +35,6 @@ def classify(star, K, out, seed=0):
     command = [sys.executable, "-m", "torchmra", *map(str, words)]
     seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True))
     return seconds, json.loads(Path(out, "summary.json").read_text())
-
-
-def pose_agreement(star, poses):
-    rows = starfile.read(star)["particles"]
-    rows = rows.set_axis(image_names(rows)).loc[image_names(poses)]
-    angles = poses[["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]].to_numpy()
-    rotations = Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()
-    return agreement(rotations, rows.rlnClassNumber.to_numpy(), rows.rlnAnglePsi.to_numpy(), D2)
 
 
 def against_relion(data, work):
