@@ -17,9 +17,9 @@ from scipy.ndimage import gaussian_filter
 import torchmra as mra
 from torchmra._kernels import expect as rings
 from torchmra._kernels import objective as search
-from torchmra._kernels import paper_long, paper_short
-from torchmra.loss import _pairs, _residual
-from torchmra.moments import _contract
+from torchmra._kernels import paper
+from torchmra.loss import _cost
+from torchmra.moments import _table
 from torchmra.optim import _lbfgs
 from torchmra.signals import _sums
 
@@ -122,7 +122,7 @@ short, long = gaussian(10**6, 50), gaussian(10**5, 256)
 report(lambda: mra.compute_moments(short), ("pass, L = 50", _sums, "add_by_band", short_pass))
 report(
     lambda: mra.compute_moments(long),
-    ("pass after its FFT, L = 256", _contract, "add_invariants", long_pass),
+    ("pass after its FFT, L = 256", _table, "add_invariants", long_pass),
 )
 exact = mra.Moments.from_signals(gaussian(8, 100))
 report(
@@ -132,10 +132,10 @@ report(
 )
 report(
     repeated(mra.MomentLoss(mra.Moments.from_signals(gaussian(8, 128)), 0.0), gaussian(8, 128)),
-    ("loss of signals, L = 128, K = 8", _residual, "cost_and_gradients", signals_loss),
+    ("loss of signals, L = 128, K = 8", _cost, "cost_and_gradients", signals_loss),
 )
-report(em(50, 10**5), ("EM, L = 50", paper_short, "_add_posteriors", paper_by_products))
-report(em(1024, 5000), ("EM, L = 1,024", paper_long, "_add_posteriors", paper_by_fft))
+report(em(50, 10**5), ("EM, L = 50", paper, "_add_posteriors", paper_by_products))
+report(em(1024, 5000), ("EM, L = 1,024", paper, "_add_correlations", paper_by_fft))
 
 axis = np.linspace(-1, 1, 48)
 window = np.cos(np.minimum(np.hypot(axis, axis[:, None]) / 0.8, 1) * np.pi / 2) ** 2
@@ -143,7 +143,7 @@ classes = gaussian_filter(gaussian(16, 48, 48).numpy(), (0, 1.5, 1.5)) * window
 images = mra.simulate_images(classes / classes.std(), 2000, 2.0, seed=0, shift=1.5).float()
 report(
     repeated(mra.ImageMomentLoss(images).float(), images[:256].clone()),
-    ("loss of 256 images, float32", _pairs, "sweep_pairs", images_loss),
+    ("loss of 256 images, float32", _cost, "sweep_pairs", images_loss),
     dtype=torch.float32,
 )
 result = mra.fit_images(images, 16, seed=0, max_shift=5.0)

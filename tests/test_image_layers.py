@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from support import assert_near, blobs, gaussian
 
 import torchmra as mra
-from torchmra._kernels.native import team
+from torchmra._kernels.native import threads
 from torchmra._util.face import inner
 from torchmra.images._moments import image_space_of
 from torchmra.images.basis._steerable import FoldedMap
 from torchmra.images.basis._wavelengths import mixed
 from torchmra.loss import Misfit, PairedMisfit
-from torchmra.loss._residual import MisfitInputs
+from torchmra.loss._cost import MisfitInputs
 from torchmra.moments import Table
 
 TRUTH = torch.nn.functional.pad(torch.from_numpy(blobs(4, 15)), (3, 3, 3, 3))
@@ -87,16 +87,16 @@ def test_folded_pixels_give_the_plain_coefficients(side):
 
 
 def test_an_error_on_torchs_threads_reaches_the_caller():
-    if team.run_on_team([lambda: 1, lambda: 2]) is None:
+    if threads.run_on_team([lambda: 1, lambda: 2]) is None:
         pytest.skip("this build of torch has no OpenMP")
     with pytest.raises(ZeroDivisionError):
-        team.run_on_team([lambda: 1, lambda: 1 / 0])
+        threads.run_on_team([lambda: 1, lambda: 1 / 0])
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])
 def test_threads_share_the_paired_misfit(loss, monkeypatch, has_openmp):
     if not has_openmp:
-        monkeypatch.setattr(team, "_parallel", lambda: None)
+        monkeypatch.setattr(threads, "_parallel", lambda: None)
     images = (model_images(300) + 5).requires_grad_()
     alone = torch.autograd.grad(loss(images), images)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import torchmra
-from torchmra._kernels.bands import add_by_band
 from torchmra._kernels.native.cache import kernel_sources
+from torchmra._kernels.sums import add_by_band
 
 PACKAGE = Path(torchmra.__file__).parent
 KERNELS = PACKAGE / "_kernels"

@@ -11,7 +11,7 @@ from torchmra.optim import FitOptions
 from torchmra.optim._adam import adam
 from torchmra.optim._lbfgs import StoppingRule, lbfgs
 from torchmra.optim._objective import Objective
-from torchmra.signals._paper import paper_problem
+from torchmra.signals._loss import paper_problem
 
 
 def make_problem(moments, **options):

@@ -11,8 +11,8 @@ from support import gaussian
 import torchmra as mra
 from torchmra.io import Source
 from torchmra.io.formats import Lines, _text
-from torchmra.io.formats._cells import Notation
 from torchmra.io.formats._dialect import Dialect
+from torchmra.io.formats._lines import Notation
 
 ROWS = gaussian(150, 8).numpy().round(4)
 FRAME, NAMES = pd.DataFrame(ROWS), [f"beat {j}" for j in range(150)]

@@ -11,7 +11,7 @@ from support import blobs, gaussian
 
 import torchmra as mra
 from torchmra.io import _items
-from torchmra.signals import _strips
+from torchmra.signals import _sums
 
 # ruff: noqa: F811
 
@@ -42,7 +42,7 @@ def for_each_batch(monkeypatch):
 @pytest.mark.parametrize(("L", "rows"), [(8, 1 << 19), (64, 1 << 16), (1024, 4096), (4096, 256)])
 def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, monkeypatch, L, rows):
     """Two rows, with that share of the memory, are cut into the strips that all ``rows`` are."""
-    monkeypatch.setattr(_strips, "_PRODUCTS", _strips._PRODUCTS // rows * 2)  # noqa: SLF001
+    monkeypatch.setattr(_sums, "_PRODUCTS", _sums._PRODUCTS // rows * 2)  # noqa: SLF001
     batch, layer = gpu(gaussian(2, L)), mra.MixedMoments(L)
     for work in (lambda: layer.update(batch), lambda: layer(batch)):
         operations, uploads = counted(work)

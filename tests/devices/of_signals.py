@@ -14,7 +14,7 @@ import torchmra as mra
 from torchmra import _pipeline
 from torchmra.io import Source
 from torchmra.loss import import_geoopt
-from torchmra.signals import _strips
+from torchmra.signals import _sums
 
 # ruff: noqa: F811
 
@@ -40,7 +40,7 @@ def check_fit(result, gpu):
 @pytest.mark.parametrize("L", [2, 3, 4, 7, 12, 25])
 @pytest.mark.parametrize("products", [1, 200, 1 << 20])
 def test_strips_give_the_dense_formula(gpu, monkeypatch, dtype, L, products):
-    monkeypatch.setattr(_strips, "_PRODUCTS", products)
+    monkeypatch.setattr(_sums, "_PRODUCTS", products)
     rows = gaussian(6, L, dtype=dtype) + 2
     for found, dense in zip(
         arrays(mra.compute_moments(gpu(rows))), dense_moments(rows), strict=True

@@ -1,4 +1,4 @@
-"""The cost of Eq. (3.5) and its gradient for ``optim/_objective.py``, with one start to a lane."""
+"""The inner loops of the solver: the cost with its gradient, and L-BFGS's recursion."""
 
 import numpy as np
 
@@ -20,6 +20,9 @@ FIXED, SPHERE, SOFTMAX = range(3)
 # which its size trades against its weight, and nearly doubles the share of starts that succeed.
 GAIN_POWER = -0.5
 GAIN_FLOOR = 0.05
+
+
+# The cost of Eq. (3.5) and its gradient for ``optim/_objective.py``, with one start to a lane.
 
 
 @kernel
@@ -212,3 +215,48 @@ def _fold(
         # Every entry is cubic in z, constant included, so Euler's identity gives the first term.
         through_gain = GAIN_POWER * K * weights[lane] / (K * weights[lane] + GAIN_FLOOR)
         in_weights[lane] = (in_weights[lane] + gradient[lane]) / 3 + through_gain * in_weights[lane]
+
+
+# The two-loop recursion of ``optim/_lbfgs.py``.
+
+
+@kernel
+def two_loop(
+    gradients: Array,
+    steps: Array,
+    changes: Array,
+    inverses: Array,
+    gammas: Array,
+    newest: int,
+    directions: Array,
+) -> None:
+    """Fill ``directions`` with ``-H g`` for each start, as ``History.direction`` does in torch."""
+    memory, n = steps.shape[0], steps.shape[2]
+    alphas = np.empty(memory)
+    for start in range(len(gradients)):
+        q = directions[start]
+        for j in range(n):
+            q[j] = -gradients[start, j]
+        for age in range(memory):
+            i = (newest - age) % memory
+            alphas[i] = inverses[i, start] * _dot(steps[i, start], q)
+            _add_multiple(q, -alphas[i], changes[i, start])
+        q *= gammas[start]
+        for age in range(memory - 1, -1, -1):
+            i = (newest - age) % memory
+            beta = inverses[i, start] * _dot(changes[i, start], q)
+            _add_multiple(q, alphas[i] - beta, steps[i, start])
+
+
+@kernel
+def _dot(x: Array, y: Array) -> float:
+    result = 0.0
+    for j in range(len(x)):
+        result += x[j] * y[j]
+    return result
+
+
+@kernel
+def _add_multiple(x: Array, factor: float, y: Array) -> None:
+    for j in range(len(x)):
+        x[j] += factor * y[j]

@@ -2,10 +2,9 @@
 
 from ._batch import Batch
 from ._ctf import CTF, CTFTerms
-from ._files import FileSet, ObservationFiles, as_files
+from ._files import FileSet, ObservationFiles, as_files, own_kind, with_paths_listed
 from ._items import ObservationItems
-from ._paths import own_kind, with_paths_listed
-from ._pixel_size import same_pixel_size
+from ._particles import same_pixel_size
 from ._sample import Sample, Sampler
 from ._source import Recipe, Source, SourceLike
 

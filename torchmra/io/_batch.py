@@ -1,5 +1,6 @@
 """A batch of observations that knows where it came from, and the readers that produce them."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,11 +11,14 @@ from torch import Tensor
 
 from .._util.checks import Array
 from ._stacks import Stacks
-from .formats import ParticleTable
+from .formats import ParticleTable, listed
 
 # Numbers in a batch: enough to hide the work done once a batch, few enough to bound memory.
 # Checkpoints count batches, and record this size so that a change cannot mislead them.
 BATCH_NUMBERS = 1 << 22
+
+# A warning would stop programs that treat warnings as errors, over an index column.
+_LOGGER = logging.getLogger("torchmra")
 
 
 def batch_rows(shape: Sequence[int]) -> int:
@@ -96,3 +100,8 @@ class Reader:
     """The columns, rows and arrays that are not read, though nobody asked for that."""
     layout_known: bool = False
     """Whether the format says what one observation is."""
+
+
+def report_left_out(origin: object, parts: Sequence[str]) -> None:
+    if parts:
+        _LOGGER.warning("torchmra: of %s, left out %s.", origin, listed(parts))

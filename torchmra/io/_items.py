@@ -1,9 +1,10 @@
 """Arrays, datasets, loaders and other iterables, as blocks of observations."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -17,18 +18,35 @@ from torch.utils.data import (
     default_convert,
 )
 
-from .._util.checks import as_tensor, warn
+from .._util.checks import Array, as_tensor, warn
 from .._util.devices import under_users_default
 from .._util.face import Face, inner
-from ._frames import frame_samples, is_frame
-from ._left_out import report_left_out
-from ._records import Key, Origin, Picker, is_array
+from ._batch import report_left_out
+from .formats import (
+    EXCERPT_ROWS,
+    Excerpt,
+    is_axis,
+    judge_columns,
+    listed,
+    numbers_in,
+    side_by_side,
+    words_in,
+)
 
 _ROWS_PER_FETCH = 1024
 # Small batches of a stream are joined up to this many numbers, to hide the work done once a batch.
 _JOINED_NUMBERS = 1 << 18
 # So many of a loader's first observations are looked for again.
 _WATCHED = 8
+
+Key: TypeAlias = str | int
+Origin: TypeAlias = Literal["samples", "collated", "gathered", "unknown"]
+"""Whether a list or tuple is known to be one sample's fields, the fields of a batch that torch
+has collated, or most likely a batch's samples that a loader's own function has gathered."""
+
+_REMEDY = "Say which holds the observations with ObservationItems(source, key)."
+# A tuple of more like arrays than this is a batch, and no record.
+_MOST_FIELDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,3 +230,203 @@ def _watched_for_repeats(blocks: Iterable[Tensor], workers: int) -> Iterator[Ten
             f"observations count {workers} times and errors are understated. Split it by "
             "torch.utils.data.get_worker_info(), or use one worker."
         )
+
+
+# Finding the observations in one item of a dataset, a loader or a stream.
+
+
+def is_array(data: object) -> bool:
+    return hasattr(data, "shape") and hasattr(data, "ndim")
+
+
+@dataclass
+class Picker:
+    """Takes the observations out of each item of one pass."""
+
+    ndim: int
+    origin: Origin
+    key: Key | None = None
+    batch_size: int | None = None
+    _are_rows: bool | None = None
+    """What the first like arrays turned out to be. A short last batch is then no different."""
+    _field: tuple[int, int] | None = None
+    """Of records with so many fields, the place of the one that holds the observations."""
+
+    def __call__(self, item: Any) -> Any:
+        if self.key is not None:
+            return self._keyed(item)
+        if self._field is not None and isinstance(item, list | tuple):
+            count, place = self._field
+            if len(item) == count and is_array(item[place]):
+                return item[place]
+        return self._pick(item)
+
+    def _keyed(self, item: Any) -> Any:
+        if self.origin == "gathered" and isinstance(item, list) and _are_records(item):
+            return [self._keyed(sample) for sample in item]
+        try:
+            if is_array(item) and not hasattr(item, "columns"):
+                raise TypeError
+            return self._whole(item[self.key])
+        except (KeyError, IndexError, TypeError):
+            found = listed([repr(key) for key in item]) if isinstance(item, Mapping) else None
+            raise ValueError(
+                f"An item of the source has no part {self.key!r}; it "
+                + (f"has {found}" if found else f"is a {type(item).__name__}")
+                + ". Correct the key."
+            ) from None
+
+    def _pick(self, item: Any) -> Any:
+        if isinstance(item, Mapping):
+            fields = {key: self._whole(part) for key, part in item.items()}
+            keys = [key for key, part in fields.items() if self._may_hold(part)]
+            if len(keys) != 1:
+                names = listed([repr(key) for key in keys or item])
+                raise ValueError(f"The source's items are dicts with {names}. {_REMEDY}")
+            return fields[keys[0]]
+        if not isinstance(item, list | tuple) or not item or _are_numbers(item):
+            return item
+        if self.origin == "gathered" and isinstance(item, list) and _are_records(item):
+            return list(map(Picker(self.ndim, "samples"), item))
+        parts = [self._whole(part) for part in item]
+        if _alike(parts) and self._is_one_array(item, parts):
+            return self._whole(item)
+        field = self._first_field(parts)
+        self._field = len(parts), next(i for i, part in enumerate(parts) if part is field)
+        return field
+
+    def _is_one_array(self, item: Sequence[Any], parts: list[Any]) -> bool:
+        """Whether like parts are rows or samples, and not fields as in ``(x, clean, mask)``."""
+        if not self._may_hold(parts[0]):
+            return True
+        if self.origin == "collated":
+            return False
+        if isinstance(item, list) and not is_array(item[0]):
+            return True
+        if self._are_rows is None:
+            self._are_rows = self._look_like_rows(item, parts)
+        return self._are_rows
+
+    def _look_like_rows(self, item: Sequence[Any], parts: list[Any]) -> bool:
+        count, is_list = len(item), isinstance(item, list)
+        if _rank(parts[0].shape) > self.ndim:
+            return False
+        if self.origin == "gathered":
+            if is_list and parts[0].shape == (self.batch_size,) and count != self.batch_size:
+                raise ValueError(
+                    f"A batch of {self.batch_size} came as a list of {count} arrays that long, as "
+                    "if collating had transposed it. Have the dataset give tensors, not lists."
+                )
+            return count <= (self.batch_size or count) and (is_list or parts[0].ndim == self.ndim)
+        if count > _MOST_FIELDS:
+            return is_list or self.origin != "samples"
+        if self.origin == "samples" or count == 2:
+            if is_list and count > 1:
+                report_left_out(f"each list of {count} like arrays", ["all but the first"])
+            return False
+        if is_list:
+            return True
+        if count > 2 and len({str(part.dtype) for part in parts}) == 1:
+            raise ValueError(
+                f"An item is a tuple of {count} like arrays. If that is a batch, give it as a "
+                f"list. If not: {_REMEDY}"
+            )
+        return False
+
+    def _first_field(self, parts: list[Any]) -> Any:
+        fields = [part for part in parts if self._may_hold(part)]
+        if not fields:
+            raise ValueError("No part of the source's items can be an observation; give arrays.")
+        first, *others = fields
+        for other in others:
+            if math.prod(other.shape) <= math.prod(first.shape) or not _are_whole(first):
+                continue
+            is_batch = other.ndim == self.ndim + 1 and self.origin != "samples"
+            if is_batch and first.shape == other.shape[:1]:
+                return other  # The first are a batch's indices or labels.
+            raise ValueError(
+                "The first part of the source's items is whole numbers, as labels are, and smaller "
+                f"than another. {_REMEDY}"
+            )
+        return first
+
+    def _may_hold(self, part: Any) -> bool:
+        """Whether it has the dimensions of an observation, or in a collated batch of several."""
+        if not is_array(part) or (isinstance(part, np.ndarray) and part.dtype.kind not in "biufc"):
+            return False
+        return _rank(part.shape[1:] if self.origin == "collated" else part.shape) >= self.ndim
+
+    def _whole(self, part: Any) -> Any:
+        """Nested lists as one array, if they are one. Collating has turned them inside out."""
+        if not isinstance(part, list | tuple) or not part:
+            return part
+        if _are_numbers(part):
+            return np.asarray(part)
+        parts = [self._whole(item) for item in part]
+        if not _alike(parts):
+            return part
+        tensors: list[Tensor] = [as_tensor(part, "A batch") for part in parts]
+        return torch.stack(tensors, 1 if self.origin == "collated" and tensors[0].ndim else 0)
+
+
+def _are_numbers(values: Sequence[Any]) -> bool:
+    return all(isinstance(value, int | float | complex | np.number) for value in values)
+
+
+def _rank(shape: Sequence[int]) -> int:
+    return sum(length > 1 for length in shape)
+
+
+def _alike(parts: list[Any]) -> bool:
+    return all(is_array(part) and part.shape == parts[0].shape for part in parts)
+
+
+def _are_records(items: list[Any]) -> bool:
+    first = items[0] if items else None
+    return isinstance(first, Mapping) or (isinstance(first, tuple) and not _are_numbers(first))
+
+
+def _are_whole(values: Any) -> bool:
+    numbers = as_tensor(values, "A batch").real
+    return bool((numbers == numbers.round()).all())
+
+
+# DataFrames, of pandas or polars, under the rules for the tables in files.
+
+
+def is_frame(data: object) -> bool:
+    return hasattr(data, "columns") and hasattr(data, "to_numpy")
+
+
+def frame_samples(frame: Any) -> tuple[Array, list[str]]:
+    """A frame's samples, and what was left out."""
+    (count, width), cells = frame.shape, getattr(frame, "iloc", frame)
+    step, words = max(count // EXCERPT_ROWS, 1), {}
+    is_plain = cells[:1].to_numpy().dtype.kind in "biufc"
+    # A missing value further down can still turn the whole array into objects.
+    if not is_plain or (values := frame.to_numpy()).dtype.kind not in "biufc":
+        columns = [numbers_in(cells[:, j]) for j in range(width)]
+        words = {
+            j: words_in(cells[::step, j]) for j, column in enumerate(columns) if column is None
+        }
+        values = side_by_side(columns, count)
+    if not count:
+        return values, []
+    verdict = judge_columns(Excerpt(values[::step], [str(t) for t in frame.columns], words))
+    if verdict.doubts:
+        is_text = any(j in words for j in verdict.doubts)
+        other = "convert it with to_numeric" if is_text else "give frame.to_numpy() to read all"
+        raise ValueError(
+            f"In the DataFrame, {verdict.doubt()} Drop what is not a sample, or {other}."
+        )
+    if not verdict.kept:
+        raise ValueError("The DataFrame has no column of numbers; give one for each sample.")
+    if verdict.dropped:
+        values = values[:, verdict.kept]
+    head = values[:EXCERPT_ROWS].real.astype(float)
+    if is_axis(head[0], head[1:]):
+        raise ValueError(
+            "The DataFrame's first row may be a header, since no other is in order. Drop it, or "
+            "give frame.to_numpy() to read it as data."
+        )
+    return values, verdict.left_out

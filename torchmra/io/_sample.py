@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.sample import copy_rows
+from .._kernels.sums import copy_rows
 from .._util.checks import Array, widen
 from ._batch import Batch
 from ._source import Source

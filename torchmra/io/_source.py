@@ -21,8 +21,7 @@ from .._util.storage import PathLike
 from ._batch import Batch, Chunk, batch_rows
 from ._ctf import CTF, CTFTerms
 from ._files import FileSet, as_files
-from ._items import Items, as_items, check_ndim
-from ._records import is_array
+from ._items import Items, as_items, check_ndim, is_array
 
 SourceLike: TypeAlias = "Tensor | Dataset[Any] | PathLike | Iterable[Any]"
 _Value = TypeVar("_Value")

@@ -1,22 +1,31 @@
 """The cost that ties a mixture to measured moments: its target, weights and residual."""
 
-from ._loss import InvariantLoss
-from ._nuisance import MomentModel, Nuisance, Recovered
-from ._pairs import PairedMisfit
-from ._problem import EXACT, Mixture, Problem
-from ._resample import Resampler, sampling_errors
-from ._residual import Misfit, weighted_squares
-from ._sampling import UnbiasedMisfit
-from ._simplex import Simplex, from_weights, import_geoopt, to_weights
-from ._target import (
+from ._cost import (
+    Misfit,
+    PairedMisfit,
     Target,
     Weighting,
     as_reals,
     plain_target,
     squared,
+    weighted_squares,
     whitened_target,
     whitened_weights,
 )
+from ._loss import InvariantLoss, UnbiasedMisfit
+from ._problem import (
+    EXACT,
+    Mixture,
+    MomentModel,
+    Nuisance,
+    Problem,
+    Recovered,
+    Simplex,
+    from_weights,
+    import_geoopt,
+    to_weights,
+)
+from ._resample import Resampler, sampling_errors
 
 __all__ = [
     "EXACT",

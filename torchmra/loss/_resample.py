@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..moments import sum_blocks, sum_coefficients
+from ._cost import squared
 from ._problem import Mixture, Problem, white_noise
-from ._target import squared
 
 # Errors shrink as 1 / sqrt(N), so a few observations and a rescaling stand in for all of them.
 _ROWS = 512

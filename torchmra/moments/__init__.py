@@ -1,14 +1,10 @@
 """Invariants in any space: their table, their sums over observations, and the pass."""
 
-from ._bands import band_keys, high_energy_keys
-from ._checkpoint import Checkpoint
-from ._contract import Transform, compiled_sums, sum_blocks, sum_coefficients, torch_sums
-from ._pass import checkpointed_batches, sum_source
-from ._ranks import reduce_sums
+from ._pass import Checkpoint, checkpointed_batches, reduce_sums, sum_source
 from ._space import BatchSums, Space
 from ._stored import StoredMoments, stored_sums
-from ._sums import Sums, Tally, merge
-from ._table import Table
+from ._sums import Sums, Tally, band_keys, high_energy_keys, merge
+from ._table import Table, Transform, compiled_sums, sum_blocks, sum_coefficients, torch_sums
 
 __all__ = [
     "BatchSums",

@@ -1,23 +1,82 @@
-"""The single pass: from a source to its moments."""
+"""The single pass, from a source to its moments: with checkpoints, and over several ranks."""
 
-from collections.abc import Callable, Iterator
+import glob
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from .._util.checks import Backend, widen, with_precision
+from .._util.checks import Array, Backend, widen, with_precision
 from .._util.devices import widest
 from .._util.hooks import is_readable
 from .._util.monitor import Monitor
-from ..io import Batch, Sampler, Source
-from ._checkpoint import Checkpoint
-from ._ranks import reduce_sums
+from .._util.storage import archive_writer, read_archive, write_files
+from ..io import Batch, FileSet, Sampler, Source
 from ._space import Space
 from ._sums import Sums, Tally, from_bands, merge
 
 SpaceOf: TypeAlias = Callable[[Tensor], Space]
 """Gives the space of a batch."""
+
+
+# Checkpoints of a pass over files, so that a killed job goes on where it was.
+
+
+class Checkpoint:
+    """What a rank's first batches add up to, stored in one file with the number of those batches.
+
+    Since both are replaced in one step, no batch is ever counted twice or left out.
+    """
+
+    def __init__(self, output: Path, files: FileSet, seconds: float, sharded: bool) -> None:
+        rank, ranks = (dist.get_rank(), dist.get_world_size()) if sharded else (0, 1)
+        self.path = output.with_name(f"{output.name}.{rank}of{ranks}.checkpoint")
+        self.input = files.fingerprint()
+        self.fields: Mapping[str, Array] | None = None
+        """What was saved, if it is of this input."""
+        self.count = self.batches = self.skipped = 0
+        self.outdated = False
+        self._files, self._seconds, self._saved = files, seconds, time.monotonic()
+        if self.path.exists():
+            with read_archive(self.path, "checkpoint") as fields:
+                self.outdated = str(fields["input"]) != self.input
+                if not self.outdated:
+                    self.fields, self.count = fields, int(fields["count"])
+                    self.batches, self.skipped = int(fields["batches"]), int(fields["skipped"])
+
+    def start_again(self) -> None:
+        self.fields, self.count, self.batches, self.skipped = None, 0, 0, 0
+
+    def advance(self, state: Callable[[], dict[str, Any] | None], skipped: int) -> None:
+        """Note one more batch, and save the ``state`` after it if it is time."""
+        self.batches, self.skipped = self.batches + 1, self.skipped + skipped
+        if time.monotonic() - self._saved >= self._seconds:
+            self.save(state())
+
+    def save(self, state: dict[str, Any] | None) -> None:
+        if state is not None:
+            progress = {"input": self.input, "batches": self.batches, "skipped": self.skipped}
+            write_files({self.path: archive_writer("checkpoint", state | progress)}, overwrite=True)
+            self._saved = time.monotonic()
+
+    def remove(self) -> None:
+        """Delete the checkpoint, and what a job that was killed while saving it left behind."""
+        for path in (
+            self.path,
+            *self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"),
+        ):
+            path.unlink(missing_ok=True)
+
+    def confirm_input(self) -> None:
+        if self._files.fingerprint() != self.input:
+            raise ValueError("The input changed while it was read; run again once it is complete.")
+
+
+# The single pass: from a source to its moments.
 
 
 def sum_source(
@@ -121,3 +180,43 @@ class _Running:
 
 def _fetched(values: Tensor) -> Tensor:
     return widen(values if values.is_meta else values.cpu())
+
+
+# Moments over the ranks of a ``torch.distributed`` job.
+
+
+def reduce_sums(local: Sums | None, space: Space, group: "dist.ProcessGroup | None" = None) -> Sums:
+    """The moments in ``space`` of every rank's observations; all ranks must call it."""
+    parts: dict[int | None, Sums] = {}
+    header = None
+    if local is not None:
+        on_cpu = local.to("cpu").widened(space)
+        parts = dict([(None, on_cpu), *on_cpu.bands.items()])
+        header = on_cpu.pivot, {key: band.tally for key, band in on_cpu.bands.items()}, on_cpu.tally
+    headers: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(headers, header, group)
+    if not any(headers):
+        raise ValueError("No rank has any observations; call update(batch) first.")
+    pivots, bands, tallies = zip(*filter(None, headers), strict=True)
+    device = _device_of(group)
+
+    def reduce(key: int | None, tally: Tally) -> Sums:
+        share = torch.zeros(space.table.entries, dtype=torch.cdouble)
+        if (part := parts.get(key)) is not None and part.tally is not None:
+            share = part.about(pivots[0]) * (part.tally.mass / tally.mass)
+        share = share.to(device)
+        dist.all_reduce(torch.view_as_real(share), group=group)
+        return Sums(space, share.cpu(), pivots[0], tally)
+
+    home = device if local is None else local.packed.device
+    if not all(bands):
+        return reduce(None, sum(tallies, Tally())).to(home)
+    keys = sorted({key for band in bands for key in band})
+    reduced = {k: reduce(k, sum((b[k] for b in bands if k in b), Tally())) for k in keys}
+    return from_bands(reduced).to(home)
+
+
+def _device_of(group: "dist.ProcessGroup | None") -> str:
+    """The CPU if the group can send from there, and else the current device of its kind."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    return "cpu" if "cpu" in kinds else kinds[0]

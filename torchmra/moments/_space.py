@@ -10,8 +10,7 @@ from torch import Tensor
 from .._util.checks import Backend, widen
 from .._util.devices import on
 from .._util.monitor import Subject
-from ._contract import sum_coefficients
-from ._table import Table
+from ._table import Table, sum_coefficients
 
 if TYPE_CHECKING:
     pass

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from .._kernels.lbfgs import two_loop
+from .._kernels.objective import two_loop
 from ._objective import Objective
 
 Watcher: TypeAlias = Callable[[Tensor, Tensor, Tensor], bool]

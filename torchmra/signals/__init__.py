@@ -1,7 +1,6 @@
 """Signals under cyclic shifts: their space, nuisances, E-step, simulation, errors and figures."""
 
 from ._assign import Assignment, assign, assign_batches, distances
-from ._channels import space_of
 from ._em import em, run_em
 from ._fit import fit
 from ._fit_figure import fit_figure
@@ -14,7 +13,7 @@ from ._moments import Moments, compute_moments, stored_signal_sums, stored_space
 from ._pipeline import SignalPipeline
 from ._result import FitResult
 from ._simulate import SyntheticDataset, simulate
-from ._space import max_identifiable
+from ._space import max_identifiable, space_of
 
 __all__ = [
     "Assignment",

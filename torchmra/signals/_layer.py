@@ -25,10 +25,9 @@ from .._util.face import Face, inner
 from .._util.hooks import is_readable
 from .._util.storage import FORMAT_VERSIONS
 from ..moments import Sums, Tally, merge, reduce_sums, sum_coefficients
-from ._channels import ChannelSpace, space_for
 from ._moments import Moments
-from ._strips import sum_in_strips
-from ._sums import sum_signals
+from ._space import ChannelSpace, space_for
+from ._sums import sum_in_strips, sum_signals
 
 _STATE_KEYS = ("header", "masses", "pivot", "packed")
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._util.checks import as_tensor
 from .._util.monitor import Monitor
-from ._pictures import Pictures
+from ._space import SignalPictures
 
 # A picture of more signals than this would be too large to read.
 _MOST_DRAWN = 20
@@ -21,4 +21,4 @@ def log_model(monitor: Monitor, scalars: Mapping[str, float], model: object, las
     signals, K = as_tensor(signals.detach(), "signals"), len(signals)
     if not (isinstance(weights, Tensor) and weights.shape == (K,)):
         weights = signals.real.new_full((K,), 1 / K)
-    monitor.record(scalars, Pictures(signals.shape[1:]), signals, weights.detach(), last=last)
+    monitor.record(scalars, SignalPictures(signals.shape[1:]), signals, weights.detach(), last=last)

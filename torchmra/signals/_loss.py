@@ -1,13 +1,18 @@
 """The misfit between a mixture of signals and measured moments, as a layer."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
 from .._util.checks import TensorLike, as_tensor, check_choice, check_not_empty, check_number
 from .._util.devices import on
 from .._util.face import inner
-from ..loss import InvariantLoss, Misfit, Weighting, plain_target, whitened_target
+from ..loss import InvariantLoss, Misfit, Problem, Weighting, plain_target, whitened_target
+from ..moments import Sums
+from ..optim import FitOptions, make_problem
 from ._moments import Moments, signal_space_of
-from ._paper import one_channel, paper_weights
+from ._space import SignalSpace
 
 
 class MomentLoss(InvariantLoss):
@@ -107,3 +112,35 @@ class MomentLoss(InvariantLoss):
             return weights
         degree = on(self._misfit.table.degree, weights)
         return paper_weights(weights, degree, self._space.L, self._P, variance)
+
+
+# The paper's own weights for the cost, from Eq. (3.5).
+
+
+def paper_weights(
+    multiplicity: Tensor, degree: Tensor, L: int, P: float, variance: Tensor
+) -> Tensor:
+    """``(..., T)`` weights of the paper's cost, as published, for ``sigma^2`` ``(..., 1)``.
+
+    Its published scale is ``(sigma^4 L^2 + 3 P^2) / (2 L^2)``; the paper's text omits the ``L^2``.
+    """
+    noise = variance * L
+    third = (noise * noise + 3 * P**2) / 2
+    first, second = third / L, third / (noise + 2 * P)
+    factors = torch.cat([first, first, second, torch.full_like(first, L / 2)], -1)
+    return multiplicity * factors.index_select(-1, degree)
+
+
+def one_channel(sums: Sums) -> SignalSpace:
+    if not isinstance(sums.space, SignalSpace):
+        raise ValueError("The paper's weighting is for one channel; use the whitened one.")
+    return sums.space
+
+
+def paper_problem(sums: Sums, options: FitOptions) -> Problem:
+    space, problem = one_channel(sums), make_problem(sums, options, target=plain_target(sums))
+    multiplicity = space.multiplicity(problem.entry_weights)
+    degree = on(space.table.degree, multiplicity)
+    variance = multiplicity.new_tensor([problem.largest_variance()])
+    weights = paper_weights(multiplicity, degree, space.L, space.L, variance)
+    return replace(problem, entry_weights=weights, reweight=False)

@@ -24,8 +24,7 @@ from .._util.hooks import register_pytree
 from .._util.monitor import Monitor
 from ..io import Source, SourceLike, with_paths_listed
 from ..moments import Space, StoredMoments, Sums, stored_sums, sum_source
-from ._channels import ChannelSpace, space_for, space_of
-from ._space import SignalSpace
+from ._space import ChannelSpace, SignalSpace, space_for, space_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

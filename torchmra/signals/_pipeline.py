@@ -11,9 +11,9 @@ from ..moments import Sums, sum_source
 from ..optim import FitOptions
 from ..selection import thresholds
 from ..selection.moment_fit import Estimate, fit_sums
-from ._channels import count_entries, space_of
-from ._paper import paper_problem
+from ._loss import paper_problem
 from ._result import FitResult
+from ._space import count_entries, space_of
 from .fitting import Refinement, SampleResidualChecks, Starter, Tuning, from_result, moments_result
 from .likelihood import DataStatistics
 from .nuisances import NUISANCES, check_room

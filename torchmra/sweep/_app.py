@@ -15,10 +15,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from submitit.core.utils import FailedSubmissionError, UncompletedJobError
 
-from ._job import run_job
-from ._plan import Plan
-from ._store import count_missing, read_record
-from ._words import CONF, Words
+from ._job import count_missing, read_record, run_job
+from ._plan import CONF, Plan, Words
 
 
 def sweep(given: list[str]) -> int:

@@ -32,8 +32,8 @@ from ..signals import (
 )
 from ..signals.fitting import Tuning, moments_result
 from ..signals.likelihood import DataStatistics
+from ..volumes import VolumePipeline, align_volumes, ball, resized, simulate_particles
 from ._config import Cell, Config, digest
-from ._volumes import smooth_volumes, volume_rows
 
 # The paper's marks of a global optimum, and of a start that found the true signals.
 _OPTIMAL_COST, _RECOVERED_ERROR = 1e-16, 1e-5
@@ -41,6 +41,11 @@ _OPTIMAL_COST, _RECOVERED_ERROR = 1e-16, 1e-5
 _NOISY_SLACK, _NOISY_CAP = 3.0, 0.5
 # The standard deviation of the blur of random images, in pixels.
 _BLUR = 2.0
+
+# In boxes: the deviation of the blur, and the radius and the edge of the ball that is filled.
+_VOLUME_BLUR, _RADIUS, _EDGE = 0.035, 0.22, 0.16
+# The relative error of a volume that correlates at 0.9.
+_RECOVERED_VOLUME_ERROR = 0.44
 
 
 def cell_seed(config: Config, cell: Cell) -> int:
@@ -192,3 +197,51 @@ def numbers_of(rows: list[dict[str, Any]]) -> dict[str, float]:
         for name in names
         if row[name] is not None and math.isfinite(row[name])
     }
+
+
+# A cell of volumes: draw some, project them, fit them and measure the outcome.
+
+
+def smooth_volumes(K: int, side: int, generator: torch.Generator) -> Tensor:
+    """Their projections have about unit variance."""
+    noise = torch.randn(K, side, side, side, generator=generator).numpy()
+    blurred = scipy.ndimage.gaussian_filter(noise, _VOLUME_BLUR * side, axes=(1, 2, 3))
+    volumes = torch.from_numpy(blurred) * ball(side, _RADIUS, _EDGE)
+    return volumes / torch.stack([volumes.sum(axis) for axis in (1, 2, 3)]).std()
+
+
+def volume_rows(
+    config: Config,
+    cell: Cell,
+    options: FitOptions,
+    truth: Tensor,
+    weights: Tensor,
+    monitor: Monitor,
+) -> list[dict[str, Any]]:
+    assert config.data.N is not None and options.seed is not None  # noqa: PT018
+    particles = simulate_particles(truth, config.data.N, cell.sigma, weights, options.seed - 1)
+    rows = []
+    for method in config.experiment.methods:
+        pipeline = VolumePipeline(replace(options, refine=method == "em"), monitor)
+        began = time.perf_counter()
+        result = pipeline.run(Source(particles, 2, device=config.device))
+        seconds, found = time.perf_counter() - began, result.volumes.cpu()
+        # The moments are of particles cropped to fewer pixels, which keep their values.
+        wanted = resized(truth, found.shape[1]) * (found.shape[1] / cell.L) ** 2
+        aligned = align_volumes(wanted, found)
+        error = float((aligned.signals - wanted).norm() / wanted.norm())
+        rows.append(
+            {
+                "method": method,
+                "snr": cell.sigma**-2 if cell.sigma else None,
+                "smallest_weight": float(weights.min()),
+                "seconds": seconds,
+                "cost": result.cost,
+                "relative_error": error,
+                "tv_error": tv_distance(weights, result.weights.cpu()[aligned.order]),
+                "recovered": error < _RECOVERED_VOLUME_ERROR,
+                "stability": result.stability,
+                "fits_data": result.fits_data,
+            }
+        )
+    return rows

@@ -41,7 +41,7 @@ class Data:
 
 
 @dataclass
-class Model:
+class ModelConfig:
     known_weights: bool = True
     known_sigma: bool = True
     simplex: str = "sphere"
@@ -72,7 +72,7 @@ class Cell:
 class Config:
     experiment: Experiment = field(default_factory=Experiment)
     data: Data = field(default_factory=Data)
-    model: Model = field(default_factory=Model)
+    model: ModelConfig = field(default_factory=ModelConfig)
     optimizer: Optimizer = field(default_factory=Optimizer)
     seed: int = 0
     L: list[int] = field(default_factory=lambda: [50])

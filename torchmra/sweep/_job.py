@@ -1,11 +1,14 @@
-"""One Hydra job: its share of the cells, each stored as it ends."""
+"""One Hydra job: its share of the cells, and the folder in which each is stored as it ends."""
 
+import json
 import shutil
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -14,12 +17,62 @@ from submitit.core.utils import UncompletedJobError
 
 from .._util.console import safe_printing
 from .._util.monitor import Monitor
+from .._util.storage import check_stamp, json_writer, write_files
 from ._cell import cell_seed, draw_truth, numbers_of, run_cell
-from ._config import Cell, Config, register, validated
-from ._store import cell_path, read_record, write_plan, write_record
+from ._config import Cell, Config, digest, register, validated
 
 # Launchers import this module in their workers, which need the resolvers too.
 register()
+
+
+# A sweep's folder: ``cells/<settings>/<cell>.json``, and the plans of what is to come.
+
+
+def cell_path(folder: Path, config: Config, cell: Cell) -> Path:
+    return folder / "cells" / config.key() / f"{cell.name}.json"
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """A stored cell, or ``None`` if it is missing or was damaged after it was written."""
+    try:
+        record: dict[str, Any] = json.loads(path.read_text())
+    except (FileNotFoundError, ValueError):
+        return None
+    check_stamp(record, "cell", path)
+    return record
+
+
+def write_record(path: Path, config: Config, cell: Cell, outcome: Mapping[str, Any]) -> None:
+    record = {"settings": config.settings(), "cell": asdict(cell), **outcome}
+    write_files({path: json_writer("cell", record)}, overwrite=True)
+
+
+def write_plan(folder: Path, config: Config) -> None:
+    """List the cells that a sweep will run, so that a report can tell which are missing."""
+    names = [cell.name for cell in config.cells()]
+    path = folder / "plans" / f"{config.key()}-{digest(names)[:12]}.json"
+    if not path.exists():
+        write_files(
+            {path: json_writer("plan", {"key": config.key(), "cells": names})}, overwrite=True
+        )
+
+
+def records(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each stored cell, after the key of its settings."""
+    for path in sorted(folder.glob("cells/*/*.json")):
+        if (record := read_record(path)) is not None:
+            yield path.parent.name, record
+
+
+def count_missing(folder: Path) -> int:
+    planned = set()
+    for path in folder.glob("plans/*.json"):
+        check_stamp(plan := json.loads(path.read_text()), "plan", path)
+        planned |= {folder / "cells" / plan["key"] / f"{name}.json" for name in plan["cells"]}
+    return sum(read_record(path) is None for path in planned)
+
+
+# One Hydra job: its share of the cells, each stored as it ends.
 
 
 def run_job(composed: DictConfig) -> None:

@@ -8,8 +8,7 @@ from .._util.plots import png_writer
 from .._util.storage import Writer, spreadsheet_text, table_writer, write_files
 from ._config import AXES
 from ._figures import draw_sweep
-from ._job import flat_settings
-from ._store import count_missing, records
+from ._job import count_missing, flat_settings, records
 
 
 def write_report(folder: Path) -> str:

@@ -1,7 +1,5 @@
 """What the compiled CPU kernels are built from."""
 
-from .bits import byte_at, high_word, leading_zeros, word_at
-from .fft import fft, fft_radices, store_product
 from .simd import (
     LANES,
     SINGLES,
@@ -9,8 +7,11 @@ from .simd import (
     add_conjugate_product,
     add_product,
     add_totals,
+    byte_at,
     exp,
+    high_word,
     largest,
+    leading_zeros,
     load,
     load_complex,
     load_from,
@@ -21,6 +22,7 @@ from .simd import (
     store,
     total,
     vectors,
+    word_at,
 )
 from .threads import inlined, kernel, split, use_kernels
 from .tiles import (
@@ -29,8 +31,11 @@ from .tiles import (
     WIDTH,
     add_matmul,
     add_narrow_matmul,
+    fft,
+    fft_radices,
     gather,
     real_parts,
+    store_product,
     transpose,
 )
 

@@ -1,26 +1,29 @@
 """How the compiled CPU kernels are built, chosen and spread over threads."""
 
+import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache, partial
 from itertools import pairwise
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import torch
 
 from ..._util.checks import Backend
+from ..._util.hooks import library_path
 from .cache import keep_on_disk
-from .team import run_on_team
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
-_Result = TypeVar("_Result")
 
 # Roughly the multiply-adds done in the time it takes to wake a thread and hear back from it.
 _WORK_PER_THREAD = 4_000_000
 # Sums may be reordered, but NaN and infinity keep their meaning: input checks rely on it.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+
+_Result = TypeVar("_Result")
+_Member = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def kernel(function: _Function) -> _Function:
@@ -86,3 +89,50 @@ def _begun(job: Callable[[], _Result]) -> Future[_Result]:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(max(os.cpu_count() or 1, torch.get_num_threads()), "torchmra")
+
+
+# Running kernels on the OpenMP threads that torch already has. After each of torch's operations
+# those spin for some milliseconds. A kernel that runs between two operations, on threads of its
+# own, would have to share the cores with them.
+
+
+def run_on_team(jobs: Sequence[Callable[[], _Result]]) -> list[_Result] | None:
+    """The jobs' results, or ``None`` if this build of torch has no such threads."""
+    if (parallel := _parallel()) is None:
+        return None
+    waiting, results = list(enumerate(jobs)), {}
+    errors: list[BaseException] = []
+
+    def member(data: object) -> None:
+        try:
+            while (job := _take(waiting)) is not None:
+                results[job[0]] = job[1]()
+        except BaseException as error:  # It cannot pass through OpenMP's own frames.
+            errors.append(error)
+
+    # Zero threads asks for the team as it is; another size would have it rebuilt.
+    parallel(_Member(member), None, 0, 0)
+    if errors:
+        raise errors[0]
+    if len(results) < len(jobs):
+        raise KeyboardInterrupt  # Nothing else can end a member outside its try.
+    return [results[place] for place in range(len(jobs))]
+
+
+def _take(waiting: list[_Result]) -> _Result | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+@cache
+def _parallel() -> Any:
+    """Looked up through torch's own library, so that it is the runtime which torch uses."""
+    try:
+        parallel = ctypes.CDLL(library_path()).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [_Member, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel

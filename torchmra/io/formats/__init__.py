@@ -1,24 +1,27 @@
 """File formats. They find arrays and metadata, and know nothing of the method."""
 
 from ._arrays import ARRAY_FORMATS, list_arrays
-from ._choice import choose_array
-from ._columns import EXCERPT_ROWS, Excerpt, judge_columns
-from ._eman import EMAN_IMAGES
-from ._faults import diagnosed
+from ._columns import (
+    EXCERPT_ROWS,
+    Excerpt,
+    is_axis,
+    is_whole_line,
+    judge_columns,
+    numbers_in,
+    side_by_side,
+    words_in,
+)
+from ._faults import PACKED_SUFFIXES, diagnosed, format_suffix, listed
+from ._hdf5 import EMAN_IMAGES
 from ._layout import layout_doubt
 from ._lines import Lines
-from ._oddities import is_axis, is_whole_line
-from ._options import ParticleOptions, ReadOptions
-from ._packed import PACKED_SUFFIXES, format_suffix
+from ._options import ParticleOptions, ReadOptions, as_selection, select, spans
 from ._particle_files import TABLE_SUFFIXES, particle_tables_among, read_particle_table
 from ._particle_table import ParticleTable, as_numbers
 from ._relion import PLACEHOLDERS, for_relion, particles_writer, relion_name, relion_opens
-from ._selection import as_selection, select, spans
 from ._star import Block, is_own_star, quoted, star_writer, text, words
-from ._stored import StoredArray
+from ._stored import StoredArray, choose_array
 from ._text import TEXT_SUFFIXES, TextTable
-from ._typed import numbers_in, side_by_side, words_in
-from ._wording import listed
 
 __all__ = [
     "ARRAY_FORMATS",

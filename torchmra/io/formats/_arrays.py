@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from ._faults import Unreadable, diagnosed
+from ._faults import PACKED_SUFFIXES, Unreadable, diagnosed, format_suffix
 from ._hdf5 import list_hdf5
 from ._matlab import list_mat
 from ._mrc import list_mrc
 from ._numpy import list_npy, list_npz
-from ._packed import PACKED_SUFFIXES, format_suffix
 from ._parquet import list_parquet
 from ._stored import StoredArray
 from ._torch import list_pt

@@ -9,7 +9,7 @@ from itertools import permutations
 import numpy as np
 
 from ..._util.checks import Array
-from ._columns import DATE_OR_TIME, Excerpt, Verdict, stem
+from ._columns import DATE_OR_TIME, ColumnChoice, Excerpt, stem
 from ._options import ReadOptions
 
 _TIME_TITLE = re.compile(
@@ -28,7 +28,9 @@ _STEP_TOLERANCE, _EVEN_SHARE = 0.1, 0.75
 _MOST_VALUES = 3
 
 
-def layout_doubt(verdict: Verdict, options: ReadOptions, *, has_times: bool = False) -> str | None:
+def layout_doubt(
+    verdict: ColumnChoice, options: ReadOptions, *, has_times: bool = False
+) -> str | None:
     """Why the rows may be no observations, and what to do. ``has_times`` speaks of its index."""
     table = verdict.table
     if options.layout != "columns" and (advice := _long_format(table)) is not None:
@@ -82,7 +84,7 @@ def _is_time(table: Excerpt, j: int) -> bool:
     return _TIME_TITLE.fullmatch(title) is not None
 
 
-def _titles_are_times(verdict: Verdict) -> bool:
+def _titles_are_times(verdict: ColumnChoice) -> bool:
     """Titles such as ``t0, t1, ...`` or ``00:00, 00:30, ...`` say that each row is a series."""
     if not verdict.table.titles or not verdict.kept:
         return False

@@ -1,24 +1,34 @@
-"""The lines of a text file, in any encoding, compressed or not."""
+"""The lines of a text file, and the cells in them."""
 
 import codecs
+import csv
 import io
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Self, TypeAlias
 
 import numpy as np
 
 from ..._util.checks import MAX_L, Array
-from ._cells import Line
-from ._faults import Unreadable, diagnosed
-from ._packed import open_unpacked
-from ._signatures import misnamed
+from ._faults import Unreadable, diagnosed, misnamed, open_unpacked
+
+Line: TypeAlias = tuple[int, str]
+"""A line's number, from one, and its text."""
+
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "missing", "--", "---", "?"}
+# Longer cells are no numbers, and are kept from patterns that would be slow on them.
+_LONGEST = 400
+_D_EXPONENT = re.compile(r"[-+]?\d*\.\d*[dD][-+]?\d+")
+_PAIR = re.compile(r"\(([^,]+),([^,]+)\)")
+_IMAGINARY = re.compile(r"(?<=\d)\s*(im|[ij])(?=\)?$)")
+_SPACED_COMPLEX = re.compile(r"(?<=\d) ([-+]) (?=\S{1,40}\d(im|[ij])\b)")
+_QUOTED_OR_PLAIN = re.compile(r'"([^"]*)"|(\S+)')
 
 # It leaves 128 characters for each sample of the longest observation.
 _LONGEST_LINE = 128 * MAX_L
@@ -36,6 +46,82 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+_ASSIGNMENT = re.compile(r"\s*[\w.]{1,80}\s*=\s*(?=[\[{(])")
+_CLOCK = re.compile(r"\d\d?:\d\d")
+_VALUE_AND_CLASS = re.compile(r"\s*(\?|nan|[-+]?[\d.]+(e[-+]?\d+)?):[^:]*", re.IGNORECASE)
+
+
+# How a text file writes its cells.
+
+
+@dataclass(frozen=True)
+class Notation:
+    delimiter: str | None
+    """``None`` stands for any white space."""
+    decimal_comma: bool = False
+
+    def split(self, text: str) -> list[str]:
+        if self.delimiter is not None:
+            cells = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+        if " + " in text or " - " in text:
+            text = _SPACED_COMPLEX.sub(r"\1", text)
+        if '"' in text and text.count('"') % 2 == 0:
+            return [quoted or plain for quoted, plain in _QUOTED_OR_PLAIN.findall(text)]
+        return text.split()
+
+    def number(self, cell: str) -> complex | None:
+        """The value of a cell: NaN if it is missing, ``None`` if it is not a number."""
+        if cell.lower() in _MISSING:
+            return np.nan
+        if "_" in cell or (self.decimal_comma and "." in cell) or len(cell) > _LONGEST:
+            return None
+        cell = cell.replace("\N{MINUS SIGN}", "-")
+        if self.decimal_comma and cell[0] != "(":
+            cell = cell.replace(",", ".")
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+        try:
+            return _rarer_number(cell)
+        except ValueError:
+            return None
+
+    def plain_numbers(self, cells: list[str]) -> list[float] | None:
+        """What :meth:`number` gives, far sooner, if every cell is a real number with a point."""
+        if self.decimal_comma or "_" in "".join(cells):
+            return None
+        try:
+            return list(map(float, cells))
+        except ValueError:
+            return None
+
+
+def _rarer_number(cell: str) -> complex | None:
+    """Fortran's ``1.5D0``, Octave's ``(1,2)``, and ``1+2i``, ``1+2j`` or ``1 + 2im``."""
+    if has_d_exponent(cell):
+        return float(cell.lower().replace("d", "e"))
+    if pair := _PAIR.fullmatch(cell):
+        return complex(float(pair[1]), float(pair[2]))
+    cell, found = _IMAGINARY.subn("j", cell)
+    return complex(re.sub(r"\s*([-+])\s*", r"\1", cell)) if found else None
+
+
+def has_d_exponent(cell: str) -> bool:
+    return len(cell) <= _LONGEST and _D_EXPONENT.fullmatch(cell) is not None
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that trailing separators leave."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+# The lines of a text file, in any encoding, compressed or not.
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,3 +249,61 @@ def _has_two_lines(path: Path) -> bool:
             if ends := [place for mark in b"\n\r" if (place := block.find(mark)) >= 0]:
                 return bool((block[min(ends) :] + file.read(1 << 10)).strip(b"\0\r\n\t "))
     return False
+
+
+# What stands around the cells of each line: brackets, a semicolon, or a colon and a class.
+
+
+@dataclass(frozen=True)
+class Framing:
+    brackets: str = ""
+    """The characters to blank, in lines that are written as a program's lists."""
+    classed: bool = False
+
+    def bare(self, text: str) -> str:
+        """The line as plain cells; empty if it was only framing."""
+        if self.classed and ":" in text:
+            return ",class ".join(text.rsplit(":", 1))
+        if not self.brackets:
+            return text
+        if start := _ASSIGNMENT.match(text):
+            text = text[start.end() :]
+        return text.translate(self._blanks).rstrip(" \t,;")
+
+    @cached_property
+    def _blanks(self) -> dict[int, int]:
+        return str.maketrans(self.brackets, " " * len(self.brackets))
+
+
+def find_framing(path: Path, texts: list[str], *, is_ts: bool) -> Framing:
+    """From some lines of data. ``is_ts`` says that they are of sktime's format."""
+    texts = [text for text in texts if any(map(str.isdigit, text))]
+    if not texts:
+        return Framing()
+    if is_ts and any("," in text.partition(":")[2] for text in texts):
+        raise ValueError(
+            f"{path} holds several channels or timestamps, between colons. "
+            "Save one channel's values, an observation to a line."
+        )
+    ends = [text.rpartition(",")[2] for text in texts]
+    if all("," in text and text.count(":") == 1 for text in texts):
+        is_clock = all(_CLOCK.fullmatch(end.strip()) for end in ends) and not is_ts
+        if not is_clock and all(_VALUE_AND_CLASS.fullmatch(end[:200]) for end in ends):
+            return Framing(classed=True)
+
+    # A row that runs on over several lines has its marks on half of them at most.
+    def usual(found: list[bool]) -> bool:
+        return sum(found) > 0.7 * len(found)
+
+    for opener, closer in ("[]", "{}", "()"):
+        if usual([_encloses(text, opener, closer) for text in texts]):
+            return Framing(f'[]{{}}"{opener}{closer}')
+    if usual([text.count(";") == 1 and text.rstrip().endswith(";") for text in texts]):
+        return Framing("[]")
+    return Framing()
+
+
+def _encloses(text: str, opener: str, closer: str) -> bool:
+    """Whether one pair of brackets holds most of a line."""
+    start = text.rfind(opener)
+    return start >= 0 and text.find(closer, start) - start > len(text.strip()) / 2

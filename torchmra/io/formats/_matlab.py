@@ -13,8 +13,7 @@ import numpy as np
 
 from ..._util.checks import Array
 from ._faults import Unreadable
-from ._hdf5 import list_hdf5
-from ._matlab_kinds import MATLAB_NUMBERS, OBJECT, SPARSE, cell_array
+from ._hdf5 import MATLAB_NUMBERS, OBJECT, SPARSE, cell_array, list_hdf5
 from ._stored import MOST_COMPRESSION, StoredArray, truncation
 
 

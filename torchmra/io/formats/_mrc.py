@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ._faults import Unreadable
-from ._packed import is_packed, open_unpacked
+from ._faults import Unreadable, is_packed, open_unpacked
 from ._stored import Mapped, StoredArray, raw_array
 
 _HEADER_BYTES = 1024

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._util.checks import Array
-from ._columns import EXCERPT_ROWS
+from ._columns import EXCERPT_ROWS, numbers_in, side_by_side, words_in
 from ._faults import Unreadable
 from ._layout import are_even_dates
 from ._stored import StoredArray
-from ._typed import numbers_in, side_by_side, words_in
 
 _ROWS_AT_ONCE = 4096
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ._cryosparc import lists_images, read_cs, read_csg
-from ._packed import format_suffix
+from ._faults import format_suffix
 from ._particle_table import ParticleTable, read_star
 from ._star import read_star_text
 

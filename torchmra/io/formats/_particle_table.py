@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._util.checks import Array
-from ._signatures import misnamed
+from ._faults import misnamed
 from ._star import Block, Columns, read_blocks, text
 
 # Where torchmra replaces a column rlnX, it keeps the input's under this prefix and X.

@@ -9,8 +9,8 @@ import numpy as np
 from ..._util.checks import Array
 from ..._util.storage import Writer
 from ._arrays import ARRAY_FORMATS
+from ._faults import PACKED_SUFFIXES, is_packed
 from ._mrc import list_mrc
-from ._packed import PACKED_SUFFIXES, is_packed
 from ._particle_table import ParticleTable, as_numbers
 from ._star import Columns, quoted, star_writer, text, words
 

@@ -17,8 +17,7 @@ import numpy as np
 
 from ..._util.checks import Array
 from ..._util.storage import Writer, stamp
-from ._faults import Unreadable, diagnosed
-from ._packed import open_unpacked
+from ._faults import Unreadable, diagnosed, open_unpacked
 
 Columns: TypeAlias = Mapping[str, Array]
 """By label. An array of bytes is text as the file has it; any other holds numbers."""

@@ -1,8 +1,9 @@
-"""CSV, TSV and white-space text."""
+"""Tables in text files: CSV, TSV, white space, and Octave's format."""
 
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -11,15 +12,12 @@ from typing import Self
 import numpy as np
 
 from ..._util.checks import Array
-from ._cells import Line
 from ._columns import Excerpt, judge_columns
 from ._dialect import Dialect, sniff
-from ._framing import Framing, find_framing
-from ._lines import Lines, TextFile
-from ._octave import Variable, find_variable
+from ._faults import format_suffix, shortened
+from ._lines import Framing, Line, Lines, TextFile, find_framing
 from ._options import ReadOptions
-from ._packed import format_suffix
-from ._wording import shortened
+from ._stored import StoredArray, choose_array
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".ts", ".arff")
 
@@ -32,6 +30,60 @@ _NUMBER = re.compile(r"(?<![\w.])\d[\d.]*")
 _LEAST_RECHECKED = 20
 # Reading a byte takes about as long as so many multiply-adds.
 _WORK_PER_BYTE = 30
+
+_FIELD = re.compile(r"# (name|type|rows|columns): (.*?)\s*$")
+_MATRIX = re.compile(r"(global )?(float )?(complex |bool )?matrix")
+
+
+# Octave's text format, in which comments introduce each variable.
+
+
+@dataclass(frozen=True)
+class Variable:
+    first_line: int = 1
+    stop: int | None = None
+    notes: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+
+
+def find_variable(file: TextFile, key: str | None) -> Variable:
+    """The lines of the matrix to read: all of them, unless Octave wrote the file."""
+    fields = [_FIELD.match(text[:200]) for _, text in islice(file.all_lines(), 8)]
+    if [field[1] for field in fields if field][:2] != ["name", "type"]:
+        return Variable()
+    starts: list[int] = []
+    variables: list[dict[str, str]] = []
+    for number, text in file.all_lines():
+        if text.startswith("# ") and (field := _FIELD.match(text[:200])):
+            if field[1] == "name":
+                starts.append(number)
+                variables.append({})
+            variables[-1][field[1]] = field[2]
+    if len(variables) == 1 and "rows" not in variables[0] and _is_matrix(variables[0]):
+        return Variable()
+    names = [variable["name"] for variable in variables]
+    # The elements of a cell array, and the fields of several structs, share their names.
+    names = [f"{name}#{i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    arrays = dict(zip(names, map(_described, variables), strict=True))
+    choice = choose_array(file.path, arrays, key, 1)
+    place = names.index(choice.name)
+    return Variable(starts[place], [*starts, None][place + 1], choice.notes, choice.left_out)
+
+
+def _is_matrix(fields: dict[str, str]) -> bool:
+    return _MATRIX.fullmatch(fields.get("type", "")) is not None
+
+
+def _described(fields: dict[str, str]) -> StoredArray:
+    sizes = [fields.get(name, "") for name in ("rows", "columns")]
+    if _is_matrix(fields) and all(size.isdecimal() for size in sizes):
+        return StoredArray(tuple(map(int, sizes)), nullcontext)
+    kind = fields.get("type", "variable")[:40]
+    fault = f"is an Octave {kind}, which its text does not hold as a table. Save it with -v7"
+    return StoredArray.unreadable(kind, fault, may_be_data="matrix" in kind)
+
+
+# CSV, TSV and white-space text.
 
 
 @dataclass(frozen=True)

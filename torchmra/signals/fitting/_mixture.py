@@ -15,12 +15,12 @@ from ...selection import thresholds
 from ..diagnostics import Residuals, examine
 from ..likelihood import (
     LEAST_VARIANCE,
-    Block,
     Expectations,
     Fourier,
     Hypotheses,
     Likelihood,
     Posterior,
+    RowBlock,
     blocks,
     maximise,
 )
@@ -107,7 +107,7 @@ class SignalMixture:
 
     # What it says of rows
 
-    def blocks(self, rows: Tensor) -> Iterator[Block]:
+    def blocks(self, rows: Tensor) -> Iterator[RowBlock]:
         return blocks(self.hypotheses, rows)
 
     def infer(self, rows: Tensor) -> Posterior:

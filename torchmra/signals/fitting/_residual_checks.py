@@ -16,7 +16,7 @@ from ...moments import Sums, Tally, band_keys, high_energy_keys, merge, sum_sour
 from ...optim import FitOptions
 from ...selection import Check, Effect, check, thresholds
 from ...selection.moment_fit import Estimate, Inliers, NewClass, ResidualChecks
-from .._channels import space_of
+from .._space import space_of
 from .._sums import row_energies
 from ..diagnostics import drift
 from ..nuisances import NUISANCES

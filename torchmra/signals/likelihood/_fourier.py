@@ -4,25 +4,21 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..._util.devices import on
-from ..._util.monitor import Subject
 from ...loss import as_reals
-from .._metrics import real_nyquist, relative_error
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .._metrics import real_nyquist
+from .._space import SignalPictures
 
 # Up to this many real numbers in a row, a product with all shifted signals beats the FFT.
 _MATRIX_WIDTH = 160
 
 
 @dataclass(frozen=True, eq=False)
-class Fourier(Subject):
+class Fourier(SignalPictures):
     """The orthonormal DFT of rows of shape ``(L,)`` or ``(C, L)``, as coefficients ``(C, H)``."""
 
     is_complex: bool
@@ -109,14 +105,6 @@ class Fourier(Subject):
         if negative:
             resized[..., -negative:] = coefficients[..., -negative:]
         return resized
-
-    def error(self, truth: Tensor, estimates: Tensor) -> float:
-        return relative_error(truth, estimates)
-
-    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
-        from .._figures import draw_signals
-
-        return draw_signals(estimates, weights, truth)
 
 
 @lru_cache(maxsize=8)

@@ -1,4 +1,4 @@
-"""The paper's E-step, Eq. (4.5), and the sums of Eq. (4.6), a block of rows at a time."""
+"""The paper's EM, for whole shifts and white noise: Eqs. (4.5) and (4.6)."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._kernels.native import fft_radices, use_kernels
-from ..._kernels.paper_long import correlation_sums
-from ..._kernels.paper_short import posterior_sums
+from ..._kernels.paper import correlation_sums, posterior_sums
 from ..._util.checks import Backend, in_double, with_precision
-from ...loss import as_reals
-from ...mixture import Parameters
+from ...loss import as_reals, squared
+from ...mixture import EMUpdate, Parameters, Step
+from .._metrics import relative_distances
+from ._statistics import DataStatistics
 
 # Up to this length, a product with all K L shifted signals beats correlating by FFT.
 MATRIX_LENGTH = 100
@@ -20,8 +21,11 @@ MATRIX_LENGTH = 100
 _CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
 
 
+# The paper's E-step, Eq. (4.5), and the sums of Eq. (4.6), a block of rows at a time.
+
+
 @dataclass(frozen=True, eq=False)
-class Block:
+class PaperBlock:
     rows: Tensor
     """``(n, L)`` observations less the mean."""
     probabilities: Tensor
@@ -64,7 +68,7 @@ class PaperPosterior:
         self._sums = in_double(like.real.new_zeros(()))
         self._masses, self._evidence = self._sums, self._sums
 
-    def blocks(self, batch: Tensor) -> Iterator[Block]:
+    def blocks(self, batch: Tensor) -> Iterator[PaperBlock]:
         step = block_rows(batch, self.K * self.L)
         for start in range(0, len(batch), step):
             rows = with_precision(batch[start : start + step], self.dtype) - self._level
@@ -78,7 +82,7 @@ class PaperPosterior:
                 logits = self._inverse(products).real.flatten(1)
             probabilities = logits.softmax(1)
             evidence = in_double(logits.amax(1)) - in_double(probabilities.amax(1).log())
-            yield Block(rows, probabilities.unflatten(1, (self.K, self.L)), evidence, spectra)
+            yield PaperBlock(rows, probabilities.unflatten(1, (self.K, self.L)), evidence, spectra)
 
     def accumulate(self, batch: Tensor) -> None:
         parts: Iterable[tuple[Tensor, Tensor, Tensor]]
@@ -98,7 +102,7 @@ class PaperPosterior:
             self._masses = self._masses + in_double(masses)
             self._evidence = self._evidence + evidence
 
-    def _block_sums(self, block: Block) -> tuple[Tensor, Tensor, Tensor]:
+    def _block_sums(self, block: PaperBlock) -> tuple[Tensor, Tensor, Tensor]:
         if block.spectra is None:
             flat = block.probabilities.flatten(1)
             return flat.T @ as_reals(block.rows), flat.sum(0), block.evidence.sum()
@@ -148,3 +152,89 @@ def log_normaliser(parameters: Parameters, energy: float) -> float:
     L = parameters.signals.shape[1]
     reals, precision = L * (1 + parameters.signals.is_complex()), parameters.precision
     return (reals * math.log(precision / (2 * math.pi)) - precision * energy) / 2 - math.log(L)
+
+
+# The paper's EM update, Eq. (4.6): whole shifts and white noise.
+
+
+@dataclass(eq=False)
+class PaperUpdate(EMUpdate):
+    statistics: DataStatistics
+    prior_mean: float | complex
+    """Of each sample, less the data's mean."""
+    prior_variance: float
+    backend: Backend
+    _epsilon: float = torch.finfo(torch.float64).eps
+
+    @property
+    def least_variance(self) -> float:
+        """Below this, sigma^2 is lost in the rounding of the sums that it is found from."""
+        return max(self._epsilon * 16 * self.statistics.variance, 1e-30 * self.prior_variance)
+
+    def __call__(self, start: Parameters) -> Step:
+        count, L = self.statistics.count, self.statistics.fourier.L
+        sums, masses = torch.zeros_like(start.signals), torch.zeros_like(start.weights)
+        evidence, used = masses.new_zeros(()), {}
+        for posterior, values in self._batches(start):
+            posterior.accumulate(values)
+            used[id(posterior)] = posterior
+        for posterior in used.values():
+            part_sums, part_masses, part_evidence = posterior.totals()
+            sums, masses, evidence = (
+                sums + part_sums,
+                masses + part_masses,
+                evidence + part_evidence,
+            )
+        sums, masses, evidence = map(self.passes.source.reduce, (sums, masses, evidence))
+
+        prior_rows = start.variance / self.prior_variance
+        signals = (sums + prior_rows * self.prior_mean) / (masses[:, None] + prior_rows)
+        weights = masses / masses.sum() if self.free_weights else start.weights
+        variance = start.variance
+        if self.free_sigma:
+            explained = 2 * (signals.conj() * sums).real.sum() - masses @ squared(signals).sum(1)
+            variance = max(
+                self.statistics.variance - float(explained) / (count * L), self.least_variance
+            )
+        penalty = (
+            float(squared(start.signals - self.prior_mean).sum()) * prior_rows * start.precision / 2
+        )
+        objective = (float(evidence) - penalty) / count + log_normaliser(
+            start, self.statistics.variance * L
+        )
+        if not math.isfinite(objective):
+            raise ValueError("EM's objective is not finite; check the scale of sigma and of init.")
+        moves = squared(signals - start.signals).mean(1) * (masses + prior_rows) / start.variance
+        end = Parameters(signals, weights, variance)
+        return Step(start, objective, end, masses, length=float(moves.max().sqrt()))
+
+    def new_class(self, parameters: Parameters, generator: torch.Generator) -> Tensor:
+        """A random observation, drawn in proportion to the fourth power of its residual."""
+        local = torch.Generator().manual_seed(int(torch.randint(1 << 62, (), generator=generator)))
+        best, row = -math.inf, parameters.signals[0]
+        for posterior, values in self._batches(parameters):
+            for block in posterior.blocks(values):
+                energies = in_double(squared(block.rows).sum(1)) * parameters.precision / 2
+                residuals = (energies - block.evidence).cpu().clamp_min(1e-30)
+                scores = residuals.square() / torch.empty_like(residuals).exponential_(
+                    generator=local
+                )
+                if (score := float(scores.max())) > best:
+                    best, row = score, in_double(block.rows[int(scores.argmax())]).cpu()
+        _, row = max(self.passes.source.gather((best, row)), key=lambda pair: pair[0])
+        return row * self.prior_variance / (self.prior_variance + parameters.variance)
+
+    def distances(self, signals: Tensor) -> Tensor:
+        return relative_distances(signals)
+
+    def render(self, signals: Tensor) -> Tensor:
+        return signals + self.statistics.level
+
+    def _batches(self, parameters: Parameters) -> Iterator[tuple[PaperPosterior, Tensor]]:
+        level = self.statistics.level.to(parameters.signals.dtype)
+        posteriors: dict[object, PaperPosterior] = {}
+        for values in self.passes:
+            if (kind := (values.dtype, values.device)) not in posteriors:
+                posteriors[kind] = PaperPosterior(parameters, level, values, self.backend)
+                self._epsilon = max(self._epsilon, torch.finfo(posteriors[kind].dtype).eps)
+            yield posteriors[kind], values

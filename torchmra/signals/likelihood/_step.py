@@ -10,8 +10,7 @@ from torch import Tensor
 from ...loss import squared
 from ...mixture import EMUpdate, Parameters, Step
 from .._metrics import relative_distances
-from ._expect import Expectations, blocks
-from ._likelihood import Hypotheses, Likelihood
+from ._likelihood import Expectations, Hypotheses, Likelihood, blocks
 
 # Below this share of the signals' variance, sigma^2 is lost in the rounding of its sums.
 LEAST_VARIANCE = 1e-12
