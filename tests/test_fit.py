@@ -9,7 +9,7 @@ from support import BACKENDS, assert_near, gaussian, load_csv
 
 import torchmra as mra
 from torchmra._util.monitor import Monitor
-from torchmra.optim._langevin import LangevinLadder
+from torchmra.optim._temper import LangevinLadder
 
 TRUTH = gaussian(2, 32)
 ROWS = mra.simulate(TRUTH, 50_000, 0.7, [0.35, 0.65], seed=0)

@@ -107,7 +107,7 @@ def test_moments_merge_in_one_basis_and_in_no_other():
 
 def test_off_centre_images_are_not_explained_and_not_tempered(monkeypatch):
     monkeypatch.setattr(
-        "torchmra.optim._langevin.LangevinLadder.run", lambda *_: pytest.fail("it tempered")
+        "torchmra.optim._temper.LangevinLadder.run", lambda *_: pytest.fail("it tempered")
     )
     moves = np.random.default_rng(0).integers(-2, 3, (len(STACK), 2)).tolist()
     stack = torch.stack(

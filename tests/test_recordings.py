@@ -7,7 +7,11 @@ from _recordings import MODELLED, UNMODELLED, draw_bumps, draw_signals, error, r
 from support import assert_near, gaussian
 
 import torchmra as mra
-from torchmra.io import _sample
+from torchmra._util.monitor import Monitor
+from torchmra.io import SampleSettings, Source
+from torchmra.optim import FitOptions
+from torchmra.signals import SignalPipeline
+from torchmra.signals.fitting import SignalSettings
 
 SMALL = {"N": 6000, "sigma": 0.5}
 
@@ -74,20 +78,24 @@ def test_a_small_class_of_large_signals_is_kept_and_the_junk_is_not():
     assert result.outliers == pytest.approx(120, abs=30)
 
 
-def test_a_stream_is_read_once_and_refined_on_a_sample(monkeypatch):
-    monkeypatch.setattr(_sample, "_MOST_ROWS", 3000)
+def fit_with_sample(rows, size, refine):
+    options = FitOptions(K=3, model="auto", refine=refine, seed=0).checked()
+    settings = SignalSettings(sample=SampleSettings(most_rows=size))
+    return SignalPipeline(options, Monitor(), settings).run(Source(rows))
+
+
+def test_a_stream_is_read_once_and_refined_on_a_sample():
     truth, rows = record({"ramp", "spike"}, 32, 30_000, 0.5)
-    result = mra.fit(iter(np.split(rows, 100)), 3, seed=0)
+    result = fit_with_sample(iter(np.split(rows, 100)), 3000, refine="auto")
     assert_right(truth, result, 0.03)
     assert (result.count, result.outliers, set(result.nuisances)) == (30_000, 1, {"ramp", "spike"})
     assert 3000 <= result.sample_count < 3010
     assert "random sample of 3,00" in result.summary()
 
 
-def test_junk_is_screened_from_more_rows_than_the_sample_holds(monkeypatch):
-    monkeypatch.setattr(_sample, "_MOST_ROWS", 4000)
+def test_junk_is_screened_from_more_rows_than_the_sample_holds():
     truth, rows = record("junk", 32, 40_000, 0.5)
-    result = mra.fit(rows[np.argsort(-rows.var(1))], 3, refine=False, seed=0)
+    result = fit_with_sample(rows[np.argsort(-rows.var(1))], 4000, refine=False)
     assert_right(truth, result, 0.01)
     assert result.outliers == pytest.approx(800, rel=0.15)
 

@@ -9,7 +9,7 @@ from support import BACKENDS, arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
 from torchmra._util.face import inner
-from torchmra.io import Sampler, Source, _items, _sample
+from torchmra.io import Sampler, SampleSettings, Source, _items
 
 
 @given(
@@ -42,7 +42,6 @@ def test_wild_data_fills_few_bands_and_leaves_the_ordinary_ones_exact(tmp_path):
 
 @pytest.mark.parametrize("form", ["tensor", "stream", "one buffer"])
 def test_the_sample_is_bounded_even_and_holds_the_loudest_row(form, monkeypatch):
-    monkeypatch.setattr(_sample, "_MOST_ROWS", 2000)
     monkeypatch.setattr(_items, "_JOINED_NUMBERS", 1000)
     rows, buffer = torch.arange(60_000.0)[:, None].repeat(1, 2), torch.empty(500, 2)
     source = Source(
@@ -52,7 +51,7 @@ def test_the_sample_is_bounded_even_and_holds_the_loudest_row(form, monkeypatch)
             "one buffer": (buffer.copy_(part) for part in rows.split(500)),
         }[form]
     )
-    sampler = Sampler(source, seed=0)
+    sampler = Sampler(source, seed=0, settings=SampleSettings(most_rows=2000))
     for batch in source.batches():
         sampler.add(batch, (len(batch.values) - 1, float(batch.values.max())))
     sample = sampler.finish()

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 from support import assert_near, gaussian
 
+from torchmra.mixture._search import ClassSearchSettings, class_log_likelihoods
 from torchmra.selection import (
     Effect,
     Verdict,
     agreement,
     check,
-    class_log_likelihoods,
     is_better,
     principal_axes,
 )
@@ -51,7 +51,10 @@ def test_a_gap_makes_a_class_and_a_long_cloud_does_not():
     points, sides = gaussian(600, 4) * torch.tensor([20, 1, 1, 1]), torch.arange(600) % 2
 
     def gain(points, classes):
-        two, one = (class_log_likelihoods(hard(own), points, 0.1) for own in (classes, 0 * sides))
+        two, one = (
+            class_log_likelihoods(hard(own), points, 0.1, ClassSearchSettings())
+            for own in (classes, 0 * sides)
+        )
         return is_better(two, one)
 
     assert not gain(points, points[:, 0] > 0)
@@ -61,7 +64,7 @@ def test_a_gap_makes_a_class_and_a_long_cloud_does_not():
 
 def test_a_check_fails_only_for_an_effect_that_is_sure_and_matters():
     effects = Effect(0.3, 0.01), Effect(0.3, 0.1), Effect(0.01, 1e-6)
-    checks = [check("shapes", effect, harm=0.19) for effect in effects]
+    checks = [check("shapes", effect, 0.05, harm=0.19) for effect in effects]
     assert [own.failed for own in checks] == [True, False, False]
     assert Verdict(tuple(checks[1:])).passed
     assert "by 19% of the signal" in Verdict(tuple(checks)).doubt

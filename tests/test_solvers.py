@@ -7,9 +7,9 @@ import torchmra as mra
 from torchmra import optim
 from torchmra._util.face import inner
 from torchmra.loss import Mixture
-from torchmra.optim import FitOptions
+from torchmra.optim import FitOptions, SolverSettings, StoppingRule
 from torchmra.optim._adam import adam
-from torchmra.optim._lbfgs import StoppingRule, lbfgs
+from torchmra.optim._lbfgs import lbfgs
 from torchmra.optim._objective import Objective
 from torchmra.signals._loss import paper_problem
 
@@ -21,8 +21,15 @@ def make_problem(moments, **options):
 
 def descend(optimizer, objective, points):
     if optimizer == "adam":
-        return adam(objective, points, floor=1e-12, watch=lambda *_: False)
-    return lbfgs(objective, points, StoppingRule(500, 1e-5), floor=1e-20, watch=lambda *_: False)
+        return adam(objective, points, SolverSettings(), floor=1e-12, watch=lambda *_: False)
+    return lbfgs(
+        objective,
+        points,
+        StoppingRule(500, 1e-5),
+        SolverSettings(),
+        floor=1e-20,
+        watch=lambda *_: False,
+    )
 
 
 @pytest.mark.parametrize("L", [8, 9])
@@ -85,6 +92,13 @@ def test_compiled_and_torch_lbfgs_take_the_same_steps():
         objective = Objective(problem := make_problem(moments, K=3, backend=backend), 3)
         points = objective.encode(problem.draw(5, 3, torch.Generator().manual_seed(0)))
         ends.append(
-            lbfgs(objective, points, StoppingRule(20, 0), floor=0, watch=lambda *_: False).points
+            lbfgs(
+                objective,
+                points,
+                StoppingRule(20, 0),
+                SolverSettings(),
+                floor=0,
+                watch=lambda *_: False,
+            ).points
         )
     assert_near(*ends, 1e-6)

@@ -1,7 +1,7 @@
 """``fit_model``: random starts, an optimiser, a log and Ctrl-C, for a model of one's own."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
@@ -11,15 +11,23 @@ import torch
 from torch import Tensor, nn
 
 from ._result import FitInterrupted
-from ._util.checks import MAX_RESTARTS, check_choice, check_count, check_number, check_seed
+from ._util.checks import (
+    MAX_RESTARTS,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_number,
+    check_seed,
+)
 from ._util.monitor import Monitor
 from ._util.storage import PathLike
-from .optim import Descent, Optimizer
-from .signals import log_model
+from .optim import ModelDescent, ModelSettings, Optimizer, Restarts
+from .signals import SignalPictures
 
 _Model = TypeVar("_Model", bound=nn.Module)
 
-_LR = {"lbfgs": 1.0, "adam": 0.05}
+# A picture of more signals than this would be too large to read.
+_MOST_DRAWN = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,18 +135,27 @@ def fit_model(
     restarts, seed = check_count(restarts, "restarts", 1, MAX_RESTARTS), check_seed(seed)
     check_choice(optimizer, "optimizer", "lbfgs", "adam")
     iterations = check_count(max_iter, "max_iter")
-    rate = _LR[optimizer] if lr is None else check_number(lr, "lr", positive=True)
+    settings = ModelSettings()
+    default_rate = settings.adam_rate if optimizer == "adam" else 1.0
+    rate = default_rate if lr is None else check_number(lr, "lr", positive=True)
     seeds = np.random.SeedSequence(seed).generate_state(restarts + 1).tolist()
     with Monitor(log_dir) as monitor, torch.inference_mode(False), torch.enable_grad():
-        starts = _Starts(make_model, cost, monitor, seed)
+        starts = _ModelStarts(
+            restarts,
+            seed=seed,
+            make_model=make_model,
+            cost=cost,
+            monitor=monitor,
+            settings=settings,
+        )
         try:
-            for start_seed in seeds[:-1]:
-                with _seeded(start_seed):
+            while not starts.is_over:
+                with _seeded(seeds[len(starts)]):
                     if optimizer == "adam":
                         starts.begin().adam(iterations, rate)
                     else:
                         starts.begin().lbfgs(iterations, rate, final=False)
-            best = starts.best()
+            best = starts.restore_best()
             if best is None:
                 raise ValueError(
                     "The cost or its gradient is NaN or infinite at every start. Check "
@@ -148,7 +165,7 @@ def fit_model(
                 with _seeded(seeds[-1]):
                     best.descent.lbfgs(iterations, rate, final=True)
         except KeyboardInterrupt:
-            if starts.best() is None:
+            if starts.restore_best() is None:
                 raise
             raise FitInterrupted(replace(starts.result(), converged=False)) from None
         return starts.result()
@@ -158,51 +175,52 @@ def fit_model(
 class _Start(Generic[_Model]):
     number: int
     model: _Model
-    descent: Descent
+    descent: ModelDescent
 
 
-@dataclass(eq=False)
-class _Starts(Generic[_Model]):
+@dataclass(eq=False, kw_only=True)
+class _ModelStarts(Restarts, Generic[_Model]):
     """Only the best and the latest model are kept, so memory does not grow with the starts."""
 
     make_model: Callable[[], _Model]
     cost: Callable[[_Model], Tensor]
     monitor: Monitor
     seed: int
-    _costs: dict[int, float] = field(default_factory=dict)
+    settings: ModelSettings
     _kept: list[_Start[_Model]] = field(default_factory=list)
 
-    def begin(self) -> Descent:
-        best = self.best()
-        number, model = len(self._costs), self.make_model()
+    def begin(self) -> ModelDescent:
+        best, model = self.restore_best(), self.make_model()
         parameters = _trainable(model, [start.descent for start in self._kept])
-        descent = Descent(
+        descent = ModelDescent(
             parameters,
             lambda: _checked_cost(self.cost(model)),
             lambda: self._log(start),
+            self.settings,
         )
-        start = _Start(number, model, descent)
+        start = _Start(len(self), model, descent)
+        self.costs.append(math.inf)
         self._kept = [start] if best is None else [best, start]
         return descent
 
-    def best(self) -> _Start[_Model] | None:
+    def restore_best(self) -> _Start[_Model] | None:
         """The start with the lowest finite cost, with its parameters set to those of that cost."""
-        self._costs |= {start.number: start.descent.cost for start in self._kept}
-        finite = [start for start in self._kept if start.descent.cost < math.inf]
-        best = min(finite, key=lambda start: start.descent.cost, default=None)
-        if best is not None:
-            best.descent.restore()
+        for start in self._kept:
+            self.costs[start.number] = start.descent.cost
+        if min(self.costs, default=math.inf) == math.inf:
+            return None
+        [best] = (start for start in self._kept if start.number == self.best)
+        best.descent.restore()
         return best
 
     def result(self) -> ModelResult[_Model]:
-        best = self.best()
+        best = self.restore_best()
         assert best is not None
         self._log(best, last=True)
-        costs = torch.tensor(list(self._costs.values()), dtype=torch.float64, device="cpu")
         return ModelResult(
             model=best.model,
             cost=best.descent.cost,
-            start_costs=costs,
+            start_costs=torch.tensor(self.costs, dtype=torch.float64, device="cpu"),
             converged=best.descent.converged,
             seed=self.seed,
         )
@@ -217,7 +235,7 @@ class _Starts(Generic[_Model]):
             scalars["cost/log10_total"] = math.log10(cost)
         if not last:
             scalars["gradient_norm"] = start.descent.gradient_norm()
-        log_model(self.monitor, scalars, start.model, last)
+        _log_model(self.monitor, scalars, start.model, last)
 
 
 @contextmanager
@@ -240,7 +258,7 @@ def _check_callables(make_model: object, cost: object) -> None:
         )
 
 
-def _trainable(model: object, earlier: list[Descent]) -> list[Tensor]:
+def _trainable(model: object, earlier: list[ModelDescent]) -> list[Tensor]:
     if not isinstance(model, nn.Module):
         raise TypeError(f"make_model must return a torch.nn.Module, not a {type(model).__name__}.")
     parameters: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
@@ -267,3 +285,15 @@ def _checked_cost(cost: object) -> Tensor:
             "sum it."
         )
     return cost
+
+
+def _log_model(monitor: Monitor, scalars: Mapping[str, float], model: object, last: bool) -> None:
+    """Log a step. The model's ``signals`` and ``weights`` count if they have the usual shapes."""
+    signals, weights = getattr(model, "signals", None), getattr(model, "weights", None)
+    if not (isinstance(signals, Tensor) and signals.ndim in (2, 3) and len(signals) <= _MOST_DRAWN):
+        monitor.record_scalars(scalars)
+        return
+    signals, K = as_tensor(signals.detach(), "signals"), len(signals)
+    if not (isinstance(weights, Tensor) and weights.shape == (K,)):
+        weights = signals.real.new_full((K,), 1 / K)
+    monitor.record(scalars, SignalPictures(signals.shape[1:]), signals, weights.detach(), last=last)

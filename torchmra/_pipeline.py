@@ -16,6 +16,7 @@ from .moments import Sums
 from .optim import FitOptions
 from .selection.moment_fit import checked_sums
 
+_Fit = TypeVar("_Fit")
 _Result = TypeVar("_Result", bound=Result)
 
 # With fewer products in a mixture's moments, the CPU's kernels take less time for an iteration of
@@ -41,7 +42,9 @@ class Measured:
 
 
 @dataclass(eq=False)
-class Pipeline(ABC, Generic[_Result]):
+class Pipeline(ABC, Generic[_Fit, _Result]):
+    """One fit goes from step to step, and becomes a result at the end."""
+
     options: FitOptions
     monitor: Monitor
     sample: Sample | None = field(default=None, init=False)
@@ -56,15 +59,16 @@ class Pipeline(ABC, Generic[_Result]):
         measured, self.sample = self.for_search(measured), measured.sample
         self.monitor.check_truth(measured.shape)
 
-        def search(clock: Clock) -> _Result:
+        def search(clock: Clock) -> _Fit:
             with torch.inference_mode(False), torch.no_grad():
                 return moved(self.search(measured, clock), CPU)
 
         def work(clock: Clock) -> _Result:
             if isinstance(data, Sums):
-                return moved(search(clock), home)
-            result = data.decide(lambda: search(clock))
-            return moved(self.refine(result, data, measured, clock), home)
+                fit = search(clock)
+            else:
+                fit = self.refine(data.decide(lambda: search(clock)), data, measured, clock)
+            return moved(self.result(fit), home)
 
         return self.against_the_clock(work)
 
@@ -94,9 +98,13 @@ class Pipeline(ABC, Generic[_Result]):
         """The pass, on all ranks."""
 
     @abstractmethod
-    def search(self, measured: Measured, clock: Clock) -> _Result:
+    def search(self, measured: Measured, clock: Clock) -> _Fit:
         """All that needs no further pass, on the leading rank."""
 
-    def refine(self, result: _Result, source: Source, measured: Measured, clock: Clock) -> _Result:
+    def refine(self, fit: _Fit, source: Source, measured: Measured, clock: Clock) -> _Fit:
         """Further passes, on all ranks."""
-        return result
+        return fit
+
+    @abstractmethod
+    def result(self, fit: _Fit) -> _Result:
+        """What the user gets."""

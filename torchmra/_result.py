@@ -13,7 +13,7 @@ from torch import Tensor
 from ._util.checks import Array
 from ._util.console import printable
 from ._util.storage import PathLike, Writer, archive_writer, read_archive, write_files
-from .selection import Verdict, thresholds
+from .selection import GOOD_ERROR, PARTLY_STABLE, STABLE, Verdict
 
 # The arrays behind a result, if it has any, are stored under names that start so.
 _INNER = "model/"
@@ -145,10 +145,10 @@ class Result:
             lines.append(
                 "That allows for two classes being too alike to tell apart. A lower K would not."
             )
-        elif error > thresholds.GOOD_ERROR and self.count is not None:
-            ratio = error / thresholds.GOOD_ERROR
+        elif error > GOOD_ERROR and self.count is not None:
+            ratio = error / GOOD_ERROR
             more = float(f"{self.count * (ratio * ratio - 1):.2g}")
-            lines.append(f"For {thresholds.GOOD_ERROR}, {self._remedy(more)}.")
+            lines.append(f"For {GOOD_ERROR}, {self._remedy(more)}.")
         return lines
 
 
@@ -167,8 +167,8 @@ def verdict_fields(verdict: Verdict | None) -> dict[str, Any]:
 def describe_stability(stability: float) -> str:
     """The clause that follows a number of classes."""
     words = "do NOT reproduce"
-    if stability >= thresholds.PARTLY_STABLE:
-        words = "reproduce" if stability >= thresholds.STABLE else "reproduce only in part"
+    if stability >= PARTLY_STABLE:
+        words = "reproduce" if stability >= STABLE else "reproduce only in part"
     return f"which two halves of the data {words} (stability {stability:.2f})"
 
 

@@ -116,7 +116,7 @@ def fit_images(
 
 
 @dataclass(eq=False)
-class ImagePipeline(Pipeline[ImageResult]):
+class ImagePipeline(Pipeline[ImageResult, ImageResult]):
     lengths: Lengths = field(default_factory=Lengths)
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     places_all: bool = False
@@ -156,6 +156,9 @@ class ImagePipeline(Pipeline[ImageResult]):
         return super().against_the_clock(
             lambda clock: replace(work(clock), pixel_size_source=self._pixel_size_source)
         )
+
+    def result(self, fit: ImageResult) -> ImageResult:
+        return fit
 
     def measure(self, source: Source) -> Measured:
         options, kept = self.options, self.checkpoints

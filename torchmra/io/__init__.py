@@ -5,7 +5,7 @@ from ._ctf import CTF, CTFTerms
 from ._files import FileSet, ObservationFiles, as_files, own_kind, with_paths_listed
 from ._items import ObservationItems
 from ._particles import same_pixel_size
-from ._sample import Sample, Sampler
+from ._sample import Sample, Sampler, SampleSettings
 from ._source import Recipe, Source, SourceLike
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "ObservationItems",
     "Recipe",
     "Sample",
+    "SampleSettings",
     "Sampler",
     "Source",
     "SourceLike",

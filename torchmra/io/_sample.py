@@ -19,12 +19,21 @@ from .._util.checks import Array, widen
 from ._batch import Batch
 from ._source import Source
 
-# The sample's size trades the accuracy of a refinement on it against memory and time.
-_NUMBERS = 1 << 22
-_LEAST_ROWS, _MOST_ROWS = 1024, 100_000
 # Rows are held until there are this many samples' worth, and then thinned out.
 _SLACK = 1.25
-_HIGH_ENERGY_ROWS = 8
+
+
+@dataclass(frozen=True)
+class SampleSettings:
+    numbers: int = 1 << 22
+    """In all its rows. More make a refinement on it more accurate, and cost memory and time."""
+    least_rows: int = 1024
+    most_rows: int = 100_000
+    high_energy_rows: int = 8
+    """So many rows of the highest energy are kept besides, so that a single spike is seen."""
+
+    def rows(self, numbers_in_row: int) -> int:
+        return min(max(self.numbers // numbers_in_row, self.least_rows), self.most_rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +112,9 @@ class Sampler:
         seed: int,
         most: int | None = None,
         prepare: Callable[[Batch, Tensor], Tensor] | None = None,
+        settings: SampleSettings = SampleSettings(),
     ) -> None:
+        self._settings = settings
         self._source, self._seed, self._most, self._prepare = source, seed, most, prepare
         self._copies = prepare is not None or not source.in_memory
         self._pieces: list[_Piece] = []
@@ -119,7 +130,7 @@ class Sampler:
         if not len(values):
             return
         self._count += len(values)
-        self._room = self._most or min(max(_NUMBERS // values[0].numel(), _LEAST_ROWS), _MOST_ROWS)
+        self._room = self._most or self._settings.rows(values[0].numel())
         if source.total is not None and not (source.files and source.files.skip_invalid):
             self._key = min(self._key, (self._room + 6 * self._room**0.5) / source.total)
         keys = np.random.default_rng([self._seed, batch.number]).random(len(values))
@@ -137,7 +148,7 @@ class Sampler:
         if strongest is not None:
             place, energy = strongest
             row = values[place].cpu().clone()
-            self._high_energy = _strongest(
+            self._high_energy = self._strongest(
                 [*self._high_energy, _HighEnergyRow(energy, float(keys[place]), row)]
             )
 
@@ -152,7 +163,7 @@ class Sampler:
             # Only the rows that are kept are sent, not the store that they lie in.
             local = [_Piece(p.rows(), np.arange(len(p.places)), p.keys) for p in pieces]
             pieces = [piece for rank in gather(local) for piece in rank]
-        high_energy = _strongest([one for rank in gather(self._high_energy) for one in rank])
+        high_energy = self._strongest([one for rank in gather(self._high_energy) for one in rank])
         missed = [widen(one.row) for one in high_energy if one.key > self._key]
         return Sample(count, sum(len(piece.places) for piece in pieces), pieces, missed)
 
@@ -175,6 +186,9 @@ class Sampler:
         copy_rows(np.ascontiguousarray(given), piece.places, store, places)
         return _Piece(self._store, places, piece.keys)
 
+    def _strongest(self, rows: list[_HighEnergyRow]) -> list[_HighEnergyRow]:
+        return sorted(rows, key=lambda one: -one.energy)[: self._settings.high_energy_rows]
+
     def _thin(self, key: float) -> None:
         self._key = min(self._key, key)
         if self._copies:
@@ -188,7 +202,3 @@ class Sampler:
 def _last_key(parts: list[Array], size: int) -> float:
     keys = np.concatenate(parts)
     return 1.0 if size >= len(keys) else float(np.partition(keys, size - 1)[size - 1])
-
-
-def _strongest(rows: list[_HighEnergyRow]) -> list[_HighEnergyRow]:
-    return sorted(rows, key=lambda one: -one.energy)[:_HIGH_ENERGY_ROWS]

@@ -1,8 +1,17 @@
 """Mixtures in any space: the EM loop, its acceleration, and the search for classes."""
 
-from ._loop import EMLoop
-from ._moves import merge, split
-from ._search import Search
-from ._step import EMUpdate, Parameters, Passes, Step
+from ._em import EMLoop, EMSettings, EMUpdate, Parameters, Passes, Step
+from ._search import ClassSearch, ClassSearchSettings, merge, split
 
-__all__ = ["EMLoop", "EMUpdate", "Parameters", "Passes", "Search", "Step", "merge", "split"]
+__all__ = [
+    "ClassSearch",
+    "ClassSearchSettings",
+    "EMLoop",
+    "EMSettings",
+    "EMUpdate",
+    "Parameters",
+    "Passes",
+    "Step",
+    "merge",
+    "split",
+]

@@ -1,25 +1,26 @@
 """Optimisers for the cost: L-BFGS, Adam, random restarts and tempering."""
 
-from ._descent import Descent
-from ._lbfgs import StoppingRule, lbfgs
+from ._adam import adam_steps
+from ._descent import ModelDescent, ModelSettings
 from ._objective import Objective
 from ._optimizer import RiemannianLBFGS
-from ._options import FitOptions, Optimizer, make_problem
-from ._run import QUENCH, Run
-from ._starts import Starts, run_starts
+from ._options import FitOptions, Optimizer, SolverSettings, StoppingRule, make_problem
+from ._run import Restarts, Run, Starts, run_starts
 from ._temper import temper
 
 __all__ = [
-    "QUENCH",
-    "Descent",
     "FitOptions",
+    "ModelDescent",
+    "ModelSettings",
     "Objective",
     "Optimizer",
+    "Restarts",
     "RiemannianLBFGS",
     "Run",
+    "SolverSettings",
     "Starts",
     "StoppingRule",
-    "lbfgs",
+    "adam_steps",
     "make_problem",
     "run_starts",
     "temper",

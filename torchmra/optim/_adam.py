@@ -1,6 +1,6 @@
-"""geoopt's RiemannianAdam, batched over starts."""
+"""Adam: the one loop that drives it, and its descent from a batch of starts."""
 
-import math
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -8,46 +8,68 @@ from torch import Tensor
 from ..loss import import_geoopt
 from ._lbfgs import Minima, Watcher
 from ._objective import Objective
-
-_STEPS = 3000
-# Rates are in units of the typical coordinate. They hold for the first half, then decay.
-_FIRST_RATE, _LAST_RATE = 0.1, 1e-5
-_CHECK_EVERY = 50
-_SETTLED = 1e-3
+from ._optimizer import manifold_of
+from ._options import SolverSettings
 
 
-def adam(objective: Objective, points: Tensor, *, floor: float, watch: Watcher) -> Minima:
+def adam_steps(
+    rates: Sequence[tuple[Tensor, float]],
+    steps: int,
+    schedule: Callable[[float], float],
+    *,
+    betas: tuple[float, float] = (0.9, 0.99),
+    eps: float = 1e-12,
+) -> Iterator[int]:
+    """Count the steps. The loop's body sets the gradients, and a step follows each time it ends.
+
+    ``rates`` holds each parameter with its learning rate. ``schedule`` gives a factor on those from
+    the share of the steps that is done. Parameters on geoopt's manifolds stay on them.
+    """
+    free: list[dict[str, object]] = []
+    bound: list[dict[str, object]] = []
+    for parameter, rate in rates:
+        groups = free if manifold_of(parameter) is None else bound
+        groups.append({"params": [parameter], "initial_lr": rate})
+    # geoopt's Adam does not converge on complex parameters, so it only gets those that need it.
+    optimizers = [torch.optim.Adam(free, betas=betas, eps=eps)] if free else []
+    if bound:
+        optimizers.append(import_geoopt().optim.RiemannianAdam(bound, betas=betas, eps=eps))
+    for step in range(steps):
+        yield step
+        factor = schedule(step / steps)
+        for optimizer in optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = factor * group["initial_lr"]
+            optimizer.step()
+
+
+def adam(
+    objective: Objective, points: Tensor, settings: SolverSettings, *, floor: float, watch: Watcher
+) -> Minima:
     """Descend from each row of ``points``, and return the best that each reached."""
-    geoopt = import_geoopt()
     split, radius = objective.split, objective.radius
     unit = float(points[:, :split].nan_to_num(0, 0, 0).abs().mean()) or 1.0
-    signals = geoopt.ManifoldParameter(points[:, :split] / unit, manifold=geoopt.Euclidean())
-    on_sphere = objective.on_sphere and points.shape[1] - split > 1
-    manifold = geoopt.Sphere() if on_sphere else geoopt.Euclidean()
-    weights = geoopt.ManifoldParameter(points[:, split:] / radius, manifold=manifold)
-    groups: list[dict[str, object]] = [{"params": [signals]}]
-    if objective.free:
-        groups.append({"params": [weights], "lr": _FIRST_RATE / 5})
-    optimizer = geoopt.optim.RiemannianAdam(groups, lr=_FIRST_RATE, betas=(0.9, 0.99), eps=1e-30)
-    decay = math.exp(math.log(_LAST_RATE / _FIRST_RATE) / (_STEPS / 2))
-    best, best_costs = points, points.new_full((len(points),), torch.inf)
-    converged, checked = torch.zeros_like(best_costs, dtype=torch.bool), best_costs
-    for step in range(1, _STEPS + 1):
+    signals, weights = points[:, :split] / unit, points[:, split:] / radius
+    if objective.on_sphere and weights.shape[1] > 1:
+        geoopt = import_geoopt()
+        weights = geoopt.ManifoldParameter(weights, manifold=geoopt.Sphere())
+    first, last = settings.adam_rates
+    rates = [(signals, first), (weights, first / 5)] if objective.free else [(signals, first)]
+
+    def schedule(done: float) -> float:
+        return float((last / first) ** max(2 * done - 1, 0))
+
+    best, lowest = points, points.new_full((len(points),), torch.inf)
+    converged, checked = torch.zeros_like(lowest, dtype=torch.bool), lowest
+    for step in adam_steps(rates, settings.adam_steps, schedule, eps=1e-30):
         points = torch.cat([signals.data * unit, weights.data * radius], 1)
         costs, gradients = objective(points)
-        better = costs < best_costs
-        best, best_costs = (
-            torch.where(better[:, None], points, best),
-            costs.where(better, best_costs),
-        )
+        better = costs < lowest
+        best, lowest = points.where(better[:, None], best), costs.where(better, lowest)
         signals.grad, weights.grad = gradients[:, :split] * unit, gradients[:, split:] * radius
-        optimizer.step()
-        if 2 * step > _STEPS:
-            for group in optimizer.param_groups:
-                group["lr"] *= decay
-        if step % _CHECK_EVERY == 0:
-            converged = (best_costs <= floor) | (checked - best_costs <= _SETTLED * best_costs)
-            checked = best_costs
-            if watch(points, costs, gradients) or (best_costs <= floor).all():
+        if (step + 1) % settings.adam_check_every == 0:
+            converged = (lowest <= floor) | (checked - lowest <= settings.adam_tolerance * lowest)
+            checked = lowest
+            if watch(points, costs, gradients) or (lowest <= floor).all():
                 break
-    return Minima(best, best_costs, converged)
+    return Minima(best, lowest, converged)

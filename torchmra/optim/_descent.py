@@ -8,30 +8,40 @@ import torch
 from torch import Tensor
 
 from .._util.checks import in_double
-from ..loss import import_geoopt
-from ._flat import FlatParameters, manifold_of
-from ._optimizer import RiemannianLBFGS
+from ._adam import adam_steps
+from ._optimizer import FlatParameters, RiemannianLBFGS
 
-# The cost is logged, and convergence is tested, after every so many iterations.
-_ROUND = 20
-# L-BFGS ends when a round gains less than this share of the cost.
-_GAIN, _FINAL_GAIN = 1e-4, 1e-10
-# Where the cost falls toward zero, a start ends once this share of the parameters' digits is fixed.
-_DIGITS = 0.7
-# Adam has converged if the last tenth of its steps gains less than this share.
-_ADAM_GAIN = 1e-3
 # Two evaluations may differ by this share, since a GPU adds in no fixed order.
 _ROUNDING = 1e-4
 
 
+@dataclass(frozen=True)
+class ModelSettings:
+    """Of the descent of a user's own model."""
+
+    round: int = 20
+    """Iterations between two logs of the cost, and between two tests of convergence."""
+    gain: float = 1e-4
+    """L-BFGS ends a start when a round gains less than this share of the cost."""
+    final_gain: float = 1e-10
+    """The same for the best start, which then goes on."""
+    digits: float = 0.7
+    """Where the cost falls toward zero, a start ends once this share of its digits is fixed."""
+    adam_gain: float = 1e-3
+    """Adam has converged if the last tenth of its steps gains less than this share."""
+    adam_rate: float = 0.05
+    """Unless the user gives one."""
+
+
 @dataclass(eq=False)
-class Descent:
+class ModelDescent:
     """Whatever interrupts it, :meth:`restore` gives parameters whose cost is ``cost``."""
 
     parameters: list[Tensor]
     compute_cost: Callable[[], Tensor]
     report: Callable[[], None]
     """Called after each round."""
+    settings: ModelSettings
     cost: float = math.inf
     converged: bool = False
     _first_cost: float = math.nan
@@ -39,13 +49,15 @@ class Descent:
 
     def lbfgs(self, iterations: int, lr: float, *, final: bool) -> None:
         """A start need only be good enough to be ranked. The ``final`` descent goes on from it."""
+        settings = self.settings
         eps = max(torch.finfo(parameter.dtype).eps for parameter in self.parameters)
-        least_gain, least_change = (_FINAL_GAIN, 0.0) if final else (_GAIN, eps**_DIGITS)
+        least_gain = settings.final_gain if final else settings.gain
+        least_change = 0.0 if final else eps**settings.digits
         optimizer = RiemannianLBFGS(self.parameters, lr, tolerance_change=least_change)
         if not final:
             self._check_repeatable()
-        for done in range(0, iterations, _ROUND):
-            goal = min(done + _ROUND, iterations)
+        for done in range(0, iterations, settings.round):
+            goal = min(done + settings.round, iterations)
             optimizer.param_groups[0]["max_iter"] = goal - done
             before = float(optimizer.step(lambda: self._evaluate(keep_lowest=True)).detach())
             self.report()
@@ -56,25 +68,15 @@ class Descent:
 
     def adam(self, iterations: int, lr: float) -> None:
         """The rate falls along a cosine. The cost may be random, so the last point is kept."""
-        free = [parameter for parameter in self.parameters if manifold_of(parameter) is None]
-        bound = [parameter for parameter in self.parameters if manifold_of(parameter) is not None]
-        # geoopt's Adam does not converge on complex parameters, so it only gets those that need it.
-        settings = {"lr": lr, "betas": (0.9, 0.99), "eps": 1e-12}
-        optimizers = [torch.optim.Adam([{"params": free, **settings}])] if free else []
-        optimizers += [import_geoopt().optim.RiemannianAdam(bound, **settings)] if bound else []
-        before = math.inf
-        for step in range(iterations):
+        rates, before = [(parameter, lr) for parameter in self.parameters], math.inf
+        for step in adam_steps(rates, iterations, lambda done: math.cos(math.pi / 2 * done) ** 2):
             if not self._evaluate(keep_lowest=False).isfinite():
                 return
             if step <= 0.9 * iterations:
                 before = self.cost
-            if step % _ROUND == 0:
+            if step % self.settings.round == 0:
                 self.report()
-            rate = lr * math.cos(math.pi / 2 * step / iterations) ** 2
-            for optimizer in optimizers:
-                optimizer.param_groups[0]["lr"] = rate
-                optimizer.step()
-        self.converged = self._has_stalled(before, _ADAM_GAIN)
+        self.converged = self._has_stalled(before, self.settings.adam_gain)
 
     def gradient_norm(self) -> float:
         gradient = FlatParameters(self.parameters).gradient()

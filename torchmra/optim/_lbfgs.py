@@ -1,6 +1,5 @@
 """Riemannian L-BFGS, batched over starts."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -11,25 +10,12 @@ from torch.linalg import vecdot
 
 from .._kernels.objective import two_loop
 from ._objective import Objective
+from ._options import SolverSettings, StoppingRule
 
 Watcher: TypeAlias = Callable[[Tensor, Tensor, Tensor], bool]
 """Sees the running starts' points, costs and gradients now and then; returns whether to stop."""
 
-# Remembered steps: more take fewer iterations, each of which costs more.
-_MEMORY = 8
 _ARMIJO = 1e-4
-# Convergence is tested this often, since the test waits for the device.
-_CHECK_EVERY = 12
-# A cost falls fast if it loses this share between two checks.
-_FAST = 0.03
-
-
-class StoppingRule(NamedTuple):
-    iterations: int
-    tolerance: float
-    """A start has converged if its cost falls by less than this share between two checks."""
-    patience: float = math.inf
-    """After this many iterations, a start is given up unless its cost still falls fast."""
 
 
 class Minima(NamedTuple):
@@ -98,6 +84,7 @@ def lbfgs(
     objective: Objective,
     points: Tensor,
     rule: StoppingRule,
+    settings: SolverSettings,
     *,
     floor: float,
     watch: Watcher,
@@ -115,7 +102,8 @@ def lbfgs(
     costs, gradients = costs.nan_to_num(torch.inf, torch.inf), gradients.nan_to_num(0, 0, 0)
     ends, end_costs = points.clone(), costs.clone()
     converged = torch.zeros_like(starts, dtype=torch.bool)
-    history, lengths, checked = History.empty(points, _MEMORY), torch.ones_like(costs), costs
+    history = History.empty(points, settings.memory)
+    lengths, checked = torch.ones_like(costs), costs
     for iteration in range(1, iterations + 1):
         direction = history.direction(gradients, objective.compiled)
         trial = objective.retract(torch.addcmul(points, lengths[:, None], direction))
@@ -138,12 +126,12 @@ def lbfgs(
         else:
             vertex = (promised / (2 * (promised - rise))).nan_to_num_(0).clamp_(0.05, 0.5)
             lengths = torch.where(accepted, longer, lengths * vertex)
-        if iteration % _CHECK_EVERY and iteration < iterations:
+        if iteration % settings.check_every and iteration < iterations:
             continue
         done = (costs <= floor) | ~(checked - costs > tolerance * costs)
         ends[starts], end_costs[starts], converged[starts] = points, costs, done & costs.isfinite()
         if iteration >= patience:
-            done |= checked - costs < _FAST * costs
+            done |= checked - costs < settings.fast_fall * costs
         if watch(points, costs, gradients) or done.all():
             break
         if done.any():

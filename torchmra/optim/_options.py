@@ -1,8 +1,9 @@
-"""The arguments of a fit."""
+"""The arguments of a fit, and the settings of the solver that it runs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from torch import Tensor
 
@@ -86,6 +87,71 @@ class FitOptions:
             seed=check_seed(self.seed),
             max_K=check_classes(self.max_K),
         )
+
+
+class StoppingRule(NamedTuple):
+    iterations: int
+    tolerance: float
+    """A start has converged if its cost falls by less than this share between two checks."""
+    patience: float = math.inf
+    """After this many iterations, a start is given up unless its cost still falls fast."""
+
+
+@dataclass(frozen=True)
+class TemperingSettings:
+    """Of the Langevin dynamics that go on from starts which all failed."""
+
+    work: float = 2.5e9
+    """Products to compute without ``max_seconds``: about 30 s on one core. A budget in work, unlike
+    one in time, lets a seed give one result."""
+    step_overhead: int = 3000
+    """The fixed cost of a step, in those products."""
+    steps: int = 1500
+    """Between two quenches. Fewer look at more minima, which then differ less."""
+    coldest: float = 6.0
+    """The lowest temperature, in units of a typical minimum's cost per coordinate."""
+    coldest_with_free_weights: float = 2.5
+    hottest: float = 64.0
+    """The useful temperature rises toward the bound on K."""
+    step_size: float = 1.2
+    """The step times the top frequency of oscillation. The integrator is stable below 2."""
+    friction: float = 0.02
+    thermostat_every: int = 10
+    """Drawing noise costs as much as a gradient, so it is drawn only after so many steps."""
+    same_cost: float = 0.02
+    same_spectra: float = 0.1
+    """Two minima are the same if their costs and their spectra differ by less than these shares."""
+    quorum: int = 3
+    """It ends when so many replicas have found the best minimum again."""
+    exact_patience: int = 20
+    """Exact moments can nearly always be fitted, so there the quorum must last so many rounds."""
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """Of the descent from a batch of starts."""
+
+    start: StoppingRule = StoppingRule(iterations=10_000, tolerance=1e-4)
+    brief_start: StoppingRule = StoppingRule(iterations=800, tolerance=3e-4)
+    """For starts that tempering may go on from."""
+    quench: StoppingRule = StoppingRule(iterations=300, tolerance=2e-3)
+    """For points that need only be ranked."""
+    quick_iterations: int = 180
+    """The patience of a quick fit. A right model seldom takes more, unless it is very smooth."""
+    fast_fall: float = 0.03
+    """Past its patience, a start goes on while it loses this share of its cost between checks."""
+    check_every: int = 12
+    """Iterations between two checks, each of which waits for the device."""
+    memory: int = 8
+    """The steps that L-BFGS remembers. More take fewer iterations, each of which costs more."""
+    grace_seconds: float = 1.0
+    """The best start may be finished and tested for this long after the time is up."""
+    adam_steps: int = 3000
+    adam_rates: tuple[float, float] = (0.1, 1e-5)
+    """The first and the last, in units of a typical coordinate. It falls in the second half."""
+    adam_check_every: int = 50
+    adam_tolerance: float = 1e-3
+    tempering: TemperingSettings = TemperingSettings()
 
 
 def make_problem(

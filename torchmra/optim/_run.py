@@ -1,31 +1,33 @@
-"""What the stages of one search share: the problem, the clock, the log, and descent under them."""
+"""A run of the solver: its random starts, and their descent under a clock and a log."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._util.checks import MAX_START_NUMBERS, check_count
 from .._util.clock import Clock
 from .._util.monitor import Monitor
-from ..loss import Mixture, Nuisance, Problem, Resampler
-from ._lbfgs import Minima, StoppingRule, Watcher, lbfgs
+from ..loss import EXACT, Mixture, Nuisance, Problem, Resampler
+from ._adam import adam
+from ._lbfgs import Minima, Watcher, lbfgs
 from ._objective import Objective
-from ._options import FitOptions
+from ._options import FitOptions, SolverSettings, StoppingRule
 
-QUENCH = StoppingRule(iterations=300, tolerance=2e-3)
-# Fits of a model that is right seldom take more, unless the signals are very smooth.
-_QUICK_ITERATIONS = 180
 # A start stops at this share of Problem.size.
 _FLOOR = 1e-24
-# The best start may be finished and judged for this long after the time is up.
-_GRACE_SECONDS = 1.0
+
+# Coordinates of all the starts that descend together; each takes about 200 bytes.
+_POINT_BUDGET = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     problem: Problem
     options: FitOptions
+    settings: SolverSettings
     generator: torch.Generator
     clock: Clock
     monitor: Monitor
@@ -34,22 +36,30 @@ class Run:
     resampler: Resampler | None = None
     """Gives the verdict real sampling errors; without it they are simulated."""
     quick: bool = False
-    """Whether to cut descents short, because EM stands behind a fit that fails."""
-
-    def allowing(self, rule: StoppingRule) -> StoppingRule:
-        return rule._replace(patience=_QUICK_ITERATIONS) if self.quick else rule
+    """Whether to cut descents short, because EM will take over if the fit fails."""
 
     def descend(
         self, objective: Objective, points: Tensor, rule: StoppingRule, quiet: bool = False
     ) -> Minima:
+        """By L-BFGS, until the time is up."""
         watch = self.watcher(None if quiet else objective)
-        return lbfgs(
-            objective, points, self.allowing(rule), floor=_FLOOR * self.problem.size, watch=watch
-        )
+        return self.lbfgs(objective, points, rule, watch, _FLOOR * self.problem.size)
+
+    def lbfgs(
+        self,
+        objective: Objective,
+        points: Tensor,
+        rule: StoppingRule,
+        watch: Watcher,
+        floor: float = 0.0,
+    ) -> Minima:
+        if self.quick:
+            rule = rule._replace(patience=self.settings.quick_iterations)
+        return lbfgs(objective, points, rule, self.settings, floor=floor, watch=watch)
 
     def watcher(self, logged: Objective | None, grace: bool = False) -> Watcher:
         """Shows progress, logs the leading start of ``logged``, and stops when time is up."""
-        extra = max(_GRACE_SECONDS, 0.1 * (self.clock.seconds or 0)) if grace else 0.0
+        extra = max(self.settings.grace_seconds, 0.1 * (self.clock.seconds or 0)) if grace else 0.0
         lowest = math.inf
 
         def watch(points: Tensor, costs: Tensor, gradients: Tensor) -> bool:
@@ -87,3 +97,64 @@ class Run:
             problem.target.colour(problem.recover(mixture, projected).coefficients)
         )
         self.monitor.record(scalars, space, estimates, mixture.weights, last=last)
+
+
+@dataclass(eq=False)
+class Restarts:
+    """The costs of the starts so far, and whether another is due. Every fit restarts by it."""
+
+    most: int
+    clock: Clock = field(default_factory=Clock)
+    costs: list[float] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    @property
+    def best(self) -> int:
+        return int(np.argmin(self.costs))
+
+    @property
+    def is_over(self) -> bool:
+        """The first start runs even if the time is up, so that there is an answer."""
+        return len(self) >= self.most or (len(self) > 0 and self.clock.expired())
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Where each start ended."""
+
+    objective: Objective
+    points: Tensor
+    costs: Tensor
+
+    @property
+    def mixtures(self) -> Mixture:
+        return self.objective.decode(self.points)
+
+
+def run_starts(run: Run, K: int) -> Starts:
+    """The solver moves many starts at once, so they are drawn in batches."""
+    problem, options, settings = run.problem, run.options, run.settings
+    most = MAX_START_NUMBERS // (2 * K * problem.table.coefficients)
+    most = check_count(options.restarts, "restarts", 1, most)
+    restarts, objective = (
+        Restarts(most, run.clock),
+        Objective(problem, K),
+    )
+    together, parts = max(_POINT_BUDGET // objective.split, 1), []
+    while not restarts.is_over:
+        count = min(together, restarts.most - len(restarts))
+        points = objective.encode(problem.draw(count, K, run.generator))
+        if options.optimizer == "adam":
+            watch = run.watcher(objective)
+            ends = adam(objective, points, settings, floor=EXACT * problem.size, watch=watch)
+        else:
+            rule = settings.brief_start if options.temper else settings.start
+            ends = run.descend(objective, points, rule)
+        parts.append(ends)
+        restarts.costs += ends.costs.tolist()
+    if not any(map(math.isfinite, restarts.costs)):
+        raise ValueError("The cost overflows at every start; rescale the data, or sigma.")
+    points, costs, _ = map(torch.cat, zip(*parts, strict=True))
+    return Starts(objective, points, costs)

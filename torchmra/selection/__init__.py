@@ -1,28 +1,34 @@
-"""The decisions: checks of a fit, the comparison of two fits, and the thresholds of both."""
+"""The decisions that all spaces share: the verdict on a fit, and the comparison of two."""
 
 from . import _thresholds as thresholds
-from ._checks import NO_SIGNAL, Check, Effect, Verdict, check, tiny_class
-from ._compare import (
-    Fitted,
-    agreement,
-    best_of,
-    choose_K,
-    class_log_likelihoods,
-    is_better,
-    principal_axes,
+from ._checks import (
+    DEVIATIONS,
+    GOOD_ERROR,
+    NO_SIGNAL,
+    PARTLY_STABLE,
+    STABLE,
+    Check,
+    Effect,
+    Verdict,
+    VerdictSettings,
+    check,
+    tiny_class,
 )
+from ._compare import Classifier, agreement, is_better, principal_axes
 
 __all__ = [
+    "DEVIATIONS",
+    "GOOD_ERROR",
     "NO_SIGNAL",
+    "PARTLY_STABLE",
+    "STABLE",
     "Check",
+    "Classifier",
     "Effect",
-    "Fitted",
     "Verdict",
+    "VerdictSettings",
     "agreement",
-    "best_of",
     "check",
-    "choose_K",
-    "class_log_likelihoods",
     "is_better",
     "principal_axes",
     "thresholds",

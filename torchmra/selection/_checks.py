@@ -1,4 +1,4 @@
-"""A verdict is a list of checks. Each is a code, a statistic and a threshold."""
+"""The verdict on a fit: a list of checks, each with a code, a statistic and a threshold."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +8,13 @@ from torch import Tensor
 from . import _thresholds as thresholds
 
 NO_SIGNAL = "no_signal"
+
+# An effect is significant from this many standard errors on, as by chance about once in a million.
+DEVIATIONS = 5.0
+# The next three define words of the summary. A larger relative error than this is poor.
+GOOD_ERROR = 0.05
+# Classes are reproduced from this stability on, and partly so from the second.
+STABLE, PARTLY_STABLE = 0.8, 0.5
 
 # The first that fails gives the doubt, so causes come before their symptoms.
 _SENTENCES = {
@@ -69,6 +76,53 @@ _SENTENCES = {
 }
 
 
+@dataclass(frozen=True)
+class VerdictSettings:
+    """The least effects that matter. Lower ones catch more wrong fits, and doubt more right ones.
+
+    Each nuisance has its own, as ``least_effect``.
+    """
+
+    shapes: float = 0.05
+    """The residuals' variance in one direction beyond the noise's, as a share of the noise's."""
+    hopeless_misfit: float = 2.0
+    """No nuisance explains residuals that vary this many times more than noise in a direction."""
+    saturation: float = 0.03
+    """The slope of the noise's power against the signal's level."""
+    clipping: float = 1e-3
+    """The share of the samples that are at the end of the range."""
+    many_outliers: float = 0.15
+    """The share of the rows that are set aside."""
+    outliers_kept: float = 1e-3
+    """The share of the rows that are outliers, and were not set aside."""
+    outlying_deviations: float = 6.0
+    """A row whose log energy is this many robust deviations high is left out of the checks."""
+    missing_class: int = 9
+    """The outliers that one more signal explains."""
+    missing_class_seeds: int = 24
+    missing_class_probes: int = 256
+    """That signal is sought from so many seeds, among so many outliers. More take longer."""
+    drift: float = 2.0
+    """How far the rows' averages are from a moment fit, in units of its expected error."""
+    grid_blur: float = 0.004
+    """How much further they may be if fractional shifts are rounded to a grid."""
+    overfit: float = 2.5
+    """A signal that is not there gains up to this much log likelihood for each of its numbers."""
+    rows_per_number: int = 10
+    """With so many rows for each number in one, a fit must also beat noise of any covariance."""
+    tiny_rows: float = 3.0
+    tiny_share: float = 0.03
+    """A class is tiny with fewer rows than that, and than this share of the average."""
+    cost_deviations: float = 3.3
+    """The log cost of a right moment fit is so many deviations high about once in 500."""
+    score_deviations: float = 4.4
+    """A nuisance's trace in the moments is so many deviations strong about once in 5,000."""
+    vague_error: float = 0.25
+    """Above this expected error, a moment fit must also do better than noise alone."""
+    error_that_hides: float = 0.1
+    """With a smaller expected error, a class that passed for coloured noise would show."""
+
+
 class Effect(NamedTuple):
     """Something that was measured, and is zero if the model is right."""
 
@@ -82,21 +136,23 @@ class Check(NamedTuple):
     threshold: float
     harm: float = 0.0
     """If it fails: roughly how far off that leaves the signals, relative to their size."""
+    nuisance: str | None = None
+    """The words for a nuisance that the data shows and the model lacks, if that is the fault."""
 
     @property
     def failed(self) -> bool:
         return self.statistic > self.threshold
 
 
-def check(code: str, effect: Effect, harm: float = 0.0) -> Check:
-    """It fails if the effect is neither chance nor too small to matter."""
-    chance = thresholds.DEVIATIONS * effect.standard_error
-    return Check(code, effect.size, max(chance, thresholds.LEAST_EFFECTS[code]), harm)
+def check(code: str, effect: Effect, least: float | None = None, harm: float = 0.0) -> Check:
+    """It fails if the effect is significant, and larger than the ``least`` that matters."""
+    least = thresholds.LEAST_EFFECTS[code] if least is None else least
+    return Check(code, effect.size, max(DEVIATIONS * effect.standard_error, least), harm)
 
 
-def tiny_class(weights: Tensor, k: int, count: float) -> Check:
+def tiny_class(weights: Tensor, k: int, count: float, settings: VerdictSettings) -> Check:
     """It fails if class ``k`` has too few of ``count`` rows to be told from a spike."""
-    least = min(thresholds.LEAST_ROWS / count, thresholds.LEAST_SHARE / len(weights))
+    least = min(settings.tiny_rows / count, settings.tiny_share / len(weights))
     return Check("tiny_class", least, float(weights[k]))
 
 
@@ -120,9 +176,14 @@ class Verdict:
 
     @property
     def doubt(self) -> str | None:
-        """The first of the reasons that have a sentence here."""
-        codes = [code for code in _SENTENCES if code in self.failed]
-        return _SENTENCES[codes[0]].format(**self.failed[codes[0]]._asdict()) if codes else None
+        """The nuisances that the model lacks, or else the first failure that has a sentence."""
+        failed = self.failed
+        lacking = [check.nuisance for check in failed.values() if check.nuisance]
+        # Shapes that vary look like several nuisances, so they are then the likelier cause.
+        if lacking and "shapes" not in failed:
+            return f"The model does not allow for this: {'; '.join(lacking)}."
+        codes = [code for code in _SENTENCES if code in failed]
+        return _SENTENCES[codes[0]].format(**failed[codes[0]]._asdict()) if codes else None
 
     def plus(self, *checks: Check) -> "Verdict":
         return Verdict((*self.checks, *checks), self.misfit)

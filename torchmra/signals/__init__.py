@@ -2,18 +2,16 @@
 
 from ._assign import Assignment, assign, assign_batches, distances
 from ._em import em, run_em
-from ._fit import fit
+from ._fit import SignalPipeline, fit
 from ._fit_figure import fit_figure
 from ._layer import MixedMoments
-from ._log import log_model
 from ._loss import MomentLoss
 from ._metrics import align, relative_error, tv_distance
 from ._model import HeteroMRAModel
 from ._moments import Moments, compute_moments, stored_signal_sums, stored_space
-from ._pipeline import SignalPipeline
 from ._result import FitResult
 from ._simulate import SyntheticDataset, simulate
-from ._space import max_identifiable, space_of
+from ._space import SignalPictures, max_identifiable, space_of
 
 __all__ = [
     "Assignment",
@@ -22,6 +20,7 @@ __all__ = [
     "MixedMoments",
     "MomentLoss",
     "Moments",
+    "SignalPictures",
     "SignalPipeline",
     "SyntheticDataset",
     "align",
@@ -32,7 +31,6 @@ __all__ = [
     "em",
     "fit",
     "fit_figure",
-    "log_model",
     "max_identifiable",
     "relative_error",
     "run_em",

@@ -23,12 +23,20 @@ from .._util.clock import Clock
 from .._util.devices import moved, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import Sample, Sampler, Source, SourceLike
+from ..io import Sampler, Source, SourceLike
 from ..moments import StoredMoments
 from ..optim import FitOptions
-from ._pipeline import warn_of_time
+from ._fit import warn_of_time
 from ._result import FitResult
-from .fitting import PAPER_STEPS, Refinement, Starter, Tuning
+from .fitting import (
+    Context,
+    Refinement,
+    RefinementSettings,
+    RowSearch,
+    SignalFit,
+    SignalSettings,
+    to_result,
+)
 from .likelihood import DataStatistics
 from .nuisances import check_model, check_room
 
@@ -40,7 +48,7 @@ def em(
     sigma: float | None = None,
     init: TensorLike | FitResult | None = None,
     accelerate: bool = True,
-    max_iter: int = PAPER_STEPS,
+    max_iter: int = RefinementSettings.max_iter,
     seed: int | None = None,
     *,
     weights: TensorLike | None = None,
@@ -118,20 +126,19 @@ def em(
     signals = None if given is None else check_signals(given, "init").detach()
     data = Source(source, channel_axis=channel_axis)
     data.require_repeatable("EM")
-    tuning = Tuning(accelerate, max_iter, prior_variance)
+    settings = SignalSettings(refinement=RefinementSettings(accelerate, max_iter, prior_variance))
     truth = None if truth is None else check_signals(truth, "truth")
     with Monitor(log_dir, truth) as monitor, torch.no_grad():
-        sampler = Sampler(data, check_seed(options.seed))
+        sampler = Sampler(data, check_seed(options.seed), settings=settings.sample)
         statistics = DataStatistics.of_source(data, sampler)
         if signals is not None:
             _check_start(signals, K, statistics)
         clock = Clock(options.max_seconds)
         start = init if isinstance(init, FitResult) else signals
         with clock.catching_interrupts():
-            result = run_em(
-                data, statistics, sampler.finish(), options, start, clock, monitor, tuning
-            )
-    result = moved(replace(result, channel_axis=data.channel_axis), data.home)
+            context = Context(options, settings, sampler.finish(), clock, monitor)
+            fit = run_em(context, data, statistics, start)
+    result = moved(to_result(fit, options, data.channel_axis), data.home)
     if clock.interrupted:
         raise FitInterrupted(result)
     if clock.expired() and not result.converged:
@@ -140,16 +147,9 @@ def em(
 
 
 def run_em(
-    source: Source,
-    statistics: DataStatistics,
-    sample: Sample,
-    options: FitOptions,
-    init: Tensor | FitResult | None,
-    clock: Clock,
-    monitor: Monitor,
-    tuning: Tuning,
-) -> FitResult:
-    refinement = Refinement.of(options, sample, source, statistics, clock, monitor, tuning)
+    context: Context, source: Source, statistics: DataStatistics, init: Tensor | FitResult | None
+) -> SignalFit:
+    options, refinement = context.options, Refinement(context, source, statistics)
     sigma, weights = options.sigma, options.weights
     if isinstance(init, FitResult):
         sigma = (init.sigma or None) if sigma is None else sigma
@@ -160,17 +160,15 @@ def run_em(
     if not options.model and options.max_shift is None and source.channel_axis is None:
         return refinement.from_signals(signals, weights, sigma)
     check_room(options.model, statistics.fourier.L)
-    starter = Starter.of(options, sample, clock, monitor)
+    rows = RowSearch(replace(context))  # With a generator of its own.
     if signals is None:
-        return refinement.run(starter.from_rows())
-    return refinement.run(starter.from_signals(signals, weights, sigma or statistics.variance**0.5))
+        return refinement.run(rows.from_rows())
+    return refinement.run(rows.from_signals(signals, weights, sigma or statistics.variance**0.5))
 
 
 def _check_start(signals: Tensor, K: int, statistics: DataStatistics) -> None:
-    shape, too_complex = (
-        (K, *statistics.fourier.shape),
-        signals.is_complex() > statistics.fourier.is_complex,
-    )
+    shape = (K, *statistics.fourier.shape)
+    too_complex = signals.is_complex() > statistics.fourier.is_complex
     if signals.shape != shape or too_complex:
         raise ValueError(
             f"init must have shape {shape} and be real if the data is, "

@@ -1,20 +1,46 @@
-"""``fit``: the pass, the search and the refinement, in one call."""
+"""``fit`` and its steps: when the moments are enough, and when EM takes over."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from .._util.checks import Backend, TensorLike, as_tensor, check_channel_axis, check_signals
+from .._pipeline import Measured, Pipeline
+from .._util.checks import (
+    Backend,
+    TensorLike,
+    as_tensor,
+    check_channel_axis,
+    check_seed,
+    check_signals,
+    warn,
+)
+from .._util.clock import Clock
 from .._util.devices import whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import Source, SourceLike, with_paths_listed
+from ..io import Sampler, Source, SourceLike, with_paths_listed
 from ..loss import Simplex, Weighting
+from ..moments import Sums, sum_source
 from ..optim import FitOptions, Optimizer
+from ..selection import GOOD_ERROR, Check, Verdict
+from ..selection.moment_fit import Estimate, fit_sums
+from ._loss import paper_problem
 from ._moments import Moments, stored_signal_sums
-from ._pipeline import SignalPipeline
 from ._result import FitResult
-from .nuisances import check_model
+from ._space import count_entries, space_of
+from .fitting import (
+    Context,
+    Refinement,
+    RowSearch,
+    SampleResidualChecks,
+    SignalFit,
+    SignalSettings,
+    moment_fit,
+    to_result,
+)
+from .likelihood import DataStatistics
+from .nuisances import NUISANCES, check_model, check_room, having
 
 
 @whatever_the_default
@@ -139,8 +165,218 @@ def fit(
     with Monitor(log_dir, truth) as monitor:
         given = with_paths_listed(source_or_moments)
         data = stored_signal_sums(given) or Source(given, channel_axis=channel_axis)
-        result = SignalPipeline(options, monitor).run(data)
-    has_channels = result.signals.ndim == 3
-    return (
-        replace(result, channel_axis=check_channel_axis(channel_axis)) if has_channels else result
+        return SignalPipeline(options, monitor, channel_axis=channel_axis).run(data)
+
+
+@dataclass(eq=False)
+class SignalPipeline(Pipeline[SignalFit, FitResult]):
+    settings: SignalSettings = SignalSettings()
+    channel_axis: int | None = None
+    """For the result of stored moments. A source has its own."""
+
+    def run(self, data: Source | Sums) -> FitResult:
+        if isinstance(data, Sums):
+            return super().run(data)
+        self.channel_axis = data.channel_axis
+        result = super().run(data)
+        if self.options.max_seconds and not result.converged:
+            warn_of_time(self.options)
+        return result
+
+    def measure(self, source: Source) -> Measured:
+        sampler = Sampler(source, check_seed(self.options.seed), settings=self.settings.sample)
+        if self._skips_moments(source):
+            DataStatistics.of_source(source, sampler)
+            return Measured(None, sampler.finish())
+        sums = sum_source(source, space_of, self.monitor, self.options.backend, sampler=sampler)
+        return Measured(sums, sampler.finish())
+
+    def search(self, measured: Measured, clock: Clock) -> SignalFit:
+        """The steps of a fit, between the pass and any further passes of EM."""
+        if measured.sample is None or self.options.refine is False:
+            return self._fit_moments(measured, clock)
+        rows, by_moments, by_rows = RowSearch(self.context(measured, clock)), None, None
+
+        # 1. Fit the moments, Eq. (3.5), if the rows are many enough for them to help.
+        if self._moments_help(measured):
+            by_moments = self._fit_moments(measured, clock, quick=True)
+
+        # 2. If that does not explain the data, search for classes in a sample of the rows.
+        if by_moments is None or not by_moments.explains_data:
+            by_rows = rows.search(by_moments)
+
+        # 3. If the rows are too noisy or too short to judge those classes, fit the moments in full.
+        if by_rows and self._needs_moments(by_rows, measured) and not clock.expired():
+            by_moments = self._fit_moments(measured, clock)
+            by_rows = _with_misfit_of(by_moments, by_rows)
+
+        # 4. Moments that explain the data are the answer, unless EM would do much better.
+        if by_moments and by_moments.explains_data:
+            if not self._needs_em(by_moments, measured):
+                return by_moments
+            by_rows = rows.from_moments(by_moments)
+
+        # 5. Finish by EM, Eq. (4.6): here on the sample, or in ``refine`` on all the rows.
+        assert by_rows is not None
+        if self.options.refine is True:
+            return by_rows
+        return self._refine_on_sample(by_rows, measured, clock)
+
+    def refine(self, fit: SignalFit, source: Source, measured: Measured, clock: Clock) -> SignalFit:
+        if self.options.refine is not True:
+            return fit
+        sums = measured.sums
+        statistics = DataStatistics.of_sums(sums) if sums else DataStatistics.of_source(source)
+        return Refinement(self.context(measured, clock), source, statistics).run(fit)
+
+    def result(self, fit: SignalFit) -> FitResult:
+        has_channels = len(fit.model.fourier.shape) == 2
+        channel_axis = check_channel_axis(self.channel_axis) if has_channels else None
+        return to_result(fit, self.options, channel_axis)
+
+    # The work in those steps.
+
+    def context(self, measured: Measured, clock: Clock) -> Context:
+        assert measured.sample is not None
+        return Context(self.options, self.settings, measured.sample, clock, self.monitor)
+
+    def estimate(self, measured: Measured, clock: Clock, *, quick: bool = False) -> Estimate:
+        """The moment fit, with its starts."""
+        options, sums = self.options, measured.sums
+        assert sums is not None
+        check_room(options.model, sums.space.shape[-1])
+        problem = residual_checks = None
+        if options.weighting == "paper":
+            problem = paper_problem(sums, options)
+            options, quick = replace(options, model=()), False
+        elif measured.sample is not None and options.model:
+            residual_checks = SampleResidualChecks(sums, self.context(measured, clock))
+        return fit_sums(
+            sums,
+            options,
+            clock,
+            self.monitor,
+            settings=self.settings.moments,
+            nuisances=tuple(NUISANCES.values()),
+            residual_checks=residual_checks,
+            problem=problem,
+            quick=quick,
+        )
+
+    def _fit_moments(self, measured: Measured, clock: Clock, *, quick: bool = False) -> SignalFit:
+        assert measured.sums is not None
+        estimate = self.estimate(measured, clock, quick=quick)
+        return moment_fit(estimate, self.options, measured.sums.count)
+
+    def _refine_on_sample(self, start: SignalFit, measured: Measured, clock: Clock) -> SignalFit:
+        context, settings = self.context(measured, clock), self.settings
+        sample, rows = context.sample, context.sample.with_high_energy_rows()
+        limited = replace(settings.refinement, most_passes=settings.auto_numbers // rows.numel())
+        context = replace(context, settings=replace(settings, refinement=limited))
+        source = Source(rows, rows.ndim - 1)
+        fit = Refinement(context, source, DataStatistics.of_source(source)).run(start)
+        seen = len(rows) if fit.passes and not sample.is_whole else None
+        return replace(fit, count=sample.count, sample_count=seen)
+
+    # The decisions between them.
+
+    def check(self, data: Source | Sums) -> None:
+        options = self.options
+        if options.refine is True and isinstance(data, Source):
+            data.require_repeatable("Refinement")
+        elif options.refine is True:
+            raise ValueError(
+                "Refinement needs the observations, not only their moments; give those."
+            )
+        if self._only_for_em and (isinstance(data, Sums) or options.refine is False):
+            raise ValueError(
+                f"Only EM can allow for {self._only_for_em[0]}; give the observations, and do "
+                "not turn refine off."
+            )
+        if self._named and options.weighting == "paper":
+            raise ValueError("The paper's weighting has no nuisances; use the whitened one.")
+        if isinstance(data, Sums) and not data.bands and having("sets_aside", self._named):
+            raise ValueError(
+                "These moments hold no bands of energy, so no row can be set aside. Compute them "
+                "again with compute_moments or torchmra moments, or give the observations."
+            )
+
+    def _skips_moments(self, source: Source) -> bool:
+        """Whether they are of no use to this fit, or too many. One look at the rows tells."""
+        if self.options.refine is False or self.options.weighting == "paper":
+            return False
+        if self.options.max_shift is not None:
+            return True
+        if source.ndim == 1 or (rows := source.peek_without_loss()) is None:
+            return False
+        return count_entries(rows.shape[1:], rows.is_complex()) > self.settings.most_entries
+
+    def _moments_help(self, measured: Measured) -> bool:
+        if measured.sums is not None and self.options.weighting == "paper":
+            return True
+        assert measured.sample is not None
+        are_many = measured.sample.count >= self.settings.rows_for_moments * measured.shape[-1]
+        return are_many and self._moments_are_unique(measured)
+
+    def _moments_are_unique(self, measured: Measured) -> bool:
+        """Whether there are moments, and enough of them to tell so many classes apart."""
+        sums, K, known = measured.sums, self.options.K, self.options.weights is not None
+        return sums is not None and (K == "auto" or sums.space.most_classes(known, spare=2) >= K)
+
+    def _needs_moments(self, by_rows: SignalFit, measured: Measured) -> bool:
+        """Whether the moments can judge better: the rows are tiny or clean, or many and noisy."""
+        model, verdict = by_rows.model, by_rows.verdict
+        if not self._moments_are_unique(measured):
+            return False
+        if verdict is None:
+            return not model.has("varies_shapes")
+        is_noisy = model.energy < self.settings.alignable * model.parameters.variance
+        is_hopeless = (verdict.misfit or 0.0) > self.settings.verdict.hopeless_misfit
+        return self._moments_help(measured) and is_noisy and not is_hopeless
+
+    def _needs_em(self, by_moments: SignalFit, measured: Measured) -> bool:
+        if self.options.refine is True or self._only_for_em:
+            return True
+        assert measured.sample is not None
+        is_useful = measured.sample.size >= self.settings.useful_share * measured.sample.count
+        return is_useful and _shape_error(by_moments) > GOOD_ERROR
+
+    @property
+    def _named(self) -> tuple[str, ...]:
+        return () if self.options.model == "auto" else self.options.model
+
+    @property
+    def _only_for_em(self) -> list[str]:
+        names = [n for n in self._named if not (NUISANCES[n].in_moments or NUISANCES[n].sets_aside)]
+        return names if self.options.max_shift is None else [*names, "max_shift"]
+
+
+def warn_of_time(options: FitOptions) -> None:
+    warn(
+        f"The fit was stopped at max_seconds = {options.max_seconds:g}. This is the best result so "
+        "far; allow more time for a better one."
     )
+
+
+def _with_misfit_of(by_moments: SignalFit, by_rows: SignalFit) -> SignalFit:
+    """If no signals explain the moments, that counts against the fit to the rows too."""
+    if by_moments.verdict is None or by_moments.verdict.passed:
+        return by_rows
+    if by_rows.verdict is not None and not by_moments.has_failed("moments"):
+        return by_rows  # The moments were matched, but at a false minimum that the rows refute.
+    nuisances = (NUISANCES[name] for name in by_rows.model.findings)
+    if any(nuisance.biases and not nuisance.in_moments for nuisance in nuisances):
+        return by_rows  # The moments cannot allow for that nuisance, so they had to fail.
+    checks = () if by_rows.verdict is None else by_rows.verdict.checks
+    misfit = by_moments.verdict.misfit
+    failure = Check("moments", misfit or math.inf, -math.inf)
+    return replace(by_rows, verdict=Verdict((*checks, failure), misfit))
+
+
+def _shape_error(fit: SignalFit) -> float:
+    """The expected error relative to what varies, which an offset in the data does not flatter."""
+    error, signals = fit.expected_error or 0.0, fit.model.signals
+    if fit.model.has("hides_means"):
+        return error
+    varying = signals - signals.mean((0, -1), keepdim=True)
+    return error * float(signals.norm() / varying.norm().clamp_min(1e-300))

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._result import Result, describe_stability
-from ..selection import NO_SIGNAL, thresholds
+from ..selection import NO_SIGNAL, PARTLY_STABLE
 from .nuisances import NUISANCES
 
 _WIDTH = 96
@@ -115,7 +115,7 @@ class FitResult(Result):
     def _lead(self) -> list[str]:
         if self.fits_data is not False or self.stability is None:
             return []
-        is_unstable = self.stability < thresholds.PARTLY_STABLE
+        is_unstable = self.stability < PARTLY_STABLE
         if NO_SIGNAL in self.failed_checks and is_unstable:
             return [f"No classes: the rows look like noise alone (stability {self.stability:.2f})."]
         lead = f"{int((self.weights > 0).sum())} classes, {describe_stability(self.stability)}"

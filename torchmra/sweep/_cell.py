@@ -20,7 +20,6 @@ from ..io import Source
 from ..optim import FitOptions
 from ..selection.moment_fit import Estimate
 from ..signals import (
-    FitResult,
     Moments,
     SignalPipeline,
     align,
@@ -30,7 +29,7 @@ from ..signals import (
     simulate,
     tv_distance,
 )
-from ..signals.fitting import Tuning, moments_result
+from ..signals.fitting import RefinementSettings, SignalFit, SignalSettings, moment_fit
 from ..signals.likelihood import DataStatistics
 from ..volumes import VolumePipeline, align_volumes, ball, resized, simulate_particles
 from ._config import Cell, Config, digest
@@ -109,10 +108,12 @@ def _signal_rows(
     weights: Tensor,
     monitor: Monitor,
 ) -> list[dict[str, Any]]:
-    methods, tuning = config.experiment.methods, Tuning(most_passes=config.experiment.em_passes)
-    pipeline = SignalPipeline(replace(options, refine=True), monitor, tuning)
+    methods, passes = config.experiment.methods, config.experiment.em_passes
+    settings = SignalSettings(refinement=RefinementSettings(most_passes=passes))
+    pipeline = SignalPipeline(replace(options, refine=True), monitor, settings)
 
-    def row(method: str, result: FitResult, seconds: float) -> dict[str, Any]:
+    def row(method: str, fit: SignalFit, seconds: float) -> dict[str, Any]:
+        result = pipeline.result(fit)
         error, order = relative_error(truth, result.signals), align(truth, result.signals).order
         return {
             "method": method,
@@ -136,20 +137,23 @@ def _signal_rows(
         measured = pipeline.for_search(pipeline.measure(source))
     if {"moments", "refined"} & set(methods):
         estimate = pipeline.estimate(measured, Clock(options.max_seconds))
-        result = moved(moments_result(estimate, options, config.data.N), CPU)
-        rows.append(row("moments", result, fitted := time.perf_counter() - began))
+        fit = moved(moment_fit(estimate, options, config.data.N), CPU)
+        rows.append(row("moments", fit, fitted := time.perf_counter() - began))
         if source is None and not options.temper:
             rows[0] |= _count_starts(truth, weights, estimate)
         if source is not None and "refined" in methods:
             began = time.perf_counter()
-            result = pipeline.refine(result, source, measured, Clock())
-            rows.append(row("refined", result, fitted + time.perf_counter() - began))
+            fit = pipeline.refine(fit, source, measured, Clock())
+            rows.append(row("refined", fit, fitted + time.perf_counter() - began))
     if source is not None and measured.sample is not None and "em" in methods:
         assert measured.sums is not None
         began, statistics = time.perf_counter(), DataStatistics.of_sums(measured.sums)
-        plain = replace(tuning, accelerate=False, prior_variance=1.0)
-        result = run_em(source, statistics, measured.sample, options, None, Clock(), monitor, plain)
-        rows.append(row("em", result, time.perf_counter() - began))
+        plain = RefinementSettings(accelerate=False, prior_variance=1.0, most_passes=passes)
+        context = replace(
+            pipeline.context(measured, Clock()), settings=SignalSettings(refinement=plain)
+        )
+        fit = run_em(context, source, statistics, None)
+        rows.append(row("em", fit, time.perf_counter() - began))
     return [row for row in rows if row["method"] in methods]
 
 

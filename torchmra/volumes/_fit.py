@@ -87,7 +87,7 @@ def fit_volumes(
 
 
 @dataclass(eq=False)
-class VolumePipeline(Pipeline[VolumeResult]):
+class VolumePipeline(Pipeline[VolumeResult, VolumeResult]):
     lengths: Lengths = field(default_factory=Lengths)
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     placed: Placed | None = field(default=None, init=False)
@@ -130,6 +130,9 @@ class VolumePipeline(Pipeline[VolumeResult]):
 
     def for_search(self, measured: Measured) -> Measured:
         return measured  # Hundreds of projections keep any device busy.
+
+    def result(self, fit: VolumeResult) -> VolumeResult:
+        return fit
 
     def measure(self, source: Source) -> Measured:
         kept = self.checkpoints.get("basis"), self.checkpoints.get("moments")

@@ -1,13 +1,13 @@
 """The decisions of a moment fit: how many classes, which nuisances, and whether it fits."""
 
-from ._estimate import Estimate, complete, merging_factor
-from ._fit import checked_sums, fit_sums
-from ._residual_checks import Inliers, ResidualChecks
-from ._search import NewClass
+from ._fit import Inliers, ResidualChecks, checked_sums, fit_sums
+from ._search import Estimate, NewClass, complete, merging_factor
+from ._settings import MomentFitSettings
 
 __all__ = [
     "Estimate",
     "Inliers",
+    "MomentFitSettings",
     "NewClass",
     "ResidualChecks",
     "checked_sums",

@@ -13,13 +13,11 @@ from torch import Tensor
 
 from ..._kernels.native import LANES
 from ...loss import Mixture, Problem, sampling_errors, squared, weighted_squares
-from ...optim import Objective, Run, StoppingRule, lbfgs
-from .. import _thresholds as thresholds
+from ...optim import Objective, Run
 from .._checks import NO_SIGNAL, Check
+from ._settings import MomentFitSettings
 
-_REPLICATES = 3 * LANES
 _LEAST_SPREAD = 1e-3
-_REFIT = StoppingRule(iterations=600, tolerance=2e-3)
 # Entries of all the replicates that are refitted together.
 _ENTRY_BUDGET = 1 << 23
 
@@ -27,7 +25,7 @@ _ENTRY_BUDGET = 1 << 23
 @dataclass(frozen=True)
 class GoodnessOfFit:
     checks: tuple[Check, ...] = ()
-    """None if time ran out."""
+    """Empty if time ran out."""
     expected_error: float | None = None
     misfit: float | None = None
     """The cost over that of a typical correct fit."""
@@ -37,7 +35,7 @@ class GoodnessOfFit:
     """Whether the cost is low only because a nuisance was put to a use that makes no sense."""
 
     @property
-    def fits_data(self) -> bool | None:
+    def matches(self) -> bool | None:
         """Whether the moments are matched, even if noise alone would match them too."""
         matched = (check for check in self.checks if check.code != NO_SIGNAL)
         return not any(check.failed for check in matched) if self.checks else None
@@ -53,43 +51,44 @@ class _Refits(NamedTuple):
     scores: Tensor
 
 
-def bootstrap_test(run: Run, mixture: Mixture, cost: float) -> GoodnessOfFit:
+def bootstrap_test(
+    run: Run, mixture: Mixture, cost: float, settings: MomentFitSettings
+) -> GoodnessOfFit:
     """Test ``mixture``, a minimum of this ``cost``; there is no verdict if time runs out."""
-    problem = run.problem
+    problem, thresholds, replicates = run.problem, settings.verdict, settings.replicates
     residual = problem.project(mixture).residual
     expected = problem.target.values + residual
     score_directions = {
         nuisance.name: nuisance.score_directions(problem.moment_model, expected)
         for nuisance in run.suspects
     }
-    together = _REPLICATES if problem.table.entries * _REPLICATES < _ENTRY_BUDGET else LANES
+    directions = list(score_directions.values())
+    together = replicates if problem.table.entries * replicates < _ENTRY_BUDGET else LANES
     parts = []
-    for _ in range(_REPLICATES // together):
+    for _ in range(replicates // together):
         errors = sampling_errors(problem, mixture, run.resampler, together, run.generator)
-        part = _refit(run, mixture, expected, errors, list(score_directions.values()))
+        part = _refit(run, mixture, expected, errors, directions, settings)
         if part is None:
             return GoodnessOfFit()
         parts.append(part)
     refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))
-    misfit, limit = _compare(cost, refits.costs, problem.moment_model.space.tolerance)
+    tolerance = problem.moment_model.space.tolerance
+    misfit, limit = _compare(cost, refits.costs, thresholds.cost_deviations, tolerance)
     sizes = problem.recover(mixture).sizes.values()
     is_implausible = misfit <= limit and any(size.isnan() for size in sizes)
     checks = [Check("moments", misfit, limit), Check("implausible_nuisance", is_implausible, 0)]
     fits = not any(check.failed for check in checks)
     # What the model fails to explain acts as more noise, so the error is scaled up to match.
     error = float(refits.errors.median()) * (1.0 if fits else math.sqrt(max(misfit, 1.0)))
-    scores = _scores(problem, residual, list(score_directions.values()))
+    scores = _scores(problem, residual, directions)
     # Where the fit takes up nearly all of a direction, what is left is the optimiser's error.
-    unfitted = [
-        squared(directions) @ problem.entry_weights[: directions.shape[1]]
-        for directions in score_directions.values()
-    ]
+    unfitted = [squared(own) @ problem.entry_weights[: own.shape[1]] for own in directions]
     floors = _LEAST_SPREAD * torch.cat([scores[:0], *unfitted]) / (problem.count or 1)
     chance = refits.scores.square().mean(0).maximum(floors)
-    strong = scores.square() > thresholds.SCORE_DEVIATIONS**2 * chance
-    names = [name for name, directions in score_directions.items() for _ in directions]
-    if fits and _is_vague(problem, mixture, error):
-        checks.append(_beats_noise(problem, mixture, refits.before))
+    strong = scores.square() > thresholds.score_deviations**2 * chance
+    names = [name for name, own in score_directions.items() for _ in own]
+    if fits and _is_vague(problem, mixture, error, thresholds.vague_error):
+        checks.append(_beats_noise(problem, mixture, refits.before, thresholds.cost_deviations))
     found = frozenset(
         name for name, is_strong in zip(names, strong.tolist(), strict=True) if is_strong
     )
@@ -97,12 +96,17 @@ def bootstrap_test(run: Run, mixture: Mixture, cost: float) -> GoodnessOfFit:
 
 
 def _refit(
-    run: Run, mixture: Mixture, expected: Tensor, errors: Tensor, score_directions: list[Tensor]
+    run: Run,
+    mixture: Mixture,
+    expected: Tensor,
+    errors: Tensor,
+    score_directions: list[Tensor],
+    settings: MomentFitSettings,
 ) -> _Refits | None:
     problem, watch, values = run.problem, run.watcher(None, grace=True), expected + errors
     objective = Objective(problem, mixture.K, mixture, values)
     start = objective.encode(mixture[None]).repeat(len(values), 1)
-    ends = lbfgs(objective, start, run.allowing(_REFIT), floor=0.0, watch=watch)
+    ends = run.lbfgs(objective, start, settings.refit, watch)
     if watch(ends.points[:0], ends.costs[:0], ends.points[:0]):
         return None
     refits = objective.decode(ends.points)
@@ -116,27 +120,29 @@ def _refit(
     return _Refits(before, ends.costs, _relative_errors(problem, fitted, found), scores)
 
 
-def _is_vague(problem: Problem, mixture: Mixture, error: float) -> bool:
-    """Whether the error is large beside what varies in the signals."""
+def _is_vague(problem: Problem, mixture: Mixture, error: float, limit: float) -> bool:
+    """Whether the error, relative to what varies in the signals, reaches the ``limit``."""
     target, moment_model = problem.target, problem.moment_model
     counts = moment_model.space.counts(target.noise) * ~moment_model.unknown
     whole, varying = target.colour(mixture.coefficients), mixture.coefficients * target.amplitude
-    least = thresholds.VAGUE_ERROR**2 * (counts * squared(varying)).sum()
+    least = limit**2 * (counts * squared(varying)).sum()
     return bool(error**2 * (counts * squared(whole)).sum() >= least)
 
 
-def _beats_noise(problem: Problem, mixture: Mixture, chance: Tensor) -> Check:
+def _beats_noise(problem: Problem, mixture: Mixture, chance: Tensor, deviations: float) -> Check:
     """It fails if no signal at all costs no more than ``chance``."""
     no_signal = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
-    misfit, limit = _compare(float(problem.terms(no_signal).sum()), chance)
+    misfit, limit = _compare(float(problem.terms(no_signal).sum()), chance, deviations)
     return Check(NO_SIGNAL, limit, misfit)
 
 
-def _compare(cost: float, typical: Tensor, tolerance: float = 0.0) -> tuple[float, float]:
+def _compare(
+    cost: float, typical: Tensor, deviations: float, tolerance: float = 0.0
+) -> tuple[float, float]:
     """``cost`` over the ``typical`` ones, and the most that one of them would reach."""
     logs = typical.clamp_min(1e-300).log()
     excess = math.log(max(cost, 1e-300)) - float(logs.mean())
-    limit = thresholds.COST_DEVIATIONS * float(logs.std()) + tolerance
+    limit = deviations * float(logs.std()) + tolerance
     return math.exp(min(excess, 700)), math.exp(min(limit, 700))
 
 

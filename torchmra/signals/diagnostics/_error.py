@@ -1,5 +1,7 @@
 """The error that noise should cause in EM's estimate, from the Fisher information of the rows."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -7,12 +9,20 @@ from ...loss import squared
 from ...mixture import Parameters
 from ..likelihood import Hypotheses, Likelihood, blocks
 
-# Up to this many unknowns the information is inverted whole, and beyond it frequency by frequency.
-_MOST_UNKNOWNS = 1024
-# Rows for each number in the rarest signal. More make the estimate steadier, and slower.
-_ROWS_PER_UNKNOWN, _LEAST_ROWS = 4, 1024
-# If a row's likeliest class has less than this on average, so many times more rows are taken.
-_DISTINCT, _MORE_ROWS = 0.95, 12
+
+@dataclass(frozen=True)
+class ErrorSettings:
+    """More rows make the expected error steadier, and slower to find."""
+
+    most_unknowns: int = 1024
+    """Up to so many, the information is inverted whole, and beyond that frequency by frequency."""
+    rows_per_unknown: int = 4
+    """For each number in the rarest signal."""
+    least_rows: int = 1024
+    distinct: float = 0.95
+    """Classes overlap if a row's likeliest one has a lower probability than this, on average."""
+    more_rows: int = 12
+    """So many times more rows are taken then."""
 
 
 def squared_error(
@@ -20,6 +30,7 @@ def squared_error(
     parameters: Parameters,
     likelihood: Likelihood,
     count: int,
+    settings: ErrorSettings,
     *,
     free_weights: bool,
     means: bool,
@@ -30,16 +41,15 @@ def squared_error(
     ``means`` that of the signals' means.
     """
     fourier, K = likelihood.fourier, len(parameters.weights)
-    hypotheses, is_whole = (
-        Hypotheses.of(parameters, likelihood),
-        K * fourier.reals <= _MOST_UNKNOWNS,
-    )
+    hypotheses = Hypotheses.of(parameters, likelihood)
+    is_whole = K * fourier.reals <= settings.most_unknowns
     rarest = max(float(parameters.weights.min()), 0.02)
-    needed = max(round(_ROWS_PER_UNKNOWN * fourier.reals * is_whole / rarest), _LEAST_ROWS)
+    needed = round(settings.rows_per_unknown * fourier.reals / rarest) if is_whole else 0
+    needed = max(needed, settings.least_rows)
     gradients, responsibilities = _scores(rows[:needed], hypotheses)
-    if responsibilities.amax(1).mean() < _DISTINCT:
+    if responsibilities.amax(1).mean() < settings.distinct:
         # Classes that overlap are poorly fixed in some directions, which few rows would hide.
-        gradients, responsibilities = _scores(rows[: _MORE_ROWS * needed], hypotheses)
+        gradients, responsibilities = _scores(rows[: settings.more_rows * needed], hypotheses)
     # As real numbers, (row, coefficient, class, part), in which the signals' norm is the plain one.
     scale = (fourier.counts / (1 + fourier.is_complex)).sqrt()
     scores = (
@@ -54,25 +64,24 @@ def squared_error(
     )
     live = live.repeat(fourier.channels, 1)[:, None].expand(-1, K, -1)
     # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
-    reliability = 1 - (fourier.reals / (len(responsibilities) * parameters.weights)).square().clamp(
-        1e-5, 1
-    )
+    scarcity = fourier.reals / (len(responsibilities) * parameters.weights)
+    reliability = 1 - scarcity.square().clamp(1e-5, 1)
     groups = 1 if is_whole else len(live)
     reliability = reliability if is_whole else torch.full_like(reliability, 0.999)
-    faiths = reliability[:, None].expand_as(live).reshape(groups, -1).sqrt()
+    shrinkage = reliability[:, None].expand_as(live).reshape(groups, -1).sqrt()
     scores = scores.reshape(len(responsibilities), groups, -1).transpose(0, 1)
     size = scores.shape[-1]
     if is_whole and free_weights:
         scores = torch.cat(
             [scores, (responsibilities / parameters.weights.clamp_min(1e-300) - 1)[None]], -1
         )
-        faiths = torch.cat([faiths, torch.full_like(reliability, 0.9999)[None]], -1)
+        shrinkage = torch.cat([shrinkage, torch.full_like(reliability, 0.9999)[None]], -1)
     information = scores.mT @ scores * (count / len(responsibilities))
     # With no information at all, a signal is still no larger than the data, nor a weight than one.
     prior = torch.ones(information.shape[-1], dtype=torch.float64)
     prior[:size] = 1 / (float(squared(signals).mean()) + parameters.variance)
     diagonal = information.diagonal(0, 1, 2) + prior
-    information = information * faiths[:, :, None] * faiths[:, None]
+    information = information * shrinkage[:, :, None] * shrinkage[:, None]
     information.diagonal(0, 1, 2).copy_(diagonal)
     covariance = torch.linalg.inv(information)[:, :size, :size]
     total = (covariance.diagonal(0, 1, 2) * live.reshape(groups, -1)).sum()
@@ -81,11 +90,11 @@ def squared_error(
         of_class = (directions * (torch.arange(K) == k)[:, None]).reshape(groups, -1, 1)
         return float((of_class.mT @ covariance @ of_class).sum())
 
-    # A class's mean gain is the luck of the draw, which drawing toward the diagonal hides.
+    # A class's mean gain differs from one by chance. Drawing toward the diagonal hides that error.
     members = (count * parameters.weights).clamp_min(1)
-    luck = likelihood.gain_variance * squared(signals).sum((1, 2)) / members
+    of_gains = likelihood.gain_variance * squared(signals).sum((1, 2)) / members
     for k in range(K):
-        total += max(float(luck[k]) - along(sizes, k), 0) - along(slides, k)
+        total += max(float(of_gains[k]) - along(sizes, k), 0) - along(slides, k)
     # Shifts that are rounded to a grid blur the signals.
     blur = fourier.angles.square() / (24 * likelihood.steps**2) * (likelihood.steps > 1)
     return max(float(total), 0.0) + float(squared(signals * blur).sum())

@@ -1,16 +1,21 @@
 """Fitting the rows themselves: the fitted model, its search, its nuisances and its verdict."""
 
-from ._convert import from_result, moments_result
-from ._refine import PAPER_STEPS, Refinement, Tuning
-from ._residual_checks import SampleResidualChecks
-from ._start import Starter
+from ._fitted import SignalFit, from_result, moment_fit, to_result
+from ._nuisances import Context
+from ._refine import Refinement
+from ._search import RowSearch
+from ._settings import RefinementSettings, SignalSettings
+from ._verdict import SampleResidualChecks
 
 __all__ = [
-    "PAPER_STEPS",
+    "Context",
     "Refinement",
+    "RefinementSettings",
+    "RowSearch",
     "SampleResidualChecks",
-    "Starter",
-    "Tuning",
+    "SignalFit",
+    "SignalSettings",
     "from_result",
-    "moments_result",
+    "moment_fit",
+    "to_result",
 ]

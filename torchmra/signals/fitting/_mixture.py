@@ -9,10 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ...loss import as_reals
+from ...loss import as_reals, squared
 from ...mixture import Parameters
-from ...selection import thresholds
-from ..diagnostics import Residuals, examine
 from ..likelihood import (
     LEAST_VARIANCE,
     Expectations,
@@ -24,19 +22,22 @@ from ..likelihood import (
     blocks,
     maximise,
 )
-from ..nuisances import NUISANCES, Finding
-from ._learn import learn_nuisances
+from ..nuisances import (
+    NUISANCES,
+    UNEVEN_SHIFTS,
+    AlignedRows,
+    Finding,
+    Trait,
+    centres,
+    having,
+    likeliest_histograms,
+)
+from ._settings import RowSearchSettings
 
 # The signals are taken to hold at least this share of the data's variance.
 LEAST_SIGNAL = 0.005
-# Iterating ends when the rows' probabilities change by less than this, on average.
-_SETTLED = 2e-3
-# In seeding, a row counts as no further off than this many times the median row's energy.
-_FURTHEST = 6.0
-# The share of a row, at either end, over which it fades out when classes are compared.
-_FADING = 0.25
-# The search's shifts leave out this share of the rows, and then go so many samples further.
-_UNREACHED, _MARGIN = 0.005, 2
+# With an outlier's margin at log N plus this, no good row of N is lost in 99 data sets of 100.
+_OUTLIER_MARGIN = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,7 @@ class SignalMixture:
     """What it must gain, in log likelihood for each row, over a model that is likelier a priori."""
     reach: float | None = None
     """The search tries no shifts beyond this, where it has found next to no rows."""
+    settings: RowSearchSettings = RowSearchSettings()
 
     # What it is
 
@@ -101,9 +103,14 @@ class SignalMixture:
     def hypotheses(self) -> Hypotheses:
         return Hypotheses.of(self.parameters, self.likelihood)
 
-    def has(self, attribute: str) -> bool:
-        """Whether any of its nuisances has this attribute."""
-        return any(getattr(NUISANCES[name], attribute) for name in self.findings)
+    @property
+    def shift_distribution(self) -> Tensor | None:
+        priors = having("is_shift_prior", self.findings)
+        return self.findings[priors[0]].profile if priors else None
+
+    def has(self, trait: Trait) -> bool:
+        """Whether any of its nuisances has this trait."""
+        return bool(having(trait, self.findings))
 
     # What it says of rows
 
@@ -111,8 +118,8 @@ class SignalMixture:
         return blocks(self.hypotheses, rows)
 
     def infer(self, rows: Tensor) -> Posterior:
-        """Where shapes vary, the shifts' fractions are among that, and are interpolated."""
-        refined = "variation" in self.findings
+        """Where shapes vary, no grid holds the shifts' fractions, so they are interpolated."""
+        refined = self.has("varies_shapes")
         return Posterior.joined(block.posterior(refined=refined) for block in self.blocks(rows))
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
@@ -121,24 +128,15 @@ class SignalMixture:
     def posterior(self, rows: Tensor) -> Tensor:
         return torch.cat([block.probabilities.sum(2) for block in self.blocks(rows)])
 
-    def examine(
-        self, rows: Tensor, generator: torch.Generator, most: int | None = None
-    ) -> Residuals | None:
-        return examine(rows, self.parameters, self.likelihood, generator, most)
-
     def residuals(self, rows: Tensor, classes: Tensor, shifts: Tensor) -> Tensor:
         """``(n, C, H)``, in the signals' frames, and without any baselines, ramps and gains."""
         fourier = self.fourier
         expected = fourier.shift(self.coefficients[classes], shifts)
         residuals = self.likelihood.analyse(rows)[0] - expected
-        if "baseline" in self.findings:
-            residuals[..., 0], expected[..., 0] = 0, 0
-        if "ramp" in self.findings:
-            residuals, expected = fourier.without_ramps(residuals), fourier.without_ramps(expected)
-        if "gain" in self.findings:
-            weighted = expected.conj() * self._units.square()
-            gains = (residuals * weighted).real.sum((1, 2)) / (expected * weighted).real.sum((1, 2))
-            residuals -= gains.nan_to_num()[:, None, None] * expected
+        # A factor on the signal is fitted last, to what the others leave.
+        names = sorted(having("per_row", self.findings), key=lambda n: NUISANCES[n].scales_signal)
+        for name in names:
+            residuals, expected = NUISANCES[name].remove(residuals, expected, fourier, self._units)
         return fourier.shift(residuals, -shifts)
 
     # Models like it
@@ -146,12 +144,13 @@ class SignalMixture:
     def with_parameters(self, **changes: Any) -> Self:
         return replace(self, parameters=replace(self.parameters, **changes))
 
-    def without(self, *names: str) -> Self:
+    def without(self, trait: Trait) -> Self:
+        names = having(trait, self.findings)
         return replace(self, findings={n: f for n, f in self.findings.items() if n not in names})
 
     def setting_aside(self, count: int) -> Self:
         """Ready to set aside whichever of ``count`` rows are likelier to be noise of any size."""
-        return replace(self, margin=math.log(count) + thresholds.OUTLIER_MARGIN)
+        return replace(self, margin=math.log(count) + _OUTLIER_MARGIN)
 
     def resized(self, fourier: Fourier, max_shift: float | None) -> Self:
         """For the same rows at their full length, and at all shifts again."""
@@ -173,7 +172,7 @@ class SignalMixture:
 
     @property
     def variance(self) -> float:
-        return self.parameters.variance * self._channel_levels.log().mean().exp().item()
+        return self.parameters.variance * self.likelihood.channel_levels.log().mean().exp().item()
 
     @property
     def means(self) -> Tensor:
@@ -195,7 +194,7 @@ class SignalMixture:
         """All fits align by plain correlation here. The ends of a row fade out: in windows that
         were cut from a longer recording, they hold whatever the shift has wrapped around.
         """
-        fourier, plain = self.fourier, self.without("variation", "ramp")
+        fourier, plain = self.fourier, self.without("alters_alignment")
         posterior = Posterior.joined(block.posterior(refined=True) for block in plain.blocks(rows))
         is_plain = len(plain.findings) == len(self.findings)
         classes = (posterior.probabilities if is_plain else self.posterior(rows)).argmax(1)
@@ -203,7 +202,8 @@ class SignalMixture:
         aligned = fourier.shift(self.likelihood.analyse(rows)[0], -shifts) * self._units[:, :1]
         samples = fourier.synthesise(aligned).view(len(rows), -1, fourier.L)
         places = (torch.arange(fourier.L) + 0.5) / fourier.L
-        taper = torch.sin(math.pi / 2 * (places.minimum(1 - places) / _FADING).clamp_max(1)) ** 2
+        rise = (places.minimum(1 - places) / self.settings.fading).clamp_max(1)
+        taper = torch.sin(math.pi / 2 * rise) ** 2
         means = (samples * taper**2).sum(2, keepdim=True) / taper.square().sum()
         return as_reals(((samples - means) * taper).flatten(1)), classes
 
@@ -220,12 +220,14 @@ class SignalMixture:
             for block in self.blocks(rows)
         ]
         squares, energies = map(torch.cat, zip(*parts, strict=True))
-        return squares.clamp_max(_FURTHEST * energies.median()) * self.variance / self.fourier.reals
+        furthest = self.settings.furthest * energies.median()
+        return squares.clamp_max(furthest) * self.variance / self.fourier.reals
 
     def with_variation(self) -> Self:
         if not self.may_vary:
             return self
-        return replace(self, findings={**self.findings, "variation": Finding(0.0)})
+        unlearned = dict.fromkeys(having("varies_shapes", NUISANCES), Finding(0.0))
+        return replace(self, findings={**self.findings, **unlearned})
 
     def iterate(self, rows: Tensor, steps: int) -> Self:
         """EM that also learns the nuisances, and ignores any known weights and sigma."""
@@ -236,34 +238,86 @@ class SignalMixture:
             posterior = Posterior.joined(posterior for _, posterior in parts)
             prior = model.prior_variance + model.parameters.variance
             end = maximise(model.parameters, model.hypotheses, sums, len(rows), prior).end
-            likelihood = replace(model.likelihood, max_shift=self.max_shift)
-            end, findings = learn_nuisances(rows, end, likelihood, model.findings, sums, posterior)
-            reach = _reach(findings.get("uneven_shifts")) if self.max_shift is None else None
-            model = replace(model, parameters=end, findings=findings, reach=reach)
+            aligned = _aligned(model, rows, end, sums, posterior)
+            findings = _learn_nuisances(model, aligned)
+            model = replace(model, parameters=aligned.parameters, findings=findings)
+            model = replace(model, reach=_reach(model))
             change = math.inf if before is None else (posterior.probabilities - before).abs().sum()
             before = posterior.probabilities
-            if change < _SETTLED * len(rows) and len(self.weights) > 1:
+            if change < self.settings.settled * len(rows) and len(self.weights) > 1:
                 break
         return model
-
-    @property
-    def _channel_levels(self) -> Tensor:
-        return self.likelihood.channel_levels
 
     @cached_property
     def _units(self) -> Tensor:
         """``(C, H)``. They keep volumes, so that densities under different fits can be compared."""
-        levels = self._channel_levels / self._channel_levels.log().mean().exp()
+        levels = self.likelihood.channel_levels
+        levels = levels / levels.log().mean().exp()
         return (self.fourier.counts / levels[:, None]).sqrt()
 
     def _as_numbers(self, coefficients: Tensor) -> Tensor:
         return as_reals((coefficients * self._units).flatten(1))
 
 
-def _reach(shifts: Finding | None) -> float | None:
-    if shifts is None or shifts.profile is None:
+def _aligned(
+    model: SignalMixture, rows: Tensor, end: Parameters, sums: Expectations, posterior: Posterior
+) -> AlignedRows:
+    """After a step that led to ``end``, with each signal moved to the middle of its rows."""
+    fourier, likelihood = model.fourier, replace(model.likelihood, max_shift=model.max_shift)
+    moves = _moves(rows, end, likelihood, posterior)
+    signals = fourier.shift(end.signals.unflatten(1, (fourier.channels, -1)), moves)
+    end = replace(end, signals=signals.flatten(1))
+    posterior = posterior._replace(shifts=posterior.shifts - moves)
+    probabilities = posterior.probabilities * posterior.inliers[:, None]
+    members, classes = (probabilities > model.settings.least_probability).nonzero().T
+    levels = likelihood.channel_levels
+    return AlignedRows(rows, end, likelihood, sums, posterior, members, classes, levels)
+
+
+def _learn_nuisances(model: SignalMixture, aligned: AlignedRows) -> dict[str, Finding]:
+    """The search's M-step for them. It may change the parameters in ``aligned``."""
+    findings = dict(model.findings)
+
+    def learn(trait: Trait) -> dict[str, Finding]:
+        return {n: NUISANCES[n].learn(findings[n], aligned) for n in having(trait, findings)}
+
+    findings |= learn("is_shift_prior")
+    if model.has("whitens") and len(aligned.members):
+        sizes = learn("per_row")
+        findings |= learn("whitens")
+        # Baselines, ramps and gains keep their generous first sizes until there is variation.
+        if model.has("varies_shapes"):
+            findings |= sizes
+    return findings
+
+
+def _moves(
+    rows: Tensor, parameters: Parameters, likelihood: Likelihood, posterior: Posterior
+) -> Tensor:
+    """``(K,)``: the shifts that put each signal in the middle of its rows.
+
+    Where shifts are even, its energy goes to the middle instead. Either way the classes then lie
+    alike, as their shared variation needs.
+    """
+    L, reach, shifts = likelihood.fourier.L, likelihood.max_shift, posterior.shifts
+    if reach:
+        # A signal that is off centre has rows beyond its reach.
+        wider = replace(likelihood, max_shift=2 * reach, shift_distribution=None)
+        parts = blocks(Hypotheses.of(parameters, wider), rows)
+        shifts = torch.cat([block.posterior().shifts for block in parts])
+    counts = likeliest_histograms(posterior.probabilities, shifts, L)
+    if reach is not None or UNEVEN_SHIFTS.is_evident(UNEVEN_SHIFTS.unevenness(counts)[1]):
+        return ((centres(counts, reach) + L // 2) % L - L // 2).double()
+    fourier = likelihood.fourier
+    varying = parameters.signals.unflatten(1, (fourier.channels, -1)) * (fourier.angles != 0)
+    powers = squared(fourier.synthesise(varying)).view(len(varying), -1, L).sum(1)
+    return (L // 2 - centres(powers / powers.amax(1, True).clamp_min(1e-300))).double()
+
+
+def _reach(model: SignalMixture) -> float | None:
+    distribution, L = model.shift_distribution, model.fourier.L
+    if distribution is None or model.max_shift is not None:
         return None
-    L = len(shifts.profile)
     distances = torch.arange(L).minimum(L - torch.arange(L))
-    within = torch.bincount(distances, shifts.profile).cumsum(0)
-    return float((within < 1 - _UNREACHED).sum()) + _MARGIN
+    within = torch.bincount(distances, distribution).cumsum(0)
+    return float((within < 1 - model.settings.unreached).sum()) + model.settings.reach_margin

@@ -2,39 +2,37 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..._util.clock import Clock
 from ..._util.monitor import Monitor
-from ...io import Source
+from ...io import Sample, Source
 from ...mixture import EMLoop, Parameters, Passes
 from ...optim import FitOptions
-from ...selection import check, thresholds
-from ..diagnostics import Residuals, shapes
+from ..diagnostics import Residuals, examine, shapes
 from ..likelihood import LEAST_VARIANCE, SignalUpdate
-from ..nuisances import NUISANCES, Finding, centres, histograms
+from ..nuisances import NUISANCES, Finding, centres, fraction_phases, having, histograms
 from ._mixture import SignalMixture
-
-_ROUNDS, _STEPS, _SLACK = 8, 5, 0.3
-# The rounds end when no size changes by more than this share.
-_SETTLED = 0.1
+from ._settings import Budget, SignalSettings
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Context:
-    """What all the steps of a fit to the rows share."""
+    """What the work on the rows needs. Each step of a fit has its own, with a new generator."""
 
     options: FitOptions
-    generator: torch.Generator
+    settings: SignalSettings
+    sample: Sample
     clock: Clock
+    monitor: Monitor
+    generator: torch.Generator = field(init=False)
 
-    @classmethod
-    def of(cls, options: FitOptions, clock: Clock) -> "Context":
+    def __post_init__(self) -> None:
         # Not the seed itself: with it, users often draw the very signals that are to be found.
-        return cls(options, torch.Generator().manual_seed((options.seed or 0) ^ 0x5EED5EED), clock)
+        self.generator = torch.Generator().manual_seed((self.options.seed or 0) ^ 0x5EED5EED)
 
     @property
     def allowed(self) -> tuple[str, ...]:
@@ -42,7 +40,17 @@ class Context:
         model = self.options.model
         if model == "auto":
             return tuple(NUISANCES)
-        return (*model, "junk", "spike") if any(NUISANCES[n].sets_aside for n in model) else model
+        return (*model, *having("is_outlier", NUISANCES)) if having("sets_aside", model) else model
+
+    def rows(self, budget: Budget) -> Tensor:
+        return self.sample.rows(budget.rows(self.sample.shape))
+
+    def examine(
+        self, model: SignalMixture, rows: Tensor, most: int | None = None
+    ) -> Residuals | None:
+        """The residuals of ``most`` of the rows; ``None`` if they show too little."""
+        thresholds = self.settings.verdict
+        return examine(rows, model.parameters, model.likelihood, self.generator, thresholds, most)
 
     def run_em(
         self,
@@ -67,44 +75,54 @@ class Context:
             likelihood=model.likelihood,
             prior_variance=prior_variance or model.prior_variance,
         )
-        loop = EMLoop(update, self.generator, accelerate, slack=slack, reseed=False)
+        settings = self.settings.refinement.loop
+        loop = EMLoop(
+            update, self.generator, accelerate, slack=slack, reseed=False, settings=settings
+        )
         return replace(model, parameters=loop.run(model.parameters, steps)), loop
 
-    def refit(self, model: SignalMixture, rows: Tensor, steps: int = _STEPS) -> SignalMixture:
+    def refit(self, model: SignalMixture, rows: Tensor, steps: int | None = None) -> SignalMixture:
+        """A few steps of EM on ``rows``. More than the usual number are accelerated."""
+        settings = self.settings.nuisances
+        steps = steps or settings.steps
         passes = Passes(Source(rows, rows.ndim - 1), len(rows), self.clock, Monitor())
-        return self.run_em(model, passes, steps, _SLACK, accelerate=steps > _STEPS)[0]
+        accelerate = steps > settings.steps
+        return self.run_em(model, passes, steps, settings.slack, accelerate=accelerate)[0]
 
 
 def select_nuisances(
     context: Context,
     model: SignalMixture,
     rows: Tensor,
-    count: int,
     kept: Collection[str] = (),
-    rounds: int = _ROUNDS,
-    steps: int = _STEPS,
+    *,
+    rounds: int | None = None,
+    steps: int | None = None,
 ) -> tuple[SignalMixture, Residuals | None]:
-    """With the nuisances that ``rows``, a sample of ``count``, show; and its last residuals.
+    """With the nuisances that ``rows`` show; and its last residuals.
 
     The nuisances that the user named stay in any case, and so do those that are ``kept``.
     """
-    options, residuals = context.options, model.examine(rows, context.generator)
-    kept = kept if options.model == "auto" else options.model
-    sets_aside = any(NUISANCES[name].sets_aside for name in context.allowed)
-    for turn in range(rounds):
+    settings, residuals = context.settings.nuisances, context.examine(model, rows)
+    kept = kept if context.options.model == "auto" else context.options.model
+    for turn in range(rounds or settings.rounds):
         if residuals is None or context.clock.expired():
             break
         before, model = model, revised(model, residuals, context.allowed, kept)
-        model = model.setting_aside(count) if sets_aside else replace(model, margin=math.inf)
+        if having("sets_aside", context.allowed):
+            model = model.setting_aside(context.sample.count)
+        else:
+            model = replace(model, margin=math.inf)
         model = context.refit(model, rows, steps)
-        residuals = model.examine(rows, context.generator)
-        if turn and (_alike(before, model) or (residuals and is_hopeless(residuals))):
+        residuals = context.examine(model, rows)
+        if turn and (_are_alike(before, model, settings.settled) or is_hopeless(residuals)):
             break
     return model, residuals
 
 
-def is_hopeless(residuals: Residuals) -> bool:
-    return shapes(residuals).misfit > thresholds.HOPELESS_MISFIT
+def is_hopeless(residuals: Residuals | None) -> bool:
+    """Whether they vary too much for any nuisance to explain them."""
+    return residuals is not None and shapes(residuals).misfit > residuals.thresholds.hopeless_misfit
 
 
 def evident_nuisances(
@@ -115,7 +133,7 @@ def evident_nuisances(
     for name, nuisance in NUISANCES.items():
         if name in allowed and nuisance.in_residuals:
             finding, effect = nuisance.measure(residuals, findings)
-            if name in kept or check(name, effect).failed:
+            if name in kept or nuisance.is_evident(effect):
                 findings[name] = finding
     return findings
 
@@ -128,22 +146,25 @@ def revised(
 ) -> SignalMixture:
     """With the signals, the noise and the nuisances that its residuals show, and no variation."""
     findings, fourier = evident_nuisances(residuals, allowed, kept), model.fourier
-    if "scale" in model.findings:
-        findings["scale"] = model.findings["scale"]
+    searched = model.without("varies_shapes").findings
+    findings |= {n: finding for n, finding in searched.items() if not NUISANCES[n].in_residuals}
     if model.max_shift == 0:
         findings = {n: finding for n, finding in findings.items() if not NUISANCES[n].of_shifts}
-    # The regression takes out more than the likelihood will.
-    unmodelled = [residuals.slide] if "gain" in findings else [residuals.slide, residuals.gain]
+    # What the regression has taken out, and the likelihood will not, counts as noise.
+    unmodelled = [residuals.slide]
+    if not having("scales_signal", findings):
+        unmodelled.append(residuals.gain)
     surpluses = [
         (component.squares / component.unit - residuals.levels).median() for component in unmodelled
     ]
     variance = residuals.variance + sum(max(float(s), 0) for s in surpluses) / residuals.freedom
     signals = model.coefficients + residuals.drift
-    if "uneven_shifts" in findings and model.max_shift is None:
+    if having("is_shift_prior", findings) and model.max_shift is None:
         counts = histograms(residuals.classes, residuals.shifts, len(signals), fourier.L)
         signals = fourier.shift(signals, centres(counts).double())
-    if "subsample" in model.findings and "subsample" not in findings:
-        signals = fourier.analyse(fourier.synthesise(fourier.shift(signals, _fractions(residuals))))
+    if model.has("has_fractions") and not having("has_fractions", findings):
+        fractions = fraction_phases(residuals).angle() / (2 * math.pi)
+        signals = fourier.analyse(fourier.synthesise(fourier.shift(signals, fractions)))
     mean = (model.weights[:, None] * signals[..., 0]).sum(0)
     signals[..., 0] -= mean
     level = model.level + (mean if fourier.is_complex else mean.real) / math.sqrt(fourier.L)
@@ -151,16 +172,9 @@ def revised(
     return replace(model, level=level, parameters=parameters, findings=findings)
 
 
-def _fractions(residuals: Residuals) -> Tensor:
-    """``(K,)``: the fraction of a sample by which each class's rows are shifted, on average."""
-    phases = torch.zeros(len(residuals.signals), dtype=torch.cdouble)
-    phases.index_add_(0, residuals.classes, torch.exp(2j * math.pi * residuals.shifts))
-    return phases.angle() / (2 * math.pi)
-
-
-def _alike(first: SignalMixture, second: SignalMixture) -> bool:
+def _are_alike(first: SignalMixture, second: SignalMixture, tolerance: float) -> bool:
     return first.findings.keys() == second.findings.keys() and all(
-        math.isclose(first.findings[name].size, finding.size, rel_tol=_SETTLED)
+        math.isclose(first.findings[name].size, finding.size, rel_tol=tolerance)
         for name, finding in second.findings.items()
         if finding.profile is None and not NUISANCES[name].sets_aside
     )

@@ -22,7 +22,10 @@ from ..._util.devices import on
 from ...loss import as_reals
 from ...mixture import Parameters
 from ._fourier import Fourier, ShiftGrid, shift_grid
-from ._paper import block_rows
+
+# Posterior entries held at a time: on the CPU, few enough to stay in cache.
+_CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
+
 
 # The likelihood of a row, with every nuisance that EM knows.
 
@@ -435,3 +438,7 @@ def _log_jacobians(hypotheses: Hypotheses, scales: Tensor) -> Tensor | float:
     logs, variance = scales.log(), likelihood.norm_spread**2
     wider = math.log1p(variance * hypotheses.typical_energy) / 2
     return -likelihood.fourier.reals * logs - logs.square() / (2 * variance) - wider
+
+
+def block_rows(batch: Tensor, hypotheses: int) -> int:
+    return max((_CPU_BLOCK if batch.is_cpu else _DEVICE_BLOCK) // hypotheses, 8)

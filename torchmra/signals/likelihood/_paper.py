@@ -13,12 +13,11 @@ from ..._util.checks import Backend, in_double, with_precision
 from ...loss import as_reals, squared
 from ...mixture import EMUpdate, Parameters, Step
 from .._metrics import relative_distances
+from ._likelihood import block_rows
 from ._statistics import DataStatistics
 
 # Up to this length, a product with all K L shifted signals beats correlating by FFT.
 MATRIX_LENGTH = 100
-# Posterior entries held at a time: on the CPU, few enough to stay in cache.
-_CPU_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 25
 
 
 # The paper's E-step, Eq. (4.5), and the sums of Eq. (4.6), a block of rows at a time.
@@ -141,10 +140,6 @@ class PaperPosterior:
             spectra, self.L, norm="forward"
         )
         return values
-
-
-def block_rows(batch: Tensor, hypotheses: int) -> int:
-    return max((_CPU_BLOCK if batch.is_cpu else _DEVICE_BLOCK) // hypotheses, 8)
 
 
 def log_normaliser(parameters: Parameters, energy: float) -> float:

@@ -1,22 +1,22 @@
-"""What recordings of signals add to the paper's model, one file for each."""
+"""What recordings of signals add to the paper's model."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Literal
 
-from ._base import SHORTEST, Finding, SignalNuisance
-from ._baseline import Baseline
-from ._channels import ChannelNoise, channel_noise, relative_levels
-from ._colour import Colour
-from ._gain import Gain
-from ._outliers import Junk, Spike
-from ._ramp import Ramp, ramp_energy
-from ._scale import Scale
-from ._shifts import UnevenShifts, centres, histograms, unevenness
-from ._subsample import Subsample, grid_variance
-from ._tails import HeavyTails
-from ._variation import Variation, principal_variation
+from ._base import SHORTEST, AlignedRows, Finding, SignalNuisance, Trait
+from ._noise import ChannelNoise, Colour, HeavyTails, Junk, Spike, typical_powers
+from ._shapes import Baseline, Gain, Ramp, Scale, Variation
+from ._shifts import (
+    Subsample,
+    UnevenShifts,
+    centres,
+    fraction_phases,
+    histograms,
+    likeliest_histograms,
+)
 
-# Each may lean on those before it: a baseline, for one, is measured against the noise's colour.
+SCALE, UNEVEN_SHIFTS = Scale(), UnevenShifts()
+# Each may depend on those before it: a baseline, for one, is measured against the noise's colour.
 NUISANCES: dict[str, SignalNuisance] = {
     nuisance.name: nuisance
     for nuisance in (
@@ -26,14 +26,19 @@ NUISANCES: dict[str, SignalNuisance] = {
         Baseline(),
         Ramp(),
         Subsample(),
-        UnevenShifts(),
+        UNEVEN_SHIFTS,
         HeavyTails(),
         Spike(),
         Junk(),
-        Scale(),
+        SCALE,
         Variation(),
     )
 }
+
+
+def having(trait: Trait, names: Collection[str]) -> list[str]:
+    """Those of the ``names`` whose nuisance has this trait, in the order above."""
+    return [name for name, own in NUISANCES.items() if name in names and getattr(own, trait)]
 
 
 def check_model(model: str | Iterable[str]) -> Literal["auto"] | tuple[str, ...]:
@@ -61,15 +66,19 @@ def check_room(model: str | tuple[str, ...], L: int) -> None:
 
 __all__ = [
     "NUISANCES",
+    "SCALE",
+    "UNEVEN_SHIFTS",
+    "AlignedRows",
     "Finding",
+    "Gain",
+    "Ramp",
+    "Trait",
     "centres",
-    "channel_noise",
     "check_model",
     "check_room",
-    "grid_variance",
+    "fraction_phases",
+    "having",
     "histograms",
-    "principal_variation",
-    "ramp_energy",
-    "relative_levels",
-    "unevenness",
+    "likeliest_histograms",
+    "typical_powers",
 ]

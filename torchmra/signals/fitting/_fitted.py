@@ -1,0 +1,213 @@
+"""The fit that goes through the pipeline, and the one place where it becomes a ``FitResult``."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._result import verdict_fields
+from ..._util.checks import check_seed, in_double
+from ...loss import squared
+from ...mixture import Parameters
+from ...optim import FitOptions
+from ...selection import Verdict
+from ...selection.moment_fit import Estimate, complete
+from .._result import FitResult
+from ..likelihood import LEAST_VARIANCE, Fourier
+from ..nuisances import NUISANCES, Finding, having
+from ._mixture import SignalMixture
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SignalFit:
+    """A model, and all that is known of it so far. Bare fields are as in :class:`FitResult`."""
+
+    model: SignalMixture
+    count: int | None
+    verdict: Verdict | None = None
+    """``None`` if it has not been checked, or if the rows show too little."""
+    from_moments: bool = False
+    """Whether it began as a moment fit. The costs are then those of the moments."""
+    sigma: float | None = None
+    """That of a moment fit. The model's own may be larger, since a likelihood needs some noise."""
+    expected_error: float | None = None
+    cost: float = math.nan
+    start_costs: Tensor | None = None
+    costs_by_K: Tensor | None = None
+    converged: bool = False
+    stability: float | None = None
+    outliers: int = 0
+    passes: int = 0
+    sample_count: int | None = None
+    log_posterior: Tensor | None = None
+
+    @property
+    def explains_data(self) -> bool:
+        return self.verdict is not None and self.verdict.passed
+
+    def has_failed(self, code: str) -> bool:
+        return self.verdict is not None and code in self.verdict.failed
+
+    def with_costs_of(self, other: "SignalFit") -> "SignalFit":
+        return replace(
+            self,
+            from_moments=other.from_moments,
+            cost=other.cost,
+            start_costs=other.start_costs,
+            costs_by_K=other.costs_by_K,
+        )
+
+
+def moment_fit(estimate: Estimate, options: FitOptions, count: int | None) -> SignalFit:
+    model = from_estimate(estimate)
+    if estimate.outliers and count:
+        model = model.setting_aside(count)
+    return SignalFit(
+        model=tidied(model, options),
+        count=count,
+        verdict=estimate.verdict,
+        from_moments=True,
+        sigma=estimate.sigma,
+        expected_error=estimate.expected_error,
+        cost=estimate.cost,
+        start_costs=estimate.start_costs,
+        costs_by_K=estimate.costs_by_K,
+        converged=estimate.converged,
+        outliers=estimate.outliers,
+    )
+
+
+def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:
+    """As one step hands it to the next: the heaviest class first, and with what the user gave."""
+    if options.weights is None:
+        order = model.weights.argsort(descending=True, stable=True)
+        order = order[model.weights[order] != 0]
+        signals, weights = model.parameters.signals[order], model.weights[order]
+        model = model.with_parameters(signals=signals, weights=weights)
+    findings = _reported(model, options)
+    if _searched_profiles(model):
+        return replace(model, findings=findings)
+    variance = model.parameters.variance if options.sigma is None else options.sigma**2
+    centred = from_signals(model.signals, model.weights, variance, findings)
+    return replace(centred, margin=model.margin, max_shift=model.max_shift)
+
+
+def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = None) -> FitResult:
+    model = fit.model
+    signals, weights = complete(model.signals, model.weights, options.K, options.weights is None)
+    sigma = options.sigma if options.sigma is not None else fit.sigma
+    stored = _searched_profiles(model)
+    if stored:
+        stored["level"] = model.level
+        stored["variance"] = model.level.real.new_tensor(model.parameters.variance)
+    return FitResult(
+        signals=signals,
+        weights=weights,
+        sigma=math.sqrt(model.parameters.variance) if sigma is None else sigma,
+        cost=fit.cost,
+        start_costs=weights[:0] if fit.start_costs is None else fit.start_costs,
+        converged=fit.converged,
+        expected_error=fit.expected_error,
+        **verdict_fields(fit.verdict),
+        stability=fit.stability,
+        nuisances={name: finding.size for name, finding in _reported(model, options).items()},
+        outliers=fit.outliers,
+        outlier_margin=None if model.margin == math.inf else model.margin,
+        noise_spectrum=_noise_spectrum(model),
+        shift_distribution=model.shift_distribution,
+        count=fit.count,
+        passes=fit.passes,
+        sample_count=fit.sample_count,
+        log_posterior=fit.log_posterior,
+        costs_by_K=fit.costs_by_K,
+        max_shift=model.max_shift,
+        channel_axis=channel_axis,
+        seed=check_seed(options.seed),
+        _inner={name: tensor.numpy() for name, tensor in stored.items()} or None,
+    )
+
+
+def from_result(result: FitResult) -> SignalMixture:
+    """The model of a finished or stored result, to assign rows by."""
+    stored = {name: torch.tensor(array) for name, array in (vars(result)["_inner"] or {}).items()}
+    findings = {name: Finding(size, stored.get(name)) for name, size in result.nuisances.items()}
+    fourier = Fourier.of(result.signals)
+    if result.noise_spectrum is not None:
+        spectrum = result.noise_spectrum.cpu().view(fourier.channels, -1)
+        findings = _with_spectrum(findings, spectrum[:, : len(fourier.angles)])
+    if result.shift_distribution is not None:
+        for name in having("is_shift_prior", findings):
+            findings[name] = Finding(findings[name].size, result.shift_distribution.cpu())
+    variance = float(stored.get("variance", result.sigma**2))
+    model = from_signals(result.signals, result.weights, variance, findings)
+    if "level" in stored:
+        signals = model.coefficients.clone()
+        signals[..., 0] += (model.level - stored["level"]) * math.sqrt(fourier.L)
+        model = replace(model, level=stored["level"]).with_parameters(signals=signals.flatten(1))
+    return replace(model, margin=result.outlier_margin, max_shift=result.max_shift)
+
+
+def from_estimate(estimate: Estimate) -> SignalMixture:
+    signals, sizes = estimate.space.render(estimate.coefficients), estimate.nuisances
+    findings = {n: Finding(sizes[n]) for n in NUISANCES if 0 < sizes.get(n, 0) < math.inf}
+    noise = estimate.noise.cpu().view(-1, Fourier.of(signals).channels).T.clone()
+    noise[:, 0] = noise[:, 0].where(noise[:, 0] > 0, noise[:, 1])
+    findings = _with_spectrum(findings, noise / max(estimate.sigma**2, 1e-300))
+    return from_signals(signals, estimate.weights, estimate.sigma**2, findings)
+
+
+def from_signals(
+    signals: Tensor, weights: Tensor, variance: float, findings: Mapping[str, Finding]
+) -> SignalMixture:
+    """Its level is the signals' mean."""
+    signals, weights = in_double(signals.detach()).cpu(), in_double(weights.detach()).cpu()
+    fourier = Fourier.of(signals)
+    level = (weights[:, None] * signals.mean(-1).view(len(weights), -1)).sum(0)
+    coefficients = fourier.analyse(signals - level.view(*fourier.shape[:-1], 1))
+    least = LEAST_VARIANCE * float(squared(coefficients).mean()) or 1.0
+    parameters = Parameters(coefficients.flatten(1), weights, variance)
+    needed = (NUISANCES[name].least_variance(fourier, parameters) for name in findings)
+    parameters = replace(parameters, variance=max(variance, least, *needed))
+    return SignalMixture(fourier, level, parameters, findings)
+
+
+def _reported(model: SignalMixture, options: FitOptions) -> dict[str, Finding]:
+    """The nuisances that the user named, present or not; by default, those that were found."""
+    findings = {n: model.findings[n] for n in NUISANCES if n in model.findings}
+    found = {name: finding for name, finding in findings.items() if finding.size < math.inf}
+    if options.model == "auto":
+        return found
+    return {name: found.get(name, Finding(NUISANCES[name].neutral)) for name in options.model}
+
+
+def _searched_profiles(model: SignalMixture) -> dict[str, Tensor]:
+    """Those that only the search finds. They hold only at the model's own level and variance."""
+    return {
+        name: finding.profile
+        for name, finding in model.findings.items()
+        if finding.profile is not None and not NUISANCES[name].in_residuals
+    }
+
+
+def _noise_spectrum(model: SignalMixture) -> Tensor | None:
+    """At all ``L`` frequencies, if it is not flat."""
+    factors = (NUISANCES[name].noise_factor(found) for name, found in model.findings.items())
+    if not (present := [factor for factor in factors if factor is not None]):
+        return None
+    fourier, k = model.fourier, torch.arange(model.fourier.L)
+    flat = torch.ones(fourier.channels, len(fourier.angles), dtype=torch.float64)
+    spectrum = math.prod(present, start=flat)
+    return spectrum[:, k if fourier.is_complex else k.minimum(fourier.L - k)].view(fourier.shape)
+
+
+def _with_spectrum(findings: Mapping[str, Finding], spectrum: Tensor) -> dict[str, Finding]:
+    """Each nuisance in turn takes its factor out of the noise's ``(C, H)`` spectrum."""
+    findings = dict(findings)
+    for name, nuisance in NUISANCES.items():
+        if name in findings:
+            findings[name] = nuisance.from_spectrum(findings[name], spectrum)
+            if (factor := nuisance.noise_factor(findings[name])) is not None:
+                spectrum = spectrum / factor
+    return findings

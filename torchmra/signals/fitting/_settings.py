@@ -1,0 +1,143 @@
+"""The settings of a fit of signals, with one class for each of its algorithms."""
+
+import math
+from dataclasses import dataclass
+
+from ...io import SampleSettings
+from ...mixture import ClassSearchSettings, EMSettings
+from ...selection import VerdictSettings
+from ...selection.moment_fit import MomentFitSettings
+from ..diagnostics import ErrorSettings
+from ..nuisances import Gain, Ramp
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many rows a step works on. More make it surer, and slower."""
+
+    numbers: int
+    """In all the rows together."""
+    least_rows: int
+
+    def rows(self, shape: tuple[int, ...]) -> int:
+        return max(self.numbers // math.prod(shape), self.least_rows)
+
+
+@dataclass(frozen=True)
+class RowSearchSettings:
+    """Of the search for classes in a sample of the rows."""
+
+    classes: ClassSearchSettings = ClassSearchSettings()
+    models: tuple[tuple[str, ...], ...] = ((Gain.name,), (), (Gain.name, Ramp.name))
+    """The nuisances in which the models that are tried differ. Gains absorb classes that differ in
+    size, and ramps those that differ in slope. Without them, classes form by size or by slope."""
+    handicap: float = 0.75
+    """Most recordings have gains, so classes that need a model without them must gain this much log
+    likelihood for each row."""
+    searched: Budget = Budget(1 << 17, 1000)
+    rows_per_class: int = 100
+    """It searches no fewer."""
+    short: int = 64
+    kept_power: float = 0.8
+    """Rows are cut to that many samples, or to a multiple that keeps this share of the power."""
+    outlying: float = 10.0
+    ordinary: float = 0.95
+    """A row is left out if it is that many times as large as this quantile of the rows."""
+    furthest: float = 6.0
+    """In seeding, a row counts as no further off than this many times the median row's energy."""
+    settled: float = 2e-3
+    """EM ends when the rows' probabilities change by less than this, on average."""
+    least_probability: float = 0.01
+    """A row takes no part in learning the nuisances of a class that is less likely for it."""
+    unreached: float = 0.005
+    reach_margin: int = 2
+    """The shifts that are tried leave out that share of the rows, plus so many samples."""
+    fading: float = 0.25
+    """The share of a row, at either end, over which it fades out when classes are compared."""
+    glance: int = 256
+    glance_per_class: int = 64
+    """So many rows show whether any nuisance could explain what a fit leaves."""
+    steps: int = 3
+    """Of EM, to settle a fit."""
+    split_steps: int = 12
+    """Of EM, to part two classes that are much alike."""
+    light_class: float = 0.25
+    """A class under this share of the average weight may be made of outliers."""
+    robust_degrees: float = 10.0
+    """Of Student's t, for the search without such a class."""
+    gain_of_unchecked: float = 1.0
+    """Where no check can run, nuisances stay only if they gain this log likelihood for each row."""
+
+
+@dataclass(frozen=True)
+class NuisanceSettings:
+    """Of the choice of nuisances, in rounds that each measure the residuals and fit again."""
+
+    measured: Budget = Budget(1 << 19, 1000)
+    rounds: int = 8
+    settled: float = 0.1
+    """The rounds end sooner when no size changes by more than this share."""
+    steps: int = 5
+    slack: float = 0.3
+    """EM takes that many steps in a round, or stops at one of this share of the sampling error."""
+    glance: Budget = Budget(1 << 16, 128)
+    """To check a moment fit of the paper's model, which must cost next to nothing."""
+    probe: Budget = Budget(1 << 19, 128)
+    """To check any other moment fit."""
+    least_votes: int = 4
+    """A band of energy with so many sampled rows is dropped if most of them are outliers. One with
+    fewer is dropped if its energy is high."""
+
+
+@dataclass(frozen=True)
+class RefinementSettings:
+    """Of EM over a whole source. The first three are arguments of :func:`em`."""
+
+    accelerate: bool = True
+    max_iter: int = 10_000
+    prior_variance: float | None = None
+    most_passes: float = math.inf
+    loop: EMSettings = EMSettings()
+    slack: float = 0.02
+    steps: int = 300
+    """With nuisances, EM stops at a step of that share of the sampling error, or after so many."""
+    rough_slack: float = 1.0
+    rough_steps: int = 2
+    """The same where the model leaves more than noise, which outweighs the sampling error."""
+    analysed: Budget = Budget(1 << 20, 512)
+    """For the verdict."""
+    glance: Budget = Budget(1 << 17, 512)
+    """For the verdict on a fit of the paper's model that the moments agree with."""
+    beyond_sample: int = 4
+    """If the moments agree, the expected error may be that of so many times the checked rows."""
+    narrower_gains: float = 0.8
+    """Gains that vary this much less show how far the classes rest on the gains' distribution."""
+    error: ErrorSettings = ErrorSettings()
+
+
+@dataclass(frozen=True)
+class SignalSettings:
+    """All of the above, and what decides between the moments and EM."""
+
+    sample: SampleSettings = SampleSettings()
+    moments: MomentFitSettings = MomentFitSettings()
+    search: RowSearchSettings = RowSearchSettings()
+    nuisances: NuisanceSettings = NuisanceSettings()
+    refinement: RefinementSettings = RefinementSettings()
+    rows_for_moments: int = 50
+    """The moments are tried first from this many rows for each sample of a row on."""
+    most_entries: int = 1 << 18
+    """Channels with more moments than this are left to EM, if it may run."""
+    alignable: float = 40.0
+    """With less energy in a typical signal, in units of ``sigma^2``, rows cannot be aligned one by
+    one. Their residuals then show less than the moments do."""
+    useful_share: float = 0.25
+    """EM gets two or three times the moments' accuracy out of a row. So it cannot improve on good
+    moments if the sample is a smaller share of the rows."""
+    auto_numbers: int = 1 << 28
+    """Refinement that nobody asked for goes through at most so many numbers: some ten seconds."""
+
+    @property
+    def verdict(self) -> VerdictSettings:
+        """The rows are judged by the same thresholds as the moments."""
+        return self.moments.verdict
