@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Small tensors gain nothing from threads, so the cores go to separate tests.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --durations 10
 
-.PHONY: demo test lint docs wheel-check
+.PHONY: demo test test-slow lint docs wheel-check
 
 demo: .venv/demo
 	$(BIN)/torchmra demo
 
-# Small tensors gain nothing from threads, so the cores go to separate tests.
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed
+	$(PYTEST) -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -34,7 +38,7 @@ wheel-check: .venv/installed
 
 # No file formats, sweeps, logs or tools: `make test` adds those.
 .venv/demo: .venv/torch pyproject.toml
-	$(BIN)/pip install --quiet matplotlib numba scipy tqdm
+	$(BIN)/pip install --quiet matplotlib "numba<0.69" scipy tqdm
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 

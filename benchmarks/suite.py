@@ -1,8 +1,9 @@
-"""Labelled real data sets of many kinds, beside tslearn's k-Shape and k-means, on one thread.
+"""Labelled real data sets of many kinds, beside k-Shape, k-means and plain EM, on one thread.
 
 FOLDER holds NAME.npz, with rows X, labels y and perhaps channels (N, L, C), and scores.csv, which
-gives each set's group. The labels give K and the scores, and nothing else. It needs the extra
-"benchmarks". Every other set, from the first, is among those on which the constants were chosen.
+gives each set's group and the score of a second implementation of k-Shape. The labels give K and
+the scores, and nothing else. It needs the extra "benchmarks". Every other set, from the first, is
+among those on which the constants were chosen.
 """
 
 import argparse
@@ -14,6 +15,7 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_N
 
 import numpy as np
 from _common import machine, timed
+from scipy.special import logsumexp
 from scipy.stats import spearmanr
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
@@ -23,6 +25,7 @@ import torchmra as mra
 
 # Scores that are closer than the first are a tie, and the second is far behind.
 TIE, FAR = 0.05, 0.25
+BASELINES = "k-Shape", "second k-Shape", "k-means", "plain EM"
 
 
 def ours(rows, K, seed, channel_axis=None):
@@ -35,8 +38,49 @@ def k_shape(rows, K):
     return KShape(K, random_state=0).fit_predict(standard[..., None])
 
 
+def plain_em(rows, K, seed, starts=4, steps=6):
+    """Centred rows in white noise, under cyclic shifts with a learned histogram.
+
+    Greedy k-means++ seeds each start. The likeliest one after a few steps goes on.
+    """
+    rows, random = rows - rows.mean(1, keepdims=True), np.random.default_rng(seed)
+    (N, L), spectra = rows.shape, np.fft.rfft(rows)
+
+    def distances(signals):
+        """``(N, K, L)``: squared, from each row to each signal at each shift."""
+        products = np.fft.irfft(spectra[:, None] * np.fft.rfft(signals).conj(), L)
+        energies = (rows**2).sum(1)[:, None] + (signals**2).sum(1)
+        return (energies[..., None] - 2 * products).clip(1e-12)
+
+    def seeded():
+        chosen = [random.integers(N)]
+        nearest = distances(rows[chosen])[:, 0].min(1)
+        while len(chosen) < K:
+            candidates = random.choice(N, 2 + int(np.log(K)), p=nearest / nearest.sum())
+            after = np.minimum(nearest[:, None], distances(rows[candidates]).min(2))
+            best = after.sum(0).argmin()
+            chosen, nearest = [*chosen, candidates[best]], after[:, best]
+        return rows[chosen], np.full((K, L), 1 / (K * L)), nearest.mean() / L
+
+    def iterate(parameters, steps):
+        signals, prior, variance = parameters
+        for _ in range(steps):
+            squares = distances(signals)
+            logs = np.log(prior + 1e-12) - squares / (2 * variance) - L / 2 * np.log(variance)
+            evidence = logsumexp(logs, (1, 2), keepdims=True)
+            posterior = np.exp(logs - evidence)
+            aligned = np.fft.irfft((spectra[:, None] * np.fft.rfft(posterior).conj()).sum(0), L)
+            signals = aligned / (posterior.sum((0, 2))[:, None] + 1e-12)
+            prior = np.outer(posterior.sum((0, 2)), posterior.sum((0, 1))) / N**2
+            variance = (posterior * squares).sum() / (N * L)
+        return evidence.sum(), (signals, prior, variance), posterior.sum(2).argmax(1)
+
+    _, best, _ = max((iterate(seeded(), steps) for _ in range(starts)), key=lambda end: end[0])
+    return iterate(best, 5 * steps)[2]
+
+
 def measure(name):
-    """Our means over the seeds; the others have one seed."""
+    """Ours and plain EM's are means over the seeds; the others have one seed."""
     data = np.load(options.folder / f"{name}.npz")
     rows, labels, seeds = data["X"].astype(float), data["y"], range(options.seeds)
     K = len(set(labels))
@@ -45,6 +89,8 @@ def measure(name):
     found = {
         "torchmra": np.mean([adjusted_rand_score(labels, own) for _, (own, _) in runs]),
         "k-Shape": adjusted_rand_score(labels, classes),
+        "second k-Shape": float(listed[name]["k_shape"]),
+        "plain EM": np.mean([adjusted_rand_score(labels, plain_em(rows, K, s)) for s in seeds]),
         "k-means": adjusted_rand_score(
             labels, KMeans(K, n_init=10, random_state=0).fit_predict(rows)
         ),
@@ -60,11 +106,8 @@ def measure(name):
 
 
 def report(label, sets):
-    means = [
-        f"{key} {np.mean([own[key] for own in sets]):.3f}"
-        for key in ("torchmra", "k-Shape", "k-means")
-    ]
-    leads = np.array([own["torchmra"] - max(own["k-Shape"], own["k-means"]) for own in sets])
+    means = [f"{key} {np.mean([own[key] for own in sets]):.3f}" for key in ("torchmra", *BASELINES)]
+    leads = np.array([own["torchmra"] - max(own[key] for key in BASELINES) for own in sets])
     counts = [
         (leads > TIE).sum(),
         (abs(leads) <= TIE).sum(),
@@ -85,7 +128,8 @@ parser.add_argument("folder", type=Path, metavar="FOLDER")
 parser.add_argument("--seeds", type=int, default=3)
 options = parser.parse_args()
 with (options.folder / "scores.csv").open() as file:
-    groups = {row["name"]: row["group"] for row in csv.DictReader(file)}
+    listed = {row["name"]: row for row in csv.DictReader(file)}
+groups = {name: row["group"] for name, row in listed.items()}
 print(machine())
 # So that neither method is timed while it compiles.
 warm_up = np.random.default_rng(0).standard_normal((60, 32))

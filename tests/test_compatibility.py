@@ -1,4 +1,4 @@
-"""What the first release offered still works. Its records in ``formats/`` are never rewritten."""
+"""What the releases offered still works. Their records in ``formats/`` are never rewritten."""
 
 import json
 import shutil
@@ -18,6 +18,13 @@ RELEASED, TODAY = json.loads((FORMATS / "surface_1.json").read_text()), surface(
 ROWS = torch.from_numpy(np.load(FORMATS / "observations.npy"))
 
 
+def assert_binds(old, new):
+    positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+    assert new[: len(positional)] == positional
+    assert [p for p in old if p not in new] == []
+    assert [p for p in new if p not in old and p[2] is None] == []
+
+
 def test_every_name_and_config_key_is_still_there():
     assert set(RELEASED["attributes"]) <= set(TODAY["attributes"])
     assert RELEASED["keys"].items() <= TODAY["keys"].items()
@@ -30,10 +37,16 @@ def test_a_released_call_binds_as_it_did(name):
         old = [[*p[:2], "'auto'"] if p[0] == "refine" else p for p in old]
     if name == "ImageMomentLoss":
         old = [[*p[:2], "None"] if p[0] == "K" else p for p in old]
-    positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
-    assert new[: len(positional)] == positional
-    assert [p for p in old if p not in new] == []
-    assert [p for p in new if p not in old and p[2] is None] == []
+    assert_binds(old, new)
+
+
+def test_the_third_releases_surface_is_whole():
+    released = json.loads((FORMATS / "surface_3.json").read_text())
+    assert set(released["attributes"]) <= set(TODAY["attributes"])
+    assert released["keys"].items() <= TODAY["keys"].items()
+    assert [flag for flag, form in released["flags"].items() if TODAY["flags"][flag] != form] == []
+    for name, old in released["calls"].items():
+        assert_binds(old, TODAY["calls"][name])
 
 
 def test_every_flag_is_still_there():

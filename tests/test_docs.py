@@ -1,5 +1,6 @@
 """The manual's code samples and the examples run as written."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -52,6 +53,16 @@ def test_every_public_name_is_documented():
     pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.rst"))
     listed = re.findall(r"auto\w+:: (?:torchmra\.)?(\w+)", pages)
     assert sorted([*listed, "__version__"]) == dir(mra)
+
+
+def test_the_interface_page_names_the_real_arguments():
+    text = (ROOT / "docs" / "interface.md").read_text()
+    calls = re.findall(r"^\| `(\w+)\((.*?)\)`", text, re.MULTILINE)
+    assert len(calls) > 20
+    for name, listed in calls:
+        stated = [word.split("=")[0] for word in listed.split(", ") if word != "..."]
+        real = list(inspect.signature(getattr(mra, name)).parameters)
+        assert stated == [argument for argument in real if argument in stated], name
 
 
 @pytest.mark.parametrize("name", ["decoder.py", "training_loop.py"])
