@@ -132,7 +132,7 @@ def test_real_heartbeats_are_rough_and_the_fit_soon_says_so(shared, seed, monkey
         < 0.4
     )
     assert result.fits_data is False
-    assert "--refine" in result.summary()
+    assert "refine=True" in result.summary()
 
 
 @pytest.mark.parametrize("K", [1, 2, 3])

@@ -91,20 +91,16 @@ def weigh(
     sums: Array,
 ) -> None:
     """The posterior over the shortlist, its local shifts and all rotations; and aligned sums."""
-    (Q, _, M), C, U, S = (
-        rows.shape[1:],
-        pairs.shape[1],
-        len(local_log_priors),
-        len(shift_log_priors),
-    )
+    (Q, _, M) = rows.shape[1:]
+    C = pairs.shape[1]
+    U = len(local_log_priors)
+    S = len(shift_log_priors)
     width = turns.shape[1] // SINGLES
     locally_shifted = np.empty((U, Q, 2, M), np.float32)
     padded = np.zeros((2, M + taps.shape[2] - 1), np.float32)
     products, phases = np.empty((C * U, 2 * M), np.float32), np.empty((C * U, 2 * M), np.float32)
-    scores, weights = (
-        np.empty((C * U, turns.shape[1]), np.float32),
-        np.empty((C * U, turns.shape[1]), np.float32),
-    )
+    scores = np.empty((C * U, turns.shape[1]), np.float32)
+    weights = np.empty((C * U, turns.shape[1]), np.float32)
     tops, places = np.empty(C * U, np.float32), np.empty(C * U, np.intp)
     for j in range(len(rows)):
         _shift_locally(rows[j], taps, padded, locally_shifted)

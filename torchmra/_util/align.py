@@ -54,9 +54,7 @@ def best_angles(cross: Tensor, frequencies: Tensor) -> Tensor:
     angles: Tensor = torch.fft.ifft(spectrum).real.argmax(-1).to(cross.real.dtype) * spacing
     for _ in range(_NEWTON_STEPS):
         terms = cross * torch.exp(1j * angles.unsqueeze(-1) * frequencies)
-        slope, curvature = (
-            -(terms.imag * frequencies).sum(-1),
-            (terms.real * frequencies**2).sum(-1),
-        )
+        slope = -(terms.imag * frequencies).sum(-1)
+        curvature = (terms.real * frequencies**2).sum(-1)
         angles = angles + torch.where(curvature > 0, slope / curvature, 0).clamp(-spacing, spacing)
     return angles

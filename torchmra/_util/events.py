@@ -39,7 +39,7 @@ class EventFile:
             self.close()
             raise OSError(
                 f"Cannot write a log to {self._folder}: {_cause(error)}. "
-                "Free some space, or choose another --log-dir."
+                "Free some space, or choose another folder for the log."
             ) from error
 
     def add_scalars(self, values: Mapping[str, float], step: int = 0) -> None:

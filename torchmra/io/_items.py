@@ -412,21 +412,21 @@ def frame_samples(frame: Any) -> tuple[Array, list[str]]:
         values = side_by_side(columns, count)
     if not count:
         return values, []
-    verdict = judge_columns(Excerpt(values[::step], [str(t) for t in frame.columns], words))
-    if verdict.doubts:
-        is_text = any(j in words for j in verdict.doubts)
+    choice = judge_columns(Excerpt(values[::step], [str(t) for t in frame.columns], words))
+    if choice.doubts:
+        is_text = any(j in words for j in choice.doubts)
         other = "convert it with to_numeric" if is_text else "give frame.to_numpy() to read all"
         raise ValueError(
-            f"In the DataFrame, {verdict.doubt()} Drop what is not a sample, or {other}."
+            f"In the DataFrame, {choice.doubt()} Drop what is not a sample, or {other}."
         )
-    if not verdict.kept:
+    if not choice.kept:
         raise ValueError("The DataFrame has no column of numbers; give one for each sample.")
-    if verdict.dropped:
-        values = values[:, verdict.kept]
+    if choice.dropped:
+        values = values[:, choice.kept]
     head = values[:EXCERPT_ROWS].real.astype(float)
     if is_axis(head[0], head[1:]):
         raise ValueError(
             "The DataFrame's first row may be a header, since no other is in order. Drop it, or "
             "give frame.to_numpy() to read it as data."
         )
-    return values, verdict.left_out
+    return values, choice.left_out

@@ -99,10 +99,10 @@ def _check_samples(
             "order. Save the array without it, or read it as data with --no-header."
         )
     if options.columns is None:
-        verdict = judge_columns(Excerpt.of(values), drops=False)
-        if verdict.doubts:
+        choice = judge_columns(Excerpt.of(values), drops=False)
+        if choice.doubts:
             turned = " with its observations as rows" if by_columns else ""
-            raise ValueError(f"{path}{turned}: {verdict.question()}")
+            raise ValueError(f"{path}{turned}: {choice.question()}")
 
 
 def _open_table(path: Path, stored: StoredArray, options: ReadOptions, by_columns: bool) -> Reader:
@@ -110,12 +110,12 @@ def _open_table(path: Path, stored: StoredArray, options: ReadOptions, by_column
     if options.columns is None:
         with diagnosed(path), stored.open() as array:
             head = array[0 : min(length, EXCERPT_ROWS)]
-        verdict = judge_columns(Excerpt(head, stored.titles, stored.words), options.index)
-        if (doubt := layout_doubt(verdict, options, has_times=stored.has_times)) is not None:
+        choice = judge_columns(Excerpt(head, stored.titles, stored.words), options.index)
+        if (doubt := layout_doubt(choice, options, has_times=stored.has_times)) is not None:
             raise ValueError(f"{path}: {doubt}")
-        if verdict.doubts:
-            raise ValueError(f"{path}: {verdict.question()}")
-        places, left_out = verdict.kept, verdict.left_out
+        if choice.doubts:
+            raise ValueError(f"{path}: {choice.question()}")
+        places, left_out = choice.kept, choice.left_out
     else:
         places = select(options.columns, width, stored.titles, path)
     if text := sorted(set(places) & set(stored.words)):

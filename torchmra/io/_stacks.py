@@ -60,10 +60,8 @@ class Stacks:
         return np.asarray(firsts[places])
 
     def _check_rows(self, table: ParticleTable) -> None:
-        shapes, indices = (
-            np.array([array.shape for array in self.arrays])[self.of_row],
-            self.indices,
-        )
+        shapes = np.array([array.shape for array in self.arrays])[self.of_row]
+        indices = self.indices
         counts, box = shapes[:, 0], self.shape[1]
         faults = [
             (indices >= counts, "holds {count} images, not {index}. Extract the particles again"),

@@ -260,10 +260,8 @@ class PairedMisfit(Misfit):
         pairs, starts, places, thirds = self._plan
 
         def task(start: int, stop: int) -> tuple[float, Array]:
-            gradients, (first, end) = (
-                zeros(len(bank) // lanes),
-                np.searchsorted(starts, [start, stop]),
-            )
+            gradients = zeros(len(bank) // lanes)
+            (first, end) = np.searchsorted(starts, [start, stop])
             entries = starts, places, thirds, wanted, entry_weights
             room = zeros(2 * groups), zeros(2 * groups), gradients
             return sweep_pairs(

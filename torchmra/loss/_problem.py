@@ -313,7 +313,7 @@ class Problem:
             a, b, c = self.table.spread(squared(coefficients))
             spread += weight * (na * (b + nb) * (c + nc) + a * (nb * (c + nc) + b * nc))
             if self.weights is not None:
-                # Free weights absorb the luck of the draw in class sizes; fixed ones cannot.
+                # Class sizes vary by chance. Free weights follow that, and fixed ones cannot.
                 alone = self.table.contract(coefficients[None], torch.ones_like(weight)[None])
                 spread += weight * squared(alone - mixed)
         used = self.moment_model.used & ~self.moment_model.touching(self.target.noise == 0)

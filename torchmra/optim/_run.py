@@ -138,10 +138,8 @@ def run_starts(run: Run, K: int) -> Starts:
     problem, options, settings = run.problem, run.options, run.settings
     most = MAX_START_NUMBERS // (2 * K * problem.table.coefficients)
     most = check_count(options.restarts, "restarts", 1, most)
-    restarts, objective = (
-        Restarts(most, run.clock),
-        Objective(problem, K),
-    )
+    restarts = Restarts(most, run.clock)
+    objective = Objective(problem, K)
     together, parts = max(_POINT_BUDGET // objective.split, 1), []
     while not restarts.is_over:
         count = min(together, restarts.most - len(restarts))

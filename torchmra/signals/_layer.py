@@ -100,10 +100,8 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         if count == 0:
             raise ValueError("The batch has no observations; give it at least one row.")
         check_not_empty(batch, "The batch")
-        space, level = (
-            space_for(self._shape, batch.is_complex()),
-            batch.mean((axis, -1), True).detach(),
-        )
+        space = space_for(self._shape, batch.is_complex())
+        level = batch.mean((axis, -1), True).detach()
         pivot = level.squeeze((axis, -1))
         rows, weights = batch - level, batch.real.new_full((count,), 1 / count)
         if batch.device.type == "cpu" or not is_readable(batch) or self.channels is not None:
@@ -273,10 +271,8 @@ class MixedMoments(nn.Module, Face[Sums | None]):
                 f"The saved moments are not of this module's channels={self.channels}."
             )
         else:
-            space, tally = (
-                space_for(self._shape, pivot.is_complex()),
-                Tally(count, *masses.tolist()),
-            )
+            space = space_for(self._shape, pivot.is_complex())
+            tally = Tally(count, *masses.tolist())
             self._inner = Sums(space, packed, pivot, tally) if count else None
 
 

@@ -144,7 +144,7 @@ class FitResult(Result):
         if self.sample_count is not None:
             lines.append(
                 f"EM refined it on a random sample of {self.sample_count:,} rows; "
-                "--refine would read them all again."
+                "refine=True would read them all again."
             )
         elif self.passes:
             lines.append(
@@ -159,8 +159,8 @@ class FitResult(Result):
             return ["That is usual for real data. The signals are class averages; see the figure."]
         if self.passes:
             return ["Take the signals as rough class averages, and see their rows in the figure."]
-        return ["For spikes, junk, ramps or shapes that vary, fit the observations with --refine."]
+        return ["For spikes, junk, ramps or shapes that vary, fit the rows with refine=True."]
 
     def _remedy(self, more: float) -> str:
         saw_all = self.passes and self.sample_count is None
-        return super()._remedy(more) + ("" if saw_all else ", or --refine")
+        return super()._remedy(more) + ("" if saw_all else ", or use refine=True")

@@ -159,7 +159,7 @@ class SignalSpace(SignalPictures, Space):
         H = self.table.coefficients
         d = (offset * math.sqrt(self.L)).unsqueeze(-1).to(packed.dtype)
         mean, power = packed[..., :1], packed[..., 1 : 1 + H]
-        # The triples of complex signals lean on the pairs c[a] c[-a]: that is why they are kept.
+        # The triples of complex signals depend on the pairs c[a] c[-a], so those are kept too.
         pairs = packed[..., 1 + H : 2 + H + self.L // 2] if self.is_complex else power
         moved = mean + d
         square = d * (mean + moved)
@@ -349,10 +349,8 @@ class ChannelSpace(SignalPictures, Space):
 
     def triples(self, packed: Tensor, a: Tensor, b: Tensor) -> Tensor:
         """``(..., C, *a.shape)``: ``c[a] c[b] conj(c[a + b])`` within each channel."""
-        C, frequencies = (
-            self.shape[0],
-            np.broadcast_arrays(a.numpy(force=True), b.numpy(force=True)),
-        )
+        C = self.shape[0]
+        frequencies = np.broadcast_arrays(a.numpy(force=True), b.numpy(force=True))
         channels = np.arange(C).reshape(C, *[1] * frequencies[0].ndim)
         first, second, third = (
             1 + k % self.L * C + channels for k in (*frequencies, sum(frequencies))

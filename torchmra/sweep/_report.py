@@ -61,10 +61,8 @@ def _with_defaults(settings: dict[str, Any]) -> dict[str, object]:
 
 def _describe(group: list[dict[str, Any]], done: list[dict[str, Any]]) -> str:
     failed = sum(record["error"] is not None for record in group)
-    recovered, seconds = (
-        sum(bool(row["recovered"]) for row in done),
-        sum(row["seconds"] for row in done),
-    )
+    recovered = sum(bool(row["recovered"]) for row in done)
+    seconds = sum(row["seconds"] for row in done)
     return (
         f"{len(group)} cells, {recovered} recovered, {failed} failed; {seconds:,.0f} s of solving"
     )

@@ -46,7 +46,7 @@ def read_cs(path: Path, passthroughs: Sequence[Path] = ()) -> ParticleTable:
     for other in passthroughs:
         fields = _rows_for(fields["uid"], path, other) | fields
     for other in () if passthroughs else sorted(set(path.parent.glob("*passthrough*.cs")) - {path}):
-        # One that nobody named may be another output's. It is a fault only if it is needed.
+        # An unnamed file may be another output's, so its faults count only if it is needed.
         with suppress(*(Unreadable, OSError) if fields.keys() >= _NEEDED else (), _OtherParticles):
             more = _rows_for(fields["uid"], path, other)
             if more.keys() - fields.keys():

@@ -63,12 +63,12 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
         width += 1  # A column that the header names is no trailing separator, even if it is empty.
     table, first_line = _excerpt(notation, body, width, header), rows[first][0]
     if options.columns is None:
-        verdict = judge_columns(table, options.index)
-        if (doubt := layout_doubt(verdict, options)) is not None:
+        choice = judge_columns(table, options.index)
+        if (doubt := layout_doubt(choice, options)) is not None:
             raise ValueError(f"{path}: {doubt}")
-        if verdict.doubts:
-            raise ValueError(f"{path}, line {first_line}: {_question(verdict, options)}")
-        columns, left_out = verdict.kept, verdict.left_out
+        if choice.doubts:
+            raise ValueError(f"{path}, line {first_line}: {_question(choice, options)}")
+        columns, left_out = choice.kept, choice.left_out
     else:
         columns, left_out = select(options.columns, width, table.titles, path), []
     if not columns:
@@ -153,11 +153,11 @@ def _is_text(notation: Notation, column: list[str]) -> bool:
     return 2 * len(words) > len(column) and not decorated
 
 
-def _question(verdict: ColumnChoice, options: ReadOptions) -> str:
-    first = min(set(range(verdict.table.values.shape[1])) - set(verdict.table.words), default=None)
-    if options.index is None and list(verdict.doubts) == [first]:
-        return f"{verdict.question()} (--index and --no-index say the same.)"
-    return verdict.question()
+def _question(choice: ColumnChoice, options: ReadOptions) -> str:
+    first = min(set(range(choice.table.values.shape[1])) - set(choice.table.words), default=None)
+    if options.index is None and list(choice.doubts) == [first]:
+        return f"{choice.question()} (--index and --no-index say the same.)"
+    return choice.question()
 
 
 # Where a text file's table begins, below its preamble and its header.

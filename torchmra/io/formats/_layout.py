@@ -29,15 +29,15 @@ _MOST_VALUES = 3
 
 
 def layout_doubt(
-    verdict: ColumnChoice, options: ReadOptions, *, has_times: bool = False
+    choice: ColumnChoice, options: ReadOptions, *, has_times: bool = False
 ) -> str | None:
     """Why the rows may be no observations, and what to do. ``has_times`` speaks of its index."""
-    table = verdict.table
+    table = choice.table
     if options.layout != "columns" and (advice := _long_format(table)) is not None:
         return advice
-    if options.layout is not None or options.index or _titles_are_times(verdict):
+    if options.layout is not None or options.index or _titles_are_times(choice):
         return None
-    times = [table.called(j) for j in sorted(verdict.dropped) if _holds_times(table, j)]
+    times = [table.called(j) for j in sorted(choice.dropped) if _holds_times(table, j)]
     if not times and not has_times:
         return None
     return (
@@ -84,11 +84,11 @@ def _is_time(table: Excerpt, j: int) -> bool:
     return _TIME_TITLE.fullmatch(title) is not None
 
 
-def _titles_are_times(verdict: ColumnChoice) -> bool:
+def _titles_are_times(choice: ColumnChoice) -> bool:
     """Titles such as ``t0, t1, ...`` or ``00:00, 00:30, ...`` say that each row is a series."""
-    if not verdict.table.titles or not verdict.kept:
+    if not choice.table.titles or not choice.kept:
         return False
-    titles = [verdict.table.titles[j].strip().lower() for j in verdict.kept[:_SURELY]]
+    titles = [choice.table.titles[j].strip().lower() for j in choice.kept[:_SURELY]]
     stems = (stem(_UNIT.sub("", title)) for title in titles)
     return all(map(_TIME_TITLE.fullmatch, stems)) or all(map(DATE_OR_TIME.search, titles))
 

@@ -162,7 +162,7 @@ def _by_size(path: Path, arrays: Mapping[str, StoredArray], ndim: int) -> str:
             f"only: {listing or 'data of other kinds'}. Save the observations in that shape."
             + advice
         )
-    # Beside the largest array, one with fewer observations than samples is no rival.
+    # Beside the largest array, one with fewer observations than samples is not the data.
     largest = max(fitting.values(), key=math.prod)
     enough = min(math.prod(largest), min(largest) ** (ndim + 1))
     plausible = [

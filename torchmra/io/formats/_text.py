@@ -152,9 +152,9 @@ class TextTable:
         # In a file that is sorted by class, the first lines may not show the labels.
         if self.options.columns is None and len(lines) >= _LEAST_RECHECKED:
             index = False if self.options.index is False else None
-            verdict = judge_columns(Excerpt.of(values), index, drops=False)
-            if verdict.doubts:
-                question = verdict.question(self.dialect.columns)
+            choice = judge_columns(Excerpt.of(values), index, drops=False)
+            if choice.doubts:
+                question = choice.question(self.dialect.columns)
                 raise ValueError(f"{path}, from line {lines.numbers[0]}: {question}")
         return values, names
 

@@ -175,11 +175,9 @@ class PaperUpdate(EMUpdate):
             used[id(posterior)] = posterior
         for posterior in used.values():
             part_sums, part_masses, part_evidence = posterior.totals()
-            sums, masses, evidence = (
-                sums + part_sums,
-                masses + part_masses,
-                evidence + part_evidence,
-            )
+            sums = sums + part_sums
+            masses = masses + part_masses
+            evidence = evidence + part_evidence
         sums, masses, evidence = map(self.passes.source.reduce, (sums, masses, evidence))
 
         prior_rows = start.variance / self.prior_variance
