@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from marks import slow
 
 import torchmra as mra
 
@@ -12,8 +13,9 @@ FOLDER = Path(__file__).with_name("devices")
 
 
 @pytest.mark.parametrize("name", ["of_signals.py", "of_images.py", "of_volumes.py", "of_counts.py"])
-def test_on_a_stand_in_device(name, tmp_path):
-    options = "-q", "--tb=short", f"--basetemp={tmp_path}", "-p", "no:cacheprovider"
+@pytest.mark.parametrize("marked", ["not slow", slow("slow")])
+def test_on_a_stand_in_device(name, marked, tmp_path):
+    options = "-m", marked, "-q", "--tb=short", f"--basetemp={tmp_path}", "-p", "no:cacheprovider"
     command = [sys.executable, "-m", "pytest", *options, FOLDER / name]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr

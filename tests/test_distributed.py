@@ -96,6 +96,7 @@ def test_three_ranks_wait_for_the_search_and_give_the_refined_fit_of_one_process
     assert_near(mra.FitResult.load("o/result.npz").signals - 100, alone.signals - 100)
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_image_moments_of_one_process():
     images = mra.simulate_images(gaussian(2, 12, 12), 900, 0.3, seed=0) + 10
     np.save("c.npy", images[:300])
@@ -107,6 +108,7 @@ def test_two_ranks_give_the_image_moments_of_one_process():
     assert_near(ranks.packed.abs(), alone.packed.abs(), 1e-4)
 
 
+@pytest.mark.slow
 def test_two_ranks_classify_images_and_list_them_in_order(tmp_path):
     truth = np.pad(blobs(2, 16), ((0, 0), (3, 3), (3, 3)))
     images = mra.simulate_images(truth, 900, 0.5, seed=0, shift=1.0)
@@ -126,6 +128,7 @@ def test_two_ranks_classify_images_and_list_them_in_order(tmp_path):
     ).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_volume_and_the_poses_of_one_process():
     particles = mra.simulate_particles(molecule(16)[None], 300, 0.2, seed=0)
     np.save("c.npy", particles[:100])
@@ -144,6 +147,7 @@ def test_two_ranks_give_the_volume_and_the_poses_of_one_process():
     )
 
 
+@pytest.mark.slow
 def test_a_failed_rank_leaves_no_answer(tmp_path):
     np.save("c.npy", np.full((20, 16), np.nan))
     done = torchrun(2, "-m", "torchmra", "moments", "a.npy", "c.npy", "--out", "m.npz")

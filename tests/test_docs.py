@@ -4,15 +4,18 @@ import inspect
 import re
 import runpy
 import shlex
+import subprocess
 from pathlib import Path
 
 import mrcfile
 import numpy as np
 import pytest
 import torch
-from _particles import projections
+from _particles import projections, write_project
+from _recordings import record
 from _volumes import aligned
-from support import gaussian
+from marks import slow
+from support import gaussian, molecule
 
 import torchmra as mra
 from torchmra.loss import import_geoopt
@@ -20,10 +23,17 @@ from torchmra.loss import import_geoopt
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 SAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LONG = "recordings", "sweeps", "volumes"
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if SAMPLE.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        slow(page) if page.stem in LONG else page
+        for page in PAGES
+        if SAMPLE.search(page.read_text())
+    ],
+    ids=lambda page: page.name,
 )
 def test_samples_run(page, run):
     names = {"__name__": page.stem}
@@ -33,6 +43,24 @@ def test_samples_run(page, run):
         for command in re.findall(r"^\$ torchmra (.*)", code, re.MULTILINE):
             status, _, errors = run(*shlex.split(command, comments=True))
             assert status == 0, errors
+
+
+@pytest.mark.slow
+def test_the_readmes_shell_lines_run(run):
+    """The lines that install and test cannot run inside a test, so .ci/run has to hold them."""
+    np.savetxt("beats.csv", record("baseline", 32, 1000, 0.3)[1], delimiter=",")
+    write_project(".", molecule(24), 400, 24, snr=1.0)
+    [code] = re.findall(r"^```sh\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)
+    lines = [shlex.split(line, comments=True) for line in code.splitlines()]
+    left = [words for words in lines if words[0] != "torchmra"]
+    assert left == [["pip", "install", "."], ["make", "demo"], ["make", "test"]]
+    assert re.search(r"make test .*make wheel-check", (ROOT / ".ci/run").read_text(), re.S)
+    recipe = subprocess.check_output(["make", "-sn", "demo"], cwd=ROOT, text=True)
+    for program, *words in [*lines, shlex.split(recipe.splitlines()[-1])]:
+        if Path(program).name == "torchmra":
+            status, output, errors = run(*words)
+            assert (status, "Wrote" in output) == (0, True), errors
+    assert len(list(Path().glob("torchmra-*/result.npz"))) == 4
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -72,6 +100,7 @@ def test_examples_recover_their_signals(name, capsys):
     assert float(capsys.readouterr().out.split()[-1]) < 0.05
 
 
+@pytest.mark.slow
 def test_the_volume_example_finds_a_small_map(run, monkeypatch):
     grid = np.moveaxis(np.indices((15, 15, 15)), 0, -1) - 7
     spots = {(3, 0, 0): 1.0, (-2, 2, 0): 0.7, (-1, -2, 2): 1.3, (0, -1, -3): 0.5}

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from support import BACKENDS, assert_near, gaussian, load_csv
 
 import torchmra as mra
@@ -99,7 +100,7 @@ def test_an_idle_class_is_revived(idle, weights):
     assert mra.tv_distance([0.2, 0.3, 0.5], found) < 0.04
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, slow(1)])
 def test_refinement_recovers_real_heartbeats(shared, seed):
     result = mra.fit(shared / "data" / "ecg_beats.csv", 2, refine=True, seed=seed)
     assert (

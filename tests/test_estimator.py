@@ -16,8 +16,14 @@ ROWS = np.stack([np.roll(TRUTH[k], 5 * j, -1) for j, k in enumerate(CLASSES)])
 ROWS = ROWS + 0.2 * gaussian(120, 3, 16, seed=1).numpy()
 
 
-@parametrize_with_checks([mra.MRAClustering(n_clusters=2)])
+@parametrize_with_checks([mra.MRAClustering(n_clusters=2, model="paper")])
 def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([mra.MRAClustering(n_clusters=2)])
+def test_they_hold_with_nuisances_too(estimator, check):
     check(estimator)
 
 

@@ -4,6 +4,7 @@ import io
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
@@ -100,8 +101,15 @@ def test_moments_of_batched_observations():
         layer.compute()
 
 
-@weightings
-@dtypes
+@pytest.mark.parametrize(
+    ("weighting", "dtype"),
+    [
+        ("whitened", torch.float64),
+        slow("paper", torch.float64),
+        slow("whitened", torch.complex128),
+        slow("paper", torch.complex128),
+    ],
+)
 def test_layers_compile_to_one_graph(weighting, dtype):
     layer, loss = mra.MixedMoments(11), make_loss(weighting, dtype)
 

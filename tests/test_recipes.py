@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PAGE = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text()
 RECIPES = re.findall(r"^```python\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
 
@@ -15,6 +17,7 @@ def test_each_recipe_is_a_short_and_whole_program():
     assert all("import torchmra as mra" in code for code in RECIPES)
 
 
+@pytest.mark.slow
 def test_the_sweep_shows_that_the_smooth_prior_helps(tmp_path):
     words = re.search(r"^python (smooth.py .*)", PAGE, re.MULTILINE)[1].split()
     (tmp_path / "smooth.py").write_text(RECIPES[-1])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from _recordings import MODELLED, UNMODELLED, draw_bumps, draw_signals, error, record, shift
+from marks import slow
 from support import assert_near, gaussian
 
 import torchmra as mra
@@ -31,7 +32,7 @@ def test_the_moments_allow_for_each_kind_and_name_it(L, kind):
 
 @pytest.mark.parametrize(
     "kinds",
-    [set(), MODELLED["all"], {"heavy_tails"}, {"ramp", "baseline", "uneven_shifts", "spike"}],
+    [set(), slow(MODELLED["all"]), {"heavy_tails"}, {"ramp", "baseline", "uneven_shifts", "spike"}],
     ids=lambda kinds: "+".join(sorted(kinds)),
 )
 def test_em_allows_for_each_kind_and_names_it(kinds):
@@ -100,7 +101,7 @@ def test_junk_is_screened_from_more_rows_than_the_sample_holds():
     assert result.outliers == pytest.approx(800, rel=0.15)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [slow(0), 1, slow(2)])
 def test_stored_moments_allow_for_nuisances_and_stay_the_plain_average(seed):
     truth, rows = record({"baseline", "spike"}, 32, **SMALL)
     moments = mra.compute_moments(rows)
@@ -177,6 +178,7 @@ def test_smooth_signals_do_not_give_way_to_nuisances_that_are_absent():
     assert set(result.nuisances) == {"baseline"}
 
 
+@pytest.mark.slow
 def test_em_finds_signals_too_smooth_for_the_moments():
     truth, rows = record("baseline", 63, 8000, 0.8, seed=8, draw=shapes)
     assert_right(truth, mra.fit(rows, 3, seed=0), 0.06)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from marks import slow
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -49,7 +50,7 @@ def test_the_volumes_experiment_recovers_its_volume(run):
     assert Path("s/volumes_quick.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["joblib", slow("submitit_local")])
 def test_the_launcher_and_the_order_change_nothing(run, launcher):
     run(*GRID, "L=25,16", "out=a=1")
     command = [sys.executable, "-m", "torchmra", *GRID, f"launcher={launcher}", "out=b"]
@@ -97,7 +98,9 @@ def test_each_cell_has_one_row_of_hparams(run):
         assert events.Scalars("result/relative_error")[0].value < 1e-6
 
 
-@pytest.mark.parametrize("choice", ["known_weights_quick,unknown_weights_quick", "glob(*ts_quick)"])
+@pytest.mark.parametrize(
+    "choice", ["known_weights_quick,unknown_weights_quick", slow("glob(*ts_quick)")]
+)
 def test_a_swept_group_brings_its_own_grid_and_folder(run, choice):
     status, output, _ = run("sweep", f"experiment={choice}", "L=8", "shards=2")
     assert (status, output.count("3 cells done, 0 failed, 0 missing")) == (0, 2)
@@ -164,7 +167,7 @@ if "TIME_IS_UP" in os.environ:
 
 @pytest.mark.parametrize(
     ("limit", "status", "words"),
-    [([], 0, "1 cells done"), (["hydra.launcher.max_num_timeout=0"], 1, "0 failed, 1 missing")],
+    [([], 0, "1 cells done"), slow(["hydra.launcher.max_num_timeout=0"], 1, "0 failed, 1 missing")],
 )
 def test_a_slurm_job_that_times_out_is_requeued(run, monkeypatch, tmp_path, limit, status, words):
     for name, script in SLURM.items():

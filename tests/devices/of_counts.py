@@ -78,6 +78,7 @@ def test_em_and_assignments_upload_nothing_for_a_batch(gpu, for_each_batch):
     assert [site for site in uploads if "_sample.py" not in site] == []
 
 
+@pytest.mark.slow
 def test_images_upload_no_basis_for_a_batch(gpu, for_each_batch):
     images = mra.simulate_images(
         np.pad(blobs(2, 12), 2)[2:4], 200, 0.2, seed=0, noise_spectrum=[4, 1]

@@ -5,6 +5,7 @@ import pytest
 import stand_in
 import torch
 import torch.distributed as dist
+from marks import slow
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU, OnGpu
 from support import arrays, dense_moments, gaussian
@@ -25,6 +26,11 @@ RAW[7] *= 100
 MOMENTS, FIT = mra.compute_moments(ROWS), mra.fit(ROWS, 2, seed=0)
 WEIGHTS = torch.tensor([0.4, 0.6], dtype=torch.float64)
 SIGMA = torch.tensor([0.3], dtype=torch.float64)
+
+
+mostly_slow = pytest.mark.parametrize(
+    "gpu", ["plain", slow("default"), slow("single")], indirect=True
+)
 
 
 def check_fit(result, gpu):
@@ -171,6 +177,7 @@ def test_fits_and_assignments(gpu, tmp_path):
     assert torch.equal(found.classes.cpu(), mra.assign(ROWS, result).classes)
 
 
+@mostly_slow
 def test_a_recording_is_refined(gpu):
     result = mra.fit(gpu(RAW), 2, refine=True, seed=0)
     check_fit(result, gpu)
@@ -182,6 +189,7 @@ CHANNELS = gaussian(2, 2, 12)
 UNMOVED = CHANNELS[torch.arange(60) % 2] + 0.1 * gaussian(60, 2, 12, seed=1)
 
 
+@mostly_slow
 def test_channels_and_bounded_shifts(gpu):
     truth = CHANNELS
     rows = mra.simulate(gpu(truth), 800, 0.3, seed=0)
@@ -236,7 +244,7 @@ def test_a_default_group_that_serves_the_device_alone_reduces(gpu, monkeypatch):
     gpu.agrees(layer.all_reduce().bispectrum, MOMENTS.bispectrum)
 
 
-@pytest.mark.parametrize("gpu", ["plain", "single"], indirect=True)
+@pytest.mark.parametrize("gpu", ["plain", slow("single")], indirect=True)
 def test_commands(gpu, run):
     np.save("a.npy", ROWS)
     fit = "-K", 2, "--seed", 0, "--device", "gpu"

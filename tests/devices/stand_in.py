@@ -12,7 +12,7 @@ from collections import Counter
 import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import torchmra
@@ -90,8 +90,19 @@ def check_hermitian(spectra, axes, size):
         raise RuntimeError("The input of an inverse real FFT is not Hermitian.")
 
 
+def tensors_in(values):
+    """Torch's general ``tree_leaves`` would take longer than most operations."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif type(value) in (list, tuple):
+            found += tensors_in(value)
+    return found
+
+
 def run(op, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = tensors_in((*args, *kwargs.values()))
     there = [tensor for tensor in tensors if isinstance(tensor, OnGpu)]
     host = [tensor for tensor in tensors if not isinstance(tensor, OnGpu)]
     target = kwargs.get("device")
@@ -131,7 +142,11 @@ class Mode(TorchDispatchMode):
     """The device works inside ``with Mode():``."""
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        return run(op, args, kwargs or {})
+        kwargs = kwargs or {}
+        # Most operations are on the CPU alone.
+        if OnGpu not in types and kwargs.get("device") is None:
+            return op(*args, **kwargs)
+        return run(op, args, kwargs)
 
 
 def empty_strided(size, stride, dtype=None, **options):
