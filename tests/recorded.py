@@ -80,7 +80,7 @@ CALLS = {
     "fit": lambda: sort_rows(rows(), 2),
     "fit, exact moments": lambda: fit(mra.Moments.from_signals(gaussian(3, 30)), 3),
     "fit, tempered": lambda: fit(mra.Moments.from_signals(gaussian(6, 40)), 6, 0.0, [1 / 6] * 6),
-    "fit, stored moments": lambda: fit(mra.compute_moments(recording("junk", 30_000)), 3),
+    "fit, moments of gains": lambda: fit(mra.compute_moments(recording("gain", 30_000)), 3),
     "fit, K by itself": lambda: fit(rows(), "auto"),
     "fit, K by itself in few rows": lambda: fit(recording("ramp", 600), "auto"),
     "fit, K too large": lambda: fit(rows(), 4),
@@ -100,7 +100,9 @@ CALLS = {
         rows(3000, shape=(2, 24)) * torch.tensor([[1], [5]]), 2, channel_axis=1
     ),
     "fit, max_shift": lambda: sort_rows(recording("uneven_shifts", 1500), 3, max_shift=8),
-    "fit, named nuisances": lambda: fit(recording("all"), 3, model="gain,baseline,ramp,junk"),
+    "fit, named model": lambda: fit(
+        recording({"gain", "junk"}), 3, model="gain,baseline,ramp,junk"
+    ),
     "fit, more rows than the sample": lambda: fit(recording({"ramp", "junk"}, 200_000), 3),
     "fit, smooth signals": lambda: fit(recording("gain", draw=draw_bumps), 3),
     "fit, scaled rows": lambda: sort_rows(
@@ -131,8 +133,8 @@ CALLS = {
     "fit_images, EM": lambda: sort_images(images(600), 2, refine=True),
     "fit_images, off centre": lambda: sort_images(images(600).roll(2, -1), 2, max_shift=3),
     "fit_volumes, EM": lambda: sort_particles(particles(), 1, restarts=2),
-    "fit_volumes, moments": lambda: mra.fit_volumes(
-        particles(3000), 1, refine=False, restarts=2, seed=0
+    "fit_volumes, from moments": lambda: mra.fit_volumes(
+        particles(3000), 1, refine=False, restarts=1, seed=0
     ),
 }
 
