@@ -68,13 +68,13 @@ def molecule(side, seed=0, spots=12):
 def shorten_volume_fits(monkeypatch):
     """For tests of what surrounds the search: a few steps of each stage."""
     from torchmra.volumes import _descent, _moment_fit
-    from torchmra.volumes.em import _global, _search
+    from torchmra.volumes.em import _pose_refinement, _search
 
     for name in ("_SHAPE", "_DETAIL", "_SETTLE"):
         monkeypatch.setattr(_search, name, getattr(_search, name)._replace(steps=2, views=20))
     halves = tuple(own._replace(steps=1, views=20) for own in _search._HALVES)  # noqa: SLF001
     monkeypatch.setattr(_search, "_HALVES", halves)
-    monkeypatch.setattr(_global, "_VIEWS", 40)
+    monkeypatch.setattr(_pose_refinement, "_VIEWS", 40)
     for name, value in {
         "_ROUGH_VIEWS": 0,
         "_FINE_VIEWS": 0,

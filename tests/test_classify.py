@@ -15,9 +15,9 @@ import torch
 from support import assert_near, blobs, centred, gaussian
 
 import torchmra as mra
-from torchmra.images.class2d import Search
-from torchmra.images.class2d._mixture import ImageMixture
-from torchmra.images.optics._fourier import transfer
+from torchmra.images.class2d import ClassSearch
+from torchmra.images.class2d._trainer import ImageMixture
+from torchmra.images.fourier import transfer
 from torchmra.io import CTFTerms, _batch
 from torchmra.moments import Checkpoint
 
@@ -117,7 +117,7 @@ def test_em_starts_from_the_moments_if_they_are_better(monkeypatch):
     plain = mra.fit_images(stack, 3, seed=0)
     assert plain.method == "moments"
     monkeypatch.setattr(
-        "torchmra.images.class2d._mixture.deviations", lambda _, left, __: 0 * left.flatten(1)
+        "torchmra.images.class2d._trainer.deviations", lambda _, left, __: 0 * left.flatten(1)
     )
     result = mra.fit_images(stack, 3, seed=0, refine=True)
     assert (result.method, result.start) == ("EM", "moments")
@@ -224,5 +224,5 @@ def test_empty_classes_are_used_again(monkeypatch):
             fit.means * torch.tensor([[1], [1], [0]]), torch.tensor([1, 1, 0.0]).double()
         )
 
-    monkeypatch.setattr(Search, "_best", starved)
+    monkeypatch.setattr(ClassSearch, "_best", starved)
     assert error(mra.fit_images(particles(), 3, seed=0, ctf=OPTICS).images) < 0.15

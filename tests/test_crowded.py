@@ -8,7 +8,7 @@ from support import gaussian
 
 import torchmra as mra
 from torchmra.images.class2d import Particles, Whitening
-from torchmra.images.class2d._diameter import measure_extent
+from torchmra.images.class2d._particles import measure_extent
 
 SIDE, RADIUS = 32, 8
 

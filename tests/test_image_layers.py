@@ -13,8 +13,7 @@ import torchmra as mra
 from torchmra._kernels.native import team
 from torchmra._util.face import inner
 from torchmra.images._moments import image_space_of
-from torchmra.images.basis._steerable import FoldedMap
-from torchmra.images.basis._wavelengths import mixed
+from torchmra.images.basis import FoldedMap, mixed
 from torchmra.loss import Misfit, PairedMisfit
 from torchmra.loss._residual import MisfitInputs
 from torchmra.moments import Table

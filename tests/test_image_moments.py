@@ -10,8 +10,8 @@ from support import assert_near, blobs, gaussian
 
 import torchmra as mra
 from torchmra._util.face import inner
-from torchmra.images.optics import _fourier as fourier
-from torchmra.images.optics._noise import noise_power
+from torchmra.images import fourier
+from torchmra.images.optics import noise_power
 from torchmra.io import CTFTerms
 from torchmra.moments import Checkpoint
 

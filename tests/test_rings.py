@@ -16,13 +16,12 @@ from torch_ctf import calculate_ctf_2d
 import torchmra as mra
 from torchmra._util.clock import Clock
 from torchmra._util.monitor import Monitor
-from torchmra.images.class2d import Model, Particles, PoseRefinement, draw
-from torchmra.images.class2d._any_view import AnyView
-from torchmra.images.class2d._expect import ProjectionMatching
+from torchmra.images import fourier
+from torchmra.images.class2d import ClassModel, InPlaneRefinement, Particles, draw
+from torchmra.images.class2d._expect import AnyView, ProjectionMatching
 from torchmra.images.class2d._particles import Rows
-from torchmra.images.class2d._poses import Poses
 from torchmra.images.class2d._rings import Rings, as_complex, as_parts
-from torchmra.images.optics import _fourier as fourier
+from torchmra.images.class2d._search_space import Poses
 from torchmra.io import CTFTerms, Source
 
 IMAGES = torch.from_numpy(np.pad(blobs(3, 24), ((0, 0), (4, 4), (4, 4))))
@@ -72,8 +71,8 @@ def test_no_shift_adds_energy(x, y):
 
 @pytest.fixture(scope="module")
 def model():
-    centred = Model.centred(IMAGES, torch.tensor([0.5, 0.3, 0.2]), 4.0)
-    return Model(replace(centred.classes, spread=1.5, screens=True), centred.whitening, 4.0)
+    centred = ClassModel.centred(IMAGES, torch.tensor([0.5, 0.3, 0.2]), 4.0)
+    return ClassModel(replace(centred.classes, spread=1.5, screens=True), centred.whitening, 4.0)
 
 
 @pytest.mark.parametrize("labels", [None, torch.arange(100) // 34])
@@ -112,7 +111,7 @@ def test_any_view_is_the_gaussian_of_the_turned_and_mirrored_classes(model):
 
 def test_particles_are_placed_on_their_own_device(model):
     """``meta`` stands in for a GPU: it refuses to be mixed with the CPU, or to be read."""
-    found = PoseRefinement(model, "auto")(Particles.of(gaussian(5, 32, 32), None).to("meta"))
+    found = InPlaneRefinement(model, "auto")(Particles.of(gaussian(5, 32, 32), None).to("meta"))
     assert all(part.is_meta for part in found)
 
 

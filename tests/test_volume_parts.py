@@ -13,14 +13,12 @@ from support import BACKENDS, assert_near, gaussian, molecule
 import torchmra as mra
 from torchmra.images.class2d import Classes, Rings
 from torchmra.volumes import _fourier as fourier
-from torchmra.volumes._agreement import agreement, likeness
-from torchmra.volumes._directions import uniform
-from torchmra.volumes._rotations import euler_angles, even_views, from_vectors
-from torchmra.volumes._slices import extract, insert
+from torchmra.volumes._metrics import agreement, likeness
+from torchmra.volumes._rotations import euler_angles, even_views, from_vectors, uniform
+from torchmra.volumes._slices import BackProjection, extract, insert
 from torchmra.volumes.em import Plane, resolved_shells
-from torchmra.volumes.em._local import Candidates, LocalSearch
 from torchmra.volumes.em._maps import Maps
-from torchmra.volumes.em._sums import BackProjection
+from torchmra.volumes.em._pose_refinement import Candidates, LocalSearch
 
 SIDE = 21
 VOLUMES = torch.from_numpy(np.stack([molecule(SIDE, seed) for seed in (0, 1)]))

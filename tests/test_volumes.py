@@ -19,7 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchmra as mra
 from torchmra.cli import main
 from torchmra.volumes import _reconstruct
-from torchmra.volumes.em import Refiner, Search
+from torchmra.volumes.em import AbInitioSearch, Refiner
 
 SIDE, N = 21, 900
 TRUTH = conformations(molecule(SIDE), "turned")
@@ -156,7 +156,7 @@ def test_bad_input_is_refused(source, options, message):
         mra.fit_volumes(source, **options)
 
 
-@pytest.mark.parametrize(("kind", "method"), [(Search, "add_start"), (Refiner, "run")])
+@pytest.mark.parametrize(("kind", "method"), [(AbInitioSearch, "add_start"), (Refiner, "run")])
 def test_a_killed_run_resumes_to_the_same_result(quickly, monkeypatch, kind, method):
     work, calls = getattr(kind, method), []
 
@@ -177,9 +177,9 @@ def test_a_killed_run_resumes_to_the_same_result(quickly, monkeypatch, kind, met
 
 
 def test_ctrl_c_writes_the_best_so_far(quickly, monkeypatch):
-    add = Search.add_start
+    add = AbInitioSearch.add_start
     monkeypatch.setattr(
-        Search, "add_start", lambda own: add(own) or signal.raise_signal(signal.SIGINT)
+        AbInitioSearch, "add_start", lambda own: add(own) or signal.raise_signal(signal.SIGINT)
     )
     status, text, _ = quickly("-K", 1)
     assert (status, "Do NOT trust" in text, "best result so far" in text) == (130, True, True)

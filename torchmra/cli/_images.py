@@ -12,7 +12,7 @@ from .._util.devices import whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import Writer
 from ..images import ImagePipeline, ImageResult, image_figure
-from ..images.class2d import Lengths, Placed
+from ..images.class2d import Lengths, PlacedImages
 from ..io.formats import Block, star_writer, words
 from ._commands import best_so_far, leave
 from ._job import describe_input, joined
@@ -56,7 +56,7 @@ def images(options: Namespace) -> None:
         leave(folder, interrupted)
 
 
-def _poses(placed: Placed) -> ParticlePoses:
+def _poses(placed: PlacedImages) -> ParticlePoses:
     numbers = ((placed.classes + 1) * ~placed.outliers).numpy()
     angles = {"rlnAnglePsi": (180 - placed.angles.rad2deg().numpy()) % 360 - 180}
     return ParticlePoses(

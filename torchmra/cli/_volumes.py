@@ -14,7 +14,7 @@ from .._util.monitor import Monitor
 from .._util.storage import Writer
 from ..images.class2d import Lengths
 from ..volumes import VolumePipeline, VolumeResult, euler_angles, volume_figure
-from ..volumes.em import Placed
+from ..volumes.em import PlacedParticles
 from ._commands import best_so_far, leave
 from ._job import describe_input, joined
 from ._output import PARTICLES, summary_writer
@@ -50,7 +50,7 @@ def volumes(options: Namespace) -> None:
         leave(folder, interrupted)
 
 
-def _poses(placed: Placed) -> ParticlePoses:
+def _poses(placed: PlacedParticles) -> ParticlePoses:
     numbers = ((placed.classes + 1) * ~placed.outliers).numpy()
     labels = "rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"
     angles = dict(zip(labels, euler_angles(placed.rotations).rad2deg().numpy().T, strict=True))

@@ -1,21 +1,20 @@
 """Images under rotation: their space, simulation, errors and figures."""
 
 from ._assign import ImageAssignment, assign_images, check_like_fitted
-from ._checkpoints import Checkpoints
 from ._fit import ImagePipeline, fit_images
-from ._invariants import ImageInvariants
-from ._loss import ImageMomentLoss
+from ._layers import ImageMomentLoss, Microscope
 from ._metrics import align_images, image_error
-from ._microscope import Microscope
 from ._moments import (
+    ImageInvariants,
     ImageMoments,
     compute_image_moments,
     image_space_of,
+    side_within,
     stored_basis,
     stored_image_sums,
     sum_any_images,
 )
-from ._prepare import side_within
+from ._pipeline import Checkpoints
 from ._result import ImageResult, describe_pixel_size, image_figure
 from ._simulate import recorded, simulate_images
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._util.devices import whatever_the_default
 from ..io import CTF, Batch, Source, SourceLike, same_pixel_size
 from ._result import ImageResult, model_of
-from .class2d import Particles, PoseRefinement, Whitening, recentred
+from .class2d import InPlaneRefinement, Particles, Whitening, recentred
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def assign_images(
     if not isinstance(result, ImageResult):
         raise TypeError(f"result must come from fit_images, and not be a {type(result).__name__}.")
     images, model = Source(source, 2, ctf=ctf), model_of(result)
-    refinement, rings = PoseRefinement(model, "auto"), model.classes.rings
+    refinement, rings = InPlaneRefinement(model, "auto"), model.classes.rings
     parts, places = [], []
     for batch in images.batches():
         check_like_fitted(images, batch, model.whitening, result.pixel_size)

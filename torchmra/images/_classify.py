@@ -1,5 +1,6 @@
 """Class averages by EM: a sample, the search on it, a last pass over all images, and a verdict."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,20 +11,22 @@ from .._util.clock import Clock
 from .._util.monitor import Monitor
 from ..io import Source
 from ..optim import FitOptions
-from ._checkpoints import Checkpoints
+from ..selection import Check, Verdict, thresholds
 from ._moments import check_enough
+from ._pipeline import Checkpoints
 from ._result import BOX_WARNING, ImageResult, model_of, reaches_box
-from ._verdict import judged
 from .basis import check_side
 from .class2d import (
+    ClassModel,
+    ClassSearch,
     HalfSums,
     LastPass,
     Lengths,
-    Model,
-    Placed,
-    Search,
+    PlacedImages,
     Trainer,
+    Validation,
     Whitening,
+    averages,
     draw,
     sample_size,
     validate,
@@ -56,7 +59,9 @@ class Classification:
         self._known = self.lengths.in_pixels(self._side, source.pixel_size)
         self.monitor.check_truth(tuple(first.shape[1:]))
 
-    def run(self, clock: Clock, start: ImageResult | None) -> tuple[ImageResult, Placed | None]:
+    def run(
+        self, clock: Clock, start: ImageResult | None
+    ) -> tuple[ImageResult, PlacedImages | None]:
         """``start`` is the moments' fit. It is the answer if time runs out before EM has one."""
         search = self._search(clock)
         model = self._searched(search, start)
@@ -80,7 +85,7 @@ class Classification:
             warn(BOX_WARNING)
         return _with_model(result, model, self._K), placed
 
-    def _search(self, clock: Clock) -> Search:
+    def _search(self, clock: Clock) -> ClassSearch:
         source, options, side = self.source, self.options, self._side
         most = max(_PER_CLASS * (self._K or options.max_K), _LEAST_SAMPLE)
         size, seed = sample_size(side, self._known), check_seed(options.seed)
@@ -95,13 +100,13 @@ class Classification:
         # RELION's images turn about a whole pixel, and all others about their middle.
         centre = (side - 1) / 2 if source.table is None else side // 2
         settings = self._known, options.backend, clock, self.monitor
-        return Search(Trainer(source, drawn, whitening, centre, *settings), options)
+        return ClassSearch(Trainer(source, drawn, whitening, centre, *settings), options)
 
-    def _searched(self, search: Search, start: ImageResult | None) -> Model:
+    def _searched(self, search: ClassSearch, start: ImageResult | None) -> ClassModel:
         trainer, rival = search.trainer, None if start is None else model_of(start)
         model, done = trainer.model(trainer.first()), 0
         if (saved := self.source.decide(self.checkpoints.search)) is not None:
-            classes, done = Model.from_fields(saved).classes, int(saved["count"])
+            classes, done = ClassModel.from_fields(saved).classes, int(saved["count"])
             model = trainer.model(trainer.with_gains(classes))
             search.resume(saved)
         for count, classes in enumerate(search.stages(model.classes, done, rival), done + 1):
@@ -111,7 +116,7 @@ class Classification:
                 self.checkpoints.save_search(fields, at_once=search.is_over)
         return model
 
-    def _rough_result(self, search: Search, model: Model) -> ImageResult:
+    def _rough_result(self, search: ClassSearch, model: ClassModel) -> ImageResult:
         """From the classes that EM aligned on, which lack the finer detail."""
         classes, pixel = model.classes, self.source.pixel_size or 1.0
         cost = -search.trainer.objective
@@ -136,8 +141,8 @@ class Classification:
 
 
 def _best_first(
-    result: ImageResult, model: Model, placed: Placed
-) -> tuple[ImageResult, Model, Placed]:
+    result: ImageResult, model: ClassModel, placed: PlacedImages
+) -> tuple[ImageResult, ClassModel, PlacedImages]:
     """Sorted by size, with the junk last."""
     assert result.counts is not None and result.junk is not None  # noqa: PT018
     order = (result.junk * result.count - result.counts).argsort(stable=True)
@@ -148,7 +153,7 @@ def _best_first(
     )
 
 
-def _with_model(result: ImageResult, model: Model, K: int | None) -> ImageResult:
+def _with_model(result: ImageResult, model: ClassModel, K: int | None) -> ImageResult:
     """If time ran out before there were ``K`` classes, empty copies make up the number."""
     found = model.classes.K
     if K is not None and found < K:
@@ -168,3 +173,41 @@ def _take(result: ImageResult, order: Tensor) -> ImageResult:
     names = "images", "weights", "counts", "resolutions", "junk"
     given = {name: values for name in names if (values := getattr(result, name)) is not None}
     return replace(result, **{name: values[order] for name, values in given.items()})
+
+
+def judged(
+    result: ImageResult,
+    model: ClassModel,
+    sums: HalfSums,
+    placed: PlacedImages,
+    validation: Validation | None,
+) -> ImageResult:
+    """Classes that time cut short have no ``validation``, and say nothing of the data."""
+    halves = None if validation is None else validation.halves
+    found = averages(sums, model, halves)
+    counts = placed.classes[~placed.outliers].bincount(minlength=model.classes.K)
+    result = replace(
+        result,
+        images=found.images,
+        counts=counts,
+        resolutions=torch.full_like(result.weights, math.inf),
+        junk=counts == 0,
+        outliers=int(placed.outliers.sum()),
+        unaligned=int(placed.unaligned.sum()),
+    )
+    if validation is None:
+        return result
+    lengths = torch.full_like(result.weights, math.inf) if halves is None else found.resolutions
+    junk = lengths.isinf() | (counts < thresholds.LEAST_IMAGES)
+    verdict = Verdict((Check("no_class", bool(junk.all()), 0), *validation.checks))
+    error = float(found.errors[~junk].sum() / found.energies[~junk].sum()) ** 0.5
+    return replace(
+        result,
+        resolutions=lengths.where(~junk, math.inf) * (result.pixel_size or 1.0),
+        junk=junk,
+        stability=0.0 if halves is None else halves.stability,
+        fits_data=verdict.passed,
+        doubt=verdict.doubt,
+        failed_checks={code: float(check.statistic) for code, check in verdict.failed.items()},
+        expected_error=error if verdict.passed else None,
+    )

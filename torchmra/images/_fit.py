@@ -15,7 +15,6 @@ from .._util.storage import PathLike
 from ..io import CTF, Source, SourceLike, with_paths_listed
 from ..moments import Sums
 from ..optim import FitOptions
-from ._checkpoints import Checkpoints
 from ._classify import Classification
 from ._metrics import check_images
 from ._moment_fit import could_explain, fit_moments
@@ -27,9 +26,10 @@ from ._moments import (
     stored_image_sums,
     sum_images,
 )
+from ._pipeline import Checkpoints
 from ._result import ImageResult, model_of
 from .basis import Components
-from .class2d import LastPass, Lengths, Placed
+from .class2d import LastPass, Lengths, PlacedImages
 
 
 @whatever_the_default
@@ -121,7 +121,7 @@ class ImagePipeline(Pipeline[ImageResult]):
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     places_all: bool = False
     """Whether the images are to be assigned even if the moments give the answer."""
-    placed: Placed | None = field(default=None, init=False)
+    placed: PlacedImages | None = field(default=None, init=False)
     _components: Components | None = field(default=None, init=False)
     _pixel_size_source: str | None = field(default=None, init=False)
 

@@ -1,4 +1,6 @@
-"""An error between images that ignores their order and orientation."""
+"""An error between images that ignores their order and orientation, and how a log shows them."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.ndimage
@@ -8,7 +10,11 @@ from torch import Tensor
 from .._util.align import Alignment, best_angles, best_order
 from .._util.checks import TensorLike, as_tensor, check_finite, in_double
 from .._util.devices import whatever_the_default
+from .._util.monitor import Subject
 from .basis import check_side, fourier_bessel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @whatever_the_default
@@ -94,3 +100,17 @@ def check_images(images: TensorLike, name: str) -> Tensor:
     check_side(images.shape[1:])
     check_finite(images, name)
     return images
+
+
+class ImageSubject(Subject):
+    """How a log measures and shows images."""
+
+    noun = "images"
+
+    def error(self, truth: Tensor, estimates: Tensor) -> float:
+        return image_error(truth, estimates)
+
+    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
+        from ._figures import draw_images
+
+        return draw_images(estimates, weights)

@@ -1,4 +1,7 @@
-"""The moments of a stack of images, as a value, and the passes that give them."""
+"""The moments of a stack of images, as a value, and the passes that give them.
+
+For moments that are stored, the images are first centred, cropped, phase-flipped and whitened.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,21 +9,79 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._util.checks import Array, Backend, check_choice, check_number
-from .._util.devices import home_of, whatever_the_default
+from .._util.checks import Array, Backend, check_choice, check_count, check_number, widen
+from .._util.clock import Clock
+from .._util.devices import home_of, on, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import CTF, Source, SourceLike, with_paths_listed
+from ..io import CTF, Batch, CTFTerms, Source, SourceLike, same_pixel_size, with_paths_listed
 from ..moments import Checkpoint, StoredMoments, Sums, stored_sums, sum_source
-from ._invariants import ImageInvariants, invariants
-from ._prepare import measure_optics, prepare_like, side_within
+from . import fourier
 from ._space import ImageSpace, check_ranks, within_size
-from .basis import Components, find_components
+from .basis import MIN_SIDE, Components, check_side, find_components
+from .class2d import Particles, draw
+from .optics import Optics, noise_power
 
 # Images needed for each class, and in all, before a covariance says anything.
 _LEAST_PER_CLASS, _LEAST_IMAGES = 10, 50
 # The table of a basis that serves any K. It sets the time of the pass and the size of the file.
 _MOST_ENTRIES = 1 << 18
+# The noise is measured on this many images, or on as many as hold this many pixels.
+_MEASURED, _PIXELS = 20_000, 1 << 24
+# Corners with less than this share of the images' deviation are masked, or free of noise.
+_EMPTY_CORNERS = 0.1
+# Whitening must bring the PCA's low eigenvalues nearer to their median by this factor. It does
+# not if the noise is white already, or if what lies in the corners is signal.
+_FLATTER = 1.01
+
+
+@dataclass(frozen=True, eq=False)
+class ImageInvariants:
+    """Averages over the images, in all rotations, as they would be without noise.
+
+    They are of the coefficients ``c[j] = ((image - moments.mean) * eigenimages[j].conj()).sum()``.
+
+    Attributes
+    ----------
+    eigenimages, frequencies : Tensor
+        ``(J, H, W)``, complex, with the whitening folded in; and their angular frequencies.
+    first, second : Tensor
+        ``(J,)`` and ``(J, J)``: of ``c[j]``, and of ``c[i] * c[j].conj()``.
+    third, triples : Tensor
+        ``(T,)``, of ``c[i] * c[j] * c[k].conj()`` for each row ``(i, j, k)`` of ``(T, 3)``. All
+        other such products follow from these by symmetry, or average to zero.
+
+    Examples
+    --------
+    >>> stack = mra.simulate_images(torch.randn(1, 16, 16), 300, sigma=0.3, seed=0)
+    >>> invariants = mra.compute_image_moments(stack).debiased()
+    >>> power = invariants.second.diagonal().real
+    >>> len(power) == len(invariants.eigenimages)
+    True
+    """
+
+    eigenimages: Tensor
+    frequencies: Tensor
+    first: Tensor
+    second: Tensor
+    third: Tensor
+    triples: Tensor
+
+
+def invariants(sums: Sums, space: ImageSpace, sigma: float) -> ImageInvariants:
+    table, packed = space.table, sums.packed.cpu()
+    values = packed - table.noise_bias(packed, torch.full_like(table.power(packed), sigma**2))
+    first, second = (values.new_zeros([table.coefficients] * degree) for degree in (1, 2))
+    first[: table.means] = values[: table.means]
+    _, i, j = table.factors[:, table.degree == 2] - 1
+    second[i, j] = values[table.degree == 2]
+    second[j, i] = values[table.degree == 2].conj()
+    parts, is_triple = space.plain_basis().parts, table.degree == 3
+    eigenimages = torch.complex(parts[0::2], -parts[1::2])
+    triples = table.factors[:, is_triple].T - 1
+    return ImageInvariants(
+        eigenimages, space.frequencies.clone(), first, second, values[is_triple], triples
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -269,3 +330,100 @@ def check_enough(count: int, K: int | None) -> None:
             f"{count} images are too few: it takes at least {least}, and thousands if they are "
             "noisy. Give more images."
         )
+
+
+def measure_optics(source: Source, side: int | None, monitor: Monitor) -> tuple[Source, Optics]:
+    """The prepared source, and how it was prepared. This makes a pass."""
+    if (first := source.peek()) is None:
+        raise ValueError("The source has no images; give it at least one valid one.")
+    box = check_side(first.shape[1:])
+    side = side_within(box, side)
+    source = _resampled(source, box, side)
+    most = min(_MEASURED, _PIXELS // side**2)
+    drawn = draw(source, most, side, 0, monitor, Clock())
+    optics = source.decide(lambda: _with_noise(Optics(box), drawn.particles))
+    return _whitened(source, optics), optics.with_ctfs(_ctfs(source, box, side), drawn.total)
+
+
+def side_within(box: int, most: int | None) -> int:
+    return box if most is None else min(check_count(most, "side", MIN_SIDE), box)
+
+
+def prepare_like(source: Source, space: ImageSpace) -> tuple[Source, Optics]:
+    """As the images behind ``space`` were. The count of the CTFs is left to be filled in."""
+    optics, side = space.optics, space.shape[0]
+    source = _resampled(source, optics.box, side)
+    ours, theirs = source.pixel_size, space.pixel_size
+    if ours and theirs and not same_pixel_size(ours, theirs):
+        scale = side / optics.box
+        raise ValueError(
+            f"The images have pixels of {ours * scale:.5g} Å, but those of the basis had "
+            f"{theirs * scale:.5g} Å. Extract all at one size, or leave out the basis."
+        )
+    return _whitened(source, optics), optics.with_ctfs(_ctfs(source, optics.box, side), 0)
+
+
+def _resampled(source: Source, box: int, side: int) -> Source:
+    """About the middle of a grid of ``side``, and with each CTF's sign taken out."""
+    # RELION's particles lie about a whole pixel, once they are moved by their origins.
+    centres = None if source.table is None else box // 2 - source.table.origins()
+
+    def resample(batch: Batch) -> Batch:
+        values = batch.values
+        if values.shape[1:] != (box, box) or values.is_complex():
+            raise ValueError(
+                f"The images must be real and of shape {(box, box)}, like those of their basis, "
+                f"but are {values.dtype} of shape {tuple(values.shape[1:])}."
+            )
+        if not len(values) or (side == box and centres is None and batch.ctfs is None):
+            return replace(batch, values=values[:, :side, :side])
+        middle = torch.full((1, 2), (box - 1) / 2)
+        if centres is not None:
+            middle = torch.from_numpy(centres[source.places(batch)])
+        moves = middle.new_full((2,), (side - 1) / 2 * box / side) - middle
+        spectra = fourier.crop(torch.fft.rfft2(values, norm="forward"), side)
+        spectra *= fourier.shift_phases(moves.float().to(values.device), side, box)
+        spectra *= on(fourier.below_nyquist(side), values)
+        if batch.ctfs is None:
+            return replace(batch, values=side * fourier.to_images(spectra))
+        ctfs = CTFTerms.cropped(batch.ctfs, side / box).to(values.device)
+        after, transfer = CTFTerms.as_flipped(ctfs), fourier.transfer(ctfs, side, side)
+        spectra *= (fourier.applied(ctfs, transfer) * fourier.applied(after, transfer)).sign()
+        return replace(batch, values=side * fourier.to_images(spectra), ctfs=after)
+
+    return source.mapped(resample, source.pixel_size and source.pixel_size * box / side)
+
+
+def _ctfs(source: Source, box: int, side: int) -> Tensor | None:
+    if source.ctfs is None:
+        return None
+    return CTFTerms.as_flipped(CTFTerms.cropped(source.ctfs, side / box))
+
+
+def _whitened(source: Source, optics: Optics) -> Source:
+    def whiten(batch: Batch) -> Batch:
+        return replace(batch, values=optics.whitened(batch.values)) if len(batch.values) else batch
+
+    return source if optics.noise_power is None else source.mapped(whiten, source.pixel_size)
+
+
+def _with_noise(optics: Optics, sample: Particles) -> Optics:
+    corners, whole = sample.deviations.median(0).values.tolist()
+    if not corners > _EMPTY_CORNERS * whole:
+        return optics
+    side, level = sample.spectra.shape[1], float(widen(sample.backgrounds).mean())
+    offsets = (sample.backgrounds - level).float()[:, None, None]
+    # Flipping spreads a particle twice as far toward the corners, so it is undone for them.
+    signs = fourier.applied(sample.ctfs, fourier.transfer(sample.ctfs, side, side)).sign()
+    images, unflipped = (
+        fourier.to_images(sample.spectra * factors) + offsets for factors in (1, signs)
+    )
+    found = replace(optics, noise_power=noise_power(unflipped))
+    if _flatness(found.whitened(images)) > _FLATTER * _flatness(images):
+        return replace(found, level=level)
+    return optics
+
+
+def _flatness(images: Tensor) -> float:
+    values = torch.cat(find_components(Source(images, 2), Monitor(), None).spectra.values)
+    return float(values.quantile(0.1) / values.median())

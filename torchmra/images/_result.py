@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._result import Result, describe_stability
 from .._util.face import Face, inner
-from .class2d import Model
+from .class2d import ClassModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -183,10 +183,10 @@ def describe_pixel_size(size: float | None, source: str | None) -> str:
     return f"The pixel size is {size:.5g} Å" + (f", {source}." if source else ".")
 
 
-def model_of(result: ImageResult) -> Model:
+def model_of(result: ImageResult) -> ClassModel:
     if (fields := inner(result)) is not None:
-        return Model.from_fields(fields)
-    return Model.centred(result.images, result.weights, result.sigma)
+        return ClassModel.from_fields(fields)
+    return ClassModel.centred(result.images, result.weights, result.sigma)
 
 
 def image_figure(result: ImageResult) -> "Figure":

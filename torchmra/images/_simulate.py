@@ -18,8 +18,8 @@ from .._util.checks import (
 )
 from .._util.devices import whatever_the_default
 from ..io import CTF, CTFTerms
+from . import fourier
 from ._metrics import check_images
-from .optics import fourier
 
 _TOGETHER = 256
 

@@ -12,13 +12,13 @@ from torch import Tensor
 from .._util.checks import Array
 from .._util.devices import widest
 from ..moments import Space, Sums, Table
-from ._pictures import Pictures
+from ._metrics import ImageSubject
 from .basis import Components, Spectra, SteerableBasis
 from .optics import Optics
 
 
 @dataclass(frozen=True, eq=False)
-class ImageSpace(Pictures, Space):
+class ImageSpace(ImageSubject, Space):
     basis: SteerableBasis
     ranks: list[int]
     """How many eigenimages each angular frequency has."""

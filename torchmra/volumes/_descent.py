@@ -13,9 +13,8 @@ from .._util.clock import Clock
 from .._util.monitor import Monitor
 from ..images import ImageMoments
 from . import _fourier as fourier
-from ._loss import VolumeMomentLoss
-from ._model import support
-from ._sections import SECTIONS
+from ._layers import VolumeMomentLoss, support
+from ._metrics import SECTIONS
 
 # The Gaussian prior, which keeps the moments' noise out of the volumes: its weight, and its least
 # variance as a share of the noise's.
@@ -33,7 +32,7 @@ _RANDOM_STEPS, _RATE, _MOMENTUM, _ADAMS_RATE = 400, 0.15, 0.9, 0.02
 _DRAWS = 8
 
 
-class Estimate(NamedTuple):
+class VolumeEstimate(NamedTuple):
     volumes: Tensor
     """In units of the noise's deviation."""
     weights: Tensor
@@ -43,10 +42,10 @@ class Estimate(NamedTuple):
     """After L-BFGS it includes the prior."""
 
 
-_Objective: TypeAlias = Callable[[torch.Generator | None], tuple[Estimate, Tensor]]
+_Objective: TypeAlias = Callable[[torch.Generator | None], tuple[VolumeEstimate, Tensor]]
 
 
-class Stage(NamedTuple):
+class DescentStage(NamedTuple):
     waves: float | None
     """The finest that count, across the box; by default all."""
     views: int
@@ -58,7 +57,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(eq=False)
-class Descent:
+class VolumeDescent:
     moments: ImageMoments
     device: torch.device
     clock: Clock
@@ -75,7 +74,10 @@ class Descent:
         return self._losses[views]
 
     def misfit(
-        self, estimate: Estimate, stage: Stage, generator: torch.Generator | None = None
+        self,
+        estimate: VolumeEstimate,
+        stage: DescentStage,
+        generator: torch.Generator | None = None,
     ) -> Tensor:
         shift, offset = estimate.optics
         optics = {"microscope.shift": shift, "microscope.offset": offset}
@@ -86,7 +88,7 @@ class Descent:
         )
         return cost
 
-    def run(self, start: Estimate, *stages: Stage) -> Estimate:
+    def run(self, start: VolumeEstimate, *stages: DescentStage) -> VolumeEstimate:
         """Until time is up. A stage that sees all waves is repeated for as long as that pays."""
         for stage in stages:
             for _ in range(1 if stage.waves else _MOST_ROUNDS):
@@ -99,7 +101,9 @@ class Descent:
         return start
 
     @torch.enable_grad()
-    def anneal(self, start: Estimate, stage: Stage, generator: torch.Generator) -> Estimate:
+    def anneal(
+        self, start: VolumeEstimate, stage: DescentStage, generator: torch.Generator
+    ) -> VolumeEstimate:
         """Stochastic gradient descent. Volumes overfit any fixed choice of CTFs and shifts."""
         moves, at_moves = self._coordinates(start, stage)
         rates = _ADAMS_RATE / _OF_WEIGHTS, _ADAMS_RATE
@@ -126,13 +130,13 @@ class Descent:
             ends = [self._with_cost(estimate, stage) for estimate in (start, at_moves(None)[0])]
         return self._logged(min(ends, key=lambda estimate: estimate.cost))
 
-    def _with_cost(self, estimate: Estimate, stage: Stage) -> Estimate:
+    def _with_cost(self, estimate: VolumeEstimate, stage: DescentStage) -> VolumeEstimate:
         """Its mean over fixed draws, plus the mean's error, so that no fit wins by chance."""
         generator = torch.Generator().manual_seed(0)
         costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(_DRAWS)])
         return estimate._replace(cost=float(costs.mean().abs() + costs.std() / _DRAWS**0.5))
 
-    def _logged(self, found: Estimate) -> Estimate:
+    def _logged(self, found: VolumeEstimate) -> VolumeEstimate:
         if self.monitor.logging:
             self.monitor.record({"cost/total": found.cost}, SECTIONS, found.volumes, found.weights)
         return found
@@ -142,7 +146,9 @@ class Descent:
             fourier.synthesise(fourier.analyse(moves) * amplitudes, self.moments.side) * self.mask
         )
 
-    def _coordinates(self, start: Estimate, stage: Stage) -> tuple[list[Tensor], _Objective]:
+    def _coordinates(
+        self, start: VolumeEstimate, stage: DescentStage
+    ) -> tuple[list[Tensor], _Objective]:
         """Moves of the volumes, the weights and the optics, and where those lead at what cost."""
         base = _unmixed(start)
         amplitudes, precisions = (
@@ -152,11 +158,11 @@ class Descent:
         moves = [torch.zeros_like(tensor, requires_grad=True) for tensor in start[:3]]
         of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
 
-        def at_moves(generator: torch.Generator | None) -> tuple[Estimate, Tensor]:
+        def at_moves(generator: torch.Generator | None) -> tuple[VolumeEstimate, Tensor]:
             even = base + self._change(moves[0], amplitudes)
             logs = start.weights.log() + stage.learns_weights * _OF_WEIGHTS * moves[1]
             weights, optics = logs.softmax(0), start.optics + of_optics * moves[2]
-            found = Estimate(_mixed(even, weights), weights, optics)
+            found = VolumeEstimate(_mixed(even, weights), weights, optics)
             spectra = fourier.analyse(even)
             prior = (precisions * (spectra.real.square() + spectra.imag.square())).sum()
             return found, self.misfit(found, stage, generator) + prior
@@ -164,7 +170,7 @@ class Descent:
         return moves, at_moves
 
     @torch.enable_grad()
-    def _round(self, start: Estimate, stage: Stage) -> tuple[float, Estimate]:
+    def _round(self, start: VolumeEstimate, stage: DescentStage) -> tuple[float, VolumeEstimate]:
         """Of L-BFGS: the cost before it, and where it ends."""
         moves, at_moves = self._coordinates(start, stage)
 
@@ -186,7 +192,7 @@ class Descent:
         return before, self._logged(found._replace(cost=float(cost)) if cost.isfinite() else start)
 
 
-def reweighted(estimate: Estimate, weights: Tensor) -> Estimate:
+def reweighted(estimate: VolumeEstimate, weights: Tensor) -> VolumeEstimate:
     """With these weights, and with volumes that keep the mixture's mean and covariance."""
     return estimate._replace(volumes=_mixed(_unmixed(estimate), weights), weights=weights)
 
@@ -211,7 +217,7 @@ def _mixed(even: Tensor, weights: Tensor) -> Tensor:
     return (_mixing(weights) @ even.flatten(1)).view_as(even)
 
 
-def _unmixed(estimate: Estimate) -> Tensor:
+def _unmixed(estimate: VolumeEstimate) -> Tensor:
     volumes, weights = estimate[:2]
     inverse = _mixing(weights).T * (len(weights) * weights)
     return (inverse @ volumes.flatten(1)).view_as(volumes)

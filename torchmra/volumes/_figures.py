@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..selection import thresholds
-from ._directions import density_at
 from ._result import VolumeResult, describe_volume, trusted_volumes, unit_of
+from ._rotations import density_at
 
 # Of a row, in inches: its height, and the widths of the sections, the curve and the directions.
 _HEIGHT, _WIDTHS = 2.9, (6.6, 3.4, 3.6)

@@ -1,17 +1,20 @@
-"""3-D structures from a mixture of particles: by EM, or from their moments alone."""
+"""3-D structures from particles, by EM or from their moments, and each particle's pose in them."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from .._pipeline import Measured, Pipeline
 from .._util.checks import Backend
 from .._util.clock import Clock
 from .._util.devices import moved, whatever_the_default
+from .._util.face import inner
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..images import Checkpoints, ImageMoments, stored_image_sums, sum_any_images
+from ..images import Checkpoints, ImageMoments, check_like_fitted, stored_image_sums, sum_any_images
 from ..images.class2d import Lengths
 from ..io import CTF, Source, SourceLike, with_paths_listed
 from ..moments import Sums
@@ -19,7 +22,7 @@ from ..optim import FitOptions
 from ._moment_fit import fit_moments
 from ._reconstruct import Reconstruction, check_enough
 from ._result import VolumeResult
-from .em import Placed
+from .em import MapModel, OrientationRefinement, PlacedParticles, Plane, groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +93,7 @@ def fit_volumes(
 class VolumePipeline(Pipeline[VolumeResult]):
     lengths: Lengths = field(default_factory=Lengths)
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
-    placed: Placed | None = field(default=None, init=False)
+    placed: PlacedParticles | None = field(default=None, init=False)
     _pixel_size_source: str | None = field(default="from the stored moments", init=False)
 
     @property
@@ -153,3 +156,98 @@ def volume_figure(result: VolumeResult) -> "Figure":
     from ._figures import draw_result
 
     return draw_result(result)
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeAssignment:
+    """Particle ``j`` is most probably a projection of ``volumes[classes[j]]``, shifted, plus noise.
+
+    Attributes
+    ----------
+    classes : Tensor
+        ``(N,)``, from zero. An outlier too has the class and the pose that suit it best.
+    rotations : Tensor
+        ``(N, 3, 3)``. The projection's Fourier transform at ``(kx, ky)`` is the volume's at
+        ``rotations[j] @ (kx, ky, 0)``, and so the last column is the viewing direction.
+        ``Rotation.from_matrix(rotations).as_euler("ZYZ")`` of SciPy gives RELION's angles.
+    shifts : Tensor
+        ``(N, 2)`` in pixels, along rows and columns, as ``scipy.ndimage.shift`` takes them.
+    probabilities : Tensor
+        ``(N, K)``, of the classes.
+    outliers : Tensor
+        ``(N,)``: which images hold no particle, or much else.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)
+    >>> stack = mra.simulate_particles(volume[None], 200, sigma=0.1, seed=0)
+    >>> found = mra.assign_volumes(stack[:5], mra.fit_volumes(stack, K=1, seed=0, restarts=1))
+    >>> scipy.spatial.transform.Rotation.from_matrix(found.rotations).as_euler("ZYZ").shape
+    (5, 3)
+    """
+
+    classes: Tensor
+    rotations: Tensor
+    shifts: Tensor
+    probabilities: Tensor
+    outliers: Tensor
+
+
+@torch.no_grad()
+@whatever_the_default
+def assign_volumes(
+    source: SourceLike, result: VolumeResult, *, ctf: CTF | None = None
+) -> VolumeAssignment:
+    """Classify and orient particles by volumes that EM found.
+
+    Parameters
+    ----------
+    source : source
+        Particles with the box, pixel size and scale of those that were fitted.
+    result : VolumeResult
+        From :func:`fit_volumes`, by EM.
+    ctf : CTF, optional
+        As for :func:`fit_images`.
+
+    Returns
+    -------
+    VolumeAssignment
+        Each particle's class, rotation and shift, in the order of ``source``.
+
+    Examples
+    --------
+    >>> volume = scipy.ndimage.gaussian_filter(np.pad(torch.randn(8, 8, 8), 4), 1)
+    >>> stack = mra.simulate_particles(volume[None], 200, sigma=0.1, seed=0)
+    >>> result = mra.fit_volumes(stack, K=1, seed=0, restarts=1)
+    >>> mra.assign_volumes(stack[:5], result).rotations.shape
+    torch.Size([5, 3, 3])
+    """
+    if not isinstance(result, VolumeResult):
+        raise TypeError(f"result must come from fit_volumes, and not be a {type(result).__name__}.")
+    if (fields := inner(result)) is None:
+        raise ValueError("Volumes from moments cannot assign particles; fit by EM.")
+    particles, model = Source(source, 2, ctf=ctf), MapModel.from_fields(fields)
+    plane, refinements = Plane(model.whitening.side), list[OrientationRefinement]()
+    parts, places = [], []
+    for batch in particles.batches():
+        check_like_fitted(particles, batch, model.whitening, result.pixel_size)
+        refinements = refinements or [
+            OrientationRefinement(model, half, plane, particles.device, "auto") for half in (0, 1)
+        ]
+        for group in groups(batch) if len(batch.values) else ():
+            refinement = refinements[group.half]
+            shortlist = refinement.shortlist(group.particles)
+            found = refinement(shortlist, *refinement.matched(group.particles))
+            _, classes, rotations, shifts = found.best()
+            parts.append(
+                (classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers)
+            )
+            places.append(particles.places(batch)[group.places.numpy()])
+    if not parts:
+        raise ValueError("The source has no images; give it at least one valid one.")
+    order = (every := np.concatenate(places)).argsort()
+    _, read = particles.listings(every[order])
+    particles.check_count(len(read))
+    return VolumeAssignment(
+        *(torch.cat(column)[order[read]] for column in zip(*parts, strict=True))
+    )

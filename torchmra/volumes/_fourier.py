@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._util.devices import on
-from ..images.optics import fourier as image_fourier
+from ..images import fourier as image_fourier
 
 
 def reach_of(side: int) -> int:

@@ -15,11 +15,11 @@ from ..loss import whitened_weights
 from ..optim import FitOptions
 from ..selection import Check, thresholds
 from . import _fourier as fourier
-from ._agreement import in_one_frame, likeness
-from ._descent import Descent, Estimate, Stage, reweighted
-from ._model import RADIUS
+from ._descent import DescentStage, VolumeDescent, VolumeEstimate, reweighted
+from ._layers import RADIUS
+from ._metrics import in_one_frame, likeness
 from ._result import VolumeResult, judged
-from ._starts import Starts, copies
+from ._starts import VolumeStarts, copies
 
 # A start is noise of so many waves across the box, and the first stage sees no more. Each later
 # stage sees this factor more.
@@ -40,8 +40,10 @@ _PUSH, _WEAKER = 0.6, 0.1
 def fit_moments(
     moments: ImageMoments, K: int, options: FitOptions, clock: Clock, monitor: Monitor
 ) -> VolumeResult:
-    descent = Descent(moments, inner(moments).packed.device, clock, monitor)
-    search = _Search(descent, K, Starts(options.restarts, check_seed(options.seed), 2 * RADIUS))
+    descent = VolumeDescent(moments, inner(moments).packed.device, clock, monitor)
+    search = _VolumeMomentSearch(
+        descent, K, VolumeStarts(options.restarts, check_seed(options.seed), 2 * RADIUS)
+    )
     while not search.starts or not (clock.expired() or search.starts.is_over):
         search.add_start()
     best = search.finished()
@@ -69,10 +71,10 @@ def fit_moments(
 
 
 @dataclass(eq=False)
-class _Search:
-    descent: Descent
+class _VolumeMomentSearch:
+    descent: VolumeDescent
     K: int
-    starts: Starts
+    starts: VolumeStarts
 
     def __post_init__(self) -> None:
         descent = self.descent
@@ -85,10 +87,10 @@ class _Search:
 
         count = max(math.floor(math.log(finest / _FIRST_WAVES, _FINER)), 0)
         ladder = [_FIRST_WAVES * _FINER**step for step in range(count)]
-        self._coarse = [Stage(waves, views(waves, _ROUGH_VIEWS)) for waves in ladder]
-        self._fine = Stage(None, views(finest, _ROUGH_VIEWS))
-        self.last = Stage(None, views(finest, _FINE_VIEWS), _LAST_GAIN, learns_weights=True)
-        self._found: list[Estimate] = []
+        self._coarse = [DescentStage(waves, views(waves, _ROUGH_VIEWS)) for waves in ladder]
+        self._fine = DescentStage(None, views(finest, _ROUGH_VIEWS))
+        self.last = DescentStage(None, views(finest, _FINE_VIEWS), _LAST_GAIN, learns_weights=True)
+        self._found: list[VolumeEstimate] = []
 
     def add_start(self) -> None:
         """One that time cuts short is kept only if there is no other."""
@@ -111,19 +113,19 @@ class _Search:
             self._found.append(found)
             self.starts.add(found.volumes.cpu(), found.cost)
 
-    def finished(self) -> Estimate:
+    def finished(self) -> VolumeEstimate:
         self.descent.monitor.stage("finishing", None, "steps")
         return self._settled(self._found[self.starts.best], self.last)
 
-    def misfit(self, best: Estimate) -> float:
+    def misfit(self, best: VolumeEstimate) -> float:
         return best.cost if self._is_random else float(self.descent.misfit(best, self.last))
 
-    def _settled(self, start: Estimate, *stages: Stage) -> Estimate:
+    def _settled(self, start: VolumeEstimate, *stages: DescentStage) -> VolumeEstimate:
         if self._is_random:
             return self.descent.anneal(start, stages[0], self.starts.generator(self.starts.most))
         return self.descent.run(start, *stages)
 
-    def weight_errors(self, best: Estimate) -> Tensor:
+    def weight_errors(self, best: VolumeEstimate) -> Tensor:
         """From fits that begin off the mark, and from the other starts that agree, or else all."""
         matches = self.starts.matches().items()
         alike = [match for match in matches if match[1][0].min() >= thresholds.SAME_START]
@@ -139,7 +141,7 @@ class _Search:
         squares = (torch.stack(others or [weights]) - weights).square().mean(0)
         return (squares + weights * (1 - weights) / (self.descent.moments.count or 1)).sqrt()
 
-    def allowed_cost(self, best: Estimate) -> float:
+    def allowed_cost(self, best: VolumeEstimate) -> float:
         """What the moments' own noise leaves, and a share of what spherical volumes would."""
         moments = self.descent.moments
         table = image_space_of(inner(moments)).table
@@ -149,10 +151,10 @@ class _Search:
         left = float(self.descent.misfit(flat, self.last))
         return thresholds.OVER_MOMENTS_NOISE * noise + thresholds.UNEXPLAINED * left
 
-    def _random(self, K: int, generator: torch.Generator) -> Estimate:
+    def _random(self, K: int, generator: torch.Generator) -> VolumeEstimate:
         side, device = self.descent.moments.side, self.descent.device
         spectra = fourier.analyse(torch.randn(K, side, side, side, generator=generator))
         spectra *= fourier.shells(fourier.reach_of(side)) <= _FIRST_WAVES
         volumes = _FIRST_SCALE / side**0.5 * fourier.synthesise(spectra, side).to(device)
         weights, optics = volumes.new_full((K,), 1 / K), volumes.new_tensor([_FIRST_SHIFT, 0.0])
-        return Estimate(volumes * self.descent.mask, weights, optics)
+        return VolumeEstimate(volumes * self.descent.mask, weights, optics)

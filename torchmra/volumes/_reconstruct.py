@@ -19,16 +19,15 @@ from ..io import Source
 from ..optim import FitOptions
 from ..selection import thresholds
 from . import _fourier as fourier
-from ._agreement import likeness
+from ._metrics import SECTIONS, likeness
 from ._result import VolumeResult, judged
-from ._sections import SECTIONS
-from ._starts import Starts
+from ._starts import VolumeStarts
 from .em import (
-    Model,
-    Placed,
+    AbInitioSearch,
+    MapModel,
+    PlacedParticles,
     Refined,
     Refiner,
-    Search,
     StochasticEM,
     prefixed,
     resolved_shells,
@@ -42,10 +41,10 @@ _LEAST_PASSES, _MOST_PASSES, _WORTHWHILE = 3, 8, 0.5
 LEAST_SIDE = 16
 
 
-class _Found(NamedTuple):
+class _EMProgress(NamedTuple):
     """What the search leaves."""
 
-    model: Model
+    model: MapModel
     costs: Tensor
     stabilities: Tensor | None
     is_whole: bool
@@ -59,8 +58,8 @@ class _Found(NamedTuple):
         return self._asdict() | {"model": None} | prefixed("model/", self.model.fields())
 
     @classmethod
-    def from_fields(cls, fields: Mapping[str, Any]) -> "_Found":
-        model = Model.from_fields(under("model/", fields))
+    def from_fields(cls, fields: Mapping[str, Any]) -> "_EMProgress":
+        model = MapModel.from_fields(under("model/", fields))
         stabilities = torch.as_tensor(fields["stabilities"]) if "stabilities" in fields else None
         progress = int(fields["passes"]), float(fields["resolved"])
         return cls(model, torch.as_tensor(fields["costs"]), stabilities, True, *progress)
@@ -92,7 +91,7 @@ class Reconstruction:
             )
         self._known = self.lengths.in_pixels(self._side, source.pixel_size)
 
-    def run(self, clock: Clock) -> tuple[VolumeResult, Placed | None]:
+    def run(self, clock: Clock) -> tuple[VolumeResult, PlacedParticles | None]:
         """The leading rank searches, and all ranks share the passes."""
         source, size = self.source, sample_size(self._side, self._known)
         drawn = draw(source, _SAMPLE * self.K, size, self._seed, self.monitor, clock)
@@ -105,10 +104,10 @@ class Reconstruction:
         converged = found.is_whole and not clock.expired()
         return replace(result, copies=copies, converged=converged), placed
 
-    def _search(self, drawn: Drawn, clock: Clock) -> _Found:
+    def _search(self, drawn: Drawn, clock: Clock) -> _EMProgress:
         saved, options = self.checkpoints.search(), self.options
         if saved is not None and "passes" in saved:
-            return _Found.from_fields(saved)
+            return _EMProgress.from_fields(saved)
         whitening = Whitening.measure(drawn.particles, self._side, self.source.has_ctf)
         radius = (
             self._known.radius or measure_extent(drawn.particles, whitening, self._side // 2).radius
@@ -116,21 +115,21 @@ class Reconstruction:
         em = StochasticEM(
             drawn, whitening, radius, self._known, options.backend, clock, self.monitor
         )
-        starts = Starts(options.restarts, self._seed, em.diameter)
-        search = Search(em, self.K, starts)
+        starts = VolumeStarts(options.restarts, self._seed, em.diameter)
+        search = AbInitioSearch(em, self.K, starts)
         if saved is not None:
             search.resume(saved)
         while not starts or not (clock.expired() or starts.is_over):
             search.add_start()
             if not clock.expired():
                 self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
-        model = Model.first(search.halves(), whitening, self._known)
+        model = MapModel.first(search.halves(), whitening, self._known)
         costs = torch.tensor(starts.costs, dtype=torch.float64)
-        found = _Found(model, costs, starts.stabilities(), is_whole=not clock.expired())
+        found = _EMProgress(model, costs, starts.stabilities(), is_whole=not clock.expired())
         self._save(found)
         return found
 
-    def _refine(self, found: _Found, total: int, clock: Clock) -> Refined | None:
+    def _refine(self, found: _EMProgress, total: int, clock: Clock) -> Refined | None:
         """The latest pass over all particles, if one was finished."""
         refiner = Refiner(self.source, self.options.backend, clock, self.monitor)
         every, latest, is_done = -(-total // (_REFINED * self.K)), None, False
@@ -155,7 +154,7 @@ class Reconstruction:
             found = found._replace(model=refined.model, passes=passes, resolved=float(shells.sum()))
             self._save(found)
 
-    def _save(self, found: _Found) -> None:
+    def _save(self, found: _EMProgress) -> None:
         if self.source.leads and found.is_whole:
             count = len(found.costs) + 1 + found.passes
             self.checkpoints.save_search(found.fields() | {"count": count}, found.passes == 0)
@@ -168,8 +167,8 @@ class Reconstruction:
             self.monitor.record(scalars, SECTIONS, refined.volumes, weights, last=True)
 
     def _result(
-        self, found: _Found, refined: Refined | None, total: int
-    ) -> tuple[VolumeResult, Placed | None]:
+        self, found: _EMProgress, refined: Refined | None, total: int
+    ) -> tuple[VolumeResult, PlacedParticles | None]:
         model = found.model if refined is None else refined.model
         pixel = self.source.pixel_size or 1.0
         order, whitening = model.weights.argsort(descending=True, stable=True), model.whitening

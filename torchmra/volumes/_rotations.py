@@ -1,14 +1,21 @@
-"""Rotations, as matrices. An image's transform at ``(x, y)`` is the volume's at ``R @ (x, y, 0)``.
+"""Rotations as matrices, and distributions of viewing directions as smooth histograms.
 
-So the last column of ``R`` is the viewing direction. This is RELION's convention.
+An image's transform at ``(x, y)`` is the volume's at ``R @ (x, y, 0)``. So the last column of ``R``
+is the viewing direction. This is RELION's convention.
 """
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from .._util.devices import on
+
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+BINS = 192
+# Of the von Mises-Fisher kernel that spreads a direction over the bins: about 8 degrees.
+_CONCENTRATION = 50.0
 
 
 def even_views(count: int) -> Tensor:
@@ -52,3 +59,29 @@ def euler_angles(rotations: Tensor) -> Tensor:
 
 def _toward(azimuths: Tensor, tilts: Tensor) -> Tensor:
     return in_plane(azimuths) @ from_vectors(torch.nn.functional.pad(tilts[:, None], (1, 1)))
+
+
+@cache
+def bins() -> Tensor:
+    """``(BINS, 3)``, as ``(x, y, z)``."""
+    return even_views(BINS)[:, :, 2].clone()
+
+
+def uniform(K: int) -> Tensor:
+    return torch.full((K, BINS), 1 / BINS)
+
+
+def memberships(directions: Tensor, centres: Tensor | None = None) -> Tensor:
+    """``(n, BINS)``: how each of ``directions`` ``(n, 3)`` is shared among the bins.
+
+    A layer gives its own copy of their ``centres``.
+    """
+    centres = on(bins(), directions, directions.dtype) if centres is None else centres
+    cosines = directions @ centres.T
+    # Denormal numbers are slow.
+    return (_CONCENTRATION * cosines.clamp_min(0)).softmax(1)
+
+
+def density_at(histograms: Tensor, directions: Tensor) -> Tensor:
+    """``(..., n)``, over that of the uniform distribution."""
+    return BINS * histograms @ memberships(directions).T

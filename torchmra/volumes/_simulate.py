@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .._util.checks import TensorLike
 from .._util.devices import whatever_the_default
+from ..images import fourier as image_fourier
 from ..images import recorded
-from ..images.optics import fourier as image_fourier
 from ..io import CTF
 from . import _fourier as fourier
 from ._metrics import check_volumes

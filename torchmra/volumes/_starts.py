@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..selection import thresholds
-from ._agreement import agreement
+from ._metrics import agreement
 
 _LEAST = 3
 # The copies of a volume differ by this share of each voxel, so that they can part.
@@ -15,7 +15,7 @@ _JITTER = 0.3
 
 
 @dataclass(eq=False)
-class Starts:
+class VolumeStarts:
     most: int
     seed: int
     diameter: float

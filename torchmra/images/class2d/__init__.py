@@ -1,40 +1,33 @@
 """2-D classification: EM over class, rotation and shift, on rings of the Fourier transform."""
 
-from ._average import HalfSums, averages
-from ._band import sample_size, window, within_limits
-from ._classes import Classes
-from ._diameter import measure_extent
-from ._expect import Posterior, ProjectionMatching
-from ._lengths import Lengths
-from ._model import Model
-from ._particles import Particles, Rows, Whitening, fingerprints
-from ._place import LastPass, Placed
-from ._pose_refinement import PoseRefinement, best_poses, recentred
-from ._poses import Poses
+from ._average import HalfSums, LastPass, PlacedImages, averages
+from ._classes import Classes, ClassModel
+from ._expect import PosePosterior, ProjectionMatching
+from ._particles import Drawn, Particles, Rows, Whitening, draw, fingerprints, measure_extent
+from ._pose_refinement import InPlaneRefinement, best_poses, recentred
 from ._rings import Rings
-from ._sample import Drawn, draw
-from ._search import Search
-from ._step import Known, Totals
+from ._search import ClassSearch, Validation, validate
+from ._search_space import Lengths, Poses, SearchLimits, sample_size, window, within_limits
+from ._step import Totals
 from ._trainer import Trainer
-from ._validate import Validation, validate
 
 __all__ = [
+    "ClassModel",
+    "ClassSearch",
     "Classes",
     "Drawn",
     "HalfSums",
-    "Known",
+    "InPlaneRefinement",
     "LastPass",
     "Lengths",
-    "Model",
     "Particles",
-    "Placed",
-    "PoseRefinement",
+    "PlacedImages",
+    "PosePosterior",
     "Poses",
-    "Posterior",
     "ProjectionMatching",
     "Rings",
     "Rows",
-    "Search",
+    "SearchLimits",
     "Totals",
     "Trainer",
     "Validation",

@@ -1,21 +1,28 @@
-"""Class averages at full resolution, from two halves of the particles, and how good they are."""
+"""The last pass: every image's class and pose, the class averages, and their resolutions."""
 
+import hashlib
 import math
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, grid_sample
 
+from ..._util.checks import Backend
+from ..._util.clock import Clock
 from ..._util.devices import on
+from ..._util.monitor import Monitor
+from ...io import Batch, Source
+from ...moments import Checkpoint, checkpointed_batches
 from ...selection import thresholds
-from ..optics import fourier
-from ._halves import Halves
-from ._model import Model
-from ._particles import Particles
-from ._pose_refinement import RefinedPoses
+from .. import fourier
+from ._classes import ClassModel
+from ._particles import Particles, fingerprints
+from ._pose_refinement import InPlanePoses, InPlaneRefinement, recentred
+from ._search import Halves
 
 # So many shells beyond the rings show whether the halves agree where nothing was aligned.
 _UNUSED_SHELLS = 5
@@ -28,6 +35,96 @@ _SOFT_EDGE = 0.6
 _DAMPING = 0.001
 # Pixels that are aligned together, so that they stay in the cache.
 _PIXELS = 1 << 18
+
+
+class PlacedImages(NamedTuple):
+    """For each image that was read, in the source's order. See :class:`InPlanePoses`."""
+
+    places: Tensor
+    classes: Tensor
+    angles: Tensor
+    shifts: Tensor
+    """For rotations about the pixel ``side // 2``."""
+    probability: Tensor
+    outliers: Tensor
+    unaligned: Tensor
+
+    @classmethod
+    def of(cls, table: Tensor) -> "PlacedImages":
+        places, classes, angles, x, y, probability, outliers, unaligned = table.unbind(1)
+        shifts = torch.stack([x, y], 1)
+        flags = outliers > 0, unaligned == 1
+        return cls(places.long(), classes.long(), angles, shifts, probability, *flags)
+
+
+@dataclass(eq=False)
+class LastPass:
+    source: Source
+    model: ClassModel
+    backend: Backend
+    sums: "HalfSums | None"
+    """It adds to these, if it is given any."""
+
+    def __post_init__(self) -> None:
+        self._refinement = InPlaneRefinement(self.model, self.backend)
+        self._tables = [torch.zeros(0, 8, dtype=torch.float64)]
+        coefficients = self.model.classes.signals.float().numpy()
+        self._mark = hashlib.sha256(coefficients.tobytes()).hexdigest()
+
+    def run(
+        self, monitor: Monitor, clock: Clock, checkpoint: Checkpoint | None
+    ) -> PlacedImages | None:
+        """On all ranks; ``None`` if one was interrupted."""
+        source = self.source
+        if checkpoint is not None and checkpoint.fields is not None:
+            self._resume(checkpoint)
+        stage = "assigning" if self.sums is None else "averaging"
+        for batch in checkpointed_batches(source, stage, monitor, checkpoint, self._state):
+            if clock.interrupted:
+                break
+            self._add(batch)
+        if any(source.gather(clock.interrupted)):
+            clock.interrupted = True
+            return None
+        if self.sums is not None:
+            self.sums = HalfSums(*(source.reduce(tensor.cpu()) for tensor in self.sums))
+        table = torch.cat(source.gather(torch.cat(self._tables)))
+        return PlacedImages.of(table[table[:, 0].argsort()])
+
+    def _add(self, batch: Batch) -> None:
+        batch.check()
+        particles, rings = Particles.of(batch.values, batch.ctfs), self.model.classes.rings
+        found, places = self._refinement(particles), torch.from_numpy(self.source.places(batch))
+        if self.sums is not None:
+            self.sums = HalfSums(*(tensor.to(batch.values.device) for tensor in self.sums))
+            # The halves go by the pixels, so that no copy of an image lies in the other half.
+            self.sums.add(self.model, particles, found, fingerprints(batch.values) < 0)
+        shifts = recentred(found.shifts, found.angles, rings.centre, rings.side // 2)
+        probability = found.probabilities.amax(1)
+        columns = (
+            places,
+            found.classes,
+            found.angles,
+            shifts,
+            probability,
+            found.outliers,
+            found.unaligned,
+        )
+        self._tables.append(torch.column_stack([column.cpu().double() for column in columns]))
+
+    def _state(self) -> dict[str, Any]:
+        table = torch.cat(self._tables)
+        sums = {} if self.sums is None else self.sums._asdict()
+        return {"classes": self._mark, "count": len(table), "table": table, **sums}
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        fields = checkpoint.fields or {}
+        if str(fields["classes"]) != self._mark:
+            checkpoint.start_again()
+            return
+        self._tables = [torch.from_numpy(fields["table"])]
+        if self.sums is not None:
+            self.sums = HalfSums(*(torch.from_numpy(fields[name]) for name in HalfSums._fields))
 
 
 class HalfSums(NamedTuple):
@@ -43,7 +140,7 @@ class HalfSums(NamedTuple):
         return cls(torch.zeros(2 * K, side, side), torch.zeros(2 * K, side, side // 2 + 1))
 
     def add(
-        self, model: Model, particles: Particles, located: RefinedPoses, halves: Tensor
+        self, model: ClassModel, particles: Particles, located: InPlanePoses, halves: Tensor
     ) -> None:
         side, device = self.images.shape[1], self.images.device
         sharpening = on(_sharpening(side), self.images)
@@ -71,7 +168,7 @@ class Averages(NamedTuple):
     """``(K,)``: the energy of each class's error, from its halves' difference."""
 
 
-def averages(sums: HalfSums, model: Model, halves: Halves | None) -> Averages:
+def averages(sums: HalfSums, model: ClassModel, halves: Halves | None) -> Averages:
     """Without ``halves`` that were aligned apart, the resolutions cannot be trusted."""
     classes, side = model.classes, sums.images.shape[1]
     axis = torch.arange(side).float() - classes.rings.centre

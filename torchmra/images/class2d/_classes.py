@@ -1,13 +1,22 @@
-"""What EM estimates."""
+"""The classes that EM estimates, and the model that is stored to weigh new images against them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
+from ..._util.checks import Array
 from ...mixture import Parameters
+from .. import fourier
+from ._particles import Particles, Whitening
 from ._rings import Rings
+
+# Classes that come from the moments are matched on at most this many rings.
+_MOST_RINGS = 32
+_SCALARS = ("variance", "spread", "radius", "empty", "loudest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +35,7 @@ class Classes(Parameters):
     empty: float = 0.02
     """The share of images with no particle."""
     screens: bool = False
-    """Whether junk is told from particles as in ``_junk_model.py``, or by the classes alone."""
+    """Whether junk is told from particles by a ``JunkModel``, or by the classes alone."""
     loudest: float = math.inf
     """An image is junk if its class leaves more energy than this."""
 
@@ -69,3 +78,73 @@ class Classes(Parameters):
             radius=min(self.radius, rings.radius),
             loudest=math.inf,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ClassModel:
+    classes: Classes
+    whitening: Whitening
+    max_shift: float
+
+    @classmethod
+    def centred(cls, images: Tensor, weights: Tensor, sigma: float) -> "ClassModel":
+        """Of centred ``images`` in white noise, as the moments find them."""
+        side, images = images.shape[1], images.cpu()
+        rings = Rings(side, (side - 1) / 2, side / 2, min(int(0.45 * side), _MOST_RINGS))
+        backgrounds = Particles.of(images, None).backgrounds
+        signals = rings.analyse(images - backgrounds[:, None, None]).flatten(1).double()
+        # Without noise, the poses' grid still leaves an error.
+        power = torch.full((2,), max(sigma**2, 1e-2 * float(images.var())))
+        noise = torch.ones(rings.Q, dtype=torch.float64)
+        gains, weights = noise / power[0], weights.cpu().double()
+        classes = Classes(signals, weights, 1.0, rings, noise, 0.0, side / 2, gains, 1e-3)
+        return cls(classes, Whitening(side, float(backgrounds.mean()), 0.0, power), 0.0)
+
+    @property
+    def sigma(self) -> float:
+        """From the corners; where they are masked, from what the classes leave on their rings."""
+        rings, whitening = self.classes.rings, self.whitening
+        power = fourier.between_shells(whitening.power, rings.frequencies * rings.side)
+        mean = float(rings.areas @ power.double() / rings.areas.sum())
+        return whitening.deviation or math.sqrt(self.classes.variance * mean)
+
+    def fields(self) -> dict[str, Any]:
+        classes, whitening, rings = self.classes, self.whitening, self.classes.rings
+        return {
+            "coefficients": classes.coefficients.float(),
+            "weights": classes.weights,
+            "noise": classes.noise,
+            "gains": classes.gains,
+            **{name: getattr(classes, name) for name in _SCALARS},
+            "screens": classes.screens,
+            "side": rings.side,
+            "centre": rings.centre,
+            "window": rings.radius,
+            "level": whitening.level,
+            "deviation": whitening.deviation,
+            "power": whitening.power,
+            "has_ctf": whitening.has_ctf,
+            "max_shift": self.max_shift,
+        }
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Array | Tensor]) -> "ClassModel":
+        coefficients, weights, noise, power = (
+            torch.as_tensor(fields[name]) for name in ("coefficients", "weights", "noise", "power")
+        )
+        side = int(fields["side"])
+        rings = Rings(side, float(fields["centre"]), float(fields["window"]), len(noise))
+        is_sound = math.isfinite(float(coefficients.sum())) and bool((noise > 0).all())
+        if not is_sound or coefficients.shape != (len(weights), *rings.shape):
+            raise ValueError("The stored classes are damaged; fit the images again.")
+        scalars = {name: float(fields[name]) for name in _SCALARS}
+        # Files before version 5 have no model of junk, and so need no gains.
+        screens = bool(fields.get("screens", False))
+        gains = torch.as_tensor(fields.get("gains", torch.ones_like(noise)))
+        signals = coefficients.flatten(1).double()
+        classes = Classes(
+            signals, weights, rings=rings, noise=noise, gains=gains, screens=screens, **scalars
+        )
+        level, deviation = float(fields["level"]), float(fields["deviation"])
+        whitening = Whitening(side, level, deviation, power, bool(fields["has_ctf"]))
+        return cls(classes, whitening, float(fields["max_shift"]))

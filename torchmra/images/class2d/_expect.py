@@ -1,30 +1,48 @@
-"""The E-step in torch, for any device. ``_compiled.py`` has the same for the CPU."""
+"""The E-step: each particle against the classes in all poses, against other views, and as junk.
+
+``ProjectionMatching`` does it in torch for any device, and hands it to ``Compiled`` on the CPU.
+"""
 
 import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kernels.native import use_kernels
-from ..._util.checks import Backend
+from ..._kernels import expect as kernels
+from ..._kernels.native import SINGLES, split, use_kernels
+from ..._util.checks import Array, Backend
 from ..._util.devices import on
 from ...selection import thresholds
 from ._classes import Classes
-from ._compiled import BARRED, Compiled
-from ._junk import JunkModel
 from ._particles import Rows
-from ._poses import LOCAL_SHIFTS, Poses
 from ._rings import as_complex, as_parts
+from ._search_space import LOCAL_SHIFTS, Poses
 
 # How many pairs of a class and a shift get a closer look. More cost time, and gain next to nothing.
 SHORTLIST = 12
 # Numbers in the largest tensor of the torch path.
 _BLOCK = 1 << 23
+# Particles that are held against each tile of templates while it is in the first cache.
+_TOGETHER = 32
+# Log odds that rule a class out. The kernels take no infinities.
+BARRED = 1e6
+# The odds that a particle's view has no class.
+_UNKNOWN = 0.5
+# Ice and carbon add power all over the window. It falls as the square of the frequency, and has
+# this energy over the noise's variance.
+_TEXTURE = 25.0
+# Junk that is kept forms classes, which draw in more of it. So its odds are raised by this factor.
+_CAUTION = 12.0
+# A class fits the noise of its own members by up to this much log likelihood.
+_OVERFIT = 4.0
+# Of more classes than this, as the projections of volumes are, a few stand for all.
+_MANY, _FEW = 128, 32
 
 
-class Posterior(NamedTuple):
+class PosePosterior(NamedTuple):
     pairs: Tensor
     """``(n, C)``: the shortlist, each as ``class * S + shift``."""
     responsibilities: Tensor
@@ -101,7 +119,7 @@ class ProjectionMatching:
                 poses, self._templates, self._shift_log_priors, self._local_log_priors
             )
 
-    def __call__(self, rows: Rows, labels: Tensor | None = None) -> Posterior:
+    def __call__(self, rows: Rows, labels: Tensor | None = None) -> PosePosterior:
         """With ``labels``, each particle is held to that class."""
         classes, Q = self._classes, self.poses.rough_shape[0]
         prior = self._log_weights
@@ -132,7 +150,7 @@ class ProjectionMatching:
         owners, inliers = pairs // len(self.poses.shifts), _inliers(evidence, floors)
         probabilities = torch.zeros_like(log_odds).scatter_add_(1, owners, responsibilities.sum(2))
         evidence = evidence / self._inverse_temperature
-        return Posterior(
+        return PosePosterior(
             pairs,
             responsibilities,
             probabilities,
@@ -205,3 +223,163 @@ def _inliers(evidence: Tensor, floors: Tensor) -> Tensor:
 
 def _log_priors(shifts: Tensor, variance: float) -> Tensor:
     return (-shifts.square().sum(1) / (2 * variance)).log_softmax(0)
+
+
+class Compiled:
+    """The E-step on the CPU: its tables, laid out for the kernels, and its threads."""
+
+    def __init__(
+        self, poses: Poses, templates: Tensor, shift_log_priors: Tensor, local_log_priors: Tensor
+    ) -> None:
+        self._templates, self._shift_log_priors = templates.numpy(), shift_log_priors.numpy()
+        self._local_log_priors, (Q, M) = local_log_priors.numpy(), poses.rough_shape
+        tiles = -(-len(templates) // SINGLES)
+        rough = templates.new_zeros(tiles * SINGLES, Q, 2, M)
+        rough[: len(templates)] = templates[:, :Q, :, :M]
+        self._tiles = _plain(rough.view(tiles, SINGLES, Q, 2, M).permute(0, 4, 2, 3, 1))
+        # J_m all but vanishes below m, and ring q reaches about pi (q + 1).
+        self._first_rings = np.maximum((np.arange(M) - 2) / math.pi - 0.75, 0).astype(np.intp)
+        turns = poses.rough_turns
+        self._quarter = _plain(turns[:, :, : turns.shape[2] // 4].permute(2, 1, 0))
+        self._turns, self._back = _plain(poses.turns), _plain(poses.turns.T)
+        self._taps = _plain(torch.view_as_real(poses.local_taps))
+        self._sums: list[Array] = []
+        """One for each thread."""
+
+    def __call__(
+        self,
+        coefficients: Tensor,
+        log_odds: Tensor,
+        rough_log_odds: Tensor,
+        floors: Tensor,
+        most: int,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        n, C = len(coefficients), min(most, len(self._templates))
+        rows, fine, rough, least = map(_plain, (coefficients, log_odds, rough_log_odds, floors))
+        pairs, responsibilities = (
+            np.empty((n, C), np.int64),
+            np.empty((n, C, LOCAL_SHIFTS), np.float32),
+        )
+        evidence = np.empty(n, np.float32)
+
+        def task(part: int, start: int, stop: int) -> None:
+            for first in range(start, stop, _TOGETHER):
+                block = slice(first, min(first + _TOGETHER, stop))
+                peaks = self._peaks(rows[block], rough[block])
+                kernels.shortlist(peaks, rough[block], self._shift_log_priors, pairs[block])
+            block = slice(start, stop)
+            tables = self._templates, self._taps, self._turns, self._back
+            priors = fine[block], self._shift_log_priors, self._local_log_priors, least[block]
+            outputs = responsibilities[block], evidence[block], self._sums[part]
+            kernels.weigh(rows[block], pairs[block], *tables, *priors, *outputs)
+
+        def tasks(first: int, last: int) -> None:
+            for part in range(first, last):
+                task(part, n * part // parts, n * (part + 1) // parts)
+
+        parts = min(torch.get_num_threads(), -(-n // _TOGETHER))
+        while len(self._sums) < parts:
+            self._sums.append(np.zeros_like(self._templates))
+        split(tasks, parts, work=n * self._tiles.size)
+        return (
+            torch.from_numpy(pairs),
+            torch.from_numpy(responsibilities),
+            torch.from_numpy(evidence),
+        )
+
+    def _peaks(self, rows: Array, log_odds: Array) -> Array:
+        """Tiles are skipped at either end, as far as their classes are ruled out for all rows."""
+        possible, S = (
+            np.flatnonzero((log_odds > log_odds.max(1, keepdims=True) - BARRED / 2).any(0)),
+            len(self._shift_log_priors),
+        )
+        first, stop = possible[0] * S // SINGLES, -(-(possible[-1] + 1) * S // SINGLES)
+        peaks = np.zeros((len(rows), len(self._tiles) * SINGLES), np.float32)
+        found = kernels.peaks(rows, self._tiles[first:stop], self._first_rings, self._quarter)
+        peaks[:, first * SINGLES : stop * SINGLES] = found
+        return peaks
+
+    def sums(self) -> Tensor:
+        first, *others = self._sums or [np.zeros_like(self._templates)]
+        return torch.from_numpy(sum(others, first))
+
+
+def _plain(values: Tensor) -> Array:
+    return np.ascontiguousarray(values.numpy())
+
+
+class JunkModel:
+    """Tells particles from junk, whether or not their view has a class."""
+
+    def __init__(
+        self, classes: Classes, poses: Poses, shift_log_priors: Tensor, device: torch.device
+    ) -> None:
+        rings = classes.rings
+        self._any_view = AnyView.of(classes, poses, shift_log_priors).to(device)
+        self._empty = math.log(classes.empty / (1 - classes.empty))
+        excess = (classes.roots.flatten() / rings.frequencies).square()
+        excess *= _TEXTURE / (excess @ rings.modes)
+        self._slopes = (rings.modes / classes.noise * excess / (1 + excess) / 2).float().to(device)
+        prior = self._empty + math.log(_CAUTION * (1 + _UNKNOWN))
+        self._offset = prior - float(rings.modes @ excess.log1p()) / 2
+
+    def log_odds(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The log odds of an unknown view and of junk, to be held against the classes' evidence."""
+        unknown = self._any_view.evidence(rows) + math.log(_UNKNOWN)
+        return unknown, rows.powers @ self._slopes + self._offset
+
+    def emptiness(self, unknown: Tensor, evidence: Tensor) -> Tensor:
+        """The probability of no particle, without the caution, for an estimate of their share."""
+        particle = (unknown - math.log(_UNKNOWN)).logaddexp(evidence - _OVERFIT)
+        return (self._empty - particle).sigmoid()
+
+
+class AnyView(NamedTuple):
+    """A particle in any view: a Gaussian with the classes' mean and covariance over all poses.
+
+    A view that has no class still has the size and the power of the others. That tells it from
+    junk, and takes no alignment. Mirror images count too, since they are the views from the other
+    side. Rotations leave the Gaussian alone, so its covariance has a block for each angular
+    frequency.
+    """
+
+    mean: Tensor
+    """``(Q,)``, at angular frequency zero."""
+    factors: Tensor
+    """``(M, Q, Q)``: roots of the blocks, with columns that the mean CTF leaves orthogonal."""
+    precisions: Tensor
+    """``(Q,)``, of the noise."""
+
+    @classmethod
+    def of(cls, classes: Classes, poses: Poses, shift_log_priors: Tensor) -> "AnyView":
+        if classes.K > _MANY:
+            classes = classes.take(torch.linspace(0, classes.K - 1, _FEW).long())
+        (Q, _, M), roots = classes.rings.shape, classes.roots[:, 0]
+        by_ring = classes.coefficients.float().flatten(2).transpose(0, 1)
+        moved = (by_ring @ poses.movers).view(Q, -1, 2, M)
+        shares = (classes.weights[:, None] * shift_log_priors.exp()).flatten().float()
+        mean = moved[:, :, 0, 0] @ shares
+        moved[:, :, 0, 0] -= mean[:, None]
+        weighted = (moved * shares.sqrt()[:, None, None]).movedim(3, 0).contiguous().flatten(2)
+        covariances = (weighted @ weighted.mT).double()
+        covariances[1:] /= 2  # Each has a real and an imaginary part.
+        variances, axes = torch.linalg.eigh(roots * covariances * roots.T)
+        factors = axes * variances.clamp_min(0).sqrt()[:, None] / roots
+        return cls(mean, factors.float(), 1 / classes.noise.float())
+
+    def to(self, device: torch.device) -> "AnyView":
+        return AnyView(*(tensor.to(device) for tensor in self))
+
+    def evidence(self, rows: Rows) -> Tensor:
+        """``(n,)``: the log of how much likelier each image is as this than as noise alone.
+
+        It is exact for the mean CTF, and right to first order for any other.
+        """
+        information = rows.gains * self.precisions
+        matched = rows.coefficients * self.precisions[:, None, None]
+        of_mean = (matched[:, :, 0, 0] - information * self.mean / 2) @ self.mean
+        matched[:, :, 0, 0] -= information * self.mean
+        squares = torch.einsum("nqim,mqp->mnip", matched, self.factors).square().sum(2)
+        variances = 1 + information @ self.factors.square()
+        logs = variances.log().sum(2)
+        return of_mean + (squares / variances).sum((0, 2)) / 2 - logs.sum(0) + logs[0] / 2

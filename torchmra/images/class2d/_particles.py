@@ -1,16 +1,25 @@
-"""Particles on their way from pixels to rings: levelled, cropped, whitened and CTF-weighted."""
+"""The particles that EM runs on: a sample of them, their size, and their way onto rings.
+
+On that way they are levelled, cropped, whitened and weighted by their CTFs.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._util.clock import Clock
 from ..._util.devices import on
-from ...io import CTFTerms
-from ..optics import fourier
+from ..._util.monitor import Monitor
+from ...io import Batch, CTFTerms, Sampler, Source
+from ...mixture import Passes
+from ...selection import thresholds
+from .. import fourier
 from ._rings import Rings
 
 # Images are brought to one noise level only as far as theirs differ by more than this share.
@@ -28,6 +37,18 @@ _MEASURED = 4000
 _TOGETHER = 256
 # About so many pixels, spread over an image, tell it from any other.
 _FINGERPRINTED = 1024
+_ROWS_AT_ONCE = 4096
+# The profile ends where it is within this share of the lowest level further out. Thin parts of
+# a particle reach this factor beyond that.
+_TAIL, _BEYOND = 0.015, 1.05
+# It goes on at least as far as the density or the variance has these shares of its peak.
+_OF_DENSITY, _OF_VARIANCE = 0.5, 0.25
+# Added to the mean squared CTF, as a share of its own mean, so that no zero is divided by.
+_DAMPING = 0.002
+# The profile goes this factor beyond the edge of the box, into its corners.
+_RIM = 1.25
+# At each radius, this share of the images at either end is clipped, lest junk set the profile.
+_CLIPPED = 0.02
 
 
 class Particles(NamedTuple):
@@ -186,3 +207,174 @@ def _powers(spectra: Tensor) -> Tensor:
 @lru_cache(maxsize=1)
 def _corners(side: int) -> Tensor:
     return fourier.outside(side).flatten().nonzero()[:, 0]
+
+
+class Drawn(NamedTuple):
+    particles: Particles
+    """In random order, on the CPU. No two are copies of one image."""
+    fingerprints: Tensor
+    total: int
+    """Of all the source's images."""
+    distinct: int
+    """The same, without the copies."""
+    device: torch.device
+
+
+def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, clock: Clock) -> Drawn:
+    """One pass, which checks every image and keeps ``most``, cropped to ``size``, on all ranks."""
+    sampler = Sampler(source, seed, min(most, source.total or most), partial(_packed, size=size))
+    marks, device = [torch.zeros(0, dtype=torch.int64)], torch.device("cpu")
+    monitor.stage("reading", source.total, "images")
+    for batch in source.batches():
+        if clock.interrupted:
+            raise KeyboardInterrupt  # There is nothing to keep yet.
+        if len(batch.values):
+            sampler.add(batch)
+            marks.append(fingerprints(batch.values).cpu())
+            device = batch.values.device
+        monitor.advance(len(batch.values))
+    every = torch.cat(source.gather(torch.cat(marks)))
+    source.check_count(len(every))
+    if not len(every):
+        raise ValueError("The source has no images; give it at least one valid one.")
+    rows = sampler.finish().stored_rows()
+    del sampler
+    return Drawn(*_unpacked(rows, size, seed), len(every), len(every.unique()), device)
+
+
+def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
+    """A row of bits for each particle, as the sampler keeps them."""
+    images, ctfs = batch.values[places], None if batch.ctfs is None else batch.ctfs[places]
+    cropped = Particles.of(images, ctfs).cropped(size).to("cpu")
+    columns = (
+        fingerprints(images).cpu(),
+        cropped.backgrounds.double(),
+        cropped.deviations,
+        cropped.spectra,
+    )
+    flat = (column.reshape(len(images), -1).contiguous() for column in (*columns, cropped.ctfs))
+    return torch.cat([column.view(torch.int32) for column in flat], 1)
+
+
+def _unpacked(rows: Tensor, size: int, seed: int) -> tuple[Particles, Tensor]:
+    """One of each image, in an order that depends on the images and the seed alone."""
+    shape = size, size // 2 + 1
+    widths = [2, 2, 2, 2 * math.prod(shape)]
+    marks, *columns = rows.split([*widths, rows.shape[1] - sum(widths)], 1)
+    firsts = np.unique(marks.numpy(), axis=0, return_index=True)[1]
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(firsts))
+    backgrounds, deviations, spectra, ctfs = (column[order] for column in columns)
+    particles = Particles(
+        spectra.view(torch.complex64).view(-1, *shape),
+        backgrounds.view(torch.float64)[:, 0],
+        deviations.view(torch.float32),
+        ctfs.view(torch.float32),
+    )
+    return particles, marks[order].view(torch.int64)[:, 0]
+
+
+@dataclass(eq=False, kw_only=True)
+class SamplePasses(Passes):
+    """Passes over ``count`` of the sample's particles, which the ranks share."""
+
+    rows: Tensor
+    """All that this rank holds."""
+    places: Tensor
+    """Which of them a pass is over."""
+
+    def __iter__(self) -> Iterator[Tensor]:
+        self.begin()
+        return self.blocks()
+
+    def blocks(self) -> Iterator[Tensor]:
+        return (self.rows[block] for block in self.places.split(_ROWS_AT_ONCE) if len(block))
+
+
+@dataclass(eq=False, kw_only=True)
+class SourcePasses(Passes):
+    """Passes over the source itself."""
+
+    whitening: Whitening
+    rings: Rings
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return map(self._rows, self.batches())
+
+    def _rows(self, batch: Batch) -> Tensor:
+        self.monitor.advance(len(batch.values))
+        return self.whitening.rows(Particles.of(batch.values, batch.ctfs), self.rings)
+
+
+class _Profile(NamedTuple):
+    """By radius, in pixels of the sample. It is zero at the rim."""
+
+    heights: Tensor
+    errors: Tensor
+
+    @classmethod
+    def of(cls, means: Tensor) -> "_Profile":
+        """From each image's own, ``(n, radii)``."""
+        means = means.clamp(*means.quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED]), dim=0))
+        return cls(means.mean(0), means.std(0, correction=0) / len(means) ** 0.5)
+
+    def upright(self) -> "_Profile":
+        """Particles may be white or black."""
+        peak = self.heights[self.heights.abs().argmax()]
+        return self._replace(heights=self.heights * peak.sign())
+
+    def last_above(self, share: float) -> int:
+        """The last radius with this share of the greatest height, and beyond chance; or -1."""
+        least = (thresholds.DEVIATIONS * self.errors).clamp_min(share * self.heights.max())
+        return max((self.heights > least).nonzero()[:, 0].tolist(), default=-1)
+
+    def foot(self, start: int) -> float:
+        """Where it has come down, from ``start`` outward."""
+        lowest = self.heights[start:].min()
+        level = lowest + _TAIL * (self.heights.max() - lowest) + self.errors
+        above = (self.heights - level)[start:]
+        first = int((above <= 0).nonzero()[0])
+        between = float(above[first] / (above[first] - above[first - 1])) if first else 0.0
+        return start + first - between
+
+
+class Extent(NamedTuple):
+    radius: float
+    """In pixels; half of the box if no particle shows."""
+    has_density: bool
+    """Whether the mean image differs from the rim beyond chance, as that of noise does not."""
+
+
+def measure_extent(particles: Particles, whitening: Whitening, centre: float) -> Extent:
+    """The particle's size, from rotational averages of the images as they lie.
+
+    Nothing is aligned for it, so neighbours blur into a faint ring and noise cannot be fitted.
+    """
+    particles, side = particles.take(slice(_MEASURED)), whitening.side
+    size = particles.spectra.shape[1]
+    circles = _circles(size, centre * size / side)
+    gains = fourier.transfer(particles.ctfs[:_TOGETHER], size, side).square().mean(0)
+    filters = torch.stack([1 / (gains + _DAMPING * gains.mean()), whitening.inverse_power(size)])
+    densities, squares = [], []
+    for first in range(0, len(particles.spectra), _TOGETHER):
+        block = particles.take(slice(first, first + _TOGETHER))
+        spectra = block.spectra * whitening.scales(block)[:, None, None]
+        spectra *= fourier.matched(block.ctfs, fourier.transfer(block.ctfs, size, side))
+        corrected, whitened = fourier.to_images(spectra * filters[:, None]).flatten(2)
+        densities.append(corrected @ circles)
+        squares.append((whitened - whitened.mean(0)).square() @ circles)
+    # An image with densities of both signs may show in the variance alone.
+    density, variance = _Profile.of(torch.cat(densities)).upright(), _Profile.of(torch.cat(squares))
+    shoulder = density.last_above(_OF_DENSITY)
+    if (last := max(shoulder, variance.last_above(_OF_VARIANCE))) < 0:
+        return Extent(side / 2, False)
+    radius = _BEYOND * density.foot(min(last + 1, len(density.heights) - 1)) * side / size
+    return Extent(min(radius, side / 2), shoulder >= 0)
+
+
+def _circles(size: int, centre: float) -> Tensor:
+    """``(size², radii)``: from an image to its mean on each circle, less that on the last two."""
+    axis = torch.arange(size) - centre
+    radii = axis.hypot(axis[:, None]).round().flatten()
+    members = (radii[:, None] == torch.arange(round(_RIM * size / 2))).float()
+    means = members / members.sum(0).clamp_min(1)
+    return (means - means[:, -2:].mean(1, keepdim=True)) * members.any(0)

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from ..._util.checks import Backend
 from ..._util.devices import on
+from ._classes import ClassModel
 from ._expect import ProjectionMatching
-from ._model import Model
 from ._particles import Particles, Rows
-from ._poses import Poses
+from ._search_space import Poses
 
 _TOGETHER = 256
 
 
-class RefinedPoses(NamedTuple):
+class InPlanePoses(NamedTuple):
     """A particle is its class, turned by ``angles`` from x toward y and moved by ``shifts``."""
 
     classes: Tensor
@@ -29,22 +29,22 @@ class RefinedPoses(NamedTuple):
     unaligned: Tensor
 
 
-class PoseRefinement:
-    def __init__(self, model: Model, backend: Backend, poses: Poses | None = None) -> None:
+class InPlaneRefinement:
+    def __init__(self, model: ClassModel, backend: Backend, poses: Poses | None = None) -> None:
         self._model, self._backend = model, backend
         self._poses = poses or Poses.within(model.classes.rings, model.max_shift)
         self._matching: ProjectionMatching | None = None
 
-    def __call__(self, particles: Particles) -> RefinedPoses:
+    def __call__(self, particles: Particles) -> InPlanePoses:
         rings = self._model.classes.rings
         return self.of_rows(Rows.of(self._model.whitening.rows(particles, rings), rings))
 
-    def of_rows(self, rows: Rows) -> RefinedPoses:
+    def of_rows(self, rows: Rows) -> InPlanePoses:
         parts = zip(*(tensor.split(_TOGETHER) for tensor in rows), strict=True)
         found = [self._locate(Rows(*part)) for part in parts]
-        return RefinedPoses(*map(torch.cat, zip(*found, strict=True)))
+        return InPlanePoses(*map(torch.cat, zip(*found, strict=True)))
 
-    def _locate(self, rows: Rows) -> RefinedPoses:
+    def _locate(self, rows: Rows) -> InPlanePoses:
         classes, poses, device = self._model.classes, self._poses, rows.gains.device
         self._matching = self._matching or ProjectionMatching(classes, poses, device, self._backend)
         found, S = self._matching(rows), len(poses.shifts)
@@ -52,7 +52,7 @@ class PoseRefinement:
         responsibilities = found.responsibilities.sum(2) * (found.pairs // S == best[:, None])
         pairs = found.pairs.gather(1, responsibilities.argmax(1, keepdim=True))
         angles, shifts = (tensor[:, 0] for tensor in best_poses(self._matching, rows, pairs))
-        return RefinedPoses(
+        return InPlanePoses(
             best, angles, shifts, found.probabilities, found.outliers, found.unaligned
         )
 

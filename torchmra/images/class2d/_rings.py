@@ -16,7 +16,7 @@ from scipy.special import j1, jn_zeros
 from torch import Tensor
 
 from ..._kernels.native import SINGLES
-from ..optics import fourier
+from .. import fourier
 
 # Waves across the box that the small grid has beyond the last ring. The window mixes them in.
 MARGIN = 3

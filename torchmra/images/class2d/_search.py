@@ -1,12 +1,13 @@
-"""The search for K classes: from one, by splitting. EM from random starts stays at round blobs.
+"""The search for K classes, and the tests of what it found.
 
-It is cut into stages, between which it can be resumed.
+It starts from one class and splits, since EM from random starts stays at round blobs. It is cut
+into stages, between which it can be resumed.
 """
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +15,10 @@ from torch import Tensor
 from ..._util.checks import Array
 from ...mixture import Passes, merge, split
 from ...optim import FitOptions
-from ...selection import is_better, thresholds
-from ._classes import Classes
-from ._effort import effort
-from ._mixture import ImageMixture
-from ._model import Model
-from ._trainer import Trainer
+from ...selection import Check, Effect, agreement, check, is_better, thresholds
+from ._classes import Classes, ClassModel
+from ._step import Totals
+from ._trainer import ImageMixture, Trainer
 
 # Each stage multiplies the classes by this; in a search for their number, by the second.
 _GROWTH, _CAREFUL_GROWTH = 1.5, 1.2
@@ -48,10 +47,17 @@ _TRIED = 6
 # EM has settled when a step is under this share of the classes' sampling error.
 _SLACK = 0.3
 _STATE = ("converged", "from_rival", "is_over")
+# Classes with less energy than this, over the noise's variance, get more effort, by the square of
+# the shortfall and at most by this factor.
+_BRIGHT, _MOST = 30.0, 3.0
+# The halves start from the classes with no more than this many waves across the particle.
+_SHARED_WAVES = 5.0
+# Each half's classes are tried on this many particles of either half, and more if K is large.
+_COMPARED, _COMPARED_PER_CLASS = 200, 10
 
 
 @dataclass(eq=False)
-class Search:
+class ClassSearch:
     """All ranks run it together."""
 
     trainer: Trainer
@@ -62,7 +68,9 @@ class Search:
     _next: int = 0
     """Where in the sample the next batch starts."""
 
-    def stages(self, classes: Classes, done: int, other_start: Model | None) -> Iterator[Classes]:
+    def stages(
+        self, classes: Classes, done: int, other_start: ClassModel | None
+    ) -> Iterator[Classes]:
         """The classes after each stage from ``done`` on, until the clock runs out."""
         trainer, counts = self.trainer, self._counts()
         batches = len(trainer.rows) // max(_PER_CLASS * counts[-1], _LEAST_BATCH)
@@ -136,7 +144,7 @@ class Search:
         old, new = (mixture.log_likelihood(unseen) for mixture in (fit, trial))
         return fit if is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]) else trial
 
-    def _best(self, fit: ImageMixture, other_start: Model | None) -> ImageMixture:
+    def _best(self, fit: ImageMixture, other_start: ClassModel | None) -> ImageMixture:
         """The start of the last stages: the better of two starts, with any given weights."""
         while self.options.K == "auto" and fit.classes.K > 1:
             fewer = merge(fit, self.trainer.rows)
@@ -211,3 +219,88 @@ class Search:
     def _batch_size(self, fit: ImageMixture) -> int:
         wanted = effort(fit.classes) * max(_PER_CLASS * fit.classes.K, _LEAST_BATCH)
         return int(max(wanted, _OF_SAMPLE * len(self.trainer.rows)))
+
+
+def effort(classes: Classes) -> float:
+    """The factor on the size of the batches and on the number of steps."""
+    return min(max((_BRIGHT / (classes.energy + 1e-9)) ** 2, 1), _MOST)
+
+
+class Validation(NamedTuple):
+    halves: "Halves | None"
+    """``None`` if the images hold no signal."""
+    checks: list[Check]
+
+
+def validate(search: ClassSearch, classes: Classes) -> Validation | None:
+    """On all ranks; ``None`` if time runs out."""
+    trainer, fit = search.trainer, ImageMixture(search.trainer, classes)
+    members, labels, unaligned = fit.members(trainer.rows)
+    halves = align_apart(fit, members, labels) if len(members) > 1 else None
+    is_signal = halves is not None and halves.has_signal
+    share = float(unaligned.sum()) / max(len(members), 1)
+    checks = [
+        Check("not_converged", not search.converged, 0),
+        check("faint", Effect(effort(classes))),
+        check("unaligned", Effect(share), share),
+    ]
+    if is_signal and not any(check.failed for check in checks):
+        checks.append(Check("several_views", search.more_classes_pay(fit, members, labels), 0))
+    return None if trainer.is_late() else Validation(halves if is_signal else None, checks)
+
+
+class Halves(NamedTuple):
+    frequencies: Tensor
+    """``(Q,)``, in cycles per pixel."""
+    correlations: Tensor
+    """``(K, Q)``: their Fourier ring correlation, as it would be with all the images."""
+    has_signal: bool
+    stability: float | None
+
+
+def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | None:
+    """The particles ``members`` keep their classes ``labels``. ``None`` if time runs out."""
+    trainer, classes, rings = fit.trainer, fit.classes, fit.classes.rings
+    is_shared = 2 * classes.radius * rings.frequencies <= _SHARED_WAVES
+    start = classes.with_coefficients(classes.coefficients * is_shared[:, None, None])
+    start, steps = replace(start, screens=False, empty=1e-9), round(_STEPS * effort(classes))
+    halves, fits, sums = members.tensor_split(2), [], []
+    trainer.monitor.stage("validating", 2, "halves")
+    for rows, given in zip(halves, labels.tensor_split(2), strict=True):
+        # The E-step is faster on particles of one class at a time.
+        ordered, order = given.sort(stable=True)
+        half = rows[order]
+        passes = trainer.draws(half, rings)
+        end, _ = trainer.run_em(start, passes, steps, labels=ordered[trainer.holds(half)])
+        if trainer.is_late() or trainer.update.totals is None:
+            return None
+        fits.append(replace(fit, classes=end))
+        sums.append(trainer.update.totals)
+        trainer.monitor.advance()
+
+    tried = [half[: max(_COMPARED, _COMPARED_PER_CLASS * classes.K)] for half in halves]
+    # Noise has no density, and one half of it says next to nothing of the other.
+    has_signal = trainer.extent.has_density
+    if not has_signal:
+        unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])
+        gain = Effect(float(unseen.mean()), float(unseen.std()) / len(unseen) ** 0.5)
+        has_signal = check("gain_over_noise", gain).failed
+    stability = agreement(fits[0], fits[1], torch.cat(tried)) if classes.K > 1 else None
+    more = trainer.drawn.distinct / len(trainer.rows)
+    signal = more * _signal_to_noise(classes, *sums)
+    return Halves(rings.frequencies, signal / (1 + signal.abs()), has_signal, stability)
+
+
+def _signal_to_noise(classes: Classes, first: Totals, second: Totals) -> Tensor:
+    """``(K, Q)``, of either half, inside the particle's disc.
+
+    The noise is that of particles in one pose each, as in the class averages. EM's sums spread a
+    faint particle over many poses, which hides its noise.
+    """
+    mask = classes.rings.mask(classes.radius)
+    masked = []
+    for half in (first, second):
+        whitened = half.gathered / (half.gains * classes.noise + 1e-30).sqrt()[..., None, None]
+        masked.append(torch.einsum("mpq,kqim->kpim", mask, whitened))
+    noise = mask.square().sum(2)
+    return (masked[0] * masked[1]).sum((2, 3)) / (2 * noise.sum(0) - noise[0])

@@ -6,43 +6,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from ..._util.checks import Backend
 from ...mixture import EMUpdate, Parameters, Step
 from ._classes import Classes
-from ._expect import Posterior, ProjectionMatching
+from ._expect import PosePosterior, ProjectionMatching
 from ._particles import Rows
-from ._poses import Poses
-from ._prior import most_probable
-from ._rings import as_complex, as_parts
+from ._rings import Rings, as_complex, as_parts
+from ._search_space import Poses, SearchLimits
 
-# The first guess of the shifts' deviation, as a share of the box.
-_FIRST_SPREAD = 0.04
-# Shifts are tried out to this many deviations, but no further than this share of the box.
-_SHIFT_RANGE, _FURTHEST = 2.8, 0.25
 # The noise is taken as so strong that a class has at most this energy over it. In less, the
 # errors of the poses' grid would pass for differences between classes.
 _MOST_ENERGY = 400
 _LEAST_EMPTY, _MOST_EMPTY = 1e-3, 0.5
 # Junk leaves this many robust deviations more log energy than the median, and this factor more.
 _HIGH_ENERGY, _HIGH_ENERGY_FACTOR = 5.0, 1.5
-
-
-@dataclass(frozen=True)
-class Known:
-    """What the user has fixed, with lengths in pixels."""
-
-    radius: float | None = None
-    max_shift: float | None = None
-    frequency: float | None = None
-
-    def first_spread(self, side: int) -> float:
-        return (self.max_shift or 0) / 2 or _FIRST_SPREAD * side
-
-    def shift_range(self, classes: Classes) -> float:
-        if self.max_shift is not None:
-            return self.max_shift
-        return min(_SHIFT_RANGE * classes.spread, _FURTHEST * classes.rings.side)
 
 
 class Totals(NamedTuple):
@@ -68,7 +47,7 @@ class Totals(NamedTuple):
         shapes = (K, *classes.rings.shape), (K, Q), (K, len(poses.shifts)), (), (), (), (Q,), (), ()
         return cls(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
 
-    def add(self, rows: Rows, found: Posterior, classes: Classes, poses: Poses) -> None:
+    def add(self, rows: Rows, found: PosePosterior, classes: Classes, poses: Poses) -> None:
         """All but ``gathered``, which the projection matching keeps."""
         responsibilities = (found.responsibilities * found.inliers[:, None, None]).cpu().double()
         members = (found.probabilities * found.inliers[:, None]).cpu().double()
@@ -123,7 +102,7 @@ class Totals(NamedTuple):
 class ImageUpdate(EMUpdate):
     """Its passes give :class:`Rows`."""
 
-    known: Known
+    known: SearchLimits
     backend: Backend
     inverse_temperature: float = 1.0
     labels: Tensor | None = None
@@ -193,3 +172,30 @@ class ImageUpdate(EMUpdate):
         coefficients = most_probable(totals.gathered, totals.gains, end.noise, rings, start.radius)
         weights = masses + 1e-3 if self.free_weights else None
         return end.with_coefficients(rings.move(coefficients, drifts), weights)
+
+
+def most_probable(
+    gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
+) -> Tensor:
+    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``."""
+    information = gains / noise + 1e-30
+    variances = _variances(gathered, gains, noise, rings)
+    mask = rings.mask(radius)
+    covariances = mask * variances.T[:, None] @ mask
+    roots = information.sqrt()[:, None, :, None]
+    systems = roots * covariances * roots.mT + torch.eye(rings.Q)
+    sums = (gathered / noise[:, None, None]).permute(0, 3, 1, 2) / roots
+    solved = torch.cholesky_solve(sums, torch.linalg.cholesky(systems))
+    return (covariances @ (roots * solved)).permute(0, 2, 3, 1)
+
+
+def _variances(gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings) -> Tensor:
+    """``(Q, M)``: of a class's coefficients, with each class weighted by its particles."""
+    reach = rings.mask(2 * rings.radius).diagonal(dim1=1, dim2=2).T * (
+        1 + (torch.arange(rings.M) > 0)
+    )
+    squares = (gathered.square().sum(2) / (gains[..., None] + 1e-30)).sum(0)
+    excess = (squares - len(gains) * noise[:, None] * reach).clamp_min(0)
+    # The mean over rotations is in a class of its own, and the others are smoothed.
+    smooth = avg_pool1d(excess[:, 1:], 3, 1, 1, count_include_pad=False) / 2
+    return torch.cat([excess[:, :1], smooth], 1) / (gains.sum(0)[:, None] + 1e-30)

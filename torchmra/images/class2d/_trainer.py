@@ -1,8 +1,9 @@
-"""The sample, laid out on rings and shared among the ranks, and EM's steps on any part of it."""
+"""The sample on rings, shared among the ranks, and the classes as a mixture fitted to it."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,15 +13,19 @@ from ..._util.clock import Clock
 from ..._util.monitor import Monitor
 from ...io import Source
 from ...mixture import EMLoop, Passes
-from .._pictures import Pictures
-from ._band import first_rings, next_rings
-from ._classes import Classes
-from ._diameter import measure_extent
-from ._model import Model
-from ._particles import Rows, Whitening
-from ._rings import Rings
-from ._sample import Drawn, Draws, Streams
-from ._step import ImageUpdate, Known
+from .._metrics import ImageSubject
+from ._classes import Classes, ClassModel
+from ._expect import PosePosterior, ProjectionMatching
+from ._particles import Drawn, Rows, SamplePasses, SourcePasses, Whitening, measure_extent
+from ._pose_refinement import InPlanePoses, InPlaneRefinement
+from ._rings import Rings, as_complex, as_parts
+from ._search_space import SearchLimits, first_rings, next_rings
+from ._step import ImageUpdate
+
+# Rings count by this power of their signal. At zero, those of noise alone would drown the rest.
+_EMPHASIS = 0.25
+# No particle counts with more than this factor times the median's length.
+_STRONGEST = 1.3
 
 
 @dataclass(eq=False)
@@ -31,7 +36,7 @@ class Trainer:
     drawn: Drawn
     whitening: Whitening
     centre: float
-    known: Known
+    known: SearchLimits
     backend: Backend
     clock: Clock
     monitor: Monitor
@@ -48,14 +53,14 @@ class Trainer:
         self._held = self._on_rings()
         passes = self.draws(self.rows[:0], self._rings)
         self.update = ImageUpdate(
-            Pictures((side, side)), passes, True, True, self.known, self.backend
+            ImageSubject((side, side)), passes, True, True, self.known, self.backend
         )
 
     def is_late(self) -> bool:
         return any(self.source.gather(self.clock.expired()))
 
-    def model(self, classes: Classes) -> Model:
-        return Model(classes, self.whitening, self.known.shift_range(classes))
+    def model(self, classes: Classes) -> ClassModel:
+        return ClassModel(classes, self.whitening, self.known.shift_range(classes))
 
     def first(self) -> Classes:
         """The mean of the particles as they lie."""
@@ -81,15 +86,15 @@ class Trainer:
         rank, ranks = self.source.rank_among
         return rows % ranks == rank
 
-    def draws(self, rows: Tensor, rings: Rings) -> Draws:
+    def draws(self, rows: Tensor, rings: Rings) -> SamplePasses:
         self._use(rings)
         ranks = self.source.rank_among[1]
         budget = self.source, len(rows), self.clock, self.monitor
-        return Draws(*budget, rows=self._held, places=rows[self.holds(rows)] // ranks)
+        return SamplePasses(*budget, rows=self._held, places=rows[self.holds(rows)] // ranks)
 
-    def streams(self, rings: Rings) -> Streams:
+    def streams(self, rings: Rings) -> SourcePasses:
         budget = self.source, self.drawn.total, self.clock, self.monitor
-        return Streams(*budget, whitening=self.whitening, rings=rings)
+        return SourcePasses(*budget, whitening=self.whitening, rings=rings)
 
     def run_em(
         self,
@@ -142,3 +147,127 @@ class Trainer:
         mine = self.drawn.particles.take(slice(rank, None, ranks))
         mine = mine._replace(backgrounds=mine.backgrounds.float())  # A GPU may have no doubles.
         return self.whitening.rows(mine, self._rings, self.drawn.device)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageMixture:
+    """The classes, as the shared moves and comparisons see a mixture.
+
+    ``rows`` are places in the trainer's sample. All ranks call its methods together.
+    """
+
+    trainer: Trainer
+    classes: Classes
+
+    @property
+    def weights(self) -> Tensor:
+        return self.classes.weights
+
+    @property
+    def means(self) -> Tensor:
+        """``(K, D)``, in units of a typical particle's noise."""
+        return (self.classes.coefficients * self.classes.roots).flatten(1)
+
+    def with_classes(self, means: Tensor, weights: Tensor) -> Self:
+        classes = self.classes
+        coefficients = means.view(-1, *classes.rings.shape) / classes.roots
+        return replace(self, classes=classes.with_coefficients(coefficients, weights))
+
+    def on_best_rings(self, outer_share: float | None) -> Self:
+        return replace(self, classes=self.trainer.on_best_rings(self.classes, outer_share))
+
+    def iterate(self, rows: Tensor, steps: int, inverse_temperature: float = 1.0) -> Self:
+        passes = self.trainer.draws(rows, self.classes.rings)
+        return replace(
+            self, classes=self.trainer.run_em(self.classes, passes, steps, inverse_temperature)[0]
+        )
+
+    def log_likelihood(self, rows: Tensor) -> Tensor:
+        return self._each(rows, 1, lambda found: found.log_likelihood[:, None])[:, 0]
+
+    def evidence(self, rows: Tensor) -> Tensor:
+        return self._each(rows, 1, lambda found: found.evidence[:, None])[:, 0]
+
+    def posterior(self, rows: Tensor) -> Tensor:
+        return self._each(rows, self.classes.K, lambda found: found.probabilities)
+
+    def members(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Which ``rows`` are particles; their classes; and which of them are unaligned."""
+
+        def measure(found: PosePosterior) -> Tensor:
+            columns = found.outliers, found.probabilities.argmax(1), found.unaligned
+            return torch.stack([column.float() for column in columns], 1)
+
+        outliers, labels, unaligned = self._each(rows, 3, measure).long().unbind(1)
+        return rows[outliers == 0], labels[outliers == 0], unaligned[outliers == 0] > 0
+
+    def deviations(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the particles among the ``rows``."""
+        classes, trainer = self.classes, self.trainer
+        refinement = InPlaneRefinement(
+            trainer.model(classes), trainer.backend, trainer.update.poses(classes)
+        )
+
+        def measure(block: Rows) -> Tensor:
+            found = refinement.of_rows(block)
+            labels = found.classes.where(~found.outliers, -1).cpu()
+            return torch.column_stack([labels, residuals(classes, block, found).flatten(1)])
+
+        table = trainer.each(rows, classes.rings, 1 + classes.signals.shape[1], measure)
+        table = table[table[:, 0] >= 0]
+        labels, left = table[:, 0].long(), table[:, 1:].unflatten(1, classes.rings.shape)
+        return deviations(classes, left, labels), labels
+
+    def distances(self, rows: Tensor) -> Tensor:
+        """As if each particle were its class, which has far less noise."""
+        self.trainer.update.poses(self.classes)
+        energies = self.means.square().sum(1)
+        between = self.trainer.update.distances(self.means) * (energies + energies[:, None])
+        return between.repeat_interleave((self.weights * len(rows)).round().long(), 0)
+
+    def _each(self, rows: Tensor, width: int, measure: Callable[[PosePosterior], Tensor]) -> Tensor:
+        classes, trainer = self.classes, self.trainer
+        poses = trainer.update.poses(classes)
+        matching = ProjectionMatching(classes, poses, trainer.drawn.device, trainer.backend)
+        return trainer.each(
+            rows, classes.rings, width, lambda block: measure(matching(block))
+        ).double()
+
+
+def residuals(classes: Classes, rows: Rows, found: InPlanePoses) -> Tensor:
+    """``(n, Q, 2, M)``: what the classes leave of the aligned particles, with white unit noise."""
+    centred = classes.rings.move(rows.coefficients.cpu(), -found.shifts.cpu())
+    phases = torch.exp(1j * found.angles.cpu()[:, None, None] * torch.arange(classes.rings.M))
+    gains = rows.gains.cpu()[..., None, None]
+    left = as_parts(as_complex(centred) * phases)
+    left -= gains * classes.coefficients.float()[found.classes.cpu()]
+    return left / (gains * classes.noise.float()[:, None, None] + 1e-30).sqrt()
+
+
+def deviations(classes: Classes, left: Tensor, labels: Tensor) -> Tensor:
+    """``(n, D)``: the part of the residuals ``left`` in which two views could differ."""
+    rings, whitened = classes.rings, classes.coefficients * classes.roots
+    signal = classes.weights @ whitened.square().sum((2, 3)) / rings.areas
+    emphasis = (signal / signal.max().clamp_min(1e-30)) ** _EMPHASIS
+    window = (emphasis[:, None] * rings.mask(classes.radius)).float()
+    rows = torch.einsum("mpq,nqim->npim", window, left).flatten(1)
+    trivial = (_trivial_changes(classes) * classes.roots).float()
+    bases = torch.linalg.qr(torch.einsum("mpq,ktqim->kpimt", window, trivial).flatten(1, 3)).Q
+    for k in labels.unique():
+        members = rows[labels == k]
+        members = members - members.mean(0)
+        members = members - members @ bases[k] @ bases[k].T
+        lengths = members.norm(dim=1, keepdim=True) + 1e-12
+        rows[labels == k] = members * (_STRONGEST * lengths.median() / lengths).clamp_max(1)
+    return rows
+
+
+def _trivial_changes(classes: Classes) -> Tensor:
+    """``(K, 4, Q, 2, M)``: of contrast, angle and position. They are no reason for a split."""
+    coefficients, rings = classes.coefficients, classes.rings
+    turned = as_parts(as_complex(coefficients) * (1j * torch.arange(rings.M)))
+    moved = [
+        rings.move(coefficients, step.expand(len(coefficients), 2)) - coefficients
+        for step in 0.01 * torch.eye(2)
+    ]
+    return torch.stack([coefficients, turned, *moved], 1)

@@ -1,4 +1,4 @@
-"""What EM estimates, and its projections as the classes of the 2-D E-step."""
+"""The volumes that EM estimates, their projections as 2-D classes, and the model that is stored."""
 
 import math
 from collections.abc import Mapping
@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from ..._util.checks import Array, Backend
-from ...images.class2d import Classes, Model, Rings, Whitening
+from ...images import fourier as image_fourier
+from ...images.class2d import Classes, ClassModel, Rings, SearchLimits, Whitening
 from .. import _fourier as fourier
-from .._directions import BINS, density_at
+from .._rotations import BINS, density_at
 from .._slices import FINENESS, each_in_each, extract
 
 _STORED = "volumes", "weights", "directions"
+# The soft edge of the mask, in boxes.
+_EDGE = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +54,13 @@ class Maps:
         return self.classes.with_coefficients(coefficients.double(), shares.flatten().double())
 
     def fields(self, whitening: Whitening) -> dict[str, Any]:
-        classes = Model(self.classes.take(torch.arange(1)), whitening, 0.0).fields()
+        classes = ClassModel(self.classes.take(torch.arange(1)), whitening, 0.0).fields()
         stored = {name: getattr(self, name) for name in _STORED}
         return stored | prefixed("classes/", classes)
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Array | Tensor]) -> tuple["Maps", Whitening]:
-        model = Model.from_fields(under("classes/", fields))
+        model = ClassModel.from_fields(under("classes/", fields))
         volumes, weights, directions = (torch.as_tensor(fields[name]) for name in _STORED)
         K, size = len(weights), size_for(model.classes.rings)
         if volumes.shape != (K, size, size, size) or directions.shape != (K, BINS):
@@ -106,3 +109,71 @@ def _harmonics(M: int) -> Tensor:
     waves = torch.exp(1j * m * (math.pi / 2 - angles[:, None])) * (1 + (m > 0)).sqrt() / M
     of_parts = torch.stack([waves * (m % 2 == 0), 1j * waves * (m % 2)], 1)
     return torch.cat([of_parts.real, of_parts.imag], 2).view(2 * M, 2 * M)
+
+
+@dataclass(frozen=True, eq=False)
+class MapModel:
+    """Each half of the particles has its own volumes. They share only the coarsest detail."""
+
+    halves: list[Maps]
+    """For the global search. Rings blur the CTF, so these are dimmer at the lowest frequencies."""
+    references: Tensor
+    """``(2, K, n, n, n)``, for the local one."""
+    weights: Tensor
+    noise: Tensor
+    """Its power by shell, in the transform that ``Plane`` gives."""
+    whitening: Whitening
+    max_shift: float | None
+
+    @classmethod
+    def first(cls, halves: list[Maps], whitening: Whitening, known: SearchLimits) -> "MapModel":
+        shells = torch.arange(fourier.reach_of(whitening.side) + 1.0)
+        noise = image_fourier.between_shells(whitening.power, shells) * whitening.side**2
+        references = torch.stack([maps.in_full_box() for maps in halves])
+        weights = (halves[0].weights + halves[1].weights) / 2
+        return cls(halves, references, weights, noise, whitening, known.max_shift)
+
+    @property
+    def K(self) -> int:
+        return len(self.weights)
+
+    @property
+    def diameter(self) -> float:
+        """In boxes."""
+        return 2 * self.halves[0].classes.radius / self.whitening.side
+
+    def mask(self) -> Tensor:
+        return fourier.ball(self.whitening.side, self.diameter / 2, _EDGE)
+
+    def take(self, order: Tensor) -> "MapModel":
+        halves = [
+            Maps(half.volumes[order], half.weights[order], half.directions[order], half.classes)
+            for half in self.halves
+        ]
+        rest = self.noise, self.whitening, self.max_shift
+        return MapModel(halves, self.references[:, order], self.weights[order], *rest)
+
+    def fields(self) -> dict[str, Any]:
+        found: dict[str, Any] = {
+            "references": self.references,
+            "weights": self.weights,
+            "noise": self.noise,
+        }
+        for number, maps in enumerate(self.halves):
+            found |= prefixed(f"half{number}/", maps.fields(self.whitening))
+        return found if self.max_shift is None else found | {"max_shift": self.max_shift}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Array | Tensor]) -> "MapModel":
+        (first, whitening), (second, _) = (
+            Maps.from_fields(under(f"half{n}/", fields)) for n in (0, 1)
+        )
+        references, weights, noise = (
+            torch.as_tensor(fields[n]).float() for n in ("references", "weights", "noise")
+        )
+        size, reach = references.shape[-1], fourier.reach_of(whitening.side)
+        shapes = references.shape, noise.shape, weights.shape
+        if shapes != ((2, first.K, size, size, size), (reach + 1,), (second.K,)) or size < 3:
+            raise ValueError("The stored volumes are damaged; fit the particles again.")
+        max_shift = float(fields["max_shift"]) if "max_shift" in fields else None
+        return cls([first, second], references, weights, noise, whitening, max_shift)

@@ -1,5 +1,6 @@
 """Each particle's class and pose: a global search on rings, and a local one from its best peaks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,21 +9,260 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._kernels import slices as kernels
+from ..._kernels.native import split, use_kernels
 from ..._util.checks import Backend
-from ...images.class2d import Particles, fingerprints
+from ..._util.devices import on
+from ...images import fourier as image_fourier
+from ...images.class2d import (
+    Particles,
+    Poses,
+    ProjectionMatching,
+    Rows,
+    SearchLimits,
+    Whitening,
+    best_poses,
+    fingerprints,
+)
 from ...io import Batch
 from .. import _fourier as fourier
-from .._directions import memberships
-from .._slices import FINENESS, extract
-from ._global import GlobalSearch, Shortlist
-from ._local import Candidates, LocalSearch
-from ._model import Model
-from ._plane import Plane
+from .._rotations import even_views, from_vectors, in_plane, memberships
+from .._slices import FINENESS, POINT_WORK, as_array, extract, extract_with_derivatives
+from ._maps import MapModel
 from ._search import half_of
 
+# A step is held back as if by a prior of this many radians, which matters only for empty volumes.
+_WIDEST_TURN = 0.3
+# In pixels: the prior of shifts that are known to be zero.
+_LEAST_SPREAD = 1e-3
+# Points of all slices that the torch path takes at once.
+_BLOCK = 1 << 19
+# Some 14 degrees apart, which the local search bridges.
+_VIEWS = 200
+# Poses that are refined, besides one for each volume.
+_SPARE = 2
 # Gauss-Newton steps for all of a particle's poses, and then for its best one in each volume.
 _FIRST_STEPS, _LAST_STEPS = 1, 2
 _TOGETHER = 256
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The frequencies at which particles are inserted into a volume.
+
+    It has one of each pair of opposite frequencies, the lowest first.
+    """
+
+    side: int
+
+    @property
+    def reach(self) -> int:
+        return fourier.reach_of(self.side)
+
+    @cached_property
+    def points(self) -> Tensor:
+        """``(2, P)``, as ``(x, y)`` in waves."""
+        return (
+            torch.stack(image_fourier.frequencies(self.side, 1)).round().flatten(1)[:, self._places]
+        )
+
+    @cached_property
+    def shells(self) -> Tensor:
+        return self.points.square().sum(0).sqrt().round().long()
+
+    @cached_property
+    def copies(self) -> Tensor:
+        """How many frequencies of the whole plane each point stands for."""
+        return 1.0 + (self.shells > 0)
+
+    def within(self, reach: int) -> int:
+        """How many of the points have at most so many waves."""
+        return int((self.points.square().sum(0) <= reach**2).sum())
+
+    def matched(self, particles: Particles, whitening: Whitening) -> tuple[Tensor, Tensor]:
+        """``(n, P)``: the particles about their centre times their CTFs, and the squared CTFs."""
+        ctfs = image_fourier.transfer(particles.ctfs, self.side, self.side)
+        factors, places = image_fourier.matched(particles.ctfs, ctfs), on(self._places, ctfs)
+        spectra, factors, ctfs = (
+            tensor.flatten(1)[:, places] for tensor in (particles.spectra, factors, ctfs)
+        )
+        factors = factors * whitening.scales(particles)[:, None]
+        return spectra * on(self._centring, ctfs) * factors, ctfs.square()
+
+    def phases(self, shifts: Tensor) -> Tensor:
+        """``(n, P)``: the factors that move images by ``shifts`` ``(n, 2)``."""
+        every = image_fourier.shift_phases(shifts, self.side, self.side)
+        return every.flatten(1)[:, on(self._places, shifts)]
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """In the flattened layout of ``rfft2``."""
+        x, y = (axis.round().flatten() for axis in image_fourier.frequencies(self.side, 1))
+        squares = x * x + y * y
+        places = (((x > 0) | (y >= 0)) & (squares <= self.reach**2)).nonzero()[:, 0]
+        return places[squares[places].argsort(stable=True)]
+
+    @cached_property
+    def _centring(self) -> Tensor:
+        """It also undoes the orthonormal scale, so that a slice is a sum along the beam."""
+        turns = self.points.double().sum(0) * (self.side // 2) / self.side
+        return (self.side * torch.exp(2j * math.pi * turns)).to(torch.complex64)
+
+
+class Candidates(NamedTuple):
+    """Poses to be refined. A particle may have several."""
+
+    owners: Tensor
+    """Each one's particle."""
+    which: Tensor
+    """Its volume."""
+    rotations: Tensor
+    shifts: Tensor
+    """``(n, 2)``, as ``(x, y)`` in pixels."""
+
+    def take(self, index: Tensor | slice | tuple[Tensor | slice, Tensor | int]) -> "Candidates":
+        return Candidates(*(tensor[index] for tensor in self))
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSearch:
+    """Gauss-Newton steps on each particle's rotation and shift.
+
+    Over noise alone, a slice ``v`` has log odds ``sum(Re(matched* v) - gains |v|^2 / 2)``.
+    """
+
+    grids: Tensor
+    plane: Tensor
+    """``(2, P)``, in whole waves."""
+    matched: Tensor
+    """``(particles, P)``: each times its CTF and the noise's precision."""
+    gains: Tensor
+    """The squared CTFs times that precision."""
+    side: int
+    spread: float
+    """Of the shifts' Gaussian prior."""
+    backend: Backend
+
+    def __call__(self, start: Candidates, steps: int) -> tuple[Candidates, Tensor]:
+        """The refined poses, and the log of each peak's mass by Laplace's approximation."""
+        unit, spread = self._radians_per_pixel, max(self.spread, _LEAST_SPREAD)
+        priors = self.gains.new_tensor([_WIDEST_TURN**-2] * 3 + [(unit * spread) ** -2] * 2)
+        best, (heights, derivatives, curvatures) = start, self._quadratics(start, priors)
+        lengths = torch.ones_like(heights)
+        for _ in range(steps):
+            moves = torch.linalg.solve_ex(curvatures, derivatives).result * lengths[:, None]
+            rotations = best.rotations @ from_vectors(moves[:, :3])
+            trial = best._replace(rotations=rotations, shifts=best.shifts + moves[:, 3:] / unit)
+            found = self._quadratics(trial, priors)
+            is_higher = found[0] > heights
+            pairs = zip(
+                (*trial[2:], *found), (*best[2:], heights, derivatives, curvatures), strict=True
+            )
+            rotations, shifts, heights, derivatives, curvatures = (
+                new.where(is_higher.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs
+            )
+            best = best._replace(rotations=rotations, shifts=shifts)
+            lengths = lengths.where(is_higher, lengths / 3)
+        return best, heights - torch.linalg.slogdet(curvatures).logabsdet / 2
+
+    @property
+    def _radians_per_pixel(self) -> float:
+        """The phase that a shift gives to one step of the grids."""
+        return 2 * math.pi / (FINENESS * self.side)
+
+    def _quadratics(self, poses: Candidates, priors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log posterior, and its gradient and curvature in three angles and two phases."""
+        phases = self._radians_per_pixel * poses.shifts
+        if use_kernels(self.backend, self.grids.device):
+            products = self._compiled(poses, phases)
+        else:
+            step = max(_BLOCK // self.plane.shape[1], 1)
+            blocks = (slice(first, first + step) for first in range(0, len(phases), step))
+            products = torch.cat(
+                [self._products(poses.take(block), phases[block]) for block in blocks]
+            )
+        prior_gradients = torch.nn.functional.pad(phases * priors[3:], (3, 0))
+        heights = (
+            products[:, 6, 0] - (products[:, 0, 0] + (prior_gradients[:, 3:] * phases).sum(1)) / 2
+        )
+        derivatives = products[:, 6, 1:] - products[:, 0, 1:] - prior_gradients
+        return heights, derivatives, products[:, 1:6, 1:] + priors.diag()
+
+    def _products(self, poses: Candidates, phases: Tensor) -> Tensor:
+        """``(n, 7, 6)``: the slice and its five derivatives, times those six and the particle."""
+        a, b = plane = FINENESS * self.plane
+        values, gradients = extract_with_derivatives(
+            self.grids, poses.which, poses.rotations, plane
+        )
+        x, y, z = gradients.unbind(1)
+        derivatives = z * b, -z * a, y * a - x * b, -1j * a * values, -1j * b * values
+        terms = torch.stack([values, *derivatives], 1)
+        centred = self.matched[poses.owners] * torch.exp(1j * (phases[..., None] * plane).sum(1))
+        others = torch.cat([terms * self.gains[poses.owners, None], centred[:, None]], 1)
+        return (others @ terms.mH).real
+
+    def _compiled(self, poses: Candidates, phases: Tensor) -> Tensor:
+        products = phases.new_empty(len(phases), 7, 6)
+        grids, plane, gains = map(as_array, (self.grids, FINENESS * self.plane, self.gains))
+        owners, which, rotations, turns = map(as_array, (*poses[:3], phases))
+        matched, found = self.matched.contiguous().numpy(), products.numpy()
+
+        def task(start: int, stop: int) -> None:
+            block = slice(start, stop)
+            given = which[block], rotations[block], turns[block], plane, owners[block]
+            kernels.products(grids, *given, matched, gains, found[block])
+
+        split(task, len(found), work=2 * POINT_WORK * len(found) * plane.shape[1])
+        return products
+
+
+class Shortlist(NamedTuple):
+    candidates: Candidates
+    """The same number for each particle, particle by particle."""
+    inliers: Tensor
+    """The probability that it is a particle at all."""
+    outliers: Tensor
+
+
+class GlobalSearch:
+    """Each particle against all projections, for a few poses to refine."""
+
+    def __init__(self, model: MapModel, half: int, device: torch.device, backend: Backend) -> None:
+        self._views, self._whitening, self._K = even_views(_VIEWS), model.whitening, model.K
+        classes = model.halves[half].projected(self._views, backend)
+        poses = Poses.within(
+            classes.rings, SearchLimits(max_shift=model.max_shift).shift_range(classes)
+        )
+        self._matching = ProjectionMatching(classes, poses, device, backend)
+
+    def __call__(self, particles: Particles) -> Shortlist:
+        poses = self._matching.poses
+        rows = Rows.of(self._whitening.rows(particles, poses.rings), poses.rings)
+        found = self._matching(rows)
+        responsibilities, projections = (
+            found.responsibilities.sum(2),
+            found.pairs // len(poses.shifts),
+        )
+        # First comes the best pose in each volume, and then the best shift in each other view.
+        ranks = (
+            responsibilities
+            + 2 * _is_best(responsibilities, projections)
+            + 4 * _is_best(responsibilities, projections // _VIEWS)
+        )
+        places = ranks.topk(min(self._K + _SPARE, ranks.shape[1])).indices
+        angles, shifts = best_poses(self._matching, rows, found.pairs.gather(1, places))
+        projections = projections.gather(1, places).flatten()
+        rotations = on(self._views, angles)[projections % _VIEWS] @ in_plane(-angles.flatten())
+        owners = torch.arange(len(places), device=places.device).repeat_interleave(places.shape[1])
+        candidates = Candidates(owners, projections // _VIEWS, rotations, shifts.flatten(0, 1))
+        return Shortlist(candidates, found.inliers, found.outliers)
+
+
+def _is_best(responsibilities: Tensor, groups: Tensor) -> Tensor:
+    """``(n, C)``: which have the largest share of their group. The earlier wins a tie."""
+    places = torch.arange(responsibilities.shape[1], device=responsibilities.device)
+    same = groups[:, :, None] == groups[:, None]
+    return responsibilities[:, None].where(same, -1.0).argmax(2) == places
 
 
 class Group(NamedTuple):
@@ -35,7 +275,7 @@ class Group(NamedTuple):
     particles: Particles
 
 
-class RefinedPoses(NamedTuple):
+class Orientations(NamedTuple):
     poses: Candidates
     """``(n, K, ...)``: the best in each volume."""
     probabilities: Tensor
@@ -59,10 +299,10 @@ def groups(batch: Batch, every: int = 1) -> Iterator[Group]:
 
 
 @dataclass(eq=False)
-class PoseRefinement:
+class OrientationRefinement:
     """For the particles of one half."""
 
-    model: Model
+    model: MapModel
     half: int
     plane: Plane
     device: torch.device
@@ -88,7 +328,7 @@ class PoseRefinement:
         matched, gains = self.plane.matched(particles, self.model.whitening)
         return matched * self.precisions, gains * self.precisions
 
-    def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> RefinedPoses:
+    def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> Orientations:
         spread = self.model.halves[self.half].classes.spread
         near, near_gains = (tensor[:, : self._count].contiguous() for tensor in (matched, gains))
         search = LocalSearch(
@@ -106,7 +346,7 @@ class PoseRefinement:
         poses, log_odds = search(poses, _LAST_STEPS)
         log_odds = (log_odds + self._log_priors(poses)).view(n, K)
         poses = Candidates(*(tensor.unflatten(0, (n, K)) for tensor in poses))
-        return RefinedPoses(poses, log_odds.softmax(1))
+        return Orientations(poses, log_odds.softmax(1))
 
     def residuals(self, poses: Candidates, matched: Tensor, gains: Tensor) -> Tensor:
         """What the references leave of the centred particles, times CTFs and precisions."""

@@ -13,12 +13,10 @@ from ..._util.monitor import Monitor
 from ...io import Source
 from ...selection import thresholds
 from .. import _fourier as fourier
-from .._directions import BINS, memberships
-from ._global import Shortlist
-from ._model import Model
-from ._plane import Plane
-from ._pose_refinement import Group, PoseRefinement, groups
-from ._sums import BackProjection, Sums
+from .._rotations import BINS, memberships
+from .._slices import BackProjection, FourierSums
+from ._maps import MapModel
+from ._pose_refinement import Group, OrientationRefinement, Plane, Shortlist, groups
 
 # The halves share so many waves across the particle, lest they drift apart.
 _SHARED = 3.5
@@ -26,7 +24,7 @@ _SHARED = 3.5
 _BEYOND = 2
 
 
-class Placed(NamedTuple):
+class PlacedParticles(NamedTuple):
     """For each particle that was read, in the source's order."""
 
     places: Tensor
@@ -37,14 +35,14 @@ class Placed(NamedTuple):
     outliers: Tensor
 
     @classmethod
-    def of(cls, table: Tensor) -> "Placed":
+    def of(cls, table: Tensor) -> "PlacedParticles":
         places, classes, probability, outliers = table[:, :4].T
         rotations, shifts = table[:, 4:13].unflatten(1, (3, 3)), table[:, 13:]
         return cls(places.long(), classes.long(), rotations, shifts, probability, outliers > 0)
 
 
 class Refined(NamedTuple):
-    model: Model
+    model: MapModel
     """For the next pass."""
     volumes: Tensor
     """``(K, side, side, side)``: of all particles, filtered and masked."""
@@ -54,11 +52,11 @@ class Refined(NamedTuple):
     """``(K, shells)``, of the half maps within the mask."""
     directions: Tensor
     """``(K, BINS)``: how many particles are seen from each."""
-    placed: Placed
+    placed: PlacedParticles
 
 
-class _Tally(NamedTuple):
-    """Sums over the particles, each weighted by its probability."""
+class _PassTotals(NamedTuple):
+    """FourierSums over the particles, each weighted by its probability."""
 
     directions: Tensor
     squares: Tensor
@@ -73,13 +71,15 @@ class Refiner:
     monitor: Monitor
     _shortlists: dict[bytes, Shortlist] = field(default_factory=dict, init=False)
 
-    def run(self, model: Model, every: int, name: str) -> Refined | None:
+    def run(self, model: MapModel, every: int, name: str) -> Refined | None:
         """On all ranks, and on one particle in ``every``; ``None`` if a rank was interrupted."""
         source, plane, device = self.source, Plane(model.whitening.side), self.source.device
-        refinements = [PoseRefinement(model, half, plane, device, self.backend) for half in (0, 1)]
+        refinements = [
+            OrientationRefinement(model, half, plane, device, self.backend) for half in (0, 1)
+        ]
         backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in refinements]
         shapes = (model.K, BINS), (2, plane.points.shape[1])
-        tally = _Tally(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
+        tally = _PassTotals(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 15, dtype=torch.float64)]
         self.monitor.stage(name, source.total, "images")
         for batch in source.batches(check=False):
@@ -97,14 +97,15 @@ class Refiner:
             return None
         del refinements
         halves = [
-            Sums(*map(source.reduce, backs.pop(0).sums(volumes))) for volumes in model.references
+            FourierSums(*map(source.reduce, backs.pop(0).sums(volumes)))
+            for volumes in model.references
         ]
-        tally = _Tally(*map(source.reduce, tally))
+        tally = _PassTotals(*map(source.reduce, tally))
         table = torch.cat(source.gather(torch.cat(tables)))
-        placed = Placed.of(table[table[:, 0].argsort()])
+        placed = PlacedParticles.of(table[table[:, 0].argsort()])
         return source.decide(lambda: _maximised(model, plane, halves, tally, placed))
 
-    def _shortlist(self, refinement: PoseRefinement, group: Group) -> Shortlist:
+    def _shortlist(self, refinement: OrientationRefinement, group: Group) -> Shortlist:
         """The volumes of the global search do not change, so it need not be made again."""
         key = group.fingerprints.numpy().tobytes()
         if key not in self._shortlists:
@@ -121,13 +122,13 @@ def resolved_shells(correlations: Tensor) -> Tensor:
 
 
 def _add(
-    refinement: PoseRefinement,
+    refinement: OrientationRefinement,
     group: Group,
     shortlist: Shortlist,
     back: BackProjection,
-    tally: _Tally,
+    tally: _PassTotals,
 ) -> Tensor:
-    """Back-project a group, and give its rows of the table of :class:`Placed`."""
+    """Back-project a group, and give its rows of the table of :class:`PlacedParticles`."""
     matched, gains = refinement.matched(group.particles)
     found = refinement(shortlist, matched, gains)
     best, probability = found.best(), found.probabilities.amax(1)
@@ -147,14 +148,18 @@ def _add(
 
 
 def _maximised(
-    model: Model, plane: Plane, halves: list[Sums], tally: _Tally, placed: Placed
+    model: MapModel,
+    plane: Plane,
+    halves: list[FourierSums],
+    tally: _PassTotals,
+    placed: PlacedParticles,
 ) -> Refined:
     side, mask = plane.side, model.mask()
     half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
     correlations = fourier.shell_correlation(*fourier.analyse(half_maps * mask))
     correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
     snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
-    joint = Sums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
+    joint = FourierSums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
 
     is_shared = fourier.shells(plane.reach) <= _SHARED / model.diameter
     spectra = torch.stack([joint.where(is_shared, half.filtered(snr)) for half in halves])

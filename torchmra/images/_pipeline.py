@@ -1,4 +1,4 @@
-"""The checkpoints of a fit of images, one for each of its stages."""
+"""What the fits of images and of volumes share: their input, its checks, and their checkpoints."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -6,8 +6,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..._util.devices import on
-from ...io import CTFTerms
+from .._util.devices import on
+from ..io import CTFTerms
 
 
 @lru_cache(maxsize=8)
