@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
     """Runs the command line in a scratch folder; gives its status, output and errors."""
     monkeypatch.chdir(tmp_path)
 
-    def run(*words):
-        return main([str(word) for word in words]), *capsys.readouterr()
+    def run(*words, settings=None):
+        return main([str(word) for word in words], settings=settings), *capsys.readouterr()
 
     return run

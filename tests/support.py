@@ -5,8 +5,45 @@ import scipy.ndimage
 import torch
 
 from torchmra import reference
+from torchmra._util.devices import whatever_the_default
+from torchmra._util.monitor import Monitor
+from torchmra.images import ImagePipeline, ImageSettings, images_or_moments
+from torchmra.images.class2d import Lengths
+from torchmra.optim import FitOptions
+from torchmra.volumes import (
+    AbInitioSettings,
+    AlignmentSettings,
+    EMStage,
+    VolumeMomentFitSettings,
+    VolumePipeline,
+    VolumeRefinementSettings,
+    VolumeSettings,
+)
 
 BACKENDS = ["auto", "torch"]
+# For tests of what surrounds the search for volumes: a few steps of each stage.
+SHORT_VOLUMES = VolumeSettings(
+    ab_initio=AbInitioSettings(
+        shape=EMStage(7, 20, 2, 100, 0.3),
+        detail=EMStage(7, 20, 1, 100, 0.3),
+        settle=EMStage(7, 20, 1, 100, 0.7),
+        halves=(EMStage(7, 20, 1, 100, 0.6, learns_all=True),),
+        scored_particles=200,
+        scored_views=20,
+    ),
+    refinement=VolumeRefinementSettings(views=30, least_passes=2, most_passes=3),
+    moment_fit=VolumeMomentFitSettings(
+        finer=2,
+        rough_views=0,
+        fine_views=0,
+        least_views=10,
+        round_steps=2,
+        most_rounds=1,
+        random_steps=2,
+        cost_draws=2,
+    ),
+    alignment=AlignmentSettings(views=20, turns=6, candidates=2, steps=2),
+)
 
 
 def gaussian(*shape, seed=0, dtype=torch.float64):
@@ -65,22 +102,10 @@ def molecule(side, seed=0, spots=12):
     return (np.exp(-squares / (2 * 0.05**2)) @ random.uniform(0.5, 1.5, spots)).astype("f4")
 
 
-def shorten_volume_fits(monkeypatch):
-    """For tests of what surrounds the search: a few steps of each stage."""
-    from torchmra.volumes import _descent, _moment_fit
-    from torchmra.volumes.em import _pose_refinement, _search
-
-    for name in ("_SHAPE", "_DETAIL", "_SETTLE"):
-        monkeypatch.setattr(_search, name, getattr(_search, name)._replace(steps=2, views=20))
-    halves = tuple(own._replace(steps=1, views=20) for own in _search._HALVES)  # noqa: SLF001
-    monkeypatch.setattr(_search, "_HALVES", halves)
-    monkeypatch.setattr(_pose_refinement, "_VIEWS", 40)
-    for name, value in {
-        "_ROUGH_VIEWS": 0,
-        "_FINE_VIEWS": 0,
-        "_LEAST_VIEWS": 10,
-        "_FINER": 2,
-    }.items():
-        monkeypatch.setattr(_moment_fit, name, value)
-    for name, value in {"_STEPS": 2, "_MOST_ROUNDS": 1, "_RANDOM_STEPS": 2, "_DRAWS": 2}.items():
-        monkeypatch.setattr(_descent, name, value)
+@whatever_the_default
+def fit_with(settings, source, K, *, ctf=None, refine="auto", seed=0, restarts=8, **lengths):
+    """``fit_images`` or ``fit_volumes``, whichever these settings are for."""
+    kind = ImagePipeline if isinstance(settings, ImageSettings) else VolumePipeline
+    options = FitOptions(K=K, refine=refine, seed=seed, restarts=restarts).checked()
+    pipeline = kind(options, Monitor(), Lengths(**lengths), settings=settings)
+    return pipeline.run(images_or_moments(source, ctf))

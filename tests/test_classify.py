@@ -12,9 +12,10 @@ import pytest
 import scipy.ndimage
 import starfile
 import torch
-from support import assert_near, blobs, centred, gaussian
+from support import assert_near, blobs, centred, fit_with, gaussian
 
 import torchmra as mra
+from torchmra.images import ClassSearchSettings, ImageSettings
 from torchmra.images.class2d import ClassSearch
 from torchmra.images.class2d._trainer import ImageMixture
 from torchmra.images.fourier import transfer
@@ -112,14 +113,12 @@ def test_off_centre_images_go_to_em_which_finds_their_number():
     assert error(result.images) < 0.15
 
 
-def test_em_starts_from_the_moments_if_they_are_better(monkeypatch):
+def test_em_starts_from_the_moments_if_they_are_better():
     stack = mra.simulate_images(TRUTH, N, 1.5, WEIGHTS, 0)
     plain = mra.fit_images(stack, 3, seed=0)
     assert plain.method == "moments"
-    monkeypatch.setattr(
-        "torchmra.images.class2d._trainer.deviations", lambda _, left, __: 0 * left.flatten(1)
-    )
-    result = mra.fit_images(stack, 3, seed=0, refine=True)
+    cannot_split = ImageSettings(search=ClassSearchSettings(longest_deviation=0.0))
+    result = fit_with(cannot_split, stack, 3, refine=True)
     assert (result.method, result.start) == ("EM", "moments")
     assert error(result.images) < 0.15
 
@@ -209,10 +208,9 @@ def test_particles_on_a_gpu():
     assert error(mra.fit_images(particles().cuda(), 3, seed=0, ctf=OPTICS).images.cpu()) < 0.15
 
 
-def test_a_fit_that_did_not_converge_does_not_explain_the_data(monkeypatch):
-    monkeypatch.setattr("torchmra.images.class2d._search._SLACK", 0.0)
-    monkeypatch.setattr("torchmra.images.class2d._search._LAST_STAGES", 1)
-    result = mra.fit_images(mra.simulate_images(TRUTH[:1], 200, 0.7, seed=0, shift=1.0), 1, seed=0)
+def test_a_fit_that_did_not_converge_does_not_explain_the_data():
+    settings = ImageSettings(search=ClassSearchSettings(slack=0.0, last_stages=1))
+    result = fit_with(settings, mra.simulate_images(TRUTH[:1], 200, 0.7, seed=0, shift=1.0), 1)
     assert (result.converged, result.fits_data) == (False, False)
     assert "did NOT converge" in result.summary().splitlines()[0]
     assert "fit explains" not in replace(result, fits_data=True).summary()

@@ -7,8 +7,8 @@ import torch
 from support import gaussian
 
 import torchmra as mra
-from torchmra.images.class2d import Particles, Whitening
-from torchmra.images.class2d._particles import measure_extent
+from torchmra.images import PreparationSettings
+from torchmra.images.class2d import Particles, Whitening, measure_extent
 
 SIDE, RADIUS = 32, 8
 
@@ -22,7 +22,9 @@ def views(count, radius=RADIUS, seed=0):
 
 def extent(images):
     particles = Particles.of(images, None).cropped(SIDE - 1)
-    return measure_extent(particles, Whitening.measure(particles, SIDE, False), (SIDE - 1) / 2)
+    settings = PreparationSettings()
+    whitening = Whitening.measure(particles, SIDE, False, settings)
+    return measure_extent(particles, whitening, (SIDE - 1) / 2, settings)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -10,7 +10,7 @@ from support import assert_near, blobs, gaussian
 
 import torchmra as mra
 from torchmra._util.face import inner
-from torchmra.images import fourier
+from torchmra.images import EigenimageSettings, fourier
 from torchmra.images.optics import noise_power
 from torchmra.io import CTFTerms
 from torchmra.moments import Checkpoint
@@ -33,7 +33,8 @@ def test_the_corners_give_the_spectrum_of_the_noise(side, colour):
     expected = fourier.shell_means(torch.fft.rfft2(noise, norm="ortho").abs().square().mean(0))
     signal = 5 * gaussian(N, side, side) * ~fourier.outside(side)
     signal = fourier.filtered(signal, fourier.below_nyquist(side)) * (side % 2)
-    assert (noise_power(noise + signal + 7) / expected - 1)[1:-1].abs().max() < 0.12
+    found = noise_power(noise + signal + 7, EigenimageSettings())
+    assert (found / expected - 1)[1:-1].abs().max() < 0.12
 
 
 @pytest.mark.parametrize("case", ["white", "no noise", "masked", "signal in the corners"])

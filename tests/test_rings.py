@@ -16,7 +16,7 @@ from torch_ctf import calculate_ctf_2d
 import torchmra as mra
 from torchmra._util.clock import Clock
 from torchmra._util.monitor import Monitor
-from torchmra.images import fourier
+from torchmra.images import MatchingSettings, fourier
 from torchmra.images.class2d import ClassModel, InPlaneRefinement, Particles, draw
 from torchmra.images.class2d._expect import AnyView, ProjectionMatching
 from torchmra.images.class2d._particles import Rows
@@ -25,7 +25,7 @@ from torchmra.images.class2d._search_space import Poses
 from torchmra.io import CTFTerms, Source
 
 IMAGES = torch.from_numpy(np.pad(blobs(3, 24), ((0, 0), (4, 4), (4, 4))))
-RINGS = Rings(32, 15.5, 16, 12)
+RINGS, SETTINGS = Rings(32, 15.5, 16, 12), MatchingSettings()
 
 
 def moved(image, degrees, shift):
@@ -81,7 +81,7 @@ def test_the_compiled_e_step_is_the_torch_one(model, monkeypatch, labels):
     stack, rings = mra.simulate_images(IMAGES, 100, 4.0, seed=0, shift=1.5), model.classes.rings
     rows = Rows.of(model.whitening.rows(Particles.of(stack, None), rings), rings)
     compiled, plain = (
-        ProjectionMatching(model.classes, Poses.within(rings, 4.0), stack.device, backend)
+        ProjectionMatching(model.classes, Poses.within(rings, 4.0, SETTINGS), stack.device, backend)
         for backend in ("auto", "torch")
     )
     found, expected = compiled(rows, labels), plain(rows, labels)
@@ -105,13 +105,14 @@ def test_any_view_is_the_gaussian_of_the_turned_and_mirrored_classes(model):
     expected -= MultivariateNormal(0 * images[0], identity).log_prob(images)
     coefficients = (gain.sqrt() * images).float().view(5, *rings.shape)
     rows = Rows(coefficients, classes.gains.float().expand(5, -1), torch.ones(5, 4))
-    found = AnyView.of(classes, Poses.within(rings, 0), torch.zeros(1)).evidence(rows)
+    found = AnyView.of(classes, Poses.within(rings, 0, SETTINGS), torch.zeros(1)).evidence(rows)
     assert_near(found, expected, 1e-3)
 
 
 def test_particles_are_placed_on_their_own_device(model):
     """``meta`` stands in for a GPU: it refuses to be mixed with the CPU, or to be read."""
-    found = InPlaneRefinement(model, "auto")(Particles.of(gaussian(5, 32, 32), None).to("meta"))
+    refinement = InPlaneRefinement(model, SETTINGS, "auto")
+    found = refinement(Particles.of(gaussian(5, 32, 32), None).to("meta"))
     assert all(part.is_meta for part in found)
 
 
@@ -162,3 +163,19 @@ def test_any_spectrum_gives_the_real_part_of_its_complex_inverse(size):
     spectra = gaussian(2, size, size // 2 + 1, dtype=torch.cdouble)
     whole = np.fft.ifft2(spectra * fourier.copies(size), (size, size), norm="ortho")
     assert_near(fourier.to_images(spectra), whole.real.copy())
+
+
+@pytest.mark.parametrize(
+    ("curve", "first", "lasting"),
+    [
+        ([1, 0.9, 0.243, 0.043, 0.0], 2.5, 2.5),
+        ([1, 0.243, 0.043, 0.243, 0.043], 1.5, 3.5),
+        ([0, 0, 0.5, 0.243, 0.043], 0, 3.5),
+        ([1, 1, 1, 1, 1], 4, 4),
+        ([0, 0, 0, 0, 0], 0, 0),
+    ],
+)
+def test_the_resolution_is_where_the_curve_falls_to_0_143(curve, first, lasting):
+    curves = torch.tensor([curve], dtype=torch.float64)
+    found = [float(fourier.resolved_shells(curves, skip_dips=skip)) for skip in (False, True)]
+    assert found == pytest.approx([first, lasting])

@@ -12,11 +12,12 @@ from support import BACKENDS, assert_near, gaussian, molecule
 
 import torchmra as mra
 from torchmra.images.class2d import Classes, Rings
+from torchmra.volumes import AlignmentSettings
 from torchmra.volumes import _fourier as fourier
 from torchmra.volumes._metrics import agreement, likeness
 from torchmra.volumes._rotations import euler_angles, even_views, from_vectors, uniform
 from torchmra.volumes._slices import BackProjection, extract, insert
-from torchmra.volumes.em import Plane, resolved_shells
+from torchmra.volumes.em import Plane
 from torchmra.volumes.em._maps import Maps
 from torchmra.volumes.em._pose_refinement import Candidates, LocalSearch
 
@@ -125,19 +126,14 @@ def test_volumes_agree_only_in_more_than_their_spherical_mean():
     shell = 10 * (fourier.ball(SIDE, 0.3, 0.15) - fourier.ball(SIDE, 0.1, 0.15))
     first, second = (shell + VOLUMES)[:, None]
     assert np.corrcoef(first.flatten(), second.flatten())[0, 1] > 0.99
-    assert agreement(first, second, 0.7)[0] < 0.75
-    assert agreement(first, first.flip(1), 0.7)[0] > 0.97
+    assert agreement(first, second, 0.7, AlignmentSettings())[0] < 0.75
+    assert agreement(first, first.flip(1), 0.7, AlignmentSettings())[0] > 0.97
 
 
 def test_likeness_allows_for_the_noise_of_the_halves():
     noise = 0.5 * VOLUMES.std() * gaussian(2, 2, SIDE, SIDE, SIDE).float()
-    assert likeness(VOLUMES[[0, 0]] + noise, 0.7) > 0.95
-    assert likeness(VOLUMES + noise, 0.7) < 0.8
-
-
-def test_the_resolution_is_where_the_curve_first_crosses():
-    curves = torch.tensor([[1, 0.9, 0.243, 0.043, 0.5], [1, 1, 1, 1, 1]])
-    assert resolved_shells(curves).tolist() == pytest.approx([2.5, 4])
+    assert likeness(VOLUMES[[0, 0]] + noise, 0.7, AlignmentSettings()) > 0.95
+    assert likeness(VOLUMES + noise, 0.7, AlignmentSettings()) < 0.8
 
 
 @pytest.mark.parametrize("side", [20, 21])

@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import _relion
@@ -13,12 +14,11 @@ import starfile
 import torch
 from _mixtures import best_match, close_poses, conformations, rotations_of, write_particles
 from _particles import write_star
-from support import gaussian, molecule, shorten_volume_fits
+from support import SHORT_VOLUMES, fit_with, gaussian, molecule
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmra as mra
 from torchmra.cli import main
-from torchmra.volumes import _reconstruct
 from torchmra.volumes.em import AbInitioSearch, Refiner
 
 SIDE, N = 21, 900
@@ -46,10 +46,12 @@ def out(project):
 
 
 @pytest.fixture
-def quickly(run, project, monkeypatch):
-    shorten_volume_fits(monkeypatch)
-    star = project[0] / "particles.star"
-    return lambda *words: run("volumes", star, "--restarts", 2, "--out", "o", *words)
+def quickly(run, project):
+    def quickly(*words, settings=SHORT_VOLUMES):
+        star = project[0] / "particles.star"
+        return run("volumes", star, "--restarts", 2, "--out", "o", *words, settings=settings)
+
+    return quickly
 
 
 def test_two_conformations_are_separated_and_trusted(project, out):
@@ -213,17 +215,19 @@ def test_early_passes_over_many_particles_take_a_part_and_the_last_takes_all(qui
         sizes.append(len((found := work(*arguments)).placed.places))
         return found
 
-    monkeypatch.setattr(_reconstruct, "_REFINED", N // 3)
+    refinement = replace(SHORT_VOLUMES.refinement, particles_per_volume=N // 3)
     monkeypatch.setattr(Refiner, "run", counted)
-    assert quickly("-K", 1, "--seed", 0)[0] == 0
+    assert (
+        quickly("-K", 1, "--seed", 0, settings=replace(SHORT_VOLUMES, refinement=refinement))[0]
+        == 0
+    )
     assert max(sizes[:-1]) < N / 3 < sizes[-1] == N + 40
 
 
-def test_a_loader_that_shuffles_gives_the_same_volume(monkeypatch):
-    shorten_volume_fits(monkeypatch)
+def test_a_loader_that_shuffles_gives_the_same_volume():
     particles = mra.simulate_particles(TRUTH[:1], 200, 0.3, seed=0)
     loader = torch.utils.data.DataLoader(particles, 50, True, generator=torch.Generator())
-    first, second = (mra.fit_volumes(own, 1, seed=0, restarts=1) for own in (particles, loader))
+    first, second = (fit_with(SHORT_VOLUMES, own, 1, restarts=1) for own in (particles, loader))
     assert (first.volumes - second.volumes).norm() < 0.05 * first.volumes.norm()
 
 

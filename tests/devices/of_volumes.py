@@ -3,7 +3,7 @@ import pytest
 import torch
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU
-from support import molecule, shorten_volume_fits
+from support import SHORT_VOLUMES, fit_with, molecule
 
 import torchmra as mra
 
@@ -14,11 +14,6 @@ CTF = mra.CTF(8.0, np.linspace(8000, 20000, 200))
 OPTICS = {"shift": 0.3, "ctf": CTF}
 PARTICLES = mra.simulate_particles(TRUTH, 200, 0.2, seed=0, **OPTICS)
 MOMENTS = mra.compute_image_moments(PARTICLES, ctf=CTF)
-
-
-@pytest.fixture(autouse=True)
-def short(monkeypatch):
-    shorten_volume_fits(monkeypatch)
 
 
 def test_simulations_and_alignment(gpu):
@@ -39,14 +34,12 @@ def test_layers(gpu):
 
 
 def test_volumes_by_em(gpu, tmp_path):
-    settings = {"seed": 0, "ctf": CTF, "restarts": 1}
-    result = mra.fit_volumes(gpu(PARTICLES), 2, **settings)
+    result = fit_with(SHORT_VOLUMES, gpu(PARTICLES), 2, ctf=CTF, restarts=1)
     assert result.volumes.device.type == gpu.home
     result.save(tmp_path / "r.npz")
     assert mra.VolumeResult.load(tmp_path / "r.npz").summary() == result.summary()
-    gpu.agrees(
-        result.start_costs, mra.fit_volumes(PARTICLES, 2, **settings).start_costs, 0.02, 0.02
-    )
+    on_the_cpu = fit_with(SHORT_VOLUMES, PARTICLES, 2, ctf=CTF, restarts=1)
+    gpu.agrees(result.start_costs, on_the_cpu.start_costs, 0.02, 0.02)
     found, expected = (
         mra.assign_volumes(own, result, ctf=CTF) for own in (gpu(PARTICLES), PARTICLES)
     )
@@ -55,17 +48,22 @@ def test_volumes_by_em(gpu, tmp_path):
 
 
 def test_volumes_from_moments(gpu):
-    result = mra.fit_volumes(MOMENTS.to(GPU) if gpu.has_double else MOMENTS, 2, seed=0, restarts=1)
+    moments = MOMENTS.to(GPU) if gpu.has_double else MOMENTS
+    result = fit_with(SHORT_VOLUMES, moments, 2, restarts=1)
     assert result.volumes.device.type == gpu.home
-    assert result.cost == pytest.approx(
-        mra.fit_volumes(MOMENTS, 2, seed=0, restarts=1).cost, rel=0.1
-    )
+    on_the_cpu = fit_with(SHORT_VOLUMES, MOMENTS, 2, restarts=1)
+    assert result.cost == pytest.approx(on_the_cpu.cost, rel=0.1)
+
+
+@pytest.mark.parametrize("gpu", ["default"], indirect=True)
+def test_a_fit_out_of_time_still_gives_its_volume_on_the_device(gpu):
+    result = mra.fit_volumes(gpu(PARTICLES), 1, seed=0, ctf=CTF, max_seconds=1e-3)
+    assert (result.converged, result.volumes.device.type) == (False, gpu.home)
 
 
 @only_plain
 def test_the_command(gpu, run):
     np.save("a.npy", PARTICLES)
-    assert (
-        run("volumes", "a.npy", "-K", 1, "--restarts", 1, "--device", "gpu", "--out", "o")[0] == 0
-    )
+    words = "-K", 1, "--restarts", 1, "--device", "gpu", "--out", "o"
+    assert run("volumes", "a.npy", *words, settings=SHORT_VOLUMES)[0] == 0
     assert mra.VolumeResult.load("o/result.npz").counts.sum() > 150

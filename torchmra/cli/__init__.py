@@ -25,8 +25,11 @@ _MODULES = {
 
 
 @safe_printing()
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status; a user's mistake is reported in one line."""
+def main(arguments: Sequence[str] | None = None, *, settings: object = None) -> int:
+    """Run one command and return its exit status; a user's mistake is reported in one line.
+
+    Tests can give ``settings`` for the command's pipeline. It finds them in ``options.settings``.
+    """
     words = list(sys.argv[1:] if arguments is None else arguments)
     # The commands say themselves what they left out.
     logger = logging.getLogger("torchmra")
@@ -38,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from ..sweep import sweep
 
                 return sweep(words[1:])
-            options = build_parser().parse_args(words)
+            options = build_parser().parse_args(words, Namespace(settings=settings))
             _load(options.command, owns_process=arguments is None)(options)
     except KeyboardInterrupt:
         print("torchmra: interrupted", file=sys.stderr)

@@ -1,26 +1,20 @@
 """``torchmra images``: class averages, and the STAR file that says where each particle went."""
 
 from argparse import Namespace
-from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._result import result_writer
 from .._util.devices import whatever_the_default
-from .._util.monitor import Monitor
 from .._util.storage import Writer
-from ..images import ImagePipeline, ImageResult, image_figure
-from ..images.class2d import Lengths, PlacedImages
+from ..images import ImagePipeline, ImageResult, ImageSettings, image_figure
+from ..images.class2d import Lengths
 from ..io.formats import Block, star_writer, words
-from ._commands import best_so_far, leave
-from ._job import describe_input, joined
-from ._output import PARTICLES, summary_writer
-from ._particles import ParticleRun
-from ._relion import ParticlePoses, RelionFiles, numbered
+from ._output import PARTICLES
+from ._particles import ParticleOutputs, ParticlePoses, RelionFiles, fit_particles, numbered
 
-_CLASSES, _COPY = "classes.mrcs", "classes_particles.mrcs"
+_CLASSES = "classes.mrcs"
 # RELION finds the particles of NAME_model.star only as NAME_data.star.
 _MODEL, _DATA = "classes_model.star", "classes_data.star"
 # The resolution that stands for none, in ångström.
@@ -30,41 +24,11 @@ _UNRESOLVED = 999.0
 @whatever_the_default
 def images(options: Namespace) -> None:
     lengths = Lengths(options.diameter, options.max_shift, options.resolution).checked()
-    with joined() as job:
-        run = ParticleRun.begin(options, lengths, job)
-        with Monitor(options.log_dir if job.leads else None, progress=job.leads) as monitor:
-            pipeline = ImagePipeline(
-                run.settings, monitor, lengths, run.checkpoints, places_all=True
-            )
-            result, interrupted = best_so_far(lambda: pipeline.run(run.data))
-        facts, lines = describe_input(run.files, run.source)
-        folder, side = run.folder, result.images.shape[1]
-        if folder is not None:
-            poses = None if pipeline.placed is None else _poses(pipeline.placed)
-            relion = RelionFiles(folder.path, side, run.source, poses, options.copy, _COPY)
-            folder.write(_image_writers(result, facts | {"interrupted": interrupted}))
-            model = _model_writer(result, relion.name_of(_CLASSES))
-            folder.add({_MODEL: model} | relion.writers(PARTICLES, _DATA))
-            print(*lines, result, *relion.notes(), sep="\n")
-        job.wait()
-        if not interrupted:
-            run.checkpoints.remove()
-    if folder is not None:
-        folder.add_figure("classes.png", lambda: image_figure(result))
-        if relion.needs_copy:
-            folder.add({_COPY: relion.write_copy})
-        leave(folder, interrupted)
+    pipeline = partial(ImagePipeline, settings=options.settings or ImageSettings(), places_all=True)
+    fit_particles(options, lengths, pipeline, _outputs)
 
 
-def _poses(placed: PlacedImages) -> ParticlePoses:
-    numbers = ((placed.classes + 1) * ~placed.outliers).numpy()
-    angles = {"rlnAnglePsi": (180 - placed.angles.rad2deg().numpy()) % 360 - 180}
-    return ParticlePoses(
-        placed.places.numpy(), numbers, angles, placed.shifts.numpy(), placed.probability.numpy()
-    )
-
-
-def _image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, Writer]:
+def _outputs(result: ImageResult, pipeline: ImagePipeline) -> ParticleOutputs:
     def write_stack(path: Path) -> None:
         import mrcfile
 
@@ -73,11 +37,22 @@ def _image_writers(result: ImageResult, facts: Mapping[str, Any]) -> dict[str, W
             file.set_image_stack()
             file.voxel_size = result.pixel_size or 0.0
 
-    return {
-        "result.npz": result_writer(result, "images"),
-        _CLASSES: write_stack,
-        "summary.json": summary_writer(result, {"size": list(result.images.shape[1:]), **facts}),
-    }
+    def star_files(relion: RelionFiles) -> dict[str, Writer]:
+        model = _model_writer(result, relion.name_of(_CLASSES))
+        return {_MODEL: model} | relion.writers(PARTICLES, _DATA)
+
+    poses = None
+    if pipeline.placed is not None:
+        psi = (180 - pipeline.placed.angles.rad2deg().numpy()) % 360 - 180
+        poses = ParticlePoses.of(pipeline.placed, {"rlnAnglePsi": psi})
+    return ParticleOutputs(
+        name="classes",
+        shape=result.images.shape[1:],
+        maps={_CLASSES: write_stack},
+        poses=poses,
+        star_files=star_files,
+        figure=lambda: image_figure(result),
+    )
 
 
 def _model_writer(result: ImageResult, stack: str) -> Writer:

@@ -17,6 +17,7 @@ from .._util.storage import (
     write_files,
 )
 from ..images import (
+    EigenimageSettings,
     describe_pixel_size,
     side_within,
     stored_basis,
@@ -67,22 +68,25 @@ def moments(options: Namespace) -> None:
         job.wait()
         first.remove()
         last.remove()
-        count = "infinitely many" if sums.count is None else f"N = {sums.count:,}"
-        size = " x ".join(map(str, sums.space.shape))
-        what = f"images of {size} pixels"
-        if of_signals:
-            *channels, L = sums.space.shape
-            what = f"observations of length L = {L}" + "".join(
-                f" in {C} channels" for C in channels
-            )
-        lines.append(f"Moments of {count} {what}")
+        lines.append(_describe(sums))
         if not of_signals and source is not None:
             lines.append(describe_pixel_size(source.pixel_size, source.pixel_size_source))
         job.say("\n".join([*lines, f"Wrote {out}"]))
 
 
+def _describe(sums: Sums) -> str:
+    count = "infinitely many" if sums.count is None else f"N = {sums.count:,}"
+    if sums.space.noun != "signals":
+        height, width = sums.space.shape
+        return f"Moments of {count} images of {height} x {width} pixels"
+    *channels, L = sums.space.shape
+    in_channels = f" in {channels[0]} channels" if channels else ""
+    return f"Moments of {count} observations of length L = {L}{in_channels}"
+
+
 def _is_done(out: Path, files: FileSet, side: int | None) -> bool:
-    if (kind := archive_kind(out)) not in ("moments", "image_moments"):
+    kind = archive_kind(out)
+    if kind not in ("moments", "image_moments"):
         return False
     with read_archive(out, kind) as saved:
         if "box" in saved and len(saved["centre"]) != side_within(int(saved["box"]), side):
@@ -105,7 +109,10 @@ def _sum(
 ) -> Sums:
     if source.ndim == 2 and source.channel_axis is None:
         space, side = stored_basis(options.basis), options.side
-        return sum_any_images(source, monitor, space=space, side=side, checkpoints=(first, last))
+        settings, checkpoints = EigenimageSettings(), (first, last)
+        return sum_any_images(
+            source, monitor, settings, space=space, side=side, checkpoints=checkpoints
+        )
     if options.basis is not None or options.side is not None:
         flag = "--side" if options.basis is None else "--basis"
         raise ValueError(f"{flag} is for stacks of images, but these are signals; leave it out.")

@@ -1,7 +1,6 @@
 """Images under rotation: their space, simulation, errors and figures."""
 
-from ._assign import ImageAssignment, assign_images, check_like_fitted
-from ._fit import ImagePipeline, fit_images
+from ._fit import ImageAssignment, ImagePipeline, assign_images, fit_images
 from ._layers import ImageMomentLoss, Microscope
 from ._metrics import align_images, image_error
 from ._moments import (
@@ -9,37 +8,58 @@ from ._moments import (
     ImageMoments,
     compute_image_moments,
     image_space_of,
+    images_or_moments,
     side_within,
     stored_basis,
     stored_image_sums,
     sum_any_images,
 )
-from ._pipeline import Checkpoints
-from ._result import ImageResult, describe_pixel_size, image_figure
+from ._pipeline import Assigned, Checkpoints, ParticlePipeline, assign_all, side_for_em
+from ._result import ImageResult, ParticleResult, describe_pixel_size, image_figure, unit_of
+from ._settings import (
+    ClassSearchSettings,
+    EigenimageSettings,
+    ImageMomentFitSettings,
+    ImageSettings,
+    MatchingSettings,
+    PreparationSettings,
+)
 from ._simulate import recorded, simulate_images
 
 __all__ = [
+    "Assigned",
     "Checkpoints",
+    "ClassSearchSettings",
+    "EigenimageSettings",
     "ImageAssignment",
     "ImageInvariants",
+    "ImageMomentFitSettings",
     "ImageMomentLoss",
     "ImageMoments",
     "ImagePipeline",
     "ImageResult",
+    "ImageSettings",
+    "MatchingSettings",
     "Microscope",
+    "ParticlePipeline",
+    "ParticleResult",
+    "PreparationSettings",
     "align_images",
+    "assign_all",
     "assign_images",
-    "check_like_fitted",
     "compute_image_moments",
     "describe_pixel_size",
     "fit_images",
     "image_error",
     "image_figure",
     "image_space_of",
+    "images_or_moments",
     "recorded",
+    "side_for_em",
     "side_within",
     "simulate_images",
     "stored_basis",
     "stored_image_sums",
     "sum_any_images",
+    "unit_of",
 ]

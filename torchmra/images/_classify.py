@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._result import verdict_fields
 from .._util.checks import check_seed, warn
 from .._util.clock import Clock
 from .._util.monitor import Monitor
 from ..io import Source
 from ..optim import FitOptions
-from ..selection import Check, Verdict, thresholds
+from ..selection import Check, Verdict
 from ._moments import check_enough
-from ._pipeline import Checkpoints
+from ._pipeline import Checkpoints, side_for_em
 from ._result import BOX_WARNING, ImageResult, model_of, reaches_box
-from .basis import check_side
+from ._settings import ClassSearchSettings, ImageSettings
 from .class2d import (
+    Averages,
     ClassModel,
     ClassSearch,
     HalfSums,
@@ -28,12 +30,9 @@ from .class2d import (
     Whitening,
     averages,
     draw,
-    sample_size,
+    measure_extent,
     validate,
 )
-
-# The sample has this many images for each class, and at least this many.
-_PER_CLASS, _LEAST_SAMPLE = 300, 20_000
 
 
 @dataclass(eq=False)
@@ -43,27 +42,24 @@ class Classification:
     lengths: Lengths
     monitor: Monitor
     checkpoints: Checkpoints
+    settings: ImageSettings
 
     def __post_init__(self) -> None:
-        """All that can be refused is, before the work starts."""
-        source, options = self.source, self.options
-        source.require_repeatable("EM")
-        self._K = None if options.K == "auto" else options.K
+        """Bad input is refused here, before the work starts."""
+        source = self.source
+        self._K = None if self.options.K == "auto" else self.options.K
         if source.total is not None:
             check_enough(source.total, self._K)
-        if (first := source.peek()) is None:
-            raise ValueError("The source has no images; give it at least one valid one.")
-        if first.is_complex():
-            raise ValueError("Images must be real; give their real part or their modulus.")
-        self._side = check_side(first.shape[1:])
-        self._known = self.lengths.in_pixels(self._side, source.pixel_size)
-        self.monitor.check_truth(tuple(first.shape[1:]))
+        self._side = side_for_em(source)
+        self._limits = self.lengths.in_pixels(self._side, source.pixel_size, self.settings.matching)
+        self.monitor.check_truth((self._side, self._side))
 
     def run(
         self, clock: Clock, start: ImageResult | None
     ) -> tuple[ImageResult, PlacedImages | None]:
         """``start`` is the moments' fit. It is the answer if time runs out before EM has one."""
-        search = self._search(clock)
+        # 1. Search for the classes in a sample.
+        search = ClassSearch(self._trainer(clock), self.options)
         model = self._searched(search, start)
         if start is not None and not search.is_over:
             return replace(start, converged=False), None
@@ -71,24 +67,36 @@ class Classification:
         if any(self.source.gather(clock.interrupted)):
             clock.interrupted = True
             return _with_model(result, model, self._K), None
+
+        # 2. Test them on two halves of the sample, which can then be freed.
         validation = validate(search, model.classes) if search.is_over else None
-        is_measured = search.trainer.extent.has_density and self.lengths.diameter is None
-        del search  # The sample is no longer needed.
+        diameter_is_measured = search.trainer.extent.has_density and self.lengths.diameter is None
+        del search
+
+        # 3. Place every image, and sum each class.
         sums = HalfSums.zeros(model.classes.K, self._side)
-        last = LastPass(self.source, model, self.options.backend, sums)
+        last = LastPass(self.source, model, self.settings.matching, self.options.backend, sums)
         placed = last.run(self.monitor, clock, self.checkpoints.get("averages"))
+
+        # 4. Average the classes, judge them and sort them.
         if placed is not None and last.sums is not None:
-            result = judged(result, model, last.sums, placed, validation)
+            halves = None if validation is None else validation.halves
+            found = averages(last.sums, model, halves, self.settings.averaging)
+            result = _with_averages(result, found, placed)
+            if validation is not None:
+                result = _judged(result, found, validation, self.settings.search)
             if self.options.weights is None:
                 result, model, placed = _best_first(result, model, placed)
-        if is_measured and self.source.leads and reaches_box(result):
+        if diameter_is_measured and self.source.leads and reaches_box(result):
             warn(BOX_WARNING)
         return _with_model(result, model, self._K), placed
 
-    def _search(self, clock: Clock) -> ClassSearch:
+    def _trainer(self, clock: Clock) -> Trainer:
+        """Draw the sample, and measure its noise and its particles' size."""
         source, options, side = self.source, self.options, self._side
-        most = max(_PER_CLASS * (self._K or options.max_K), _LEAST_SAMPLE)
-        size, seed = sample_size(side, self._known), check_seed(options.seed)
+        search, preparation = self.settings.search, self.settings.preparation
+        most = max(search.sample_per_class * (self._K or options.max_K), search.least_sample)
+        size, seed = self._limits.sample_size(side), check_seed(options.seed)
         drawn = draw(source, most, size, seed, self.monitor, clock)
         check_enough(drawn.total, self._K)
         if drawn.distinct < max(self._K or 0, 2):
@@ -96,16 +104,29 @@ class Classification:
                 f"Only {drawn.distinct} of the {drawn.total:,} images differ, and the rest are "
                 "copies or blank. Give more different images."
             )
-        whitening = source.decide(lambda: Whitening.measure(drawn.particles, side, source.has_ctf))
         # RELION's images turn about a whole pixel, and all others about their middle.
         centre = (side - 1) / 2 if source.table is None else side // 2
-        settings = self._known, options.backend, clock, self.monitor
-        return ClassSearch(Trainer(source, drawn, whitening, centre, *settings), options)
+        sample, has_ctf = drawn.particles, source.has_ctf
+        whitening = source.decide(lambda: Whitening.measure(sample, side, has_ctf, preparation))
+        extent = source.decide(lambda: measure_extent(sample, whitening, centre, preparation))
+        return Trainer(
+            source,
+            drawn,
+            whitening,
+            centre,
+            extent,
+            self._limits,
+            search,
+            options.backend,
+            clock,
+            self.monitor,
+        )
 
     def _searched(self, search: ClassSearch, start: ImageResult | None) -> ClassModel:
         trainer, rival = search.trainer, None if start is None else model_of(start)
         model, done = trainer.model(trainer.first()), 0
-        if (saved := self.source.decide(self.checkpoints.search)) is not None:
+        saved = self.source.decide(self.checkpoints.search)
+        if saved is not None:
             classes, done = ClassModel.from_fields(saved).classes, int(saved["count"])
             model = trainer.model(trainer.with_gains(classes))
             search.resume(saved)
@@ -138,6 +159,39 @@ class Classification:
             resolution_limit=pixel / classes.rings.top,
             start="moments" if search.from_rival else "splits",
         )
+
+
+def _with_averages(result: ImageResult, found: Averages, placed: PlacedImages) -> ImageResult:
+    """Their resolutions are unknown until they are judged."""
+    counts = placed.classes[~placed.outliers].bincount(minlength=len(result.weights))
+    return replace(
+        result,
+        images=found.images,
+        counts=counts,
+        resolutions=torch.full_like(result.weights, math.inf),
+        junk=counts == 0,
+        outliers=int(placed.outliers.sum()),
+        unaligned=int(placed.unaligned.sum()),
+    )
+
+
+def _judged(
+    result: ImageResult, found: Averages, validation: Validation, settings: ClassSearchSettings
+) -> ImageResult:
+    assert result.counts is not None
+    halves = validation.halves
+    lengths = torch.full_like(result.weights, math.inf) if halves is None else found.resolutions
+    junk = lengths.isinf() | (result.counts < settings.least_images)
+    verdict = Verdict((Check("no_class", bool(junk.all()), 0), *validation.checks))
+    error = float(found.errors[~junk].sum() / found.energies[~junk].sum()) ** 0.5
+    return replace(
+        result,
+        resolutions=lengths.where(~junk, math.inf) * (result.pixel_size or 1.0),
+        junk=junk,
+        stability=0.0 if halves is None else halves.stability,
+        expected_error=error if verdict.passed else None,
+        **verdict_fields(verdict),
+    )
 
 
 def _best_first(
@@ -173,41 +227,3 @@ def _take(result: ImageResult, order: Tensor) -> ImageResult:
     names = "images", "weights", "counts", "resolutions", "junk"
     given = {name: values for name in names if (values := getattr(result, name)) is not None}
     return replace(result, **{name: values[order] for name, values in given.items()})
-
-
-def judged(
-    result: ImageResult,
-    model: ClassModel,
-    sums: HalfSums,
-    placed: PlacedImages,
-    validation: Validation | None,
-) -> ImageResult:
-    """Classes that time cut short have no ``validation``, and say nothing of the data."""
-    halves = None if validation is None else validation.halves
-    found = averages(sums, model, halves)
-    counts = placed.classes[~placed.outliers].bincount(minlength=model.classes.K)
-    result = replace(
-        result,
-        images=found.images,
-        counts=counts,
-        resolutions=torch.full_like(result.weights, math.inf),
-        junk=counts == 0,
-        outliers=int(placed.outliers.sum()),
-        unaligned=int(placed.unaligned.sum()),
-    )
-    if validation is None:
-        return result
-    lengths = torch.full_like(result.weights, math.inf) if halves is None else found.resolutions
-    junk = lengths.isinf() | (counts < thresholds.LEAST_IMAGES)
-    verdict = Verdict((Check("no_class", bool(junk.all()), 0), *validation.checks))
-    error = float(found.errors[~junk].sum() / found.energies[~junk].sum()) ** 0.5
-    return replace(
-        result,
-        resolutions=lengths.where(~junk, math.inf) * (result.pixel_size or 1.0),
-        junk=junk,
-        stability=0.0 if halves is None else halves.stability,
-        fits_data=verdict.passed,
-        doubt=verdict.doubt,
-        failed_checks={code: float(check.statistic) for code, check in verdict.failed.items()},
-        expected_error=error if verdict.passed else None,
-    )

@@ -1,18 +1,22 @@
-"""Class averages of images: from their moments if those will do, and else by EM."""
+"""Class averages of images: from their moments if those will do, and else by EM.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+``assign_images`` then gives each image's most probable class, rotation and shift.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
+from torch import Tensor
 
-from .._pipeline import Measured, Pipeline
+from .._pipeline import Measured
 from .._util.checks import Backend, TensorLike, as_tensor
 from .._util.clock import Clock
-from .._util.devices import moved, whatever_the_default
+from .._util.devices import whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import CTF, Source, SourceLike, with_paths_listed
+from ..io import CTF, Batch, Source, SourceLike
 from ..moments import Sums
 from ..optim import FitOptions
 from ._classify import Classification
@@ -23,13 +27,14 @@ from ._moments import (
     can_identify,
     first_pass,
     image_space_of,
-    stored_image_sums,
+    images_or_moments,
     sum_images,
 )
-from ._pipeline import Checkpoints
+from ._pipeline import Assigned, ParticlePipeline, assign_all
 from ._result import ImageResult, model_of
+from ._settings import ImageSettings, MatchingSettings
 from .basis import Components
-from .class2d import LastPass, Lengths, PlacedImages
+from .class2d import InPlaneRefinement, LastPass, Lengths, Particles, PlacedImages, recentred
 
 
 @whatever_the_default
@@ -107,108 +112,160 @@ def fit_images(
         max_K=max_K,
         backend=backend,
     ).checked()
-    source = with_paths_listed(source)
-    lengths, stored = Lengths(diameter, max_shift, resolution).checked(), stored_image_sums(source)
-    if stored is not None and ctf is not None:
-        raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
+    lengths = Lengths(diameter, max_shift, resolution).checked()
+    data = images_or_moments(source, ctf)
     with Monitor(log_dir, None if truth is None else check_images(truth, "truth")) as monitor:
-        return ImagePipeline(options, monitor, lengths).run(stored or Source(source, 2, ctf=ctf))
+        return ImagePipeline(options, monitor, lengths).run(data)
 
 
 @dataclass(eq=False)
-class ImagePipeline(Pipeline[ImageResult]):
-    lengths: Lengths = field(default_factory=Lengths)
-    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+class ImagePipeline(ParticlePipeline[ImageResult]):
+    """EM follows the moments' fit if that fails, or if the user asks for it."""
+
+    _NOUN = "images"
+
+    settings: ImageSettings = field(default_factory=ImageSettings)
     places_all: bool = False
     """Whether the images are to be assigned even if the moments give the answer."""
     placed: PlacedImages | None = field(default=None, init=False)
     _components: Components | None = field(default=None, init=False)
-    _pixel_size_source: str | None = field(default=None, init=False)
+
+    @property
+    def _K(self) -> int | None:
+        return None if self.options.K == "auto" else self.options.K
 
     def check(self, data: Source | Sums) -> None:
-        if self._must_refine and isinstance(data, Sums):
-            raise ValueError("EM needs the images themselves, not only their moments; give those.")
+        super().check(data)
         if isinstance(data, Sums) and image_space_of(data).optics.ctfs is not None:
             raise ValueError(
                 "These moments are of images with CTFs, which K fixed classes cannot match. Give "
                 "the images themselves, or fit a model of your own with ImageMomentLoss."
             )
-        if self.options.refine is False and self.lengths != Lengths():
-            raise ValueError(
-                "Only EM uses diameter, max_shift and resolution; do not turn refine off."
-            )
 
-    @torch.no_grad()
-    def run(self, data: Source | Sums) -> ImageResult:
-        self.check(data)
-        if isinstance(data, Source):
-            self._pixel_size_source = data.pixel_size_source
-        elif image_space_of(data).pixel_size:
-            self._pixel_size_source = "from the stored moments"
-        if isinstance(data, Sums) or self.options.refine is False or self._suits_moments(data):
-            return super().run(data)
-        classification = self._classification(data)
-        return self.against_the_clock(
-            lambda clock: moved(self._classify(classification, clock, None), data.home)
-        )
-
-    def against_the_clock(self, work: Callable[[Clock], ImageResult]) -> ImageResult:
-        return super().against_the_clock(
-            lambda clock: replace(work(clock), pixel_size_source=self._pixel_size_source)
-        )
+    def suits_moments(self, source: Source) -> bool:
+        """The first of their two passes tells if the second is worth making."""
+        if source.has_ctf or self.lengths.max_shift:
+            return False
+        K, checkpoint = self._K, self.checkpoints.get("basis")
+        found = first_pass(source, self.monitor, self.settings.eigenimages, K, checkpoint)
+        self._components = found
+        if not could_explain(found.spectra, self.options):
+            return False
+        return K is None or can_identify(source, found, K, self.options.sigma)
 
     def measure(self, source: Source) -> Measured:
-        options, kept = self.options, self.checkpoints
         sums = sum_images(
             source,
             self.monitor,
-            options.backend,
+            self.settings.eigenimages,
+            self.options.backend,
             K=self._K,
-            sigma=options.sigma,
-            checkpoints=(kept.get("basis"), kept.get("moments")),
+            sigma=self.options.sigma,
+            checkpoints=self.checkpoints.of_moments(),
             components=self._components,
         )
         return Measured(sums)
 
     def search(self, measured: Measured, clock: Clock) -> ImageResult:
         assert measured.sums is not None
-        return fit_moments(measured.sums, self.options, clock, self.monitor)
+        settings = self.settings.moment_fit
+        return fit_moments(measured.sums, self.options, settings, clock, self.monitor)
 
     def refine(
         self, result: ImageResult, source: Source, measured: Measured, clock: Clock
     ) -> ImageResult:
-        is_wanted = self._must_refine or (self.options.refine and result.fits_data is False)
-        if is_wanted and not any(source.gather(clock.expired())):
-            return self._classify(self._classification(source), clock, result)
-        if not self.places_all:
-            return result
-        last = LastPass(source, model_of(result), self.options.backend, None)
-        self.placed = last.run(self.monitor, clock, self.checkpoints.get("averages"))
+        needs_em = self.options.refine == "auto" and result.fits_data is False
+        if (self.demands_em or needs_em) and not any(source.gather(clock.expired())):
+            return self.run_em(source, clock, start=result)
+        if self.places_all:
+            model, matching = model_of(result), self.settings.matching
+            last = LastPass(source, model, matching, self.options.backend, sums=None)
+            self.placed = last.run(self.monitor, clock, self.checkpoints.get("averages"))
         return result
 
-    @property
-    def _K(self) -> int | None:
-        return None if self.options.K == "auto" else self.options.K
-
-    @property
-    def _must_refine(self) -> bool:
-        return self.options.refine is True or self.lengths != Lengths()
-
-    def _suits_moments(self, source: Source) -> bool:
-        """The first of their two passes tells if the second is worth making."""
-        if source.has_ctf or self.lengths.max_shift:
-            return False
-        K, sigma = self._K, self.options.sigma
-        self._components = first_pass(source, self.monitor, K, self.checkpoints.get("basis"))
-        if not could_explain(self._components.spectra, self.options):
-            return False
-        return K is None or can_identify(source, self._components, K, sigma)
-
-    def _classification(self, source: Source) -> Classification:
-        return Classification(source, self.options, self.lengths, self.monitor, self.checkpoints)
-
-    def _classify(
-        self, classification: Classification, clock: Clock, start: ImageResult | None
-    ) -> ImageResult:
+    def run_em(self, source: Source, clock: Clock, start: ImageResult | None = None) -> ImageResult:
+        classification = Classification(
+            source, self.options, self.lengths, self.monitor, self.checkpoints, self.settings
+        )
         result, self.placed = classification.run(clock, start)
         return result
+
+
+@dataclass(frozen=True, eq=False)
+class ImageAssignment:
+    """Image ``j`` is most probably ``images[classes[j]]``, rotated and then shifted, plus noise.
+
+    Attributes
+    ----------
+    classes : Tensor
+        ``(N,)``, from zero. An outlier too has the class and the pose that suit it best.
+    angles, shifts : Tensor
+        ``(N,)`` in degrees and ``(N, 2)`` in pixels, as ``scipy.ndimage.rotate`` and
+        ``scipy.ndimage.shift`` take them.
+    probabilities : Tensor
+        ``(N, K)``, of the classes.
+    outliers : Tensor
+        ``(N,)``: which images hold no particle, or much else.
+
+    Examples
+    --------
+    >>> views = scipy.ndimage.gaussian_filter(torch.randn(2, 16, 16), (0, 1, 1))
+    >>> stack = mra.simulate_images(views, 500, sigma=0.05, seed=0)
+    >>> found = mra.assign_images(stack, mra.fit_images(stack, K=2, seed=0, refine=False))
+    >>> found.angles.shape, found.shifts.shape
+    (torch.Size([500]), torch.Size([500, 2]))
+    """
+
+    classes: Tensor
+    angles: Tensor
+    shifts: Tensor
+    probabilities: Tensor
+    outliers: Tensor
+
+
+@torch.no_grad()
+@whatever_the_default
+def assign_images(
+    source: SourceLike, result: ImageResult, *, ctf: CTF | None = None
+) -> ImageAssignment:
+    """Classify and align images by a fit's classes.
+
+    Each image is first scaled to the noise level of the fitted ones. An image without noise
+    therefore has far too much power, and counts as an outlier. If the fit was of the moments, the
+    images are taken as centred.
+
+    Parameters
+    ----------
+    source : source
+        Images with the box, pixel size and scale of those that were fitted.
+    result : ImageResult
+        From :func:`fit_images`.
+    ctf : CTF, optional
+        As for :func:`fit_images`.
+
+    Returns
+    -------
+    ImageAssignment
+        Each image's class, angle and shift, in the order of ``source``.
+
+    Examples
+    --------
+    >>> views = scipy.ndimage.gaussian_filter(torch.randn(2, 16, 16), (0, 1, 1))
+    >>> stack = mra.simulate_images(views, 500, sigma=0.05, seed=0)
+    >>> result = mra.fit_images(stack, K=2, seed=0, refine=False)
+    >>> mra.assign_images(stack[:10], result).probabilities.shape
+    torch.Size([10, 2])
+    """
+    if not isinstance(result, ImageResult):
+        raise TypeError(f"result must come from fit_images, and not be a {type(result).__name__}.")
+    images, model = Source(source, 2, ctf=ctf), model_of(result)
+    refinement, rings = InPlaneRefinement(model, MatchingSettings(), "auto"), model.classes.rings
+
+    def assign(batch: Batch) -> Iterator[Assigned]:
+        found = refinement(Particles.of(batch.values, batch.ctfs))
+        shifts = recentred(found.shifts, found.angles, rings.centre, (rings.side - 1) / 2)
+        angles = -found.angles.rad2deg() % 360
+        columns = found.classes, angles, shifts.flip(1), found.probabilities, found.outliers
+        yield Assigned(images.places(batch), columns)
+
+    return ImageAssignment(*assign_all(images, model.whitening, result.pixel_size, assign))

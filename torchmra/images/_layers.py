@@ -10,11 +10,12 @@ from .._util.checks import TensorLike, as_tensor, check_classes, check_not_empty
 from .._util.devices import Portable, whatever_the_default, widest
 from .._util.face import inner
 from .._util.monitor import Monitor
-from ..io import CTFTerms, Source, SourceLike, with_paths_listed
+from ..io import CTFTerms, Source, SourceLike
 from ..loss import InvariantLoss, PairedMisfit, UnbiasedMisfit, whitened_target
 from ..moments import Sums
 from . import fourier
-from ._moments import ImageMoments, image_space_of, stored_image_sums, sum_any_images, sum_images
+from ._moments import ImageMoments, image_space_of, images_or_moments, sum_any_images, sum_images
+from ._settings import EigenimageSettings
 from ._space import restricted
 from .basis import FoldedMap, Spectra, mean_wavelengths, mixed, narrow_bands
 
@@ -72,7 +73,7 @@ class ImageMomentLoss(InvariantLoss):
     ) -> None:
         K = None if K is None else check_classes(K)
         sigma = None if sigma is None else check_number(sigma, "sigma")
-        sums, device = _sums(with_paths_listed(source), K, sigma)
+        sums, device = _sums(images_or_moments(source), K, sigma)
         space = image_space_of(sums)
         if sigma is None:
             sigma = space.sigma if K is None else math.sqrt(space.spectra.variance(K))
@@ -131,7 +132,8 @@ class ImageMomentLoss(InvariantLoss):
         Tensor
             ``(...)``.
         """
-        inputs, gates = self._inputs(self._bands(self._checked(images)), weights, sigma), None
+        inputs = self._inputs(self._bands(self._checked(images)), weights, sigma)
+        gates = None
         if resolution is not None:
             gates = self._gates(resolution).to(inputs.weights.dtype)
             a, b, c = torch.nn.functional.pad(gates, (1, 0), value=1.0)[self._factors]
@@ -242,18 +244,18 @@ def _check_white(spectra: Spectra) -> None:
         )
 
 
-def _sums(source: Any, K: int | None, sigma: float | None) -> tuple[Sums, torch.device]:
+def _sums(data: Source | Sums, K: int | None, sigma: float | None) -> tuple[Sums, torch.device]:
     """The moments, and the device of what was given."""
-    if (sums := stored_image_sums(source)) is None:
-        images = Source(source, 2)
+    if isinstance(data, Source):
+        settings = EigenimageSettings()
         if K is None:
-            return sum_any_images(images, Monitor()), images.device
-        return sum_images(images, Monitor(), K=K, sigma=sigma), images.device
+            return sum_any_images(data, Monitor(), settings), data.device
+        return sum_images(data, Monitor(), settings, K=K, sigma=sigma), data.device
     if K is not None:
-        spectra = image_space_of(sums).spectra
+        spectra = image_space_of(data).spectra
         variance = spectra.variance(K) if sigma is None else sigma**2
-        sums = restricted(sums, spectra.ranks(variance, K))
-    return sums, sums.packed.device
+        data = restricted(data, spectra.ranks(variance, K))
+    return data, data.packed.device
 
 
 class Microscope(Portable):

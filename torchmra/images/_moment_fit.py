@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from .._result import verdict_fields
 from .._util.checks import check_seed
 from .._util.clock import Clock
 from .._util.monitor import Monitor
@@ -13,14 +14,9 @@ from ..selection import Check
 from ..selection.moment_fit import Estimate, ResidualChecks, fit_sums
 from ._moments import image_space_of
 from ._result import ImageResult
+from ._settings import ImageMomentFitSettings
 from ._space import restricted
 from .basis import Spectra
-
-# Products in one evaluation of the cost. A fit of the first size takes seconds, and one above
-# the second is tried at that size first.
-_TRIAL_WORK, _LARGE_WORK = 1 << 16, 1 << 19
-# Starts that end within this factor in cost have all met the same misfit.
-_ALIKE = 1.25
 
 
 def could_explain(spectra: Spectra, options: FitOptions) -> bool:
@@ -30,29 +26,38 @@ def could_explain(spectra: Spectra, options: FitOptions) -> bool:
     return spectra.is_white() and spectra.least_classes(variance) <= K
 
 
-def fit_moments(whole: Sums, options: FitOptions, clock: Clock, monitor: Monitor) -> ImageResult:
-    spectra = image_space_of(whole).spectra
-    residual_checks = _Covariances(whole, options.sigma)
+def fit_moments(
+    whole: Sums,
+    options: FitOptions,
+    settings: ImageMomentFitSettings,
+    clock: Clock,
+    monitor: Monitor,
+) -> ImageResult:
+    spectra, covariances = image_space_of(whole).spectra, _Covariances(whole, options.sigma)
     K = options.max_K if options.K == "auto" else options.K
-    if options.K == "auto" and residual_checks.least_classes() <= K:
-        # A class or two may hide below the noise of the covariances.
-        K = min(K, residual_checks.least_classes() + 2)
+    if options.K == "auto":
+        K = min(K, covariances.least_classes() + settings.spare_classes)
     variance = spectra.variance(K) if options.sigma is None else options.sigma**2
-    ranks, settings = spectra.ranks(variance, K), replace(options, sigma=math.sqrt(variance))
-    sums, estimate = restricted(whole, ranks), None
-    is_forlorn, work = residual_checks.least_classes() > K, K * sums.space.table.entries
-    if work > (_TRIAL_WORK if is_forlorn else _LARGE_WORK):
-        # Classes that cannot explain the strongest eigenimages cannot explain them all.
-        fewer = restricted(sums, ranks, _TRIAL_WORK // K)
-        trial = fit_sums(
-            fewer, replace(settings, temper=False), clock, monitor, residual_checks=residual_checks
-        )
-        if is_forlorn or (trial.fits_data is False and _starts_agree(trial)):
-            sums, estimate = fewer, trial
-    estimate = estimate or fit_sums(
-        sums, settings, clock, monitor, residual_checks=residual_checks, patient=False
+    ranks, with_sigma = spectra.ranks(variance, K), replace(options, sigma=math.sqrt(variance))
+    sums = restricted(whole, ranks)
+
+    def result(estimate: Estimate, sums: Sums) -> ImageResult:
+        return _result(estimate.checked_by(*covariances.checks(estimate, 0)), sums, options)
+
+    # Classes that cannot explain the strongest eigenimages cannot explain them all.
+    must_fail = covariances.least_classes() > K
+    most_work = settings.trial_work if must_fail else settings.large_work
+    if K * sums.space.table.entries > most_work:
+        fewer = restricted(sums, ranks, settings.trial_work // K)
+        untempered = replace(with_sigma, temper=False)
+        trial = fit_sums(fewer, untempered, clock, monitor, residual_checks=covariances)
+        starts_agree = float(trial.start_costs.median()) < settings.same_cost * trial.cost
+        if must_fail or (trial.fits_data is False and starts_agree):
+            return result(trial, fewer)
+    estimate = fit_sums(
+        sums, with_sigma, clock, monitor, residual_checks=covariances, patient=False
     )
-    return _result(estimate.checked_by(*residual_checks.checks(estimate, 0)), sums, options)
+    return result(estimate, sums)
 
 
 def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
@@ -66,7 +71,8 @@ def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
         energy = float(space.optics.whitened(images[:used]).square().sum())
         error = math.sqrt((fitted + missed) / energy)
     assert sums.count is not None
-    verdict = estimate.verdict
+    # A fit that stopped early can fail its checks, but it cannot pass them.
+    is_undecided = estimate.fits_data and not estimate.converged
     return ImageResult(
         images=images,
         weights=weights,
@@ -75,23 +81,17 @@ def _result(estimate: Estimate, sums: Sums, options: FitOptions) -> ImageResult:
         start_costs=estimate.start_costs,
         converged=estimate.converged,
         expected_error=error,
-        fits_data=estimate.fits_data if estimate.converged or not estimate.fits_data else None,
-        misfit=None if verdict is None else verdict.misfit,
-        doubt=None if verdict is None else verdict.doubt,
         count=sums.count,
         components=space.table.coefficients,
         costs_by_K=estimate.costs_by_K,
         pixel_size=space.pixel_size,
         seed=check_seed(options.seed),
+        **verdict_fields(None if is_undecided else estimate.verdict),
     )
 
 
-def _starts_agree(estimate: Estimate) -> bool:
-    return float(estimate.start_costs.median()) < _ALIKE * estimate.cost
-
-
 class _Covariances(ResidualChecks):
-    """The PCA saw every component, so it knows at once of much that a fit can only fail at."""
+    """Checks from the PCA, which shows coloured noise or too small a K before any fit is made."""
 
     def __init__(self, sums: Sums, sigma: float | None) -> None:
         super().__init__(sums)

@@ -17,22 +17,16 @@ from .._util.storage import PathLike
 from ..io import CTF, Batch, CTFTerms, Source, SourceLike, same_pixel_size, with_paths_listed
 from ..moments import Checkpoint, StoredMoments, Sums, stored_sums, sum_source
 from . import fourier
+from ._settings import EigenimageSettings
 from ._space import ImageSpace, check_ranks, within_size
-from .basis import MIN_SIDE, Components, check_side, find_components
+from .basis import MIN_SIDE, NO_IMAGES, Components, check_side, find_components
 from .class2d import Particles, draw
 from .optics import Optics, noise_power
 
 # Images needed for each class, and in all, before a covariance says anything.
 _LEAST_PER_CLASS, _LEAST_IMAGES = 10, 50
-# The table of a basis that serves any K. It sets the time of the pass and the size of the file.
-_MOST_ENTRIES = 1 << 18
-# The noise is measured on this many images, or on as many as hold this many pixels.
-_MEASURED, _PIXELS = 20_000, 1 << 24
-# Corners with less than this share of the images' deviation are masked, or free of noise.
-_EMPTY_CORNERS = 0.1
-# Whitening must bring the PCA's low eigenvalues nearer to their median by this factor. It does
-# not if the noise is white already, or if what lies in the corners is signal.
-_FLATTER = 1.01
+# The images that the noise is measured on hold at most so many pixels.
+_PIXELS = 1 << 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +62,7 @@ class ImageInvariants:
     triples: Tensor
 
 
-def invariants(sums: Sums, space: ImageSpace, sigma: float) -> ImageInvariants:
+def _invariants(sums: Sums, space: ImageSpace, sigma: float) -> ImageInvariants:
     table, packed = space.table, sums.packed.cpu()
     values = packed - table.noise_bias(packed, torch.full_like(table.power(packed), sigma**2))
     first, second = (values.new_zeros([table.coefficients] * degree) for degree in (1, 2))
@@ -143,7 +137,7 @@ class ImageMoments(StoredMoments):
             The first, second and third moments, with the eigenimages that they refer to.
         """
         sigma = self.sigma if sigma is None else check_number(sigma, "sigma")
-        return invariants(self._inner, image_space_of(self._inner), sigma)
+        return _invariants(self._inner, image_space_of(self._inner), sigma)
 
     @classmethod
     def _space_from(cls, fields: Mapping[str, Array], origin: object) -> ImageSpace:
@@ -190,17 +184,30 @@ def compute_image_moments(
     (300, 17)
     """
     check_choice(backend, "backend", "auto", "torch")
-    source = with_paths_listed(source)
-    if (sums := stored_image_sums(source)) is None:
-        images = Source(source, 2, device=device, ctf=ctf)
-        sums = sum_any_images(images, Monitor(), backend, space=stored_basis(basis), side=side)
-    elif ctf is not None:
-        raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
-    elif side_within(stored_side := sums.space.shape[0], side) < stored_side:
+    data = images_or_moments(source, ctf, device)
+    if isinstance(data, Source):
+        settings, space = EigenimageSettings(), stored_basis(basis)
+        sums = sum_any_images(data, Monitor(), settings, backend, space=space, side=side)
+        return ImageMoments(sums)
+    stored_side = data.space.shape[0]
+    if side_within(stored_side, side) < stored_side:
         raise ValueError(f"Moments cannot be cropped; give a side of {stored_side}, or the images.")
-    elif device is not None:
-        sums = sums.to(home_of(device))
-    return ImageMoments(sums)
+    return ImageMoments(data if device is None else data.to(home_of(device)))
+
+
+def images_or_moments(
+    source: "SourceLike | ImageMoments",
+    ctf: CTF | None = None,
+    device: torch.device | str | None = None,
+) -> Source | Sums:
+    """What a caller gave. Stored moments stay on their own device."""
+    source = with_paths_listed(source)
+    stored = stored_image_sums(source)
+    if stored is None:
+        return Source(source, 2, device=device, ctf=ctf)
+    if ctf is not None:
+        raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
+    return stored
 
 
 def stored_image_sums(source: object) -> Sums | None:
@@ -223,6 +230,7 @@ def image_space_of(sums: Sums) -> ImageSpace:
 def sum_any_images(
     source: Source,
     monitor: Monitor,
+    settings: EigenimageSettings,
     backend: Backend = "auto",
     *,
     space: ImageSpace | None = None,
@@ -232,22 +240,24 @@ def sum_any_images(
     """The moments to be stored: of prepared images, in ``space`` or in one that serves any K."""
     if space is None:
         source.require_repeatable("Finding a basis for images")
-        source, optics = measure_optics(source, side, monitor)
+        source, optics = _measure_optics(source, side, monitor, settings)
         mark = f"side {side_within(optics.box, side)}, whitened {optics.noise_power is not None}"
-        components = first_pass(source, monitor, None, checkpoints[0], mark)
+        components = first_pass(source, monitor, settings, None, checkpoints[0], mark)
         space = replace(_space_of(source, components, None, None), optics=optics)
         return _check_count(_sum_in(space, source, monitor, backend, checkpoints[1]))
     if side is not None and side_within(space.optics.box, side) != space.shape[0]:
         raise ValueError(f"The basis has a side of {space.shape[0]}, not {side}; leave it out.")
-    source, optics = prepare_like(source, space)
+    source, optics = _prepare_like(source, space)
     sums = _sum_in(space, source, monitor, backend, checkpoints[1])
-    source.check_count(count := sums.count or 0)
+    count = sums.count or 0
+    source.check_count(count)
     return replace(sums, space=replace(space, optics=optics.with_ctfs(optics.ctfs, count)))
 
 
 def sum_images(
     source: Source,
     monitor: Monitor,
+    settings: EigenimageSettings,
     backend: Backend = "auto",
     *,
     K: int | None = None,
@@ -262,9 +272,9 @@ def sum_images(
     if source.has_ctf:
         raise ValueError(
             "These images have CTFs, which K classes' moments do not allow for. Classify them by "
-            "EM, as torchmra images does by default, or ignore the CTFs with --no-ctf."
+            "EM, which is the default, or leave out their CTFs."
         )
-    components = components or first_pass(source, monitor, K, checkpoints[0])
+    components = components or first_pass(source, monitor, settings, K, checkpoints[0])
     space = _space_of(source, components, K, sigma)
     return _check_count(_sum_in(space, source, monitor, backend, checkpoints[1]))
 
@@ -289,7 +299,8 @@ def _sum_in(
 
 
 def _check_count(sums: Sums) -> Sums:
-    if sums.count != (first := image_space_of(sums).spectra.count):
+    first = image_space_of(sums).spectra.count
+    if sums.count != first:
         raise ValueError(
             f"The source gave {first:,} images and then {sums.count:,}; give one that can be "
             "read again."
@@ -298,12 +309,17 @@ def _check_count(sums: Sums) -> Sums:
 
 
 def first_pass(
-    source: Source, monitor: Monitor, K: int | None, checkpoint: Checkpoint | None, mark: str = ""
+    source: Source,
+    monitor: Monitor,
+    settings: EigenimageSettings,
+    K: int | None,
+    checkpoint: Checkpoint | None,
+    mark: str = "",
 ) -> Components:
     source.require_repeatable("Finding a basis for images")
     if source.total is not None:
         check_enough(source.total, K)
-    components = find_components(source, monitor, checkpoint, mark)
+    components = find_components(source, monitor, checkpoint, settings, mark)
     check_enough(components.spectra.count, K)
     return components
 
@@ -320,28 +336,32 @@ def _space_of(
     ranks = spectra.ranks(spectra.variance(K) if sigma is None else sigma**2, K)
     check_ranks(ranks, spectra)
     if K is None:
-        ranks = within_size(ranks, spectra, _MOST_ENTRIES)
+        ranks = within_size(ranks, spectra, spectra.settings.most_entries)
     return source.decide(lambda: ImageSpace.of_components(components, ranks, source.pixel_size))
 
 
 def check_enough(count: int, K: int | None) -> None:
-    if count < (least := max(_LEAST_PER_CLASS * (K or 1), _LEAST_IMAGES)):
+    least = max(_LEAST_PER_CLASS * (K or 1), _LEAST_IMAGES)
+    if count < least:
         raise ValueError(
             f"{count} images are too few: it takes at least {least}, and thousands if they are "
             "noisy. Give more images."
         )
 
 
-def measure_optics(source: Source, side: int | None, monitor: Monitor) -> tuple[Source, Optics]:
+def _measure_optics(
+    source: Source, side: int | None, monitor: Monitor, settings: EigenimageSettings
+) -> tuple[Source, Optics]:
     """The prepared source, and how it was prepared. This makes a pass."""
-    if (first := source.peek()) is None:
-        raise ValueError("The source has no images; give it at least one valid one.")
+    first = source.peek()
+    if first is None:
+        raise ValueError(NO_IMAGES)
     box = check_side(first.shape[1:])
     side = side_within(box, side)
     source = _resampled(source, box, side)
-    most = min(_MEASURED, _PIXELS // side**2)
+    most = min(settings.noise_images, _PIXELS // side**2)
     drawn = draw(source, most, side, 0, monitor, Clock())
-    optics = source.decide(lambda: _with_noise(Optics(box), drawn.particles))
+    optics = source.decide(lambda: _with_noise(Optics(box), drawn.particles, settings))
     return _whitened(source, optics), optics.with_ctfs(_ctfs(source, box, side), drawn.total)
 
 
@@ -349,7 +369,7 @@ def side_within(box: int, most: int | None) -> int:
     return box if most is None else min(check_count(most, "side", MIN_SIDE), box)
 
 
-def prepare_like(source: Source, space: ImageSpace) -> tuple[Source, Optics]:
+def _prepare_like(source: Source, space: ImageSpace) -> tuple[Source, Optics]:
     """As the images behind ``space`` were. The count of the CTFs is left to be filled in."""
     optics, side = space.optics, space.shape[0]
     source = _resampled(source, optics.box, side)
@@ -407,9 +427,10 @@ def _whitened(source: Source, optics: Optics) -> Source:
     return source if optics.noise_power is None else source.mapped(whiten, source.pixel_size)
 
 
-def _with_noise(optics: Optics, sample: Particles) -> Optics:
+def _with_noise(optics: Optics, sample: Particles, settings: EigenimageSettings) -> Optics:
+    """With the noise's spectrum, unless the noise is white already or the corners hold signal."""
     corners, whole = sample.deviations.median(0).values.tolist()
-    if not corners > _EMPTY_CORNERS * whole:
+    if not corners > settings.empty_corners * whole:
         return optics
     side, level = sample.spectra.shape[1], float(widen(sample.backgrounds).mean())
     offsets = (sample.backgrounds - level).float()[:, None, None]
@@ -418,12 +439,15 @@ def _with_noise(optics: Optics, sample: Particles) -> Optics:
     images, unflipped = (
         fourier.to_images(sample.spectra * factors) + offsets for factors in (1, signs)
     )
-    found = replace(optics, noise_power=noise_power(unflipped))
-    if _flatness(found.whitened(images)) > _FLATTER * _flatness(images):
+    found = replace(optics, noise_power=noise_power(unflipped, settings))
+    before, after = _flatness(images, settings), _flatness(found.whitened(images), settings)
+    if after > settings.least_flattening * before:
         return replace(found, level=level)
     return optics
 
 
-def _flatness(images: Tensor) -> float:
-    values = torch.cat(find_components(Source(images, 2), Monitor(), None).spectra.values)
+def _flatness(images: Tensor, settings: EigenimageSettings) -> float:
+    """How near the PCA's low eigenvalues are to their median."""
+    components = find_components(Source(images, 2), Monitor(), None, settings)
+    values = torch.cat(components.spectra.values)
     return float(values.quantile(0.1) / values.median())

@@ -1,15 +1,27 @@
-"""What the fits of images and of volumes share: their input, its checks, and their checkpoints."""
+"""What the fits of images and of volumes share: their course, checkpoints and assignment."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._pipeline import Pipeline
 from .._util.checks import Array
-from ..io import Source
-from ..moments import Checkpoint
+from .._util.clock import Clock
+from .._util.devices import moved
+from ..io import Batch, Source, same_pixel_size
+from ..moments import Checkpoint, Sums
 from ..optim import FitOptions
-from .class2d import Lengths
+from ._result import ParticleResult
+from .basis import NO_IMAGES, check_side
+from .class2d import Lengths, Whitening
+
+_Result = TypeVar("_Result", bound=ParticleResult)
 
 # What a run that resumes says of each stage, the last one first.
 _STAGES = {
@@ -22,44 +34,52 @@ _STAGES = {
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """By default there are none."""
+    """One for each stage of a fit. By default there are none."""
 
     _kept: dict[str, Checkpoint] = field(default_factory=dict)
-    _settings: dict[str, Any] = field(default_factory=dict)
+    _run: dict[str, Any] = field(default_factory=dict)
+    """The fields that say which run a search belongs to."""
 
     @classmethod
     def kept_in(
         cls, folder: Path, source: Source, seconds: float, prefix: str = ""
     ) -> "Checkpoints":
         assert source.files is not None
-        settings = source.files, seconds, source.sharded
-        return cls({stage: Checkpoint(folder / f"{prefix}{stage}", *settings) for stage in _STAGES})
+        shared = source.files, seconds, source.sharded
+        return cls({stage: Checkpoint(folder / f"{prefix}{stage}", *shared) for stage in _STAGES})
 
     def get(self, stage: str) -> Checkpoint | None:
         return self._kept.get(stage)
 
+    def of_moments(self) -> tuple[Checkpoint | None, Checkpoint | None]:
+        """Those of their two passes."""
+        return self.get("basis"), self.get("moments")
+
     def seed(self) -> int | None:
         """That of the run that was killed."""
-        return None if (saved := self.search()) is None else int(saved["seed"])
+        saved = self.search()
+        return None if saved is None else int(saved["seed"])
 
     def only_of(self, options: FitOptions, lengths: Lengths) -> "Checkpoints":
-        """Without the classes of a run that had other settings."""
-        settings = repr((replace(options, max_seconds=None), lengths))
-        if (saved := self.search()) is not None and str(saved["settings"]) != settings:
+        """Without the classes of a run that had other options."""
+        wanted, saved = repr((replace(options, max_seconds=None), lengths)), self.search()
+        if saved is not None and str(saved["settings"]) != wanted:
             self._kept["classes"].start_again()
             self._kept["averages"].start_again()
-        return replace(self, _settings={"settings": settings, "seed": options.seed})
+        return replace(self, _run={"settings": wanted, "seed": options.seed})
 
     def search(self) -> Mapping[str, Array] | None:
         checkpoint = self.get("classes")
         return None if checkpoint is None or checkpoint.fields is None else dict(checkpoint.fields)
 
     def save_search(self, fields: dict[str, Any], at_once: bool) -> None:
-        if (checkpoint := self.get("classes")) is not None:
-            if at_once:
-                checkpoint.save(fields | self._settings)
-            else:
-                checkpoint.advance(lambda: fields | self._settings, 0)
+        checkpoint = self.get("classes")
+        if checkpoint is None:
+            return
+        if at_once:
+            checkpoint.save(fields | self._run)
+        else:
+            checkpoint.advance(lambda: fields | self._run, 0)
 
     def news(self) -> str | None:
         if any(checkpoint.outdated for checkpoint in self._kept.values()):
@@ -72,3 +92,119 @@ class Checkpoints:
     def remove(self) -> None:
         for checkpoint in self._kept.values():
             checkpoint.remove()
+
+
+@dataclass(eq=False)
+class ParticlePipeline(Pipeline[_Result]):
+    """A fit that goes by the images' moments if it can or must, and otherwise by EM."""
+
+    _NOUN: ClassVar[str]
+
+    lengths: Lengths = field(default_factory=Lengths)
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    _pixel_size_source: str | None = field(default=None, init=False)
+
+    @torch.no_grad()
+    def run(self, data: Source | Sums) -> _Result:
+        self.check(data)
+        if isinstance(data, Sums):
+            self._pixel_size_source = "from the stored moments"
+            return super().run(data)
+        self._pixel_size_source = data.pixel_size_source
+        if self.options.refine is False or self.suits_moments(data):
+            return super().run(data)
+        return self.against_the_clock(lambda clock: moved(self.run_em(data, clock), data.home))
+
+    @property
+    def demands_em(self) -> bool:
+        """Whether the user asked for it, or fixed a length that only it uses."""
+        return self.options.refine is True or self.lengths != Lengths()
+
+    def check(self, data: Source | Sums) -> None:
+        if self.demands_em and isinstance(data, Sums):
+            raise ValueError(
+                f"EM needs the {self._NOUN} themselves, not only their moments; give those."
+            )
+        if self.demands_em and self.options.refine is False:
+            given = [name for name, length in vars(self.lengths).items() if length is not None]
+            raise ValueError(f"Only EM uses {' and '.join(given)}; do not turn refine off.")
+
+    def against_the_clock(self, work: Callable[[Clock], _Result]) -> _Result:
+        def with_pixel_size_source(clock: Clock) -> _Result:
+            result = work(clock)
+            source = self._pixel_size_source if result.pixel_size else None
+            return replace(result, pixel_size_source=source)
+
+        return super().against_the_clock(with_pixel_size_source)
+
+    def suits_moments(self, source: Source) -> bool:
+        """Whether to fit the moments first, though EM is allowed."""
+        return False
+
+    @abstractmethod
+    def run_em(self, source: Source, clock: Clock) -> _Result:
+        """The whole fit by EM, on all ranks."""
+
+
+def side_for_em(source: Source) -> int:
+    """The images' side. A source that EM cannot use is refused."""
+    source.require_repeatable("EM")
+    first = source.peek()
+    if first is None:
+        raise ValueError(NO_IMAGES)
+    if first.is_complex():
+        raise ValueError("Images must be real; give their real part or their modulus.")
+    return check_side(first.shape[1:])
+
+
+class Assigned(NamedTuple):
+    """Some images of a batch."""
+
+    places: Array
+    """In the source."""
+    columns: tuple[Tensor, ...]
+    """The fields of their assignment."""
+
+
+def assign_all(
+    images: Source,
+    whitening: Whitening,
+    pixel_size: float | None,
+    assign: Callable[[Batch], Iterable[Assigned]],
+) -> list[Tensor]:
+    """The columns that ``assign`` gives, with a row for each listing of an image, in order."""
+    parts: list[Assigned] = []
+    for batch in images.batches():
+        _check_like_fitted(images, batch, whitening, pixel_size)
+        if len(batch.values):
+            parts.extend(assign(batch))
+    if not parts:
+        raise ValueError(NO_IMAGES)
+    places = np.concatenate([part.places for part in parts])
+    order = places.argsort(kind="stable")
+    _, listed = images.listings(places[order])
+    images.check_count(len(listed))
+    columns = zip(*(part.columns for part in parts), strict=True)
+    return [torch.cat(column)[order[listed]] for column in columns]
+
+
+def _check_like_fitted(
+    images: Source, batch: Batch, whitening: Whitening, pixel_size: float | None
+) -> None:
+    """Refuse a batch of another box, pixel size or kind of optics than a fit has seen."""
+    values, shape, given_size = batch.values, (whitening.side, whitening.side), images.pixel_size
+    if images.has_ctf != whitening.has_ctf:
+        raise ValueError(
+            f"The classes were fitted {'with' if whitening.has_ctf else 'without'} CTFs, so the "
+            "images must be given so too: see the argument ctf, here and of ObservationFiles."
+        )
+    if given_size and pixel_size and not same_pixel_size(given_size, pixel_size):
+        raise ValueError(
+            f"The images have pixels of {given_size:.5g} Å, but the classes of "
+            f"{pixel_size:.5g} Å; give images like those that were fitted."
+        )
+    if values.shape[1:] != shape or values.is_complex():
+        raise ValueError(
+            f"The images are {values.dtype} of shape {tuple(values.shape[1:])}, but the "
+            f"classes are real and of shape {shape}; give ones alike."
+        )

@@ -1,4 +1,4 @@
-"""What a fit of images returns."""
+"""What a fit of images returns, and the part of it that a fit of volumes returns too."""
 
 import math
 from collections.abc import Mapping
@@ -21,7 +21,44 @@ BOX_WARNING = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ImageResult(Result, Face[Mapping[str, Any] | None]):
+class ParticleResult(Result, Face[Mapping[str, Any] | None]):
+    """The fields that results of images and of volumes share. See :class:`ImageResult`."""
+
+    weights: Tensor
+    sigma: float
+    cost: float
+    start_costs: Tensor = field(repr=False)
+    converged: bool
+    count: int
+    seed: int
+    method: str
+    pixel_size: float | None = None
+    pixel_size_source: str | None = None
+    fits_data: bool | None = None
+    doubt: str | None = None
+    failed_checks: dict[str, float] = field(default_factory=dict)
+    stability: float | None = None
+    counts: Tensor | None = None
+    resolutions: Tensor | None = None
+    outliers: int = 0
+    copies: int = 0
+    diameter: float | None = None
+    shift_spread: float | None = None
+    _inner: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def _left_out(self) -> list[str]:
+        """The lines on images that did not count."""
+        lines = []
+        if self.outliers:
+            were = "image was" if self.outliers == 1 else "images were"
+            lines.append(f"{self.outliers:,} {were} rejected as empty or as junk.")
+        if self.copies:
+            lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
+        return lines
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImageResult(ParticleResult):
     """The outcome of :func:`fit_images`. Fields without a note are as in :class:`FitResult`.
 
     Attributes
@@ -29,7 +66,7 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
     images : Tensor
         ``(K, H, W)``, each in an arbitrary orientation, free of the CTF, in the data's contrast.
     method : {"moments", "EM"}
-        Which one the images come from. The fields from ``counts`` on are EM's.
+        Which one the images come from. The fields from ``counts`` on below are EM's.
     expected_error : float or None
         Of the moments, it includes the detail that lies below the noise, and so is missing from
         the eigenimages. Of EM, it comes from the difference between two halves of the images.
@@ -75,39 +112,15 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
     _NOUN = "classes"
 
     images: Tensor = field(repr=False)
-    weights: Tensor
-    sigma: float
-    cost: float
-    start_costs: Tensor = field(repr=False)
-    converged: bool
+    method: str = "moments"
     expected_error: float | None = None
-    fits_data: bool | None = None
     misfit: float | None = None
-    doubt: str | None = None
-    count: int
     components: int
     costs_by_K: Tensor | None = None
-    pixel_size: float | None = None
-    pixel_size_source: str | None = None
-    seed: int
-    method: str = "moments"
-    counts: Tensor | None = None
-    resolutions: Tensor | None = None
     junk: Tensor | None = None
-    outliers: int = 0
-    diameter: float | None = None
-    shift_spread: float | None = None
     resolution_limit: float | None = None
     start: str | None = None
-    stability: float | None = None
-    failed_checks: dict[str, float] = field(default_factory=dict)
     unaligned: int = 0
-    copies: int = 0
-    _inner: Mapping[str, Any] | None = field(default=None, repr=False)
-
-    @property
-    def _unit(self) -> str:
-        return "Å" if self.pixel_size else "pixels"
 
     def _lead(self) -> list[str]:
         if self.resolutions is None or self.junk is None:
@@ -120,10 +133,9 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
             f"{float(resolution):.3g}" for resolution in self.resolutions[~self.junk].aminmax()
         )
         count = int((~self.junk).sum())
-        lead = f"{count} classes" if count > 1 else "1 class"
-        lead += (
-            f" with a resolution of {best if best == worst else f'{best} to {worst}'} {self._unit}"
-        )
+        classes = f"{count} classes" if count > 1 else "1 class"
+        span = best if best == worst else f"{best} to {worst}"
+        lead = f"{classes} with a resolution of {span} {unit_of(self)}"
         if self.stability is not None:
             lead += f", {describe_stability(self.stability)}"
         return [lead + ("." if self.converged else ". EM did NOT converge.")]
@@ -141,7 +153,8 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
                 f"The classes come from the moments alone, and are made of {self.components} "
                 "eigenimages; more images add detail.",
             ]
-        unit, start = self._unit, "the moments' fit" if self.start == "moments" else "one class"
+        unit = unit_of(self)
+        start = "the moments' fit" if self.start == "moments" else "one class"
         lines.append(
             f"The classes come from EM, started from {start}. It aligned to "
             f"{self.resolution_limit:.3g} {unit}, in a diameter of {self.diameter:.0f} {unit}, "
@@ -152,24 +165,24 @@ class ImageResult(Result, Face[Mapping[str, Any] | None]):
         if reaches_box(self):
             lines.append(f"Warning: {BOX_WARNING}")
         junk = int((self.junk & (self.weights > 0)).sum())
-        lines.append(
-            f"Images rejected, for no particle in the box or too much residual power: "
-            f"{self.outliers:,}. Classes that may be junk: {junk}."
-        )
+        if junk:
+            lines.append(f"{junk} of the classes may be junk.")
         if self.unaligned:
             lines.append(f"Particles kept that match no class well: {self.unaligned:,}.")
-        if self.copies:
-            lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
-        return lines
+        return lines + self._left_out()
 
     def _advice(self) -> list[str]:
         if self.method == "EM":
             return []
-        return ["The moments need centred images of a few views in white noise; EM needs none."]
+        return ["The moments need centred images of a few views in white noise. EM does not."]
 
     def _remedy(self, more: float) -> str:
         # Detail rises above the noise more slowly than sampling errors fall.
         return f"add at least {more:,.0f} more images"
+
+
+def unit_of(result: ParticleResult) -> str:
+    return "Å" if result.pixel_size else "pixels"
 
 
 def reaches_box(result: ImageResult) -> bool:
@@ -184,7 +197,8 @@ def describe_pixel_size(size: float | None, source: str | None) -> str:
 
 
 def model_of(result: ImageResult) -> ClassModel:
-    if (fields := inner(result)) is not None:
+    fields = inner(result)
+    if fields is not None:
         return ClassModel.from_fields(fields)
     return ClassModel.centred(result.images, result.weights, result.sigma)
 

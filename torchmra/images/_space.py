@@ -13,6 +13,7 @@ from .._util.checks import Array
 from .._util.devices import widest
 from ..moments import Space, Sums, Table
 from ._metrics import ImageSubject
+from ._settings import EigenimageSettings
 from .basis import Components, Spectra, SteerableBasis
 from .optics import Optics
 
@@ -43,8 +44,8 @@ class ImageSpace(ImageSubject, Space):
     ) -> Self:
         frequencies = [k for k, _ in _in_order(ranks)]
         basis, table = SteerableBasis(centre, parts, frequencies), Table.of_frequencies(frequencies)
-        settings = basis, ranks, spectra, pixel_size, optics
-        return cls(tuple(centre.shape), torch.tensor(frequencies), table, *settings)
+        rest = basis, ranks, spectra, pixel_size, optics
+        return cls(tuple(centre.shape), torch.tensor(frequencies), table, *rest)
 
     @classmethod
     def of_components(cls, found: Components, ranks: list[int], pixel_size: float | None) -> Self:
@@ -71,7 +72,7 @@ class ImageSpace(ImageSubject, Space):
             raise ValueError(f"{origin} holds a damaged basis; compute the moments again.")
         count, fine = int(fields["basis_count"]), float(fields["quiet_variance"])
         pixel_size = float(fields["pixel_size"]) if "pixel_size" in fields else None
-        spectra = Spectra(list(values.split(sizes)), count, fine)
+        spectra = Spectra(list(values.split(sizes)), count, fine, EigenimageSettings())
         optics = Optics.from_fields(fields, len(centre), origin)
         return cls.build(centre, parts, ranks, spectra, pixel_size, optics)
 
@@ -119,8 +120,8 @@ class ImageSpace(ImageSubject, Space):
             return super().join(other)
         if not self.agrees(other):
             raise ValueError(
-                "Cannot merge moments of images in different bases. Compute the first, and then "
-                "the others in its basis: basis=first in Python, or --basis FIRST.npz."
+                "Cannot merge moments of images in different bases. Compute the first, and give it "
+                "as the basis of the others."
             )
         optics = self.optics.join(other.optics)
         return self if optics is self.optics else replace(self, optics=optics)

@@ -22,27 +22,16 @@ from .._util.monitor import Monitor
 from ..io import Batch, Source
 from ..moments import Checkpoint, Table, checkpointed_batches
 from . import fourier
+from ._settings import EigenimageSettings
 
 MIN_SIDE, MAX_SIDE = 8, 512
+NO_IMAGES = "The source has no images; give it at least one valid one."
 # The share of the Nyquist frequency that is kept. Nearer to it, the sampled functions stop being
 # orthonormal, and white noise would not stay white.
 _BAND = 0.9
 # Larger images keep only the detail that this radius in pixels resolves, which bounds memory.
 _FINEST_RADIUS = 64.5
 _SPLINE_STEP = 0.2
-# The margin over the Marchenko-Pastur edge of pure noise, in units of 1 / sqrt(N), for a component
-# to be used, and for it to be beyond doubt.
-_EDGE_MARGIN, _SURE_MARGIN = 1.0, 5.0
-# Components under this share of the strongest cost much time and change the images little.
-_WEAKEST = 1e-5
-# Components that hold less than this share of the energy together do not count against a K.
-_NEGLIGIBLE = 1e-3
-# Noise is white if no more than this share of the eigenvalues is well below what it gives.
-_MOST_LOW, _LOW = 0.05, 0.9
-# Basis functions from this share of the highest wave number on measure the noise.
-_FINE = 0.75
-# Corners with less than this share of that noise have been masked.
-_MASKED = 0.8
 
 
 class FourierBessel:
@@ -154,12 +143,15 @@ def _sample(k: int, zeros: Array, limit: float, r: Array, theta: Array) -> Array
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
+    """The eigenvalues of the images' covariance at each angular frequency."""
+
     values: list[Tensor]
     """By frequency, largest first. Those of frequency zero are about the mean."""
     count: int
     """How many images they are of."""
     quiet_variance: float
     """The noise's, where there is next to no signal: in the corners or in the finest detail."""
+    settings: EigenimageSettings
 
     def variance(self, K: int | None = None) -> float:
         """The noise's: the mean of the eigenvalues that ``K`` classes, or any, leave over."""
@@ -170,13 +162,14 @@ class Spectra:
         return max(float(rest.mean()), 0.0) if len(rest) else 0.0
 
     def ranks(
-        self, variance: float, K: int | None = None, margin: float = _EDGE_MARGIN
+        self, variance: float, K: int | None = None, margin: float | None = None
     ) -> list[int]:
         """How many components of each frequency stand above noise of this ``variance``.
 
         ``K`` classes span at most ``K`` of them, and about their mean one fewer.
         """
-        least = _WEAKEST * float(torch.cat(self.values).max())
+        margin = self.settings.margin if margin is None else margin
+        least = self.settings.weakest * float(torch.cat(self.values).max())
         edges = [
             max(variance * self._edge(eigenvalues, margin), least) for eigenvalues in self.values
         ]
@@ -188,12 +181,12 @@ class Spectra:
 
     def least_classes(self, variance: float) -> int:
         """The fewest that span the components which are beyond doubt."""
-        ranks = self.ranks(variance, margin=_SURE_MARGIN)
+        ranks = self.ranks(variance, margin=self.settings.sure_margin)
         sure = [
             eigenvalues[:rank] - variance
             for eigenvalues, rank in zip(self.values, ranks, strict=True)
         ]
-        negligible = _NEGLIGIBLE * float(torch.cat(sure).sum())
+        negligible = self.settings.negligible_energy * float(torch.cat(sure).sum())
         K = 1
         while (
             sum(float(excess[K - (k == 0) :].sum()) for k, excess in enumerate(sure)) > negligible
@@ -204,17 +197,19 @@ class Spectra:
     def is_white(self) -> bool:
         """Signals only raise eigenvalues, so many low ones mean that the noise has a colour."""
         everything, variance = torch.cat(self.values), self.variance()
-        if variance < _WEAKEST * float(everything.max()):
+        if variance < self.settings.weakest * float(everything.max()):
             return True
         floors = [
-            _LOW * variance * self._edge(eigenvalues, _EDGE_MARGIN, -1)
+            self.settings.low_eigenvalue
+            * variance
+            * self._edge(eigenvalues, self.settings.margin, -1)
             for eigenvalues in self.values
         ]
         low = sum(
             int((eigenvalues < floor).sum())
             for eigenvalues, floor in zip(self.values, floors, strict=True)
         )
-        return low <= _MOST_LOW * len(everything)
+        return low <= self.settings.most_low_eigenvalues * len(everything)
 
     def missed_energy(self, ranks: list[int]) -> float:
         """The mean energy of an image that lies outside the leading ``ranks`` of eigenimages."""
@@ -258,9 +253,13 @@ class Components:
 
 
 def find_components(
-    source: Source, monitor: Monitor, checkpoint: Checkpoint | None, mark: str = ""
+    source: Source,
+    monitor: Monitor,
+    checkpoint: Checkpoint | None,
+    settings: EigenimageSettings,
+    mark: str = "",
 ) -> Components:
-    """One pass over ``source``; every rank gets the same.
+    """Steerable PCA, in one pass over ``source``; every rank gets the same.
 
     ``mark`` says how the images were prepared. A checkpoint with another is not resumed.
     """
@@ -273,10 +272,10 @@ def find_components(
         checkpoint.save(running.fields())
     count = sum(source.gather(running.count))
     if running.pivot is None or not count:
-        raise ValueError("The source has no images; give it at least one valid one.")
+        raise ValueError(NO_IMAGES)
     parts, pivot = (running.total, running.squares, running.products), running.pivot
     mean, squares, products = (source.reduce(sums.cpu()) / count for sums in parts)
-    return source.decide(lambda: _decompose(count, mean, squares, products, pivot))
+    return source.decide(lambda: _decompose(count, mean, squares, products, pivot, settings))
 
 
 class _CovarianceSums:
@@ -331,7 +330,12 @@ class _CovarianceSums:
 
 
 def _decompose(
-    count: int, mean: Tensor, squares: Tensor, products: Tensor, pivot: float
+    count: int,
+    mean: Tensor,
+    squares: Tensor,
+    products: Tensor,
+    pivot: float,
+    settings: EigenimageSettings,
 ) -> Components:
     bessel = fourier_bessel(len(mean))
     sizes = [len(norms) for norms in bessel.norms]
@@ -341,15 +345,15 @@ def _decompose(
     radial = bessel.analyse(mean[None])[0, bessel.slices[0]].real.double()
     blocks[0] = blocks[0].real - radial.outer(radial)
     variances = torch.cat([block.diagonal().real for block in blocks]) / torch.cat(bessel.norms)
-    fine = float(variances[torch.cat(bessel.fineness) >= _FINE].mean())
+    fine = float(variances[torch.cat(bessel.fineness) >= settings.fine_detail].mean())
     # Fine detail may hold some signal, and the corners none, unless a mask has emptied them.
     corners = (
         float((squares - mean.square())[fourier.outside(len(mean))].mean()) * count / (count - 1)
     )
-    quietest = corners if _MASKED * fine < corners < fine else fine
+    quietest = corners if settings.masked_corners * fine < corners < fine else fine
     quietest *= float(torch.cat(bessel.norms).mean())
     eigen = [torch.linalg.eigh(block) for block in blocks]
-    spectra = Spectra([solved.eigenvalues.flip(0) for solved in eigen], count, quietest)
+    spectra = Spectra([solved.eigenvalues.flip(0) for solved in eigen], count, quietest, settings)
     return Components(spectra, [solved.eigenvectors.T.flip(0) for solved in eigen], mean + pivot)
 
 

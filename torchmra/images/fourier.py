@@ -1,6 +1,10 @@
-"""Images' Fourier transforms, laid out as ``rfft2`` does: frequencies, cropping, shells, CTFs."""
+"""Images' Fourier transforms, laid out as ``rfft2`` does: frequencies, cropping, shells, CTFs.
+
+The helpers for shells that take no layout for granted serve volumes too.
+"""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -8,6 +12,9 @@ from torch import Tensor
 
 from .._util.devices import on
 from ..io import CTFTerms
+
+# A resolution is the wavelength at which the correlation of two halves falls to this.
+RESOLVED = 0.143
 
 
 @lru_cache(maxsize=8)
@@ -41,21 +48,50 @@ def outside(side: int) -> Tensor:
     return axis.hypot(axis[:, None]) >= side / 2
 
 
+def means_by_shell(values: Tensor, shells: Tensor, copies: Tensor, count: int) -> Tensor:
+    """``(..., count)``, of ``values`` ``(..., P)`` that each stand for so many ``copies``."""
+    sums = values.new_zeros(*values.shape[:-1], count).index_add_(-1, shells, values * copies)
+    return sums / shells.bincount(copies, count)
+
+
+def shell_correlation(first: Tensor, second: Tensor, means: Callable[[Tensor], Tensor]) -> Tensor:
+    """The Fourier ring or shell correlation of two spectra, whose layout ``means`` knows."""
+    pairs = (first, second), (first, first), (second, second)
+    cross, one, other = (means((a * b.conj()).real) for a, b in pairs)
+    return cross / (one.sqrt() * other.sqrt()).clamp_min(1e-30)
+
+
+def resolved_shells(correlations: Tensor, *, skip_dips: bool = False) -> Tensor:
+    """``(K,)``: where each curve first falls to ``RESOLVED``, in waves across the box.
+
+    With ``skip_dips``, a curve must have risen first, and must stay low for two shells. One low
+    shell may be a CTF's zero, and the first few rings of an image hold too little to tell.
+    """
+    excess = torch.nn.functional.pad(correlations, (0, 1), value=-torch.inf) - RESOLVED
+    is_low = excess <= 0
+    if skip_dips:
+        has_risen = (~is_low).cumsum(1) > 0
+        next_is_low = torch.nn.functional.pad(is_low[:, 1:], (0, 1), value=True)
+        is_low = is_low & next_is_low & has_risen
+    first = is_low.int().argmax(1, keepdim=True).clamp_min(1)
+    above, below = excess.gather(1, first - 1).clamp_min(0), excess.gather(1, first)
+    return (first - 1 + above / (above - below).clamp_min(1e-9))[:, 0]
+
+
 def shell_means(values: Tensor) -> Tensor:
     """Means ``(..., size // 2 + 1)`` over each shell; the corners are left out."""
     size = values.shape[-2]
-    places, counts = shells(size).round().long().flatten(), copies(size).to(values)
-    both = torch.cat([(values * counts).reshape(-1, counts.numel()), counts.view(1, -1)])
-    sums = both.new_zeros(len(both), size).index_add_(1, places, both)[:, : size // 2 + 1]
-    return (sums[:-1] / sums[-1]).view(*values.shape[:-2], -1)
+    places = shells(size).round().long().flatten()
+    means = means_by_shell(values.flatten(-2), places, copies(size).flatten(), size)
+    return means[..., : size // 2 + 1]
 
 
 def around_circles(values: Tensor) -> Tensor:
     """``(n, size, size // 2 + 1)``, each replaced by the mean within a quarter of a shell."""
     size = values.shape[-2]
-    places, counts = (4 * shells(size)).round().long().flatten(), copies(size).flatten()
-    sums = values.new_zeros(len(values), 4 * size).index_add_(1, places, values.flatten(1) * counts)
-    return (sums / places.bincount(counts, 4 * size))[:, places].view_as(values)
+    places = (4 * shells(size)).round().long().flatten()
+    means = means_by_shell(values.flatten(1), places, copies(size).flatten(), 4 * size)
+    return means[:, places].view_as(values)
 
 
 def between_shells(values: Tensor, places: Tensor) -> Tensor:

@@ -16,14 +16,10 @@ from torch import Tensor
 from .._util.checks import Array
 from ..io import CTFTerms
 from . import fourier
+from ._settings import EigenimageSettings
 
 # So many CTFs, spread evenly over the defocus, stand for all.
 _MOST_CTFS = 2048
-# The log spectrum is expected to bend by this much at the first shell, and less further out.
-_CURVATURE, _LEAST_CURVATURE = 2.0, 0.05
-# No shell counts as having less than this share of the mean power, lest whitening raise what a
-# filter has left.
-_LEAST_POWER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +108,11 @@ def _spread(ctfs: Tensor, shares: Tensor, count: int | None = None) -> Tensor:
     return ctfs[order[torch.searchsorted(ends, (torch.arange(count) + 0.5) * ends[-1] / count)]]
 
 
-def noise_power(images: Tensor) -> Tensor:
+def noise_power(images: Tensor, settings: EigenimageSettings) -> Tensor:
     """By shell, with a mean of one over the plane.
 
-    To cut out the corners smears their spectrum in a known way. So this is the smooth spectrum
-    that, smeared alike, comes closest to theirs.
+    Cutting out the corners smears their spectrum in a known way. This finds the smooth spectrum
+    that comes closest to theirs when it is smeared in the same way.
     """
     side, mask = images.shape[1], fourier.outside(images.shape[1])
     band = fourier.below_nyquist(side)
@@ -124,10 +120,11 @@ def noise_power(images: Tensor) -> Tensor:
     measured = fourier.shell_means(torch.fft.rfft2(corners).abs().square().mean(0))
     modes = fourier.shells(side).round().long().flatten().bincount()[: len(measured)]
     precision = (len(images) * modes * mask.double().mean()).sqrt()
-    logs = _deconvolved(_smearing(mask, band), measured / measured.mean(), precision)
+    logs = _deconvolved(_smearing(mask, band), measured / measured.mean(), precision, settings)
     power = torch.from_numpy(logs).exp()
     plane = fourier.between_shells(power, fourier.shells(side))
-    return (power * side**2 / (plane * fourier.copies(side)).sum()).clamp_min(_LEAST_POWER)
+    power = power * side**2 / (plane * fourier.copies(side)).sum()
+    return power.clamp_min(settings.least_noise_power)
 
 
 def _smearing(mask: Tensor, band: Tensor) -> Tensor:
@@ -142,10 +139,13 @@ def _smearing(mask: Tensor, band: Tensor) -> Tensor:
     return matrix / matrix.sum(1).mean()
 
 
-def _deconvolved(smearing: Tensor, measured: Tensor, precision: Tensor) -> Array:
+def _deconvolved(
+    smearing: Tensor, measured: Tensor, precision: Tensor, settings: EigenimageSettings
+) -> Array:
     """The log spectrum."""
     matrix, logs, weights = smearing.numpy(), measured.double().log().numpy(), precision.numpy()
-    usual = np.maximum(_CURVATURE / np.arange(1, len(logs) - 1), _LEAST_CURVATURE)
+    falling = settings.noise_curvature / np.arange(1, len(logs) - 1)
+    usual = np.maximum(falling, settings.least_noise_curvature)
     curvatures = np.diff(np.eye(len(logs)), 2, axis=0) / usual[:, None]
 
     def residuals(guess: Array) -> Array:

@@ -7,15 +7,31 @@ from ._metrics import align_volumes
 from ._reconstruct import LEAST_SIDE
 from ._result import VolumeResult
 from ._rotations import euler_angles
+from ._settings import (
+    AbInitioSettings,
+    AlignmentSettings,
+    EMStage,
+    VolumeMomentFitSettings,
+    VolumeRefinementSettings,
+    VolumeSettings,
+    VolumeStartSettings,
+)
 from ._simulate import simulate_particles
 
 __all__ = [
     "LEAST_SIDE",
+    "AbInitioSettings",
+    "AlignmentSettings",
+    "EMStage",
     "HeteroVolumeModel",
     "VolumeAssignment",
+    "VolumeMomentFitSettings",
     "VolumeMomentLoss",
     "VolumePipeline",
+    "VolumeRefinementSettings",
     "VolumeResult",
+    "VolumeSettings",
+    "VolumeStartSettings",
     "align_volumes",
     "assign_volumes",
     "ball",

@@ -15,21 +15,7 @@ from ..images import ImageMoments
 from . import _fourier as fourier
 from ._layers import VolumeMomentLoss, support
 from ._metrics import SECTIONS
-
-# The Gaussian prior, which keeps the moments' noise out of the volumes: its weight, and its least
-# variance as a share of the noise's.
-_PRIOR, _LEAST_VARIANCE = 15.0, 0.1
-# What a unit step does to a shell over its amplitude, to the log weights, to the shifts' deviation
-# in pixels, and to the background over the noise. These make the curvatures about equal.
-_OF_SHELLS, _OF_WEIGHTS, _OF_SHIFT, _OF_OFFSET = 0.3, 10.0, 1.0, 0.1
-# Steps in a round, and the most rounds in a stage.
-_STEPS, _MOST_ROUNDS = 40, 12
-_HISTORY = 30
-# Stochastic steps: their number; the share of the volumes that the first changes; the momentum; and
-# Adam's first rate for the log weights and the optics. The rates fall to zero.
-_RANDOM_STEPS, _RATE, _MOMENTUM, _ADAMS_RATE = 400, 0.15, 0.9, 0.02
-# The cost after them is a mean over so many draws.
-_DRAWS = 8
+from ._settings import VolumeMomentFitSettings
 
 
 class VolumeEstimate(NamedTuple):
@@ -49,7 +35,7 @@ class DescentStage(NamedTuple):
     waves: float | None
     """The finest that count, across the box; by default all."""
     views: int
-    least_gain: float = 0.2
+    least_gain: float
     """The share of the cost that a round must gain for another to follow."""
     learns_weights: bool = False
     prior: float = 1.0
@@ -59,6 +45,7 @@ class DescentStage(NamedTuple):
 @dataclass(eq=False)
 class VolumeDescent:
     moments: ImageMoments
+    settings: VolumeMomentFitSettings
     device: torch.device
     clock: Clock
     monitor: Monitor
@@ -91,11 +78,11 @@ class VolumeDescent:
     def run(self, start: VolumeEstimate, *stages: DescentStage) -> VolumeEstimate:
         """Until time is up. A stage that sees all waves is repeated for as long as that pays."""
         for stage in stages:
-            for _ in range(1 if stage.waves else _MOST_ROUNDS):
+            for _ in range(1 if stage.waves else self.settings.most_rounds):
                 if self.clock.expired():
                     return start
                 before, start = self._round(start, stage)
-                self.monitor.advance(_STEPS)
+                self.monitor.advance(self.settings.round_steps)
                 if not start.cost < (1 - stage.least_gain) * before:
                     break
         return start
@@ -105,17 +92,22 @@ class VolumeDescent:
         self, start: VolumeEstimate, stage: DescentStage, generator: torch.Generator
     ) -> VolumeEstimate:
         """Stochastic gradient descent. Volumes overfit any fixed choice of CTFs and shifts."""
+        settings = self.settings
         moves, at_moves = self._coordinates(start, stage)
-        rates = _ADAMS_RATE / _OF_WEIGHTS, _ADAMS_RATE
+        rates = settings.adam_rate / settings.weight_step, settings.adam_rate
         optimizers = [
-            torch.optim.SGD(moves[:1], _RATE, _MOMENTUM, dampening=_MOMENTUM),
+            torch.optim.SGD(
+                moves[:1], settings.rate, settings.momentum, dampening=settings.momentum
+            ),
             torch.optim.Adam(
                 [{"params": m, "lr": r} for m, r in zip(moves[1:], rates, strict=True)]
             ),
         ]
-        schedules = [LinearLR(optimizer, 1.0, 0.0, _RANDOM_STEPS) for optimizer in optimizers]
-        amplitudes = _by_shell(start.volumes.cpu())[0].to(self.device)
-        for _ in range(_RANDOM_STEPS):
+        schedules = [
+            LinearLR(optimizer, 1.0, 0.0, settings.random_steps) for optimizer in optimizers
+        ]
+        amplitudes = _by_shell(start.volumes.cpu(), settings)[0].to(self.device)
+        for _ in range(settings.random_steps):
             if self.clock.expired():
                 break
             derivatives = torch.autograd.grad(at_moves(generator)[1], moves)
@@ -132,9 +124,9 @@ class VolumeDescent:
 
     def _with_cost(self, estimate: VolumeEstimate, stage: DescentStage) -> VolumeEstimate:
         """Its mean over fixed draws, plus the mean's error, so that no fit wins by chance."""
-        generator = torch.Generator().manual_seed(0)
-        costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(_DRAWS)])
-        return estimate._replace(cost=float(costs.mean().abs() + costs.std() / _DRAWS**0.5))
+        generator, draws = torch.Generator().manual_seed(0), self.settings.cost_draws
+        costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(draws)])
+        return estimate._replace(cost=float(costs.mean().abs() + costs.std() / draws**0.5))
 
     def _logged(self, found: VolumeEstimate) -> VolumeEstimate:
         if self.monitor.logging:
@@ -150,17 +142,17 @@ class VolumeDescent:
         self, start: VolumeEstimate, stage: DescentStage
     ) -> tuple[list[Tensor], _Objective]:
         """Moves of the volumes, the weights and the optics, and where those lead at what cost."""
-        base = _unmixed(start)
+        settings, base = self.settings, _unmixed(start)
         amplitudes, precisions = (
-            tensor.to(self.device) for tensor in _by_shell(start.volumes.cpu())
+            tensor.to(self.device) for tensor in _by_shell(start.volumes.cpu(), settings)
         )
-        precisions = precisions * (stage.prior * _PRIOR / (self.moments.count or 1))
+        precisions = precisions * (stage.prior * settings.prior / (self.moments.count or 1))
         moves = [torch.zeros_like(tensor, requires_grad=True) for tensor in start[:3]]
-        of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
+        of_optics = start.optics.new_tensor([settings.shift_step, settings.offset_step])
 
         def at_moves(generator: torch.Generator | None) -> tuple[VolumeEstimate, Tensor]:
             even = base + self._change(moves[0], amplitudes)
-            logs = start.weights.log() + stage.learns_weights * _OF_WEIGHTS * moves[1]
+            logs = start.weights.log() + stage.learns_weights * settings.weight_step * moves[1]
             weights, optics = logs.softmax(0), start.optics + of_optics * moves[2]
             found = VolumeEstimate(_mixed(even, weights), weights, optics)
             spectra = fourier.analyse(even)
@@ -176,15 +168,21 @@ class VolumeDescent:
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            (cost := at_moves(None)[1] * scale).backward()
+            cost = at_moves(None)[1] * scale
+            cost.backward()
             return cost
 
         with torch.no_grad():
-            # Torch's L-BFGS has absolute limits on the curvature.
-            scale = 100 / max(before := float(at_moves(None)[1]), 1e-20)
-        settings = {"history_size": _HISTORY, "tolerance_grad": 0, "tolerance_change": 0}
+            before = float(at_moves(None)[1])
+        # Torch's L-BFGS has absolute limits on the curvature.
+        scale = 100 / max(before, 1e-20)
         optimizer = torch.optim.LBFGS(
-            moves, max_iter=_STEPS, line_search_fn="strong_wolfe", **settings
+            moves,
+            max_iter=self.settings.round_steps,
+            history_size=self.settings.history,
+            line_search_fn="strong_wolfe",
+            tolerance_grad=0,
+            tolerance_change=0,
         )
         optimizer.step(closure)
         with torch.no_grad():
@@ -223,7 +221,7 @@ def _unmixed(estimate: VolumeEstimate) -> Tensor:
     return (inverse @ volumes.flatten(1)).view_as(volumes)
 
 
-def _by_shell(volumes: Tensor) -> tuple[Tensor, Tensor]:
+def _by_shell(volumes: Tensor, settings: VolumeMomentFitSettings) -> tuple[Tensor, Tensor]:
     """The scale of each frequency's moves, and its prior's precision.
 
     The loss whitens by the projections' variance, and a slice meets less of each further shell.
@@ -232,5 +230,6 @@ def _by_shell(volumes: Tensor) -> tuple[Tensor, Tensor]:
     powers = fourier.shell_means(spectra.abs().square()).mean(0)
     variances = (powers - fourier.shell_means(spectra.real).square().mean(0)).clamp_min(0)
     waves = torch.arange(len(powers)).clamp_min(1)
-    amplitudes = _OF_SHELLS * (waves * (variances + noise)).sqrt()
-    return fourier.on_shells(amplitudes), fourier.on_shells(1 / (powers + _LEAST_VARIANCE * noise))
+    amplitudes = settings.shell_step * (waves * (variances + noise)).sqrt()
+    precisions = 1 / (powers + settings.least_variance * noise)
+    return fourier.on_shells(amplitudes), fourier.on_shells(precisions)

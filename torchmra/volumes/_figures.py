@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..selection import thresholds
-from ._result import VolumeResult, describe_volume, trusted_volumes, unit_of
+from ..images import fourier as image_fourier
+from ..images import unit_of
+from ._result import VolumeResult, describe_volume, trusted_volumes
 from ._rotations import density_at
+from ._settings import VolumeStartSettings
 
 # Of a row, in inches: its height, and the widths of the sections, the curve and the directions.
 _HEIGHT, _WIDTHS = 2.9, (6.6, 3.4, 3.6)
@@ -34,8 +36,9 @@ def draw_result(result: VolumeResult) -> Figure:
         size = (_WIDTHS[column] - left - 0.15) / width, (_HEIGHT - bottom - 0.4) / _HEIGHT / K
         return figure.add_axes((x / width, y / _HEIGHT / K, *size))
 
-    for k, is_trusted in enumerate(trusted_volumes(result)):
-        _sections(sections := panel(k, 0, 0.15, 0.3), result.volumes[k])
+    for k, is_trusted in enumerate(trusted_volumes(result, VolumeStartSettings())):
+        sections = panel(k, 0, 0.15, 0.3)
+        _sections(sections, result.volumes[k])
         title = f"Volume {k + 1}{'' if is_trusted else ' (NOT trusted)'}: "
         colour = "black" if is_trusted else "firebrick"
         sections.set_title(title + ", ".join(describe_volume(result, k)), fontsize=9, color=colour)
@@ -57,12 +60,10 @@ def _sections(panel: Axes, volume: Tensor) -> None:
 
 def _correlation(panel: Axes, result: VolumeResult, k: int) -> None:
     assert result.shell_correlations is not None
-    curve, box = (
-        result.shell_correlations[k].numpy(force=True),
-        result.volumes.shape[1] * (result.pixel_size or 1.0),
-    )
+    curve = result.shell_correlations[k].numpy(force=True)
+    box = result.volumes.shape[1] * (result.pixel_size or 1.0)
     panel.plot(curve)
-    panel.axhline(thresholds.FSC, color="grey", linewidth=0.8, linestyle="--")
+    panel.axhline(image_fourier.RESOLVED, color="grey", linewidth=0.8, linestyle="--")
     ticks = np.linspace(0, len(curve) - 1, 6)[1:]
     panel.set_xticks(ticks, [f"{box / waves:.3g}" for waves in ticks])
     panel.set(xlim=(0, len(curve) - 1), ylim=(-0.1, 1.05), xlabel=f"resolution ({unit_of(result)})")

@@ -1,34 +1,40 @@
 """3-D structures from particles, by EM or from their moments, and each particle's pose in them."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._pipeline import Measured, Pipeline
+from .._pipeline import Measured
 from .._util.checks import Backend
 from .._util.clock import Clock
-from .._util.devices import moved, whatever_the_default
+from .._util.devices import whatever_the_default
 from .._util.face import inner
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..images import Checkpoints, ImageMoments, check_like_fitted, stored_image_sums, sum_any_images
+from ..images import (
+    Assigned,
+    ImageMoments,
+    ParticlePipeline,
+    assign_all,
+    images_or_moments,
+    sum_any_images,
+)
 from ..images.class2d import Lengths
-from ..io import CTF, Source, SourceLike, with_paths_listed
+from ..io import CTF, Batch, Source, SourceLike
 from ..moments import Sums
 from ..optim import FitOptions
 from ._moment_fit import fit_moments
 from ._reconstruct import Reconstruction, check_enough
 from ._result import VolumeResult
+from ._settings import VolumeSettings
 from .em import MapModel, OrientationRefinement, PlacedParticles, Plane, groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Particles are cropped to so many pixels for their moments.
-_SIDE_OF_MOMENTS = 33
 
 
 @whatever_the_default
@@ -81,20 +87,20 @@ def fit_volumes(
     options = FitOptions(
         K=K, restarts=restarts, refine=refine, max_seconds=max_seconds, seed=seed, backend=backend
     ).checked()
-    source = with_paths_listed(source)
-    lengths, stored = Lengths(diameter, max_shift).checked(), stored_image_sums(source)
-    if stored is not None and ctf is not None:
-        raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
+    lengths = Lengths(diameter, max_shift).checked()
+    data = images_or_moments(source, ctf)
     with Monitor(log_dir) as monitor:
-        return VolumePipeline(options, monitor, lengths).run(stored or Source(source, 2, ctf=ctf))
+        return VolumePipeline(options, monitor, lengths).run(data)
 
 
 @dataclass(eq=False)
-class VolumePipeline(Pipeline[VolumeResult]):
-    lengths: Lengths = field(default_factory=Lengths)
-    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+class VolumePipeline(ParticlePipeline[VolumeResult]):
+    """Particles go to EM, unless the user turns it off."""
+
+    _NOUN = "particles"
+
+    settings: VolumeSettings = field(default_factory=VolumeSettings)
     placed: PlacedParticles | None = field(default=None, init=False)
-    _pixel_size_source: str | None = field(default="from the stored moments", init=False)
 
     @property
     def _K(self) -> int:
@@ -106,50 +112,41 @@ class VolumePipeline(Pipeline[VolumeResult]):
 
     def check(self, data: Source | Sums) -> None:
         K, count = self._K, data.count if isinstance(data, Sums) else data.total
-        if isinstance(data, Sums) and (self.options.refine is True or self.lengths != Lengths()):
-            raise ValueError(
-                "EM needs the particles themselves, not only their moments; give those."
-            )
-        if self.options.refine is False and self.lengths != Lengths():
-            raise ValueError("Only EM uses diameter and max_shift; do not turn refine off.")
+        super().check(data)
         if count is not None:
-            check_enough(count, K)
+            check_enough(count, K, self.settings.starts)
 
-    @torch.no_grad()
-    def run(self, data: Source | Sums) -> VolumeResult:
-        if isinstance(data, Source):
-            self._pixel_size_source = data.pixel_size_source
-        if isinstance(data, Sums) or self.options.refine is False:
-            return super().run(data)
-        self.check(data)
-        settings = self.options, self.lengths, self.monitor, self.checkpoints
-        reconstruction = Reconstruction(data, self._K, *settings)
-
-        def work(clock: Clock) -> VolumeResult:
-            result, self.placed = reconstruction.run(clock)
-            return moved(self._with_source(result), data.home)
-
-        return self.against_the_clock(work)
+    def measure(self, source: Source) -> Measured:
+        sums = sum_any_images(
+            source,
+            self.monitor,
+            self.settings.eigenimages,
+            self.options.backend,
+            side=self.settings.moment_fit.side,
+            checkpoints=self.checkpoints.of_moments(),
+        )
+        return Measured(sums)
 
     def for_search(self, measured: Measured) -> Measured:
         return measured  # Hundreds of projections keep any device busy.
 
-    def measure(self, source: Source) -> Measured:
-        kept = self.checkpoints.get("basis"), self.checkpoints.get("moments")
-        backend = self.options.backend
-        return Measured(
-            sum_any_images(source, self.monitor, backend, side=_SIDE_OF_MOMENTS, checkpoints=kept)
-        )
-
     def search(self, measured: Measured, clock: Clock) -> VolumeResult:
         assert measured.sums is not None
         moments = ImageMoments(measured.sums)
-        return self._with_source(fit_moments(moments, self._K, self.options, clock, self.monitor))
+        return fit_moments(moments, self._K, self.options, self.settings, clock, self.monitor)
 
-    def _with_source(self, result: VolumeResult) -> VolumeResult:
-        return replace(
-            result, pixel_size_source=self._pixel_size_source if result.pixel_size else None
+    def run_em(self, source: Source, clock: Clock) -> VolumeResult:
+        reconstruction = Reconstruction(
+            source,
+            self._K,
+            self.options,
+            self.lengths,
+            self.monitor,
+            self.checkpoints,
+            self.settings,
         )
+        result, self.placed = reconstruction.run(clock)
+        return result
 
 
 def volume_figure(result: VolumeResult) -> "Figure":
@@ -224,30 +221,26 @@ def assign_volumes(
     """
     if not isinstance(result, VolumeResult):
         raise TypeError(f"result must come from fit_volumes, and not be a {type(result).__name__}.")
-    if (fields := inner(result)) is None:
+    fields = inner(result)
+    if fields is None:
         raise ValueError("Volumes from moments cannot assign particles; fit by EM.")
     particles, model = Source(source, 2, ctf=ctf), MapModel.from_fields(fields)
-    plane, refinements = Plane(model.whitening.side), list[OrientationRefinement]()
-    parts, places = [], []
-    for batch in particles.batches():
-        check_like_fitted(particles, batch, model.whitening, result.pixel_size)
-        refinements = refinements or [
-            OrientationRefinement(model, half, plane, particles.device, "auto") for half in (0, 1)
-        ]
-        for group in groups(batch) if len(batch.values) else ():
-            refinement = refinements[group.half]
+    plane, settings = Plane(model.whitening.side), VolumeSettings()
+
+    @cache
+    def refinement_of(half: int) -> OrientationRefinement:
+        """It is made at its first use, when the particles' device is known."""
+        return OrientationRefinement(
+            model, half, plane, settings.refinement, settings.matching, particles.device, "auto"
+        )
+
+    def assign(batch: Batch) -> Iterator[Assigned]:
+        for group in groups(batch):
+            refinement = refinement_of(group.half)
             shortlist = refinement.shortlist(group.particles)
             found = refinement(shortlist, *refinement.matched(group.particles))
             _, classes, rotations, shifts = found.best()
-            parts.append(
-                (classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers)
-            )
-            places.append(particles.places(batch)[group.places.numpy()])
-    if not parts:
-        raise ValueError("The source has no images; give it at least one valid one.")
-    order = (every := np.concatenate(places)).argsort()
-    _, read = particles.listings(every[order])
-    particles.check_count(len(read))
-    return VolumeAssignment(
-        *(torch.cat(column)[order[read]] for column in zip(*parts, strict=True))
-    )
+            columns = classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers
+            yield Assigned(particles.places(batch)[group.places.numpy()], columns)
+
+    return VolumeAssignment(*assign_all(particles, model.whitening, result.pixel_size, assign))

@@ -1,4 +1,4 @@
-"""Volumes' Fourier transforms, their shells, and the correlation of two of them by shell.
+"""Volumes' Fourier transforms, and their shells.
 
 A volume is a cube ``(..., n, n, n)``, indexed ``(z, y, x)``, with its centre at ``n // 2``.
 Frequencies are in waves across the box. A spectrum that reaches ``r`` waves has the shape
@@ -97,9 +97,7 @@ def shell_means(values: Tensor) -> Tensor:
     """``(..., r + 1)``, of real values in the layout of a spectrum."""
     reach = values.shape[-1] - 1
     places, copies = shells(reach).flatten(), _copies(reach).expand(values.shape[-3:]).flatten()
-    sums = values.new_zeros(*values.shape[:-3], reach + 2)
-    sums.index_add_(-1, places, values.flatten(-3) * copies)
-    return (sums / places.bincount(copies, reach + 2))[..., :-1]
+    return image_fourier.means_by_shell(values.flatten(-3), places, copies, reach + 2)[..., :-1]
 
 
 def on_shells(values: Tensor) -> Tensor:
@@ -119,13 +117,6 @@ def spherical_part(spectra: Tensor) -> Tensor:
         sums = products.new_zeros(*products.shape[:-1], len(norms)).index_add_(-1, radii, products)
         found += term * (sums / norms)[..., radii]
     return found.view_as(spectra)
-
-
-def shell_correlation(first: Tensor, second: Tensor) -> Tensor:
-    """``(..., r + 1)``: the Fourier shell correlation of two spectra."""
-    pairs = (first, second), (first, first), (second, second)
-    cross, one, other = (shell_means((a * b.conj()).real) for a, b in pairs)
-    return cross / (one.sqrt() * other.sqrt()).clamp_min(1e-30)
 
 
 def image_plane(side: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

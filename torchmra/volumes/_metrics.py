@@ -15,23 +15,14 @@ from .._util.devices import whatever_the_default
 from .._util.monitor import Subject
 from . import _fourier as fourier
 from ._rotations import even_views, from_vectors, in_plane
+from ._settings import AlignmentSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A particle holds this share of its squared density, and fills at most the second of its box.
-_NEARLY_ALL, _MOST = 0.99, 0.7
-# The shells that are compared, in waves across the particle. All blobs agree on the first two.
-_FIRST, _LAST = 2, 7
-# The box that they are compared in: at most so many diameters, and at least so many voxels.
-_ROOM, _LEAST_SIDE = 1.5, 9
-# Halves that agree less are mostly noise, which no factor can undo.
-_LEAST_WITHIN = 0.5
-# The sides at which all rotations are tried, the best of them refined, and the very best finished.
-_COARSE, _MIDDLE, _FINE = 9, 15, 31
-# Directions and turns about each, some 20 degrees apart; and how many of those are refined.
-_VIEWS, _TURNS, _CANDIDATES = 100, 18, 12
-_STEPS = 6
+
+# Volumes are compared in a box of at least so many voxels.
+_LEAST_SIDE = 9
 
 
 @whatever_the_default
@@ -63,11 +54,12 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
             f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
             "the estimate needs the same size and at least as many volumes."
         )
+    settings = AlignmentSettings()
     poses = torch.stack(
-        [torch.stack([_pose(ours, volume) for volume in estimate]) for ours in truth]
+        [torch.stack([_pose(ours, volume, settings) for volume in estimate]) for ours in truth]
     )
     moved = [
-        [posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
+        [_posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
     ]
     scores = [
         [correlation(ours, volume) for volume in row]
@@ -78,21 +70,23 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
     return Alignment(volumes, order, poses[rows, order] * torch.tensor([1, 1, 1, truth.shape[1]]))
 
 
-def _pose(truth: Tensor, volume: Tensor) -> Tensor:
+def _pose(truth: Tensor, volume: Tensor, settings: AlignmentSettings) -> Tensor:
     """A round particle fits itself almost as well in any pose, unless its detail is stressed."""
     pair = torch.stack([truth.float(), volume.float()])
-    diameter = max(map(_diameter, pair))
-    pose = best_pose(*detail(pair, diameter))
-    pose[:, 3] *= tight_side(len(truth), diameter) / len(truth)
-    return best_pose(truth, volume, pose)
+    diameter = max(_diameter(one, settings) for one in pair)
+    ours, theirs = _detail(pair, diameter, settings)
+    pose = _best_pose(ours, theirs, settings)
+    pose[:, 3] *= _tight_side(len(truth), diameter, settings) / len(truth)
+    return _best_pose(truth, volume, settings, near=pose)
 
 
-def _diameter(volume: Tensor) -> float:
+def _diameter(volume: Tensor, settings: AlignmentSettings) -> float:
     """In boxes: of the ball about the centre that has nearly all of the squared density."""
     axis = (torch.arange(len(volume)) - len(volume) // 2) / len(volume)
     radii, order = torch.cartesian_prod(axis, axis, axis).norm(dim=1).sort()
     sums = volume.flatten()[order].double().square().cumsum(0)
-    return min(max(2 * float(radii[torch.searchsorted(sums, _NEARLY_ALL * sums[-1])]), 0.1), _MOST)
+    radius = float(radii[torch.searchsorted(sums, settings.enclosed_share * sums[-1])])
+    return min(max(2 * radius, 0.1), settings.widest)
 
 
 def check_volumes(volumes: TensorLike, name: str) -> Tensor:
@@ -107,26 +101,26 @@ def check_volumes(volumes: TensorLike, name: str) -> Tensor:
     return volumes
 
 
-def tight_side(side: int, diameter: float) -> int:
-    """In a roomy box, the first shells would not even tell a particle from its mirror image."""
-    return min(max(round(_ROOM * diameter * side), _LEAST_SIDE), side)
+def _tight_side(side: int, diameter: float, settings: AlignmentSettings) -> int:
+    """The box in which volumes are compared."""
+    return min(max(round(settings.room * diameter * side), _LEAST_SIDE), side)
 
 
-def detail(volumes: Tensor, diameter: float) -> Tensor:
+def _detail(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
     """Less their spherical parts, with equal power in each shell. ``diameter`` is in boxes.
 
-    The result's box is :func:`tight_side` voxels of the volumes'.
+    The result's box is :func:`_tight_side` voxels of the volumes'.
     """
-    side, tight = volumes.shape[-1], tight_side(volumes.shape[-1], diameter)
+    side = volumes.shape[-1]
+    tight = _tight_side(side, diameter, settings)
     kept = slice(side // 2 - tight // 2, side // 2 - tight // 2 + tight)
     volumes = volumes[..., kept, kept, kept]
-    reach = min(round(_LAST * tight / (diameter * side)), fourier.reach_of(tight))
+    reach = min(round(settings.last_wave * tight / (diameter * side)), fourier.reach_of(tight))
     spectra, waves = fourier.analyse(volumes.float(), reach), torch.arange(reach + 1.0)
     spectra = spectra - fourier.spherical_part(spectra)
     powers = fourier.shell_means(spectra.abs().square()) * waves.square()
-    return fourier.synthesise(
-        spectra * fourier.on_shells((waves >= _FIRST) / (powers + 1e-30).sqrt())
-    )
+    factors = (waves >= settings.first_wave) / (powers + 1e-30).sqrt()
+    return fourier.synthesise(spectra * fourier.on_shells(factors))
 
 
 def correlation(first: Tensor, second: Tensor) -> float:
@@ -138,68 +132,74 @@ def correlation(first: Tensor, second: Tensor) -> float:
     return float((first * second).sum())
 
 
-def agreement(ours: Tensor, theirs: Tensor, diameter: float) -> tuple[Tensor, Tensor]:
+def agreement(
+    ours: Tensor, theirs: Tensor, diameter: float, settings: AlignmentSettings
+) -> tuple[Tensor, Tensor]:
     """``(K,)``: how each of ``ours`` correlates in detail with one of ``theirs``, and which."""
-    ours, theirs = detail(ours, diameter), detail(theirs, diameter)
+    ours, theirs = _detail(ours, diameter, settings), _detail(theirs, diameter, settings)
     table = torch.tensor(
-        [[correlation(a, posed(b, best_pose(a, b))) for b in theirs] for a in ours]
+        [[correlation(a, _posed(b, _best_pose(a, b, settings))) for b in theirs] for a in ours]
     )
     rows, order = best_order(-table)
     return table[rows, order], order
 
 
-def in_one_frame(volumes: Tensor, diameter: float) -> Tensor:
+def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
     """Each turned about the centre, and if need be mirrored, to lie as the first does."""
-    first, *others = detail(volumes, diameter)
-    turns = [best_pose(first, other) * torch.tensor([1, 1, 1, 0]) for other in others]
-    return torch.stack([volumes[0], *map(posed, volumes[1:], turns)])
+    first, *others = _detail(volumes, diameter, settings)
+    turns = [_best_pose(first, other, settings) * torch.tensor([1, 1, 1, 0]) for other in others]
+    return torch.stack([volumes[0], *map(_posed, volumes[1:], turns)])
 
 
-def likeness(halves: Tensor, diameter: float) -> float:
+def likeness(halves: Tensor, diameter: float, settings: AlignmentSettings) -> float:
     """The correlation of the two most alike of ``K`` volumes, if they had no noise.
 
     ``halves`` ``(2, K, n, n, n)`` have independent noise.
     """
-    details, found = detail(halves, diameter), 0.0
+    details, found = _detail(halves, diameter, settings), 0.0
     for ours, theirs in itertools.combinations(details.unbind(1), 2):
-        pose = best_pose(ours.mean(0), theirs.mean(0))
-        across = sum(correlation(ours[half], posed(theirs[1 - half], pose)) for half in (0, 1)) / 2
-        within = max(correlation(*ours), _LEAST_WITHIN) * max(correlation(*theirs), _LEAST_WITHIN)
+        pose = _best_pose(ours.mean(0), theirs.mean(0), settings)
+        across = sum(correlation(ours[half], _posed(theirs[1 - half], pose)) for half in (0, 1)) / 2
+        least = settings.least_within
+        within = max(correlation(*ours), least) * max(correlation(*theirs), least)
         found = max(found, min(across / within**0.5, 1.0))
     return found
 
 
-def best_pose(reference: Tensor, volume: Tensor, near: Tensor | None = None) -> Tensor:
+def _best_pose(
+    reference: Tensor, volume: Tensor, settings: AlignmentSettings, near: Tensor | None = None
+) -> Tensor:
     """``(3, 4)``: the map, in boxes, from places in ``reference`` to those in ``volume``.
 
     With a pose that it is ``near``, no other is tried.
     """
-    side = min(reference.shape[-1], volume.shape[-1], _FINE)
+    side = min(reference.shape[-1], volume.shape[-1], settings.fine_side)
     pair = torch.stack(
         [fourier.resized(original.float(), side) for original in (reference, volume)]
     )
     pair = normalize(pair.flatten(1), eps=1e-30).view_as(pair)
-    poses = _candidates(pair) if near is None else near[None]
-    for size in _MIDDLE, side:
+    poses = _candidates(pair, settings) if near is None else near[None]
+    for size in settings.middle_side, side:
         target, source = fourier.resized(pair, min(size, side))
-        poses, scores = _refined(target, source, poses)
+        poses, scores = _refined(target, source, poses, settings.steps)
         poses = poses[scores.argmax(), None]
     return poses[0]
 
 
-def _candidates(pair: Tensor) -> Tensor:
-    turns, (ours, theirs) = _all_turns(), map(_centre, pair)
+def _candidates(pair: Tensor, settings: AlignmentSettings) -> Tensor:
+    turns = _all_turns(settings.views, settings.turns)
+    ours, theirs = map(_centre, pair)
     poses = torch.cat([turns, (theirs - turns @ ours)[..., None]], 2)
-    target, source = fourier.resized(pair, min(_COARSE, pair.shape[-1]))
+    target, source = fourier.resized(pair, min(settings.coarse_side, pair.shape[-1]))
     scores = _scores(target, _sampled(_finer(source), poses, len(target)))
-    return poses[scores.topk(_CANDIDATES).indices]
+    return poses[scores.topk(settings.candidates).indices]
 
 
-def posed(volume: Tensor, pose: Tensor) -> Tensor:
+def _posed(volume: Tensor, pose: Tensor) -> Tensor:
     return _sampled(_finer(volume), pose[None].to(volume), len(volume))[0]
 
 
-def _refined(target: Tensor, source: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
+def _refined(target: Tensor, source: Tensor, poses: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Gauss-Newton steps. The target's gradient stands in for the source's."""
     side, finer = len(target), _finer(source)
     axis = (torch.arange(side) - side // 2) / side
@@ -214,7 +214,7 @@ def _refined(target: Tensor, source: Tensor, poses: Tensor) -> tuple[Tensor, Ten
         torch.ones(side**3, 1),
     ]
     solver = torch.linalg.pinv(torch.cat(columns, 1), rtol=1e-4)
-    for _ in range(_STEPS):
+    for _ in range(count):
         fits = _sampled(finer, poses, side).flatten(1) @ solver.T
         steps = (-fits[:, :6] / fits[:, 6:7].clamp_min(1e-9)).clamp(-0.2, 0.2)
         turns, shifts = poses.split(3, 2)
@@ -250,9 +250,9 @@ def _centre(volume: Tensor) -> Tensor:
 
 
 @cache
-def _all_turns() -> Tensor:
+def _all_turns(views: int, each: int) -> Tensor:
     """In both hands."""
-    turns = even_views(_VIEWS)[:, None] @ in_plane(2 * math.pi / _TURNS * torch.arange(_TURNS))
+    turns = even_views(views)[:, None] @ in_plane(2 * math.pi / each * torch.arange(each))
     return torch.cat([turns, -turns]).flatten(0, 1)
 
 

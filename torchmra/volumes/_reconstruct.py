@@ -12,15 +12,15 @@ from torch import Tensor
 from .._util.checks import check_seed
 from .._util.clock import Clock
 from .._util.monitor import Monitor
-from ..images import Checkpoints
-from ..images.basis import check_side
-from ..images.class2d import Drawn, Lengths, Whitening, draw, measure_extent, sample_size
+from ..images import Checkpoints, side_for_em
+from ..images import fourier as image_fourier
+from ..images.class2d import Drawn, Lengths, Whitening, draw, measure_extent
 from ..io import Source
 from ..optim import FitOptions
-from ..selection import thresholds
 from . import _fourier as fourier
 from ._metrics import SECTIONS, likeness
 from ._result import VolumeResult, judged
+from ._settings import VolumeSettings, VolumeStartSettings
 from ._starts import VolumeStarts
 from .em import (
     AbInitioSearch,
@@ -30,19 +30,14 @@ from .em import (
     Refiner,
     StochasticEM,
     prefixed,
-    resolved_shells,
     under,
 )
 
-# Particles for each volume in the search's sample, and in all passes but the last.
-_SAMPLE, _REFINED = 6000, 10_000
-# Passes go on while a resolution improves by so many shells.
-_LEAST_PASSES, _MOST_PASSES, _WORTHWHILE = 3, 8, 0.5
 LEAST_SIDE = 16
 
 
 class _EMProgress(NamedTuple):
-    """What the search leaves."""
+    """What the search leaves, and the passes since. Checkpoints hold its fields by name."""
 
     model: MapModel
     costs: Tensor
@@ -50,9 +45,8 @@ class _EMProgress(NamedTuple):
     is_whole: bool
     """Whether it had the time that it wanted, and so the halves are independent."""
     passes: int = 0
-    """Made since."""
     resolved: float = 0.0
-    """The shells that the latest resolved, in all."""
+    """The shells that the latest pass resolved, summed over the volumes."""
 
     def fields(self) -> dict[str, Any]:
         return self._asdict() | {"model": None} | prefixed("model/", self.model.fields())
@@ -73,33 +67,36 @@ class Reconstruction:
     lengths: Lengths
     monitor: Monitor
     checkpoints: Checkpoints
+    settings: VolumeSettings
 
     def __post_init__(self) -> None:
-        """All that can be refused is, before the work starts."""
-        source = self.source
-        source.require_repeatable("EM")
-        if source.total is not None:
-            check_enough(source.total, self.K)
-        if (first := source.peek()) is None:
-            raise ValueError("The source has no images; give it at least one valid one.")
-        if first.is_complex():
-            raise ValueError("Images must be real; give their real part or their modulus.")
-        self._side, self._seed = check_side(first.shape[1:]), check_seed(self.options.seed)
+        """Bad input is refused here, before the work starts."""
+        self._side, self._seed = side_for_em(self.source), check_seed(self.options.seed)
         if self._side < LEAST_SIDE:
             raise ValueError(
                 f"Particles of {self._side} pixels are too small; give at least {LEAST_SIDE}."
             )
-        self._known = self.lengths.in_pixels(self._side, source.pixel_size)
+        pixel_size = self.source.pixel_size
+        self._limits = self.lengths.in_pixels(self._side, pixel_size, self.settings.matching)
 
     def run(self, clock: Clock) -> tuple[VolumeResult, PlacedParticles | None]:
-        """The leading rank searches, and all ranks share the passes."""
-        source, size = self.source, sample_size(self._side, self._known)
-        drawn = draw(source, _SAMPLE * self.K, size, self._seed, self.monitor, clock)
-        check_enough(drawn.distinct, self.K, "different particles")
+        source, settings = self.source, self.settings
+        # 1. Draw a sample.
+        most = settings.ab_initio.sample_per_volume * self.K
+        drawn = draw(
+            source, most, self._limits.sample_size(self._side), self._seed, self.monitor, clock
+        )
+        check_enough(drawn.distinct, self.K, settings.starts, "different particles")
         total, copies = drawn.total, drawn.total - drawn.distinct
+
+        # 2. The leading rank searches it for the volumes.
         found = source.decide(partial(self._search, drawn, clock))
         del drawn
+
+        # 3. All ranks refine them, in passes over the particles.
         refined = self._refine(found, total, clock)
+
+        # 4. Sort and judge them.
         result, placed = source.decide(lambda: self._result(found, refined, total))
         converged = found.is_whole and not clock.expired()
         return replace(result, copies=copies, converged=converged), placed
@@ -108,49 +105,65 @@ class Reconstruction:
         saved, options = self.checkpoints.search(), self.options
         if saved is not None and "passes" in saved:
             return _EMProgress.from_fields(saved)
-        whitening = Whitening.measure(drawn.particles, self._side, self.source.has_ctf)
-        radius = (
-            self._known.radius or measure_extent(drawn.particles, whitening, self._side // 2).radius
-        )
+        settings, limits, side, sample = self.settings, self._limits, self._side, drawn.particles
+        whitening = Whitening.measure(sample, side, self.source.has_ctf, settings.preparation)
+        radius = limits.radius
+        if radius is None:
+            radius = measure_extent(sample, whitening, side // 2, settings.preparation).radius
         em = StochasticEM(
-            drawn, whitening, radius, self._known, options.backend, clock, self.monitor
+            drawn,
+            whitening,
+            radius,
+            limits,
+            settings.ab_initio,
+            options.backend,
+            clock,
+            self.monitor,
         )
-        starts = VolumeStarts(options.restarts, self._seed, em.diameter)
+        starts = VolumeStarts(
+            options.restarts, self._seed, em.diameter, settings.starts, settings.alignment
+        )
         search = AbInitioSearch(em, self.K, starts)
         if saved is not None:
             search.resume(saved)
         while not starts or not (clock.expired() or starts.is_over):
             search.add_start()
             if not clock.expired():
-                self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
-        model = MapModel.first(search.halves(), whitening, self._known)
+                self.checkpoints.save_search(
+                    search.fields() | {"count": len(starts)}, at_once=False
+                )
+        model = MapModel.first(search.halves(), whitening, limits.max_shift)
         costs = torch.tensor(starts.costs, dtype=torch.float64)
         found = _EMProgress(model, costs, starts.stabilities(), is_whole=not clock.expired())
         self._save(found)
         return found
 
     def _refine(self, found: _EMProgress, total: int, clock: Clock) -> Refined | None:
-        """The latest pass over all particles, if one was finished."""
-        refiner = Refiner(self.source, self.options.backend, clock, self.monitor)
-        every, latest, is_done = -(-total // (_REFINED * self.K)), None, False
+        """The latest pass over all particles, if one was finished.
+
+        Of many particles, the passes take a part until they gain no more. One over all follows.
+        """
+        settings, matching = self.settings.refinement, self.settings.matching
+        refiner = Refiner(
+            self.source, settings, matching, self.options.backend, clock, self.monitor
+        )
+        stride = math.ceil(total / (settings.particles_per_volume * self.K))
+        latest, is_done = None, False
         while True:
             is_last = is_done or any(self.source.gather(clock.expired()))
-            refined = refiner.run(found.model, 1 if is_last else every, f"pass {found.passes + 1}")
+            takes_all, passes = is_last or stride == 1, found.passes + 1
+            refined = refiner.run(found.model, 1 if takes_all else stride, f"pass {passes}")
             if refined is None:
                 return latest
-            if (is_last or every == 1) and (count := len(refined.placed.places)) != total:
-                raise ValueError(
-                    f"The source gave {total:,} images and then {count:,}. EM needs the same ones "
-                    "in every pass: give a tensor, a list, a Dataset or paths."
-                )
-            shells = resolved_shells(refined.correlations)
+            if takes_all:
+                _check_same_count(total, len(refined.placed.places))
+                latest = refined
+            shells = image_fourier.resolved_shells(refined.correlations)
             self._log(refined, shells)
-            has_gained = float(shells.sum()) - found.resolved >= _WORTHWHILE * self.K
-            passes = found.passes + 1
-            is_done = passes >= (_MOST_PASSES if has_gained else _LEAST_PASSES)
-            if is_last or (is_done and every == 1):
+            has_gained = float(shells.sum()) - found.resolved >= settings.least_gain * self.K
+            is_done = passes >= (settings.most_passes if has_gained else settings.least_passes)
+            if is_last or (is_done and takes_all):
                 return refined
-            latest = refined if every == 1 else None
             found = found._replace(model=refined.model, passes=passes, resolved=float(shells.sum()))
             self._save(found)
 
@@ -191,8 +204,10 @@ class Reconstruction:
         if refined is not None:
             placed = refined.placed._replace(classes=order.argsort()[refined.placed.classes])
             directions, half_maps = refined.directions[order], refined.half_maps[:, order]
-            lengths = self._side * pixel / resolved_shells(refined.correlations[order]).double()
-            alike = likeness(half_maps * model.mask(), model.diameter)
+            shells = image_fourier.resolved_shells(refined.correlations[order])
+            lengths = self._side * pixel / shells.double()
+            masked = half_maps * model.mask(self.settings.refinement.mask_edge)
+            alike = likeness(masked, model.diameter, self.settings.alignment)
             result = replace(
                 result,
                 volumes=refined.volumes[order],
@@ -203,13 +218,23 @@ class Reconstruction:
                 counts=placed.classes[~placed.outliers].bincount(minlength=self.K),
                 outliers=int(placed.outliers.sum()),
             )
-        stabilities = None if found.stabilities is None else found.stabilities[order]
-        return judged(result, stabilities, alike), placed
+        return judged(result, found.stabilities, order, alike, self.settings.starts), placed
 
 
-def check_enough(count: int, K: int, noun: str = "particles") -> None:
-    if count < (least := thresholds.LEAST_PARTICLES * K):
+def check_enough(
+    count: int, K: int, settings: VolumeStartSettings, noun: str = "particles"
+) -> None:
+    least = settings.least_particles * K
+    if count < least:
         raise ValueError(
             f"{count:,} {noun} are too few for K = {K}: it takes at least {least:,}, and thousands "
             f"if they are noisy. Give more{', or lower K' if K > 1 else ''}."
+        )
+
+
+def _check_same_count(first: int, later: int) -> None:
+    if later != first:
+        raise ValueError(
+            f"The source gave {first:,} images and then {later:,}. EM needs the same ones "
+            "in every pass: give a tensor, a list, a Dataset or paths."
         )

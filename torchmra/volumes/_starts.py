@@ -6,12 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..selection import thresholds
 from ._metrics import agreement
-
-_LEAST = 3
-# The copies of a volume differ by this share of each voxel, so that they can part.
-_JITTER = 0.3
+from ._settings import AlignmentSettings, VolumeStartSettings
 
 
 @dataclass(eq=False)
@@ -20,6 +16,8 @@ class VolumeStarts:
     seed: int
     diameter: float
     """Of the particle, in boxes."""
+    settings: VolumeStartSettings
+    alignment: AlignmentSettings
     volumes: list[Tensor] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
     _matches: dict[tuple[int, int], tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
@@ -35,8 +33,8 @@ class VolumeStarts:
     def is_over(self) -> bool:
         if len(self) >= self.most:
             return True
-        found = self.stabilities() if len(self) >= _LEAST else None
-        return found is not None and bool(found.min() >= thresholds.SAME_START)
+        found = self.stabilities() if len(self) >= self.settings.least else None
+        return found is not None and bool(found.min() >= self.settings.same_start)
 
     @property
     def splits_next(self) -> bool:
@@ -48,6 +46,11 @@ class VolumeStarts:
         seed = np.random.default_rng([self.seed, number]).integers(2**63)
         return torch.Generator().manual_seed(int(seed))
 
+    def copies(self, volume: Tensor, K: int, generator: torch.Generator) -> Tensor:
+        """``K`` of them, which differ a little so that they can part."""
+        factors = 1 + self.settings.jitter * torch.randn(K, *volume.shape, generator=generator)
+        return volume * factors.to(volume.device)
+
     def add(self, volumes: Tensor, cost: float) -> None:
         self.volumes.append(volumes)
         self.costs.append(cost)
@@ -58,15 +61,10 @@ class VolumeStarts:
         for other in others:
             if (best, other) not in self._matches:
                 pair = self.volumes[best], self.volumes[other]
-                self._matches[best, other] = agreement(*pair, self.diameter)
+                self._matches[best, other] = agreement(*pair, self.diameter, self.alignment)
         return {other: self._matches[best, other] for other in others}
 
     def stabilities(self) -> Tensor | None:
         """``(K,)``: how closely another start found each volume of the best one."""
         found = [correlations for correlations, _ in self.matches().values()]
         return torch.stack(found).amax(0) if found else None
-
-
-def copies(volume: Tensor, K: int, generator: torch.Generator) -> Tensor:
-    factors = 1 + _JITTER * torch.randn(K, *volume.shape, generator=generator)
-    return volume * factors.to(volume.device)

@@ -1,17 +1,27 @@
 """2-D classification: EM over class, rotation and shift, on rings of the Fourier transform."""
 
-from ._average import HalfSums, LastPass, PlacedImages, averages
+from ._average import Averages, HalfSums, LastPass, PlacedImages, averages
 from ._classes import Classes, ClassModel
 from ._expect import PosePosterior, ProjectionMatching
-from ._particles import Drawn, Particles, Rows, Whitening, draw, fingerprints, measure_extent
+from ._particles import (
+    Drawn,
+    Particles,
+    Rows,
+    Whitening,
+    draw,
+    fingerprints,
+    half_of,
+    measure_extent,
+)
 from ._pose_refinement import InPlaneRefinement, best_poses, recentred
 from ._rings import Rings
 from ._search import ClassSearch, Validation, validate
-from ._search_space import Lengths, Poses, SearchLimits, sample_size, window, within_limits
+from ._search_space import Lengths, Poses, SearchLimits
 from ._step import Totals
 from ._trainer import Trainer
 
 __all__ = [
+    "Averages",
     "ClassModel",
     "ClassSearch",
     "Classes",
@@ -36,10 +46,8 @@ __all__ = [
     "best_poses",
     "draw",
     "fingerprints",
+    "half_of",
     "measure_extent",
     "recentred",
-    "sample_size",
     "validate",
-    "window",
-    "within_limits",
 ]

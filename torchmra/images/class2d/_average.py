@@ -17,20 +17,13 @@ from ..._util.devices import on
 from ..._util.monitor import Monitor
 from ...io import Batch, Source
 from ...moments import Checkpoint, checkpointed_batches
-from ...selection import thresholds
 from .. import fourier
+from .._settings import AveragingSettings, MatchingSettings
 from ._classes import ClassModel
-from ._particles import Particles, fingerprints
+from ._particles import Particles, fingerprints, half_of
 from ._pose_refinement import InPlanePoses, InPlaneRefinement, recentred
 from ._search import Halves
 
-# So many shells beyond the rings show whether the halves agree where nothing was aligned.
-_UNUSED_SHELLS = 5
-# Those shells start this many waves to a radius beyond the last ring.
-_LEAK = 0.6
-# The halves are compared under a mask that fades over this share of the radius. A sharp one that
-# cut the particle would make them agree.
-_SOFT_EDGE = 0.6
 # Added to the squared CTFs, as a share of their mean, so that no common zero is divided by.
 _DAMPING = 0.001
 # Pixels that are aligned together, so that they stay in the cache.
@@ -55,76 +48,6 @@ class PlacedImages(NamedTuple):
         shifts = torch.stack([x, y], 1)
         flags = outliers > 0, unaligned == 1
         return cls(places.long(), classes.long(), angles, shifts, probability, *flags)
-
-
-@dataclass(eq=False)
-class LastPass:
-    source: Source
-    model: ClassModel
-    backend: Backend
-    sums: "HalfSums | None"
-    """It adds to these, if it is given any."""
-
-    def __post_init__(self) -> None:
-        self._refinement = InPlaneRefinement(self.model, self.backend)
-        self._tables = [torch.zeros(0, 8, dtype=torch.float64)]
-        coefficients = self.model.classes.signals.float().numpy()
-        self._mark = hashlib.sha256(coefficients.tobytes()).hexdigest()
-
-    def run(
-        self, monitor: Monitor, clock: Clock, checkpoint: Checkpoint | None
-    ) -> PlacedImages | None:
-        """On all ranks; ``None`` if one was interrupted."""
-        source = self.source
-        if checkpoint is not None and checkpoint.fields is not None:
-            self._resume(checkpoint)
-        stage = "assigning" if self.sums is None else "averaging"
-        for batch in checkpointed_batches(source, stage, monitor, checkpoint, self._state):
-            if clock.interrupted:
-                break
-            self._add(batch)
-        if any(source.gather(clock.interrupted)):
-            clock.interrupted = True
-            return None
-        if self.sums is not None:
-            self.sums = HalfSums(*(source.reduce(tensor.cpu()) for tensor in self.sums))
-        table = torch.cat(source.gather(torch.cat(self._tables)))
-        return PlacedImages.of(table[table[:, 0].argsort()])
-
-    def _add(self, batch: Batch) -> None:
-        batch.check()
-        particles, rings = Particles.of(batch.values, batch.ctfs), self.model.classes.rings
-        found, places = self._refinement(particles), torch.from_numpy(self.source.places(batch))
-        if self.sums is not None:
-            self.sums = HalfSums(*(tensor.to(batch.values.device) for tensor in self.sums))
-            # The halves go by the pixels, so that no copy of an image lies in the other half.
-            self.sums.add(self.model, particles, found, fingerprints(batch.values) < 0)
-        shifts = recentred(found.shifts, found.angles, rings.centre, rings.side // 2)
-        probability = found.probabilities.amax(1)
-        columns = (
-            places,
-            found.classes,
-            found.angles,
-            shifts,
-            probability,
-            found.outliers,
-            found.unaligned,
-        )
-        self._tables.append(torch.column_stack([column.cpu().double() for column in columns]))
-
-    def _state(self) -> dict[str, Any]:
-        table = torch.cat(self._tables)
-        sums = {} if self.sums is None else self.sums._asdict()
-        return {"classes": self._mark, "count": len(table), "table": table, **sums}
-
-    def _resume(self, checkpoint: Checkpoint) -> None:
-        fields = checkpoint.fields or {}
-        if str(fields["classes"]) != self._mark:
-            checkpoint.start_again()
-            return
-        self._tables = [torch.from_numpy(fields["table"])]
-        if self.sums is not None:
-            self.sums = HalfSums(*(torch.from_numpy(fields[name]) for name in HalfSums._fields))
 
 
 class HalfSums(NamedTuple):
@@ -159,6 +82,76 @@ class HalfSums(NamedTuple):
             )
 
 
+@dataclass(eq=False)
+class LastPass:
+    source: Source
+    model: ClassModel
+    settings: MatchingSettings
+    backend: Backend
+    sums: HalfSums | None
+    """It adds to these, if it is given any."""
+
+    def __post_init__(self) -> None:
+        self._refinement = InPlaneRefinement(self.model, self.settings, self.backend)
+        self._tables = [torch.zeros(0, 8, dtype=torch.float64)]
+        coefficients = self.model.classes.signals.float().numpy()
+        self._mark = hashlib.sha256(coefficients.tobytes()).hexdigest()
+
+    def run(
+        self, monitor: Monitor, clock: Clock, checkpoint: Checkpoint | None
+    ) -> PlacedImages | None:
+        """On all ranks; ``None`` if one was interrupted."""
+        source = self.source
+        if checkpoint is not None and checkpoint.fields is not None:
+            self._resume(checkpoint)
+        stage = "assigning" if self.sums is None else "averaging"
+        for batch in checkpointed_batches(source, stage, monitor, checkpoint, self._state):
+            if clock.interrupted:
+                break
+            self._add(batch)
+        if any(source.gather(clock.interrupted)):
+            clock.interrupted = True
+            return None
+        if self.sums is not None:
+            self.sums = HalfSums(*(source.reduce(tensor.cpu()) for tensor in self.sums))
+        table = torch.cat(source.gather(torch.cat(self._tables)))
+        return PlacedImages.of(table[table[:, 0].argsort()])
+
+    def _add(self, batch: Batch) -> None:
+        batch.check()
+        particles, rings = Particles.of(batch.values, batch.ctfs), self.model.classes.rings
+        found, places = self._refinement(particles), torch.from_numpy(self.source.places(batch))
+        if self.sums is not None:
+            self.sums = HalfSums(*(tensor.to(batch.values.device) for tensor in self.sums))
+            self.sums.add(self.model, particles, found, half_of(fingerprints(batch.values)))
+        shifts = recentred(found.shifts, found.angles, rings.centre, rings.side // 2)
+        probability = found.probabilities.amax(1)
+        columns = (
+            places,
+            found.classes,
+            found.angles,
+            shifts,
+            probability,
+            found.outliers,
+            found.unaligned,
+        )
+        self._tables.append(torch.column_stack([column.cpu().double() for column in columns]))
+
+    def _state(self) -> dict[str, Any]:
+        table = torch.cat(self._tables)
+        sums = {} if self.sums is None else self.sums._asdict()
+        return {"classes": self._mark, "count": len(table), "table": table, **sums}
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        fields = checkpoint.fields or {}
+        if str(fields["classes"]) != self._mark:
+            checkpoint.start_again()
+            return
+        self._tables = [torch.from_numpy(fields["table"])]
+        if self.sums is not None:
+            self.sums = HalfSums(*(torch.from_numpy(fields[name]) for name in HalfSums._fields))
+
+
 class Averages(NamedTuple):
     images: Tensor
     resolutions: Tensor
@@ -168,22 +161,25 @@ class Averages(NamedTuple):
     """``(K,)``: the energy of each class's error, from its halves' difference."""
 
 
-def averages(sums: HalfSums, model: ClassModel, halves: Halves | None) -> Averages:
+def averages(
+    sums: HalfSums, model: ClassModel, halves: Halves | None, settings: AveragingSettings
+) -> Averages:
     """Without ``halves`` that were aligned apart, the resolutions cannot be trusted."""
     classes, side = model.classes, sums.images.shape[1]
     axis = torch.arange(side).float() - classes.rings.centre
     beyond = axis.hypot(axis[:, None]) - classes.radius
-    widths = torch.tensor([1 / classes.rings.top, _SOFT_EDGE * classes.radius])[:, None, None]
-    masks = (math.pi / 2 * (1 - beyond / widths).clamp(0, 1)).sin().square()
+    widths = torch.tensor([1 / classes.rings.top, settings.soft_edge * classes.radius])
+    masks = (math.pi / 2 * (1 - beyond / widths[:, None, None]).clamp(0, 1)).sin().square()
     ceilings = torch.ones(classes.K, side // 2 + 1) if halves is None else _ceilings(halves, side)
     by_class = zip(sums.images.split(2), sums.gains.split(2), ceilings, strict=True)
     # The masks leak the last ring into the next shells.
-    first = math.ceil((classes.rings.top + _LEAK / classes.radius) * side)
-    unused = slice(first, int(min(first + _UNUSED_SHELLS, model.whitening.band * side)))
-    parts = [_average(*parts, masks, unused) for parts in by_class]
+    first = math.ceil((classes.rings.top + settings.leak / classes.radius) * side)
+    unused = slice(first, int(min(first + settings.unused_shells, model.whitening.band * side)))
+    least_sum = fourier.RESOLVED * settings.unused_shells
+    parts = [_average(*parts, masks, unused, least_sum) for parts in by_class]
     images, correlations, errors = map(torch.stack, zip(*parts, strict=True))
     energies = images.square().sum((1, 2))
-    resolutions = torch.tensor([side / _crossing(curve) for curve in correlations.double()])
+    resolutions = side / fourier.resolved_shells(correlations.double(), skip_dips=True)
     # Beyond the images' band, the halves share only what masking and interpolation leak.
     resolutions = resolutions.clamp_min(1 / model.whitening.band)
     return Averages(images.double() + model.whitening.level, resolutions, energies, errors)
@@ -197,12 +193,13 @@ def _ceilings(halves: Halves, side: int) -> Tensor:
 
 
 def _average(
-    sums: Tensor, gains: Tensor, ceiling: Tensor, masks: Tensor, unused: slice
+    sums: Tensor, gains: Tensor, ceiling: Tensor, masks: Tensor, unused: slice, least_sum: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One class, Wiener-filtered by its halves' correlation; that; and its expected error.
+    """One class after a Wiener filter, the correlation of its halves, and its expected error.
 
     These halves were aligned to one average, which makes their noise agree. So the correlation is
-    held under the ``ceiling``, unless they also agree in shells that were ``unused`` for that.
+    held under the ``ceiling``. That is not needed if it sums to more than ``least_sum`` in the
+    shells that were ``unused`` in the alignment.
     """
     mask, soft_mask = masks
     shells = fourier.shells(len(mask))
@@ -211,15 +208,14 @@ def _average(
     gains = gains + _DAMPING * gains.mean() + 1e-20
     spectra = torch.fft.rfft2(sums, norm="ortho")
     first, second = torch.fft.rfft2(_masked(spectra / gains, soft_mask), norm="ortho")
-    products = torch.stack([first * second.conj(), first * first.conj(), second * second.conj()])
-    shared, *powers = fourier.shell_means(products.real)
-    correlations = shared / (powers[0].sqrt() * powers[1].sqrt()).clamp_min(1e-30)
-    if not correlations[unused].sum() > thresholds.FSC * _UNUSED_SHELLS:
+    correlations = fourier.shell_correlation(first, second, fourier.shell_means)
+    if not correlations[unused].sum() > least_sum:
         correlations = correlations.minimum(ceiling)
     correlations = avg_pool1d(correlations[None], 3, 1, 1, count_include_pad=False)[0]
     kept = 2 * correlations.clamp_min(0) / (1 + correlations.clamp_min(0))
     inside = shells <= len(mask) / 2
     filtered = spectra.sum(0) / gains.sum(0) * fourier.between_shells(kept, shells) * inside
+    shared = fourier.shell_means((first * second.conj()).real)
     missed = fourier.between_shells(shared.clamp_min(0) * (1 - kept), shells) * inside
     error = (missed * fourier.copies(len(mask))).sum()
     return _masked(filtered, mask), correlations, error
@@ -230,20 +226,6 @@ def _masked(spectra: Tensor, mask: Tensor) -> Tensor:
     images, solvent = fourier.to_images(spectra), 1 - mask + 1e-6
     levels = (images * solvent).sum((-2, -1), keepdim=True) / solvent.sum()
     return (images - levels) * mask
-
-
-def _crossing(correlations: Tensor) -> Tensor:
-    """The shell where the correlation falls for good, or zero if it never rises.
-
-    One shell below the limit may be a CTF's zero, and the first few hold too little to tell.
-    """
-    above = correlations > thresholds.FSC
-    is_low = ~above & ~torch.cat([above[1:], above.new_zeros(1)])
-    falls = (is_low & (above.cumsum(0) > 0)).nonzero()[:, 0]
-    if not len(falls):
-        return correlations.new_tensor(len(correlations) - 1 if above.any() else 0)
-    high, low = correlations[falls[0] - 1], correlations[falls[0]]
-    return falls[0] - 1 + (high - thresholds.FSC) / (high - low)
 
 
 @lru_cache(maxsize=1)

@@ -15,31 +15,18 @@ from ..._kernels import expect as kernels
 from ..._kernels.native import SINGLES, split, use_kernels
 from ..._util.checks import Array, Backend
 from ..._util.devices import on
-from ...selection import thresholds
+from .._settings import MatchingSettings
 from ._classes import Classes
 from ._particles import Rows
 from ._rings import as_complex, as_parts
 from ._search_space import LOCAL_SHIFTS, Poses
 
-# How many pairs of a class and a shift get a closer look. More cost time, and gain next to nothing.
-SHORTLIST = 12
 # Numbers in the largest tensor of the torch path.
 _BLOCK = 1 << 23
 # Particles that are held against each tile of templates while it is in the first cache.
 _TOGETHER = 32
 # Log odds that rule a class out. The kernels take no infinities.
-BARRED = 1e6
-# The odds that a particle's view has no class.
-_UNKNOWN = 0.5
-# Ice and carbon add power all over the window. It falls as the square of the frequency, and has
-# this energy over the noise's variance.
-_TEXTURE = 25.0
-# Junk that is kept forms classes, which draw in more of it. So its odds are raised by this factor.
-_CAUTION = 12.0
-# A class fits the noise of its own members by up to this much log likelihood.
-_OVERFIT = 4.0
-# Of more classes than this, as the projections of volumes are, a few stand for all.
-_MANY, _FEW = 128, 32
+_BARRED = 1e6
 
 
 class PosePosterior(NamedTuple):
@@ -64,16 +51,15 @@ class PosePosterior(NamedTuple):
     outliers: Tensor
     """``(n,)``: which images are rejected."""
 
-    @property
-    def unaligned(self) -> Tensor:
+    def unaligned(self, settings: MatchingSettings) -> Tensor:
         """Which are particles, but too rare or too faint for their class and pose to mean much."""
-        return ~self.outliers & (self.evidence - self.unknown < thresholds.ALIGNED)
+        return ~self.outliers & (self.evidence - self.unknown < settings.least_aligned)
 
 
 class ProjectionMatching:
     """Weighs particles against the classes in all poses, and sums them as they are aligned.
 
-    A ``inverse_temperature`` above one multiplies the log likelihood.
+    An ``inverse_temperature`` above one multiplies the log likelihood.
     """
 
     def __init__(
@@ -121,11 +107,11 @@ class ProjectionMatching:
 
     def __call__(self, rows: Rows, labels: Tensor | None = None) -> PosePosterior:
         """With ``labels``, each particle is held to that class."""
-        classes, Q = self._classes, self.poses.rough_shape[0]
+        classes, settings, Q = self._classes, self.poses.settings, self.poses.rough_shape[0]
         prior = self._log_weights
         if labels is not None:
             is_barred = (labels[:, None] != torch.arange(classes.K)).to(prior)
-            prior = -BARRED * is_barred - math.log(len(self.poses.angles))
+            prior = -_BARRED * is_barred - math.log(len(self.poses.angles))
         log_odds = prior - rows.gains @ self._energies.T / 2
         rough_log_odds = prior - rows.gains[:, :Q] @ self._rough_energies.T / 2
         energies = rows.powers @ self._modes
@@ -140,29 +126,33 @@ class ProjectionMatching:
         floors = torch.stack([others.logsumexp(1), others.softmax(1)[:, 0]], 1)
         inputs = rows.coefficients, log_odds, rough_log_odds, floors
         if self._compiled is not None:
-            pairs, responsibilities, evidence = self._compiled(*inputs, SHORTLIST)
+            pairs, responsibilities, evidence = self._compiled(*inputs, settings.shortlist)
         else:
             rough = len(self._templates) * self.poses.rough_turns.shape[2]
-            step = max(_BLOCK // max(rough, SHORTLIST * self._templates[0].numel()), 1)
+            fine = settings.shortlist * self._templates[0].numel()
+            step = max(_BLOCK // max(rough, fine), 1)
             blocks = zip(*(tensor.split(step) for tensor in inputs), strict=True)
             found = [self._in_torch(*block) for block in blocks]
             pairs, responsibilities, evidence = map(torch.cat, zip(*found, strict=True))
         owners, inliers = pairs // len(self.poses.shifts), _inliers(evidence, floors)
         probabilities = torch.zeros_like(log_odds).scatter_add_(1, owners, responsibilities.sum(2))
         evidence = evidence / self._inverse_temperature
+        if self._junk_model is None:
+            emptiness, least_kept = 1 - inliers, 0.5
+        else:
+            emptiness = self._junk_model.emptiness(unknown, evidence)
+            least_kept = settings.least_kept
         return PosePosterior(
             pairs,
             responsibilities,
             probabilities,
             evidence,
             unknown,
-            1 - inliers
-            if self._junk_model is None
-            else self._junk_model.emptiness(unknown, evidence),
+            emptiness,
             inliers,
             log_likelihood=evidence.logaddexp(high_energy) - energies / 2 + self._normaliser,
             residuals=energies - 2 * evidence.maximum(unknown),
-            outliers=inliers < (0.5 if self._junk_model is None else thresholds.KEPT),
+            outliers=inliers < least_kept,
         )
 
     def gathered(self) -> Tensor:
@@ -202,7 +192,7 @@ class ProjectionMatching:
         )
         products = as_parts(torch.einsum("nqm,pqm->npm", particles, templates.conj())).flatten(-2)
         rough = (products @ on(poses.rough_turns, products).flatten(0, 1)).amax(2) + rough_log_odds
-        pairs = rough.topk(min(SHORTLIST, rough.shape[1])).indices
+        pairs = rough.topk(min(poses.settings.shortlist, rough.shape[1])).indices
 
         locally_shifted = self._locally_shifted(coefficients)
         scores = self._scores(locally_shifted, pairs) + log_odds.gather(1, pairs)[:, :, None, None]
@@ -256,10 +246,8 @@ class Compiled:
     ) -> tuple[Tensor, Tensor, Tensor]:
         n, C = len(coefficients), min(most, len(self._templates))
         rows, fine, rough, least = map(_plain, (coefficients, log_odds, rough_log_odds, floors))
-        pairs, responsibilities = (
-            np.empty((n, C), np.int64),
-            np.empty((n, C, LOCAL_SHIFTS), np.float32),
-        )
+        pairs = np.empty((n, C), np.int64)
+        responsibilities = np.empty((n, C, LOCAL_SHIFTS), np.float32)
         evidence = np.empty(n, np.float32)
 
         def task(part: int, start: int, stop: int) -> None:
@@ -289,10 +277,8 @@ class Compiled:
 
     def _peaks(self, rows: Array, log_odds: Array) -> Array:
         """Tiles are skipped at either end, as far as their classes are ruled out for all rows."""
-        possible, S = (
-            np.flatnonzero((log_odds > log_odds.max(1, keepdims=True) - BARRED / 2).any(0)),
-            len(self._shift_log_priors),
-        )
+        is_allowed = log_odds > log_odds.max(1, keepdims=True) - _BARRED / 2
+        possible, S = np.flatnonzero(is_allowed.any(0)), len(self._shift_log_priors)
         first, stop = possible[0] * S // SINGLES, -(-(possible[-1] + 1) * S // SINGLES)
         peaks = np.zeros((len(rows), len(self._tiles) * SINGLES), np.float32)
         found = kernels.peaks(rows, self._tiles[first:stop], self._first_rings, self._quarter)
@@ -314,23 +300,25 @@ class JunkModel:
     def __init__(
         self, classes: Classes, poses: Poses, shift_log_priors: Tensor, device: torch.device
     ) -> None:
-        rings = classes.rings
+        rings, settings = classes.rings, poses.settings
+        self._log_unknown, self._overfit = math.log(settings.unknown_view_odds), settings.overfit
         self._any_view = AnyView.of(classes, poses, shift_log_priors).to(device)
         self._empty = math.log(classes.empty / (1 - classes.empty))
+        # Ice and carbon add power all over the window, which falls as the square of the frequency.
         excess = (classes.roots.flatten() / rings.frequencies).square()
-        excess *= _TEXTURE / (excess @ rings.modes)
+        excess *= settings.junk_energy / (excess @ rings.modes)
         self._slopes = (rings.modes / classes.noise * excess / (1 + excess) / 2).float().to(device)
-        prior = self._empty + math.log(_CAUTION * (1 + _UNKNOWN))
+        prior = self._empty + math.log(settings.junk_caution * (1 + settings.unknown_view_odds))
         self._offset = prior - float(rings.modes @ excess.log1p()) / 2
 
     def log_odds(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The log odds of an unknown view and of junk, to be held against the classes' evidence."""
-        unknown = self._any_view.evidence(rows) + math.log(_UNKNOWN)
+        unknown = self._any_view.evidence(rows) + self._log_unknown
         return unknown, rows.powers @ self._slopes + self._offset
 
     def emptiness(self, unknown: Tensor, evidence: Tensor) -> Tensor:
         """The probability of no particle, without the caution, for an estimate of their share."""
-        particle = (unknown - math.log(_UNKNOWN)).logaddexp(evidence - _OVERFIT)
+        particle = (unknown - self._log_unknown).logaddexp(evidence - self._overfit)
         return (self._empty - particle).sigmoid()
 
 
@@ -352,8 +340,9 @@ class AnyView(NamedTuple):
 
     @classmethod
     def of(cls, classes: Classes, poses: Poses, shift_log_priors: Tensor) -> "AnyView":
-        if classes.K > _MANY:
-            classes = classes.take(torch.linspace(0, classes.K - 1, _FEW).long())
+        if poses.settings.most_modelled_classes < classes.K:
+            chosen = torch.linspace(0, classes.K - 1, poses.settings.representative_classes)
+            classes = classes.take(chosen.long())
         (Q, _, M), roots = classes.rings.shape, classes.roots[:, 0]
         by_ring = classes.coefficients.float().flatten(2).transpose(0, 1)
         moved = (by_ring @ poses.movers).view(Q, -1, 2, M)

@@ -20,35 +20,20 @@ from ...io import Batch, CTFTerms, Sampler, Source
 from ...mixture import Passes
 from ...selection import thresholds
 from .. import fourier
+from .._settings import PreparationSettings
+from ..basis import NO_IMAGES
 from ._rings import Rings
 
-# Images are brought to one noise level only as far as theirs differ by more than this share.
+# An image is scaled only by as much as its noise level differs by more than this share. Stored
+# classes depend on that scale.
 _ALIKE = 0.1
-# Corners with less than this share of the images' deviation are masked, or free of noise.
-_EMPTY_CORNERS = 0.3
-# No shell counts as having less than this share of the images' variance, or whitening would raise
-# rounding errors and what a filter left.
-_LEAST_POWER = 0.02
-# The power to whiten by is at most this factor times that around the rim. To whiten a strong
-# signal would smear it far beyond its disc.
-_OVER_RIM = 3.0
 _SMALLEST = 1e-12
-_MEASURED = 4000
 _TOGETHER = 256
 # About so many pixels, spread over an image, tell it from any other.
 _FINGERPRINTED = 1024
 _ROWS_AT_ONCE = 4096
-# The profile ends where it is within this share of the lowest level further out. Thin parts of
-# a particle reach this factor beyond that.
-_TAIL, _BEYOND = 0.015, 1.05
-# It goes on at least as far as the density or the variance has these shares of its peak.
-_OF_DENSITY, _OF_VARIANCE = 0.5, 0.25
 # Added to the mean squared CTF, as a share of its own mean, so that no zero is divided by.
 _DAMPING = 0.002
-# The profile goes this factor beyond the edge of the box, into its corners.
-_RIM = 1.25
-# At each radius, this share of the images at either end is clipped, lest junk set the profile.
-_CLIPPED = 0.02
 
 
 class Particles(NamedTuple):
@@ -97,8 +82,10 @@ class Whitening:
     """The frequency beyond which the images hold next to nothing, as after a low-pass filter."""
 
     @classmethod
-    def measure(cls, particles: Particles, side: int, has_ctf: bool) -> "Whitening":
-        particles = particles.take(slice(_MEASURED))
+    def measure(
+        cls, particles: Particles, side: int, has_ctf: bool, settings: PreparationSettings
+    ) -> "Whitening":
+        particles = particles.take(slice(settings.measured))
         corners, whole = particles.deviations.median(0).values.tolist()
         if not whole > 0:
             raise ValueError("Half of the images or more are blank; remove them.")
@@ -107,7 +94,7 @@ class Whitening:
                 f"The images' values vary by about {whole:.0e}, whose powers single precision "
                 "cannot hold; scale them to about 1."
             )
-        deviation = corners if corners > _EMPTY_CORNERS * whole else 0.0
+        deviation = corners if corners > settings.empty_corners * whole else 0.0
         level, size = float(particles.backgrounds.mean()), particles.spectra.shape[1]
         scales = cls(side, level, deviation, torch.ones(2)).scales(particles)
         spectra = particles.spectra * scales[:, None, None]
@@ -118,10 +105,10 @@ class Whitening:
         # A few images of high energy must not set it.
         energies = (powers / powers.median(0).values.clamp_min(1e-30)).mean(1)
         usual = energies <= 3 * energies.median()
-        power, least = powers[usual].mean(0), _LEAST_POWER * whole**2
+        power, least = powers[usual].mean(0), settings.least_power * whole**2
         last = max((power > least).nonzero()[:, 0].tolist(), default=0)
         band = math.inf if last == len(power) - 1 else max(last, 2) / side
-        power = power.minimum(_OVER_RIM * at_rim[usual].mean(0))
+        power = power.minimum(settings.most_over_rim * at_rim[usual].mean(0))
         power /= fourier.shell_means(applied[usual].square().mean(0)).clamp_min(1e-12)
         return cls(side, level, deviation, power.clamp_min(least), has_ctf, band)
 
@@ -181,6 +168,11 @@ def fingerprints(images: Tensor) -> Tensor:
     return (pixels.view(torch.int32) * on(_multipliers(pixels.shape[1]), pixels)).sum(1)
 
 
+def half_of(fingerprints: Tensor) -> Tensor:
+    """0 or 1. The halves go by the pixels, so that no copy of an image lies in the other half."""
+    return (fingerprints < 0).long()
+
+
 @lru_cache(maxsize=1)
 def _multipliers(count: int) -> Tensor:
     return torch.randint(-(2**63), 2**63 - 1, (count,), generator=torch.Generator().manual_seed(0))
@@ -236,7 +228,7 @@ def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, cloc
     every = torch.cat(source.gather(torch.cat(marks)))
     source.check_count(len(every))
     if not len(every):
-        raise ValueError("The source has no images; give it at least one valid one.")
+        raise ValueError(NO_IMAGES)
     rows = sampler.finish().stored_rows()
     del sampler
     return Drawn(*_unpacked(rows, size, seed), len(every), len(every.unique()), device)
@@ -312,9 +304,9 @@ class _Profile(NamedTuple):
     errors: Tensor
 
     @classmethod
-    def of(cls, means: Tensor) -> "_Profile":
-        """From each image's own, ``(n, radii)``."""
-        means = means.clamp(*means.quantile(torch.tensor([_CLIPPED, 1 - _CLIPPED]), dim=0))
+    def of(cls, means: Tensor, clipped: float) -> "_Profile":
+        """From each image's own, ``(n, radii)``. Clipping keeps junk from setting it."""
+        means = means.clamp(*means.quantile(torch.tensor([clipped, 1 - clipped]), dim=0))
         return cls(means.mean(0), means.std(0, correction=0) / len(means) ** 0.5)
 
     def upright(self) -> "_Profile":
@@ -327,10 +319,10 @@ class _Profile(NamedTuple):
         least = (thresholds.DEVIATIONS * self.errors).clamp_min(share * self.heights.max())
         return max((self.heights > least).nonzero()[:, 0].tolist(), default=-1)
 
-    def foot(self, start: int) -> float:
-        """Where it has come down, from ``start`` outward."""
+    def foot(self, start: int, tail: float) -> float:
+        """Where it has come down to the share ``tail`` of its height, from ``start`` outward."""
         lowest = self.heights[start:].min()
-        level = lowest + _TAIL * (self.heights.max() - lowest) + self.errors
+        level = lowest + tail * (self.heights.max() - lowest) + self.errors
         above = (self.heights - level)[start:]
         first = int((above <= 0).nonzero()[0])
         between = float(above[first] / (above[first] - above[first - 1])) if first else 0.0
@@ -344,14 +336,16 @@ class Extent(NamedTuple):
     """Whether the mean image differs from the rim beyond chance, as that of noise does not."""
 
 
-def measure_extent(particles: Particles, whitening: Whitening, centre: float) -> Extent:
+def measure_extent(
+    particles: Particles, whitening: Whitening, centre: float, settings: PreparationSettings
+) -> Extent:
     """The particle's size, from rotational averages of the images as they lie.
 
     Nothing is aligned for it, so neighbours blur into a faint ring and noise cannot be fitted.
     """
-    particles, side = particles.take(slice(_MEASURED)), whitening.side
+    particles, side = particles.take(slice(settings.measured)), whitening.side
     size = particles.spectra.shape[1]
-    circles = _circles(size, centre * size / side)
+    circles = _circles(size, centre * size / side, settings.profile_reach)
     gains = fourier.transfer(particles.ctfs[:_TOGETHER], size, side).square().mean(0)
     filters = torch.stack([1 / (gains + _DAMPING * gains.mean()), whitening.inverse_power(size)])
     densities, squares = [], []
@@ -363,18 +357,21 @@ def measure_extent(particles: Particles, whitening: Whitening, centre: float) ->
         densities.append(corrected @ circles)
         squares.append((whitened - whitened.mean(0)).square() @ circles)
     # An image with densities of both signs may show in the variance alone.
-    density, variance = _Profile.of(torch.cat(densities)).upright(), _Profile.of(torch.cat(squares))
-    shoulder = density.last_above(_OF_DENSITY)
-    if (last := max(shoulder, variance.last_above(_OF_VARIANCE))) < 0:
+    density = _Profile.of(torch.cat(densities), settings.clipped).upright()
+    variance = _Profile.of(torch.cat(squares), settings.clipped)
+    shoulder = density.last_above(settings.density_shoulder)
+    last = max(shoulder, variance.last_above(settings.variance_shoulder))
+    if last < 0:
         return Extent(side / 2, False)
-    radius = _BEYOND * density.foot(min(last + 1, len(density.heights) - 1)) * side / size
+    foot = density.foot(min(last + 1, len(density.heights) - 1), settings.profile_tail)
+    radius = settings.diameter_margin * foot * side / size
     return Extent(min(radius, side / 2), shoulder >= 0)
 
 
-def _circles(size: int, centre: float) -> Tensor:
+def _circles(size: int, centre: float, reach: float) -> Tensor:
     """``(size², radii)``: from an image to its mean on each circle, less that on the last two."""
     axis = torch.arange(size) - centre
     radii = axis.hypot(axis[:, None]).round().flatten()
-    members = (radii[:, None] == torch.arange(round(_RIM * size / 2))).float()
+    members = (radii[:, None] == torch.arange(round(reach * size / 2))).float()
     means = members / members.sum(0).clamp_min(1)
     return (means - means[:, -2:].mean(1, keepdim=True)) * members.any(0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._util.checks import Backend
 from ..._util.devices import on
+from .._settings import MatchingSettings
 from ._classes import ClassModel
 from ._expect import ProjectionMatching
 from ._particles import Particles, Rows
@@ -30,9 +31,15 @@ class InPlanePoses(NamedTuple):
 
 
 class InPlaneRefinement:
-    def __init__(self, model: ClassModel, backend: Backend, poses: Poses | None = None) -> None:
+    def __init__(
+        self,
+        model: ClassModel,
+        settings: MatchingSettings,
+        backend: Backend,
+        poses: Poses | None = None,
+    ) -> None:
         self._model, self._backend = model, backend
-        self._poses = poses or Poses.within(model.classes.rings, model.max_shift)
+        self._poses = poses or Poses.within(model.classes.rings, model.max_shift, settings)
         self._matching: ProjectionMatching | None = None
 
     def __call__(self, particles: Particles) -> InPlanePoses:
@@ -52,9 +59,8 @@ class InPlaneRefinement:
         responsibilities = found.responsibilities.sum(2) * (found.pairs // S == best[:, None])
         pairs = found.pairs.gather(1, responsibilities.argmax(1, keepdim=True))
         angles, shifts = (tensor[:, 0] for tensor in best_poses(self._matching, rows, pairs))
-        return InPlanePoses(
-            best, angles, shifts, found.probabilities, found.outliers, found.unaligned
-        )
+        unaligned = found.unaligned(poses.settings)
+        return InPlanePoses(best, angles, shifts, found.probabilities, found.outliers, unaligned)
 
 
 def best_poses(matching: ProjectionMatching, rows: Rows, pairs: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,9 +92,8 @@ def _peak(scores: Tensor, local_shifts: Tensor) -> tuple[Tensor, Tensor]:
     best = scores.flatten(1).argmax(1)
     u, a = best // A, best % A
     below, at, above = (scores[rows, u, (a + step) % A] for step in (-1, 0, 1))
-    angles = (a + (above - below) / (2 * (2 * at - above - below)).clamp_min(1e-6)) * (
-        2 * math.pi / A
-    )
+    between = (above - below) / (2 * (2 * at - above - below)).clamp_min(1e-6)
+    angles = (a + between) * (2 * math.pi / A)
     hexagon = scores[rows, :, a]
     curvature = 4 * (hexagon[:, 0] - hexagon[:, 1:].mean(1))
     top = hexagon @ local_shifts / (3 * curvature.clamp_min(1e-6)[:, None])

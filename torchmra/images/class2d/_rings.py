@@ -123,14 +123,6 @@ class Rings:
     def radii(self) -> Tensor:
         return (torch.arange(_RADII, dtype=torch.float64) + 0.5) * (self.radius / _RADII)
 
-    def by_radius(self, coefficients: Tensor) -> Tensor:
-        """The same images as ``(..., radii, 2, M)``, which keeps inner products too."""
-        return torch.einsum("rqm,...qim->...rim", self._on_radii, coefficients)
-
-    def noise_by_radius(self) -> Tensor:
-        """The energy at each radius of white noise of unit variance, less its mean over angles."""
-        return 2 * self._on_radii[..., 1:].square().sum((1, 2))
-
     def taps(self, shifts: Tensor, reach: int) -> Tensor:
         """``(S, Q, 2 reach + 1)``, complex: a shift convolves each ring's ``m`` with these."""
         lags = torch.arange(-reach, reach + 1)

@@ -15,45 +15,14 @@ from torch import Tensor
 from ..._util.checks import Array
 from ...mixture import Passes, merge, split
 from ...optim import FitOptions
-from ...selection import Check, Effect, agreement, check, is_better, thresholds
+from ...selection import Check, agreement, is_better, thresholds
+from .._settings import ClassSearchSettings
 from ._classes import Classes, ClassModel
 from ._step import Totals
 from ._trainer import ImageMixture, Trainer
 
-# Each stage multiplies the classes by this; in a search for their number, by the second.
-_GROWTH, _CAREFUL_GROWTH = 1.5, 1.2
-# Once there are K classes, further stages each give up this share of them, and at most so many, for
-# splits of others. There is one stage for each batch that the sample holds, within these limits.
-_EXCHANGED, _MOST_EXCHANGED = 0.25, 4
-_FEWEST_EXCHANGES, _MOST_EXCHANGES = 2, 6
-_LAST_STAGES, _STEPS = 4, 3
-# While classes multiply, the log likelihood is multiplied by this, and by the second while there
-# are fewer than the third. Without that, the halves of a split merge again.
-_INVERSE_TEMPERATURE, _FIRST_INVERSE_TEMPERATURE, _FEW = 1.1, 2.0, 4
-# A batch has this many particles for each class, or in all, or this share of the sample. Larger
-# ones gain little for their time.
-_PER_CLASS, _LEAST_BATCH, _OF_SAMPLE = 60, 400, 0.15
-# On batches, each weight is raised by this share of the average, lest bad luck starve a class.
-_EVENNESS = 0.5
-# The way to split a class is found from this many of its particles.
-_FOR_SPLIT = 100
-# Finer rings are taken while the outer ones hold this share of the signal. The last stages are
-# few, and can afford them for less.
-_OUTER_SHARE, _LAST_OUTER_SHARE = 0.1, 0.02
-# A class that is small enough to be junk is used again, if it is under this share of the average.
-_OF_AVERAGE = 0.1
-# The verdict tries to split so many classes. All of a large K would take as long as the search.
-_TRIED = 6
-# EM has settled when a step is under this share of the classes' sampling error.
-_SLACK = 0.3
+# Checkpoints hold these attributes by name.
 _STATE = ("converged", "from_rival", "is_over")
-# Classes with less energy than this, over the noise's variance, get more effort, by the square of
-# the shortfall and at most by this factor.
-_BRIGHT, _MOST = 30.0, 3.0
-# The halves start from the classes with no more than this many waves across the particle.
-_SHARED_WAVES = 5.0
-# Each half's classes are tried on this many particles of either half, and more if K is large.
-_COMPARED, _COMPARED_PER_CLASS = 200, 10
 
 
 @dataclass(eq=False)
@@ -68,48 +37,57 @@ class ClassSearch:
     _next: int = 0
     """Where in the sample the next batch starts."""
 
+    @property
+    def settings(self) -> ClassSearchSettings:
+        return self.trainer.settings
+
     def stages(
         self, classes: Classes, done: int, other_start: ClassModel | None
     ) -> Iterator[Classes]:
-        """The classes after each stage from ``done`` on, until the clock runs out."""
-        trainer, counts = self.trainer, self._counts()
-        batches = len(trainer.rows) // max(_PER_CLASS * counts[-1], _LEAST_BATCH)
-        explored = len(counts) + min(max(batches, _FEWEST_EXCHANGES), _MOST_EXCHANGES)
+        """The classes after each stage from ``done`` on, until the clock runs out.
+
+        The first stages multiply the classes, the next exchange some, and the last let EM settle.
+        """
+        trainer, settings, counts = self.trainer, self.settings, self._counts()
+        first_exchange = len(counts)
+        first_settling = first_exchange + self._exchanges(counts[-1])
+        last = first_settling + settings.last_stages - 1
         fit = ImageMixture(trainer, classes)
-        last = explored + _LAST_STAGES - 1
-        trainer.monitor.stage("classifying", explored + 1 - min(done, explored), "stages")
+        trainer.monitor.stage("classifying", max(first_settling - done, 0) + 1, "stages")
         for number in range(min(done, last), last + 1):
             if self.is_over or trainer.is_late():
                 return
             # Until the classes are there, most particles would look like junk.
-            fit = replace(fit, classes=replace(fit.classes, screens=number >= len(counts)))
+            fit = replace(fit, classes=replace(fit.classes, screens=number >= first_exchange))
             if number == 0:
                 fit = self._explored(fit, trainer.rows)
-            elif number < len(counts):
+            elif number < first_exchange:
                 # A search for the number of classes ends when two stages have added none.
                 if counts[max(number - 2, 0)] <= fit.classes.K:
                     fit = self._grown(fit, counts[number] - counts[number - 1])
-            elif number < explored:
-                fit = self._exchanged(fit.on_best_rings(_OUTER_SHARE))
+            elif number < first_settling:
+                fit = self._exchanged(fit.on_best_rings(settings.outer_share))
             else:
-                fit = self._settled(self._best(fit, other_start) if number == explored else fit)
+                if number == first_settling:
+                    fit = self._best(fit, other_start)
+                fit = self._settled(fit)
                 self.is_over = (self.converged and not self._empty(fit)) or number == last
-            trainer.monitor.advance(number <= explored)
+            trainer.monitor.advance(number <= first_settling)
             yield fit.classes
 
     def more_classes_pay(self, fit: ImageMixture, members: Tensor, labels: Tensor) -> bool:
         """Whether the ``members`` of the largest classes still differ in more than noise."""
-        largest = fit.weights.topk(min(fit.classes.K, _TRIED)).indices
+        tried = self.settings.tried_classes
+        largest = fit.weights.topk(min(fit.classes.K, tried)).indices
         fit = replace(fit, classes=fit.classes.take(largest))
         rows = members[torch.isin(labels, largest)]
-        more = split(fit, rows[: _FOR_SPLIT * _TRIED], -(-len(largest) // 2))
+        more = split(fit, rows[: self.settings.split_particles * tried], -(-len(largest) // 2))
         return len(rows) > 1 and self._beats(more, fit, rows)
 
     def state(self) -> dict[str, Any]:
         """What it takes to go on, besides the classes."""
-        return {name: getattr(self, name) for name in _STATE} | {
-            "objective": self.trainer.objective
-        }
+        flags = {name: getattr(self, name) for name in _STATE}
+        return flags | {"objective": self.trainer.objective}
 
     def resume(self, state: Mapping[str, Array]) -> None:
         self.trainer.objective = float(state["objective"])
@@ -117,32 +95,44 @@ class ClassSearch:
             setattr(self, name, bool(state[name]))
 
     def _counts(self) -> list[int]:
-        is_auto = self.options.K == "auto"
-        K = self.options.max_K if self.options.K == "auto" else self.options.K
-        counts, growth = [1], _CAREFUL_GROWTH if is_auto else _GROWTH
+        """How many classes there are to be after each stage that multiplies them."""
+        if self.options.K == "auto":
+            K, growth = self.options.max_K, self.settings.careful_growth
+        else:
+            K, growth = self.options.K, self.settings.growth
+        counts = [1]
         while counts[-1] < K:
             counts.append(min(math.ceil(growth * counts[-1]), K))
         return counts
+
+    def _exchanges(self, K: int) -> int:
+        settings = self.settings
+        batches = len(self.trainer.rows) // max(settings.batch_per_class * K, settings.least_batch)
+        return min(max(batches, settings.fewest_exchanges), settings.most_exchanges)
 
     def _grown(self, fit: ImageMixture, more: int) -> ImageMixture:
         grown = self._split(fit, min(more, fit.classes.K))
         if self.options.K == "auto" and not self._beats(grown, fit, self.trainer.rows):
             grown = fit
-        grown = grown.on_best_rings(_OUTER_SHARE if grown.classes.K >= _FEW else None)
+        are_few = self.settings.few_classes > grown.classes.K
+        grown = grown.on_best_rings(None if are_few else self.settings.outer_share)
         return self._explored(grown, self.trainer.rows)
 
     def _exchanged(self, fit: ImageMixture) -> ImageMixture:
-        """The classes that are missed least give way to splits of others, unless that is worse."""
-        rows = self.trainer.rows
-        count = min(max(round(_EXCHANGED * fit.classes.K), 1), _MOST_EXCHANGED)
+        """Replace the least needed classes by splits of others, unless that fits worse."""
+        rows, settings = self.trainer.rows, self.settings
+        count = max(round(settings.exchanged_share * fit.classes.K), 1)
+        count = min(count, settings.most_exchanged)
         if fit.classes.K == 1:
             return self._explored(fit, rows)
         trial = self._explored(self._split(merge(fit, rows, count), count), rows, less=1)
         # Both end on one batch, since classes do much better on the particles that they last saw.
-        last, unseen = self._batch(fit, rows), self._batch(fit, rows)[:_LEAST_BATCH]
-        fit, trial = (mixture.iterate(last, 1, _INVERSE_TEMPERATURE) for mixture in (fit, trial))
+        last, unseen = self._batch(fit, rows), self._batch(fit, rows)[: settings.least_batch]
+        fit, trial = (
+            mixture.iterate(last, 1, settings.inverse_temperature) for mixture in (fit, trial)
+        )
         old, new = (mixture.log_likelihood(unseen) for mixture in (fit, trial))
-        return fit if is_better(old, new, thresholds.LEAST_EFFECTS["other_classes"]) else trial
+        return fit if is_better(old, new, settings.exchange_tolerance) else trial
 
     def _best(self, fit: ImageMixture, other_start: ClassModel | None) -> ImageMixture:
         """The start of the last stages: the better of two starts, with any given weights."""
@@ -154,61 +144,66 @@ class ClassSearch:
         if other_start is not None:
             theirs = other_start.classes.on(fit.classes.rings)
             classes = fit.classes.with_coefficients(theirs.coefficients, theirs.weights + 1e-3)
-            if self._beats(other := replace(fit, classes=classes), fit, self.trainer.rows):
+            other = replace(fit, classes=classes)
+            if self._beats(other, fit, self.trainer.rows):
                 fit, self.from_rival = other, True
-        fit = fit.on_best_rings(_LAST_OUTER_SHARE)
-        if (weights := self.options.weights) is None:
+        fit = fit.on_best_rings(self.settings.last_outer_share)
+        weights = self.options.weights
+        if weights is None:
             return fit
         order = fit.weights.argsort()[weights.argsort().argsort()]
         return replace(fit, classes=replace(fit.classes.take(order), weights=weights))
 
     def _settled(self, fit: ImageMixture) -> ImageMixture:
         """Plain steps on the whole sample, or on all images if the user wants that."""
-        trainer, rings = self.trainer, fit.classes.rings
+        trainer, rings, steps = self.trainer, fit.classes.rings, self.settings.steps
         free_weights = self.options.weights is None
         if free_weights and (count := self._empty(fit)):
             fit = self._split(merge(fit, trainer.rows, count), count)
         passes: Passes = trainer.draws(trainer.rows, rings)
         if self.options.refine is True and trainer.drawn.distinct > passes.count:
             passes = trainer.streams(rings)
-            trainer.monitor.stage("refining", _STEPS * passes.count, "images")
+            trainer.monitor.stage("refining", steps * passes.count, "images")
         classes, self.converged = trainer.run_em(
-            fit.classes, passes, _STEPS, slack=_SLACK, free_weights=free_weights
+            fit.classes, passes, steps, slack=self.settings.slack, free_weights=free_weights
         )
         return replace(fit, classes=classes)
 
     def _empty(self, fit: ImageMixture) -> int:
         """How many classes have next to no particles."""
-        least = min(thresholds.LEAST_IMAGES / len(self.trainer.rows), _OF_AVERAGE / fit.classes.K)
+        of_sample = self.settings.least_images / len(self.trainer.rows)
+        least = min(of_sample, self.settings.empty_share / fit.classes.K)
         return min(int((fit.weights < least).sum()), fit.classes.K // 2)
 
     def _beats(self, other: ImageMixture, fit: ImageMixture, rows: Tensor) -> bool:
         """Whether ``other`` does clearly better on particles held back, after a few steps."""
-        objective = self.trainer.objective
+        settings, objective = self.settings, self.trainer.objective
         unseen, seen = rows.tensor_split([max(len(rows) // 3, 1)])
         most = 2 * self._batch_size(other)
-        new, old = (
-            self._explored(mixture, seen).iterate(seen[:most], _STEPS).log_likelihood(unseen[:most])
-            for mixture in (other, fit)
-        )
+
+        def held_back(mixture: ImageMixture) -> Tensor:
+            trained = self._explored(mixture, seen).iterate(seen[:most], settings.steps)
+            return trained.log_likelihood(unseen[:most])
+
+        new, old = held_back(other), held_back(fit)
         self.trainer.objective = objective
-        least = thresholds.LEAST_EFFECTS["more_views"] + thresholds.OF_ENERGY * fit.classes.energy
+        least = settings.least_gain + settings.least_gain_of_energy * fit.classes.energy
         return not self.trainer.is_late() and is_better(new, old, least)
 
     def _split(self, fit: ImageMixture, count: int) -> ImageMixture:
-        size = max(round(_FOR_SPLIT * effort(fit.classes)) * fit.classes.K, _LEAST_BATCH)
+        per_class = round(self.settings.split_particles * _effort(fit.classes, self.settings))
+        size = max(per_class * fit.classes.K, self.settings.least_batch)
         return split(fit, self.trainer.rows.roll(-self._next)[:size], count)
 
     def _explored(self, fit: ImageMixture, rows: Tensor, less: int = 0) -> ImageMixture:
         """After steps at a low temperature, each on the next batch."""
-        inverse_temperature = (
-            _FIRST_INVERSE_TEMPERATURE if fit.classes.K < _FEW else _INVERSE_TEMPERATURE
-        )
-        for _ in range(round(_STEPS * effort(fit.classes)) - less):
-            weights = fit.weights + _EVENNESS / fit.classes.K
-            fit = fit.with_classes(fit.means, weights).iterate(
-                self._batch(fit, rows), 1, inverse_temperature
-            )
+        settings, K = self.settings, fit.classes.K
+        inverse_temperature = settings.inverse_temperature
+        if settings.few_classes > K:
+            inverse_temperature = settings.first_inverse_temperature
+        for _ in range(round(settings.steps * _effort(fit.classes, settings)) - less):
+            evened = fit.with_classes(fit.means, fit.weights + settings.evenness / K)
+            fit = evened.iterate(self._batch(fit, rows), 1, inverse_temperature)
         return fit
 
     def _batch(self, fit: ImageMixture, rows: Tensor) -> Tensor:
@@ -217,36 +212,16 @@ class ClassSearch:
         return batch
 
     def _batch_size(self, fit: ImageMixture) -> int:
-        wanted = effort(fit.classes) * max(_PER_CLASS * fit.classes.K, _LEAST_BATCH)
-        return int(max(wanted, _OF_SAMPLE * len(self.trainer.rows)))
+        settings = self.settings
+        usual = max(settings.batch_per_class * fit.classes.K, settings.least_batch)
+        least = settings.least_batch_share * len(self.trainer.rows)
+        return int(max(_effort(fit.classes, settings) * usual, least))
 
 
-def effort(classes: Classes) -> float:
-    """The factor on the size of the batches and on the number of steps."""
-    return min(max((_BRIGHT / (classes.energy + 1e-9)) ** 2, 1), _MOST)
-
-
-class Validation(NamedTuple):
-    halves: "Halves | None"
-    """``None`` if the images hold no signal."""
-    checks: list[Check]
-
-
-def validate(search: ClassSearch, classes: Classes) -> Validation | None:
-    """On all ranks; ``None`` if time runs out."""
-    trainer, fit = search.trainer, ImageMixture(search.trainer, classes)
-    members, labels, unaligned = fit.members(trainer.rows)
-    halves = align_apart(fit, members, labels) if len(members) > 1 else None
-    is_signal = halves is not None and halves.has_signal
-    share = float(unaligned.sum()) / max(len(members), 1)
-    checks = [
-        Check("not_converged", not search.converged, 0),
-        check("faint", Effect(effort(classes))),
-        check("unaligned", Effect(share), share),
-    ]
-    if is_signal and not any(check.failed for check in checks):
-        checks.append(Check("several_views", search.more_classes_pay(fit, members, labels), 0))
-    return None if trainer.is_late() else Validation(halves if is_signal else None, checks)
+def _effort(classes: Classes, settings: ClassSearchSettings) -> float:
+    """For faint particles: the factor on the size of the batches and on the number of steps."""
+    shortfall = settings.bright_energy / (classes.energy + 1e-9)
+    return min(max(shortfall**2, 1), settings.most_effort)
 
 
 class Halves(NamedTuple):
@@ -258,12 +233,40 @@ class Halves(NamedTuple):
     stability: float | None
 
 
-def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | None:
-    """The particles ``members`` keep their classes ``labels``. ``None`` if time runs out."""
+class Validation(NamedTuple):
+    halves: Halves | None
+    """``None`` if the images hold no signal."""
+    checks: list[Check]
+
+
+def validate(search: ClassSearch, classes: Classes) -> Validation | None:
+    """The tests of a finished search that need its sample. ``None`` if time runs out."""
+    trainer, fit = search.trainer, ImageMixture(search.trainer, classes)
+    members, labels, unaligned = fit.members(trainer.rows)
+    halves = _align_apart(fit, members, labels) if len(members) > 1 else None
+    is_signal = halves is not None and halves.has_signal
+    share = float(unaligned.sum()) / max(len(members), 1)
+    checks = [
+        Check("not_converged", not search.converged, 0),
+        Check("faint", _effort(classes, search.settings), search.settings.faint_effort),
+        Check("unaligned", share, search.settings.most_unaligned, harm=share),
+    ]
+    if is_signal and not any(check.failed for check in checks):
+        checks.append(Check("several_views", search.more_classes_pay(fit, members, labels), 0))
+    return None if trainer.is_late() else Validation(halves if is_signal else None, checks)
+
+
+def _align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | None:
+    """Align two halves of each class apart, so that alignment cannot make their noise agree.
+
+    The particles ``members`` keep their classes ``labels``. ``None`` if time runs out.
+    """
+    settings = fit.trainer.settings
     trainer, classes, rings = fit.trainer, fit.classes, fit.classes.rings
-    is_shared = 2 * classes.radius * rings.frequencies <= _SHARED_WAVES
+    is_shared = 2 * classes.radius * rings.frequencies <= settings.shared_waves
     start = classes.with_coefficients(classes.coefficients * is_shared[:, None, None])
-    start, steps = replace(start, screens=False, empty=1e-9), round(_STEPS * effort(classes))
+    start = replace(start, screens=False, empty=1e-9)
+    steps = round(settings.half_steps * _effort(classes, settings))
     halves, fits, sums = members.tensor_split(2), [], []
     trainer.monitor.stage("validating", 2, "halves")
     for rows, given in zip(halves, labels.tensor_split(2), strict=True):
@@ -278,13 +281,14 @@ def align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves | 
         sums.append(trainer.update.totals)
         trainer.monitor.advance()
 
-    tried = [half[: max(_COMPARED, _COMPARED_PER_CLASS * classes.K)] for half in halves]
-    # Noise has no density, and one half of it says next to nothing of the other.
+    count = max(settings.least_compared, settings.compared_per_class * classes.K)
+    tried = [half[:count] for half in halves]
+    # Without a particle in the mean image, each half's classes must explain the other half.
     has_signal = trainer.extent.has_density
     if not has_signal:
         unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])
-        gain = Effect(float(unseen.mean()), float(unseen.std()) / len(unseen) ** 0.5)
-        has_signal = check("gain_over_noise", gain).failed
+        chance = thresholds.DEVIATIONS * float(unseen.std()) / len(unseen) ** 0.5
+        has_signal = float(unseen.mean()) > max(chance, settings.least_gain_over_noise)
     stability = agreement(fits[0], fits[1], torch.cat(tried)) if classes.K > 1 else None
     more = trainer.drawn.distinct / len(trainer.rows)
     signal = more * _signal_to_noise(classes, *sums)

@@ -13,54 +13,86 @@ import torch
 from torch import Tensor
 
 from ..._util.checks import check_number
+from .._settings import MatchingSettings
 from ._classes import Classes
 from ._rings import MARGIN, Rings
 
 # Waves across the box, at most: time and memory grow as their fourth power.
 _LEAST_WAVES, _MOST_WAVES = 2, 48
 _LEAST_DIAMETER = 4
-# The numbers of rings that the search goes through.
-_COUNTS = (10, 16, 20, 27)
-# The window reaches this far beyond the particle, and so many deviations of the shifts. It is
-# changed only by more than this factor.
-_BEYOND, _DEVIATIONS, _WORTHWHILE = 1.2, 2.5, 1.25
-_SAMPLE_SIZE = 65
-# The lattice's spacing, in wavelengths of the last ring. The shortlist uses this share of the
-# rings and of the angular frequencies, whose waves are long enough for that spacing.
-_SPACING, _ROUGH_RINGS, _ROUGH_ANGULAR = 0.55, 0.7, 0.5
-# Rotations for each angular frequency. At two, a peak could fall between them.
-_TURNS, _ROUGH_TURNS = 3, 2.5
 LOCAL_SHIFTS = 7
 # A local shift is so small that it mixes only angular frequencies this near.
 LOCAL_REACH = 4
 
 
-# The first guess of the shifts' deviation, as a share of the box.
-_FIRST_SPREAD = 0.04
-# Shifts are tried out to this many deviations, but no further than this share of the box.
-_SHIFT_RANGE, _FURTHEST = 2.8, 0.25
-
-
 @dataclass(frozen=True)
 class SearchLimits:
-    """What the user has fixed, with lengths in pixels."""
+    """How far and how finely EM looks. The lengths are those that the user fixed, in pixels."""
 
+    settings: MatchingSettings
     radius: float | None = None
     max_shift: float | None = None
     frequency: float | None = None
 
     def first_spread(self, side: int) -> float:
-        return (self.max_shift or 0) / 2 or _FIRST_SPREAD * side
+        return self.max_shift / 2 if self.max_shift else self.settings.first_spread * side
 
     def shift_range(self, classes: Classes) -> float:
         if self.max_shift is not None:
             return self.max_shift
-        return min(_SHIFT_RANGE * classes.spread, _FURTHEST * classes.rings.side)
+        furthest = self.settings.furthest_shift * classes.rings.side
+        return min(self.settings.shift_deviations * classes.spread, furthest)
+
+    def poses(self, classes: Classes, earlier: "Poses | None" = None) -> "Poses":
+        """The ``earlier`` ones as long as they serve, since their tables take time to make."""
+        wanted = Poses.within(classes.rings, self.shift_range(classes), self.settings)
+        return earlier if earlier is not None and earlier.serves_for(wanted) else wanted
+
+    def sample_size(self, side: int) -> int:
+        """The odd side to which the sample is cropped."""
+        wanted = 2 * math.ceil((self.frequency or 0) * side + MARGIN) + 1
+        return min(max(wanted, self.settings.sample_side), side - 1 + side % 2)
+
+    def window(self, radius: float, spread: float, side: int) -> float:
+        """The radius that holds a particle of this one, wherever its shift takes it."""
+        shift = max(self.settings.window_deviations * spread, self.max_shift or 0)
+        return min(self.settings.window_margin * radius + shift, side / 2)
+
+    def clipped(self, rings: Rings, band: float) -> Rings:
+        """Without the rings beyond the sample's grid, the images' ``band`` or the user's limit."""
+        size, side = self.sample_size(rings.side), rings.side
+        # A cropped sample has nothing beyond its edge for the window to mix in.
+        waves = size // 2 - (MARGIN if size < side - 1 else 0)
+        frequency = min(self.frequency or 1, waves / side, band)
+        most = Rings.up_to(side, rings.centre, rings.radius, frequency)
+        return rings if rings.Q <= most.Q else most
+
+    def first_rings(self, side: int, centre: float, band: float) -> Rings:
+        return self.clipped(Rings(side, centre, side / 2, self.settings.ring_counts[0]), band)
+
+    def next_rings(self, classes: Classes, band: float, outer_share: float | None) -> Rings:
+        """More rings if the outer third holds ``outer_share`` of what tells rotations apart."""
+        old, Q, change = classes.rings, classes.rings.Q, self.settings.least_window_change
+        radius = self.window(classes.radius, classes.spread, old.side)
+        if 1 / change < radius / old.radius < change:
+            radius = old.radius
+        turning = (classes.coefficients * classes.roots)[..., 1:]
+        energies = classes.weights @ turning.square().sum((2, 3))
+        if outer_share and self.frequency:
+            Q = Rings.up_to(old.side, old.centre, radius, self.frequency).Q
+        elif outer_share and energies[-(Q // 3 or 1) :].sum() > outer_share * energies.sum():
+            Q = next((count for count in self.settings.ring_counts if count > Q), Q)
+        rings = self.clipped(Rings(old.side, old.centre, radius, Q), band)
+        # The old ones have their tables already.
+        return old if rings == old else rings
 
 
 @dataclass(frozen=True)
 class Lengths:
-    """In ångström, or in pixels if the pixel size is not known."""
+    """What a user may fix, in ångström, or in pixels if the pixel size is not known.
+
+    Checkpoints hold the repr, which therefore has to stay as it is.
+    """
 
     diameter: float | None = None
     max_shift: float | None = None
@@ -76,7 +108,9 @@ class Lengths:
             check(self.resolution, "resolution"),
         )
 
-    def in_pixels(self, side: int, pixel_size: float | None) -> SearchLimits:
+    def in_pixels(
+        self, side: int, pixel_size: float | None, settings: MatchingSettings
+    ) -> SearchLimits:
         pixel = pixel_size or 1.0
         unit = "Å" if pixel_size else "pixels, since the pixel size is not known"
         ranges = {
@@ -92,53 +126,11 @@ class Lengths:
                     f"{unit}, not {value:g}. Leave it out to take it from the data."
                 )
         return SearchLimits(
+            settings,
             None if self.diameter is None else self.diameter / (2 * pixel),
             None if self.max_shift is None else self.max_shift / pixel,
             None if self.resolution is None else pixel / self.resolution,
         )
-
-
-def sample_size(side: int, known: SearchLimits) -> int:
-    """The odd side to which the sample is cropped."""
-    wanted = 2 * math.ceil((known.frequency or 0) * side + MARGIN) + 1
-    return min(max(wanted, _SAMPLE_SIZE), side - 1 + side % 2)
-
-
-def first_rings(side: int, centre: float, known: SearchLimits, band: float) -> Rings:
-    return within_limits(Rings(side, centre, side / 2, _COUNTS[0]), known, band)
-
-
-def next_rings(
-    classes: Classes, known: SearchLimits, band: float, outer_share: float | None
-) -> Rings:
-    """More rings if the outer third holds ``outer_share`` of what tells rotations apart."""
-    old, Q = classes.rings, classes.rings.Q
-    radius = window(classes.radius, classes.spread, known, old.side)
-    if 1 / _WORTHWHILE < radius / old.radius < _WORTHWHILE:
-        radius = old.radius
-    energies = classes.weights @ (classes.coefficients * classes.roots)[..., 1:].square().sum(
-        (2, 3)
-    )
-    if outer_share and known.frequency:
-        Q = Rings.up_to(old.side, old.centre, radius, known.frequency).Q
-    elif outer_share and energies[-(Q // 3 or 1) :].sum() > outer_share * energies.sum():
-        Q = next((count for count in _COUNTS if count > Q), Q)
-    rings = within_limits(Rings(old.side, old.centre, radius, Q), known, band)
-    return old if rings == old else rings
-
-
-def window(radius: float, spread: float, known: SearchLimits, side: int) -> float:
-    """The radius that holds a particle of this one, wherever its shift takes it."""
-    return min(_BEYOND * radius + max(_DEVIATIONS * spread, known.max_shift or 0), side / 2)
-
-
-def within_limits(rings: Rings, known: SearchLimits, band: float) -> Rings:
-    size, side = sample_size(rings.side, known), rings.side
-    # A cropped sample has nothing beyond its edge for the window to mix in.
-    waves = size // 2 - (MARGIN if size < side - 1 else 0)
-    frequency = min(known.frequency or 1, waves / side, band)
-    most = Rings.up_to(side, rings.centre, rings.radius, frequency)
-    return rings if rings.Q <= most.Q else most
 
 
 @dataclass(frozen=True)
@@ -147,14 +139,17 @@ class Poses:
     spacing: float
     reach: int
     """The lattice's radius, squared, in spacings."""
+    settings: MatchingSettings
+    """Of the E-step that tries these poses."""
 
     @classmethod
-    def within(cls, rings: Rings, max_shift: float) -> "Poses":
-        spacing = _SPACING / rings.top
+    def within(cls, rings: Rings, max_shift: float, settings: MatchingSettings) -> "Poses":
+        spacing = settings.shift_spacing / rings.top
         # Small shifts get a finer lattice. It goes by halves, so that it seldom has to be rebuilt.
         while spacing > 2 * max_shift > 0:
             spacing /= 2
-        return cls(rings, spacing if max_shift else 0.0, int((max_shift / spacing) ** 2 + 0.5))
+        reach = int((max_shift / spacing) ** 2 + 0.5)
+        return cls(rings, spacing if max_shift else 0.0, reach, settings)
 
     def serves_for(self, other: "Poses") -> bool:
         """Whether it is so much like ``other`` that new tables would not pay."""
@@ -180,7 +175,7 @@ class Poses:
 
     @property
     def angles(self) -> Tensor:
-        count = _TURNS * self.rings.M
+        count = self.settings.turns * self.rings.M
         return 2 * math.pi / count * torch.arange(count).double()
 
     @cached_property
@@ -191,14 +186,14 @@ class Poses:
     @property
     def rough_shape(self) -> tuple[int, int]:
         """The rings and the angular frequencies, an even number, that the shortlist uses."""
-        Q = math.ceil(_ROUGH_RINGS * self.rings.Q)
-        return Q, min(2 * math.ceil(_ROUGH_ANGULAR * math.pi * Q / 2), self.rings.M)
+        Q = math.ceil(self.settings.rough_rings * self.rings.Q)
+        return Q, min(2 * math.ceil(self.settings.rough_angular * math.pi * Q / 2), self.rings.M)
 
     @cached_property
     def rough_turns(self) -> Tensor:
         """``(2, M, angles)`` for the shortlist. Each quarter of its circle mirrors the first."""
         M = self.rough_shape[1]
-        count = 4 * math.ceil(_ROUGH_TURNS * M / 4)
+        count = 4 * math.ceil(self.settings.rough_turns * M / 4)
         return _turns(2 * math.pi / count * (torch.arange(count).double() + 0.5), M)
 
     @cached_property

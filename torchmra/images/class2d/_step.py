@@ -10,18 +10,15 @@ from torch.nn.functional import avg_pool1d
 
 from ..._util.checks import Backend
 from ...mixture import EMUpdate, Parameters, Step
+from .._settings import MatchingSettings
 from ._classes import Classes
 from ._expect import PosePosterior, ProjectionMatching
 from ._particles import Rows
 from ._rings import Rings, as_complex, as_parts
 from ._search_space import Poses, SearchLimits
 
-# The noise is taken as so strong that a class has at most this energy over it. In less, the
-# errors of the poses' grid would pass for differences between classes.
-_MOST_ENERGY = 400
+# Bounds on the share of images with no particle, which keep its log odds finite.
 _LEAST_EMPTY, _MOST_EMPTY = 1e-3, 0.5
-# Junk leaves this many robust deviations more log energy than the median, and this factor more.
-_HIGH_ENERGY, _HIGH_ENERGY_FACTOR = 5.0, 1.5
 
 
 class Totals(NamedTuple):
@@ -76,20 +73,19 @@ class Totals(NamedTuple):
         squares = self.masses.sum(0) @ poses.shifts.square().sum(1) + self.local_squares
         return replace(
             classes,
-            noise=left.clamp_min(max(energy / _MOST_ENERGY, 1e-4)),
+            noise=left.clamp_min(max(energy / poses.settings.most_energy, 1e-4)),
             variance=max(float(rings.areas @ left / rings.areas.sum()), 0),
             spread=math.sqrt(max(float(squares) - drift, 0) / (2 * inliers)),
             empty=min(max(float(self.empty / self.seen), _LEAST_EMPTY), _MOST_EMPTY),
         )
 
-    def loudest(self, classes: Classes, residuals: Tensor) -> float:
+    def loudest(self, classes: Classes, residuals: Tensor, settings: MatchingSettings) -> float:
         """The most energy that ``classes`` may leave of a particle, given what they left."""
         logs = residuals.clamp_min(1e-6).log()
         deviation = 1.4826 * float((logs - logs.median()).abs().median())
-        usual = math.exp(
-            float(logs.median()) + max(_HIGH_ENERGY * deviation, math.log(_HIGH_ENERGY_FACTOR))
-        )
-        # A view that no class has yet leaves up to a class's energy besides, and is no junk.
+        margin = max(settings.outlier_deviations * deviation, math.log(settings.outlier_factor))
+        usual = math.exp(float(logs.median()) + margin)
+        # A particle whose view has no class yet may leave a whole class's energy on top of that.
         energies = self.gains / classes.noise * classes.coefficients.square().sum((2, 3))
         return usual + float(energies.sum() / self.seen)
 
@@ -102,7 +98,7 @@ class Totals(NamedTuple):
 class ImageUpdate(EMUpdate):
     """Its passes give :class:`Rows`."""
 
-    known: SearchLimits
+    limits: SearchLimits
     backend: Backend
     inverse_temperature: float = 1.0
     labels: Tensor | None = None
@@ -132,17 +128,15 @@ class ImageUpdate(EMUpdate):
         masses, count = totals.masses.sum(1), float(totals.seen)
         objective = float(totals.log_likelihood) / count
         information = totals.gains / start.noise
-        loudest = totals.loudest(end, torch.cat(source.gather(torch.cat(residuals))))
+        all_residuals = torch.cat(source.gather(torch.cat(residuals)))
+        loudest = totals.loudest(end, all_residuals, poses.settings)
         end = replace(end, rings=start.rings, loudest=loudest)
         moves = (end.coefficients - start.coefficients).square().mean((2, 3)) * information
         outliers = round(count - float(masses.sum()))
         return Step(start, objective, end, masses, outliers, float(moves.mean().sqrt()))
 
     def poses(self, classes: Classes) -> Poses:
-        """The same ones as long as they serve, since their tables take time to make."""
-        wanted = Poses.within(classes.rings, self.known.shift_range(classes))
-        if self._poses is None or not self._poses.serves_for(wanted):
-            self._poses = wanted
+        self._poses = self.limits.poses(classes, self._poses)
         return self._poses
 
     def distances(self, signals: Tensor) -> Tensor:
@@ -169,15 +163,18 @@ class ImageUpdate(EMUpdate):
         # Each class is moved to where its particles are on average.
         drifts = totals.masses @ poses.shifts / (masses[:, None] + 1)
         end = totals.nuisances(start, poses, float(masses @ drifts.square().sum(1)))
-        coefficients = most_probable(totals.gathered, totals.gains, end.noise, rings, start.radius)
+        coefficients = _most_probable(totals.gathered, totals.gains, end.noise, rings, start.radius)
         weights = masses + 1e-3 if self.free_weights else None
         return end.with_coefficients(rings.move(coefficients, drifts), weights)
 
 
-def most_probable(
+def _most_probable(
     gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings, radius: float
 ) -> Tensor:
-    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``."""
+    """The classes ``(K, Q, 2, M)`` from their sums: Wiener-filtered, and zero beyond ``radius``.
+
+    Their prior is learned from all of them together.
+    """
     information = gains / noise + 1e-30
     variances = _variances(gathered, gains, noise, rings)
     mask = rings.mask(radius)
@@ -191,11 +188,10 @@ def most_probable(
 
 def _variances(gathered: Tensor, gains: Tensor, noise: Tensor, rings: Rings) -> Tensor:
     """``(Q, M)``: of a class's coefficients, with each class weighted by its particles."""
-    reach = rings.mask(2 * rings.radius).diagonal(dim1=1, dim2=2).T * (
-        1 + (torch.arange(rings.M) > 0)
-    )
+    copies = 1 + (torch.arange(rings.M) > 0)
+    reach = rings.mask(2 * rings.radius).diagonal(dim1=1, dim2=2).T * copies
     squares = (gathered.square().sum(2) / (gains[..., None] + 1e-30)).sum(0)
     excess = (squares - len(gains) * noise[:, None] * reach).clamp_min(0)
-    # The mean over rotations is in a class of its own, and the others are smoothed.
+    # Angular frequency zero is much stronger than the others, so only those are smoothed.
     smooth = avg_pool1d(excess[:, 1:], 3, 1, 1, count_include_pad=False) / 2
     return torch.cat([excess[:, :1], smooth], 1) / (gains.sum(0)[:, None] + 1e-30)

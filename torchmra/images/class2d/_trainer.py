@@ -14,18 +14,14 @@ from ..._util.monitor import Monitor
 from ...io import Source
 from ...mixture import EMLoop, Passes
 from .._metrics import ImageSubject
+from .._settings import ClassSearchSettings
 from ._classes import Classes, ClassModel
 from ._expect import PosePosterior, ProjectionMatching
-from ._particles import Drawn, Rows, SamplePasses, SourcePasses, Whitening, measure_extent
+from ._particles import Drawn, Extent, Rows, SamplePasses, SourcePasses, Whitening
 from ._pose_refinement import InPlanePoses, InPlaneRefinement
 from ._rings import Rings, as_complex, as_parts
-from ._search_space import SearchLimits, first_rings, next_rings
+from ._search_space import SearchLimits
 from ._step import ImageUpdate
-
-# Rings count by this power of their signal. At zero, those of noise alone would drown the rest.
-_EMPHASIS = 0.25
-# No particle counts with more than this factor times the median's length.
-_STRONGEST = 1.3
 
 
 @dataclass(eq=False)
@@ -36,7 +32,9 @@ class Trainer:
     drawn: Drawn
     whitening: Whitening
     centre: float
-    known: SearchLimits
+    extent: Extent
+    limits: SearchLimits
+    settings: ClassSearchSettings
     backend: Backend
     clock: Clock
     monitor: Monitor
@@ -46,35 +44,30 @@ class Trainer:
     def __post_init__(self) -> None:
         side = self.whitening.side
         self.rows = torch.arange(len(self.drawn.particles.spectra))
-        self.extent = self.source.decide(
-            lambda: measure_extent(self.drawn.particles, self.whitening, self.centre)
-        )
-        self._rings = first_rings(side, self.centre, self.known, self.whitening.band)
+        self._rings = self.limits.first_rings(side, self.centre, self.whitening.band)
         self._held = self._on_rings()
         passes = self.draws(self.rows[:0], self._rings)
         self.update = ImageUpdate(
-            ImageSubject((side, side)), passes, True, True, self.known, self.backend
+            ImageSubject((side, side)), passes, True, True, self.limits, self.backend
         )
 
     def is_late(self) -> bool:
         return any(self.source.gather(self.clock.expired()))
 
     def model(self, classes: Classes) -> ClassModel:
-        return ClassModel(classes, self.whitening, self.known.shift_range(classes))
+        return ClassModel(classes, self.whitening, self.limits.shift_range(classes))
 
     def first(self) -> Classes:
         """The mean of the particles as they lie."""
         rows, side = Rows.of(self._held, self._rings), self.whitening.side
         mean, gains, noise = (self._mean(tensor) for tensor in rows)
-        signals, one = (
-            (mean / (gains[:, None, None] + 1e-30)).flatten()[None],
-            torch.ones(1).double(),
-        )
-        spread, radius = self.known.first_spread(side), self.known.radius or self.extent.radius
-        return Classes(signals, one, 1.0, self._rings, noise, spread, radius, gains)
+        signals = (mean / (gains[:, None, None] + 1e-30)).flatten()[None]
+        weights = torch.ones(1).double()
+        spread, radius = self.limits.first_spread(side), self.limits.radius or self.extent.radius
+        return Classes(signals, weights, 1.0, self._rings, noise, spread, radius, gains)
 
     def on_best_rings(self, classes: Classes, outer_share: float | None) -> Classes:
-        rings = next_rings(classes, self.known, self.whitening.band, outer_share)
+        rings = self.limits.next_rings(classes, self.whitening.band, outer_share)
         return classes if rings == classes.rings else self.with_gains(classes.on(rings))
 
     def with_gains(self, classes: Classes) -> Classes:
@@ -109,12 +102,8 @@ class Trainer:
     ) -> tuple[Classes, bool]:
         """The classes after at most so many steps, and whether they have converged."""
         update = self.update
-        update.passes, update.inverse_temperature, update.free_weights = (
-            passes,
-            inverse_temperature,
-            free_weights,
-        )
-        update.labels = labels
+        update.passes, update.labels = passes, labels
+        update.inverse_temperature, update.free_weights = inverse_temperature, free_weights
         loop = EMLoop(update, torch.Generator(), accelerate=False, slack=slack, reseed=False)
         # Ranks on different processors may have rounded a split differently.
         end = loop.run(replace(self.source.decide(lambda: start), rings=start.rings), steps)
@@ -136,7 +125,7 @@ class Trainer:
 
     def _use(self, rings: Rings) -> None:
         if rings != self._rings:
-            # Never the old and the new in memory.
+            # The old rows are freed first, so that both are never in memory at once.
             self._held = torch.empty(0)
             self.update.passes = self.draws(self.rows[:0], self._rings)
             self._rings = rings
@@ -178,9 +167,8 @@ class ImageMixture:
 
     def iterate(self, rows: Tensor, steps: int, inverse_temperature: float = 1.0) -> Self:
         passes = self.trainer.draws(rows, self.classes.rings)
-        return replace(
-            self, classes=self.trainer.run_em(self.classes, passes, steps, inverse_temperature)[0]
-        )
+        classes, _ = self.trainer.run_em(self.classes, passes, steps, inverse_temperature)
+        return replace(self, classes=classes)
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
         return self._each(rows, 1, lambda found: found.log_likelihood[:, None])[:, 0]
@@ -195,28 +183,28 @@ class ImageMixture:
         """Which ``rows`` are particles; their classes; and which of them are unaligned."""
 
         def measure(found: PosePosterior) -> Tensor:
-            columns = found.outliers, found.probabilities.argmax(1), found.unaligned
+            unaligned = found.unaligned(self.trainer.limits.settings)
+            columns = found.outliers, found.probabilities.argmax(1), unaligned
             return torch.stack([column.float() for column in columns], 1)
 
         outliers, labels, unaligned = self._each(rows, 3, measure).long().unbind(1)
         return rows[outliers == 0], labels[outliers == 0], unaligned[outliers == 0] > 0
 
     def deviations(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the particles among the ``rows``."""
+        """How the particles among the ``rows`` still differ once aligned, and their classes."""
         classes, trainer = self.classes, self.trainer
-        refinement = InPlaneRefinement(
-            trainer.model(classes), trainer.backend, trainer.update.poses(classes)
-        )
+        model, poses = trainer.model(classes), trainer.update.poses(classes)
+        refinement = InPlaneRefinement(model, poses.settings, trainer.backend, poses)
 
         def measure(block: Rows) -> Tensor:
             found = refinement.of_rows(block)
             labels = found.classes.where(~found.outliers, -1).cpu()
-            return torch.column_stack([labels, residuals(classes, block, found).flatten(1)])
+            return torch.column_stack([labels, _residuals(classes, block, found).flatten(1)])
 
         table = trainer.each(rows, classes.rings, 1 + classes.signals.shape[1], measure)
         table = table[table[:, 0] >= 0]
         labels, left = table[:, 0].long(), table[:, 1:].unflatten(1, classes.rings.shape)
-        return deviations(classes, left, labels), labels
+        return _deviations(classes, left, labels, trainer.settings), labels
 
     def distances(self, rows: Tensor) -> Tensor:
         """As if each particle were its class, which has far less noise."""
@@ -234,7 +222,7 @@ class ImageMixture:
         ).double()
 
 
-def residuals(classes: Classes, rows: Rows, found: InPlanePoses) -> Tensor:
+def _residuals(classes: Classes, rows: Rows, found: InPlanePoses) -> Tensor:
     """``(n, Q, 2, M)``: what the classes leave of the aligned particles, with white unit noise."""
     centred = classes.rings.move(rows.coefficients.cpu(), -found.shifts.cpu())
     phases = torch.exp(1j * found.angles.cpu()[:, None, None] * torch.arange(classes.rings.M))
@@ -244,11 +232,13 @@ def residuals(classes: Classes, rows: Rows, found: InPlanePoses) -> Tensor:
     return left / (gains * classes.noise.float()[:, None, None] + 1e-30).sqrt()
 
 
-def deviations(classes: Classes, left: Tensor, labels: Tensor) -> Tensor:
+def _deviations(
+    classes: Classes, left: Tensor, labels: Tensor, settings: ClassSearchSettings
+) -> Tensor:
     """``(n, D)``: the part of the residuals ``left`` in which two views could differ."""
     rings, whitened = classes.rings, classes.coefficients * classes.roots
     signal = classes.weights @ whitened.square().sum((2, 3)) / rings.areas
-    emphasis = (signal / signal.max().clamp_min(1e-30)) ** _EMPHASIS
+    emphasis = (signal / signal.max().clamp_min(1e-30)) ** settings.split_emphasis
     window = (emphasis[:, None] * rings.mask(classes.radius)).float()
     rows = torch.einsum("mpq,nqim->npim", window, left).flatten(1)
     trivial = (_trivial_changes(classes) * classes.roots).float()
@@ -258,7 +248,8 @@ def deviations(classes: Classes, left: Tensor, labels: Tensor) -> Tensor:
         members = members - members.mean(0)
         members = members - members @ bases[k] @ bases[k].T
         lengths = members.norm(dim=1, keepdim=True) + 1e-12
-        rows[labels == k] = members * (_STRONGEST * lengths.median() / lengths).clamp_max(1)
+        longest = settings.longest_deviation * lengths.median()
+        rows[labels == k] = members * (longest / lengths).clamp_max(1)
     return rows
 
 

@@ -2,7 +2,7 @@
 
 from ._maps import MapModel, prefixed, under
 from ._pose_refinement import OrientationRefinement, Plane, groups
-from ._refine import PlacedParticles, Refined, Refiner, resolved_shells
+from ._refine import PlacedParticles, Refined, Refiner
 from ._search import AbInitioSearch, StochasticEM
 
 __all__ = [
@@ -16,6 +16,5 @@ __all__ = [
     "StochasticEM",
     "groups",
     "prefixed",
-    "resolved_shells",
     "under",
 ]

@@ -11,14 +11,12 @@ from torch import Tensor
 
 from ..._util.checks import Array, Backend
 from ...images import fourier as image_fourier
-from ...images.class2d import Classes, ClassModel, Rings, SearchLimits, Whitening
+from ...images.class2d import Classes, ClassModel, Rings, Whitening
 from .. import _fourier as fourier
 from .._rotations import BINS, density_at
 from .._slices import FINENESS, each_in_each, extract
 
 _STORED = "volumes", "weights", "directions"
-# The soft edge of the mask, in boxes.
-_EDGE = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +124,12 @@ class MapModel:
     max_shift: float | None
 
     @classmethod
-    def first(cls, halves: list[Maps], whitening: Whitening, known: SearchLimits) -> "MapModel":
+    def first(cls, halves: list[Maps], whitening: Whitening, max_shift: float | None) -> "MapModel":
         shells = torch.arange(fourier.reach_of(whitening.side) + 1.0)
         noise = image_fourier.between_shells(whitening.power, shells) * whitening.side**2
         references = torch.stack([maps.in_full_box() for maps in halves])
         weights = (halves[0].weights + halves[1].weights) / 2
-        return cls(halves, references, weights, noise, whitening, known.max_shift)
+        return cls(halves, references, weights, noise, whitening, max_shift)
 
     @property
     def K(self) -> int:
@@ -142,8 +140,8 @@ class MapModel:
         """In boxes."""
         return 2 * self.halves[0].classes.radius / self.whitening.side
 
-    def mask(self) -> Tensor:
-        return fourier.ball(self.whitening.side, self.diameter / 2, _EDGE)
+    def mask(self, edge: float) -> Tensor:
+        return fourier.ball(self.whitening.side, self.diameter / 2, edge)
 
     def take(self, order: Tensor) -> "MapModel":
         halves = [

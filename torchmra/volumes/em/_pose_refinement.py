@@ -13,23 +13,24 @@ from ..._kernels import slices as kernels
 from ..._kernels.native import split, use_kernels
 from ..._util.checks import Backend
 from ..._util.devices import on
+from ...images import MatchingSettings
 from ...images import fourier as image_fourier
 from ...images.class2d import (
     Particles,
-    Poses,
     ProjectionMatching,
     Rows,
     SearchLimits,
     Whitening,
     best_poses,
     fingerprints,
+    half_of,
 )
 from ...io import Batch
 from .. import _fourier as fourier
 from .._rotations import even_views, from_vectors, in_plane, memberships
+from .._settings import VolumeRefinementSettings
 from .._slices import FINENESS, POINT_WORK, as_array, extract, extract_with_derivatives
 from ._maps import MapModel
-from ._search import half_of
 
 # A step is held back as if by a prior of this many radians, which matters only for empty volumes.
 _WIDEST_TURN = 0.3
@@ -37,12 +38,6 @@ _WIDEST_TURN = 0.3
 _LEAST_SPREAD = 1e-3
 # Points of all slices that the torch path takes at once.
 _BLOCK = 1 << 19
-# Some 14 degrees apart, which the local search bridges.
-_VIEWS = 200
-# Poses that are refined, besides one for each volume.
-_SPARE = 2
-# Gauss-Newton steps for all of a particle's poses, and then for its best one in each volume.
-_FIRST_STEPS, _LAST_STEPS = 1, 2
 _TOGETHER = 256
 
 
@@ -62,9 +57,8 @@ class Plane:
     @cached_property
     def points(self) -> Tensor:
         """``(2, P)``, as ``(x, y)`` in waves."""
-        return (
-            torch.stack(image_fourier.frequencies(self.side, 1)).round().flatten(1)[:, self._places]
-        )
+        every = torch.stack(image_fourier.frequencies(self.side, 1)).round().flatten(1)
+        return every[:, self._places]
 
     @cached_property
     def shells(self) -> Tensor:
@@ -227,34 +221,39 @@ class Shortlist(NamedTuple):
 class GlobalSearch:
     """Each particle against all projections, for a few poses to refine."""
 
-    def __init__(self, model: MapModel, half: int, device: torch.device, backend: Backend) -> None:
-        self._views, self._whitening, self._K = even_views(_VIEWS), model.whitening, model.K
+    def __init__(
+        self,
+        model: MapModel,
+        half: int,
+        settings: VolumeRefinementSettings,
+        matching: MatchingSettings,
+        device: torch.device,
+        backend: Backend,
+    ) -> None:
+        self._views, self._whitening = even_views(settings.views), model.whitening
+        self._count = model.K + settings.spare_poses
         classes = model.halves[half].projected(self._views, backend)
-        poses = Poses.within(
-            classes.rings, SearchLimits(max_shift=model.max_shift).shift_range(classes)
-        )
+        poses = SearchLimits(matching, max_shift=model.max_shift).poses(classes)
         self._matching = ProjectionMatching(classes, poses, device, backend)
 
     def __call__(self, particles: Particles) -> Shortlist:
-        poses = self._matching.poses
+        poses, views = self._matching.poses, len(self._views)
         rows = Rows.of(self._whitening.rows(particles, poses.rings), poses.rings)
         found = self._matching(rows)
-        responsibilities, projections = (
-            found.responsibilities.sum(2),
-            found.pairs // len(poses.shifts),
-        )
+        responsibilities = found.responsibilities.sum(2)
+        projections = found.pairs // len(poses.shifts)
         # First comes the best pose in each volume, and then the best shift in each other view.
         ranks = (
             responsibilities
             + 2 * _is_best(responsibilities, projections)
-            + 4 * _is_best(responsibilities, projections // _VIEWS)
+            + 4 * _is_best(responsibilities, projections // views)
         )
-        places = ranks.topk(min(self._K + _SPARE, ranks.shape[1])).indices
+        places = ranks.topk(min(self._count, ranks.shape[1])).indices
         angles, shifts = best_poses(self._matching, rows, found.pairs.gather(1, places))
         projections = projections.gather(1, places).flatten()
-        rotations = on(self._views, angles)[projections % _VIEWS] @ in_plane(-angles.flatten())
+        rotations = on(self._views, angles)[projections % views] @ in_plane(-angles.flatten())
         owners = torch.arange(len(places), device=places.device).repeat_interleave(places.shape[1])
-        candidates = Candidates(owners, projections // _VIEWS, rotations, shifts.flatten(0, 1))
+        candidates = Candidates(owners, projections // views, rotations, shifts.flatten(0, 1))
         return Shortlist(candidates, found.inliers, found.outliers)
 
 
@@ -305,6 +304,8 @@ class OrientationRefinement:
     model: MapModel
     half: int
     plane: Plane
+    settings: VolumeRefinementSettings
+    matching: MatchingSettings
     device: torch.device
     backend: Backend
 
@@ -321,7 +322,9 @@ class OrientationRefinement:
 
     @cached_property
     def shortlist(self) -> GlobalSearch:
-        return GlobalSearch(self.model, self.half, self.device, self.backend)
+        return GlobalSearch(
+            self.model, self.half, self.settings, self.matching, self.device, self.backend
+        )
 
     def matched(self, particles: Particles) -> tuple[Tensor, Tensor]:
         """What :class:`LocalSearch` takes, at all points of the plane."""
@@ -334,16 +337,16 @@ class OrientationRefinement:
         search = LocalSearch(
             self._grids, self._points, near, near_gains, self.plane.side, spread, self.backend
         )
-        poses, log_odds = search(shortlist.candidates, _FIRST_STEPS)
+        poses, log_odds = search(shortlist.candidates, self.settings.first_steps)
         n, K = len(matched), self.model.K
-        # A volume that the shortlist lacks starts from the best pose of all, as they lie alike.
+        # The volumes share one frame. So one that the shortlist lacks starts from the best pose.
         volumes = torch.arange(K, device=self.device)
         is_of_class = poses.which.view(n, 1, -1) == volumes[:, None]
         log_odds = (log_odds + self._log_priors(poses)).view(n, 1, -1)
         places = log_odds.where(is_of_class, log_odds - 1e6).argmax(2)
         places += log_odds.shape[2] * torch.arange(n, device=self.device)[:, None]
         poses = poses.take(places.flatten())._replace(which=volumes.repeat(n))
-        poses, log_odds = search(poses, _LAST_STEPS)
+        poses, log_odds = search(poses, self.settings.last_steps)
         log_odds = (log_odds + self._log_priors(poses)).view(n, K)
         poses = Candidates(*(tensor.unflatten(0, (n, K)) for tensor in poses))
         return Orientations(poses, log_odds.softmax(1))

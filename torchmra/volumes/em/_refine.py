@@ -10,18 +10,15 @@ from ..._util.checks import Backend
 from ..._util.clock import Clock
 from ..._util.devices import on
 from ..._util.monitor import Monitor
+from ...images import MatchingSettings
+from ...images import fourier as image_fourier
 from ...io import Source
-from ...selection import thresholds
 from .. import _fourier as fourier
 from .._rotations import BINS, memberships
+from .._settings import VolumeRefinementSettings
 from .._slices import BackProjection, FourierSums
 from ._maps import MapModel
 from ._pose_refinement import Group, OrientationRefinement, Plane, Shortlist, groups
-
-# The halves share so many waves across the particle, lest they drift apart.
-_SHARED = 3.5
-# The references reach so many shells beyond the resolution.
-_BEYOND = 2
 
 
 class PlacedParticles(NamedTuple):
@@ -66,6 +63,8 @@ class _PassTotals(NamedTuple):
 @dataclass(eq=False)
 class Refiner:
     source: Source
+    settings: VolumeRefinementSettings
+    matching: MatchingSettings
     backend: Backend
     clock: Clock
     monitor: Monitor
@@ -75,7 +74,10 @@ class Refiner:
         """On all ranks, and on one particle in ``every``; ``None`` if a rank was interrupted."""
         source, plane, device = self.source, Plane(model.whitening.side), self.source.device
         refinements = [
-            OrientationRefinement(model, half, plane, device, self.backend) for half in (0, 1)
+            OrientationRefinement(
+                model, half, plane, self.settings, self.matching, device, self.backend
+            )
+            for half in (0, 1)
         ]
         backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in refinements]
         shapes = (model.K, BINS), (2, plane.points.shape[1])
@@ -103,7 +105,7 @@ class Refiner:
         tally = _PassTotals(*map(source.reduce, tally))
         table = torch.cat(source.gather(torch.cat(tables)))
         placed = PlacedParticles.of(table[table[:, 0].argsort()])
-        return source.decide(lambda: _maximised(model, plane, halves, tally, placed))
+        return source.decide(lambda: _maximised(model, plane, halves, tally, placed, self.settings))
 
     def _shortlist(self, refinement: OrientationRefinement, group: Group) -> Shortlist:
         """The volumes of the global search do not change, so it need not be made again."""
@@ -111,14 +113,6 @@ class Refiner:
         if key not in self._shortlists:
             self._shortlists[key] = refinement.shortlist(group.particles)
         return self._shortlists[key]
-
-
-def resolved_shells(correlations: Tensor) -> Tensor:
-    """``(K,)``: where each curve first falls to the threshold, in waves across the box."""
-    curves = torch.nn.functional.pad(correlations, (0, 1), value=-torch.inf) - thresholds.FSC
-    first = (curves <= 0).int().argmax(1, keepdim=True).clamp_min(1)
-    above, below = curves.gather(1, first - 1).clamp_min(0), curves.gather(1, first)
-    return (first - 1 + above / (above - below).clamp_min(1e-9))[:, 0]
 
 
 def _add(
@@ -153,17 +147,20 @@ def _maximised(
     halves: list[FourierSums],
     tally: _PassTotals,
     placed: PlacedParticles,
+    settings: VolumeRefinementSettings,
 ) -> Refined:
-    side, mask = plane.side, model.mask()
+    side, mask = plane.side, model.mask(settings.mask_edge)
     half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
-    correlations = fourier.shell_correlation(*fourier.analyse(half_maps * mask))
+    first, second = fourier.analyse(half_maps * mask)
+    correlations = image_fourier.shell_correlation(first, second, fourier.shell_means)
     correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
     snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
     joint = FourierSums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
 
-    is_shared = fourier.shells(plane.reach) <= _SHARED / model.diameter
+    is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
     spectra = torch.stack([joint.where(is_shared, half.filtered(snr)) for half in halves])
-    reach = min(int(resolved_shells(correlations).max()) + _BEYOND, plane.reach)
+    resolved = int(image_fourier.resolved_shells(correlations).max())
+    reach = min(resolved + settings.shells_beyond, plane.reach)
     references = fourier.resized(fourier.synthesise(spectra, side) * mask, 2 * reach + 1)
     left, gains = torch.zeros(2, plane.reach + 1).index_add_(1, plane.shells, tally.squares.float())
     noise = torch.where(left > 0, left / gains, model.noise)

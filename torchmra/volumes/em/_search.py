@@ -7,7 +7,7 @@ adds a batch to running sums, which forget the earlier ones.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,107 +28,15 @@ from ...images.class2d import (
     SearchLimits,
     Totals,
     Whitening,
-    window,
-    within_limits,
+    half_of,
 )
 from .. import _fourier as fourier
 from .._metrics import SECTIONS, in_one_frame
 from .._rotations import even_views, memberships, random_rotations, uniform
+from .._settings import AbInitioSettings, EMStage
 from .._slices import BackProjection, FourierSums, each_in_each
-from .._starts import VolumeStarts, copies
+from .._starts import VolumeStarts
 from ._maps import Maps, at_points, points_on, prefixed, size_for, under
-
-
-class EMStage(NamedTuple):
-    rings: int
-    views: int
-    steps: int
-    batch: int
-    """Particles in a step, for each volume."""
-    memory: float
-    """The share of the running sums that a step keeps. Less leaves more noise, which helps the
-    volumes out of poor optima."""
-    learns_all: bool = False
-    """Whether the weights, the directions, the shifts' spread and the junk are learned too."""
-
-
-# A start finds the shape on few rings, then its detail, and then lets the steps' noise die down.
-_SHAPE, _DETAIL = EMStage(7, 60, 70, 100, 0.3), EMStage(10, 100, 60, 100, 0.3)
-_SETTLE = EMStage(10, 100, 8, 200, 0.7)
-# The halves share no more than the shape, and each finds the rest by itself.
-_HALVES = EMStage(10, 100, 8, 150, 0.3), EMStage(13, 150, 7, 200, 0.6, learns_all=True)
-# A random start is so many particles in random poses, dimmed lest its noise pass for detail.
-_FIRST_PARTICLES, _FIRST_SCALE = 30, 0.3
-# Until the volumes are good, a particle that fits none of them is no junk.
-_FIRST_EMPTY = 1e-3
-# Each step moves the viewing directions by this share, toward its own with so many added to a bin.
-_DIRECTIONS_RATE, _DIRECTIONS_PRIOR = 0.2, 0.2
-# What the rings hardly see would grow from step to step. So the volumes are Wiener-filtered as if
-# they had this ratio of signal to noise, and the mask's edge, of so many voxels, is within the box.
-_SNR, _EDGE = 20.0, 2
-# Volumes are compared on so many particles, in so many views.
-_SCORED, _SCORED_VIEWS = 1000, 150
-
-
-@dataclass(eq=False)
-class AbInitioSearch:
-    em: "StochasticEM"
-    K: int
-    starts: VolumeStarts
-    _found: list[Maps] = field(default_factory=list, init=False)
-
-    def add_start(self) -> None:
-        """One that time cuts short is kept only if there is no other."""
-        em, number = self.em, len(self.starts)
-        generator, pool = self.starts.generator(number), torch.arange(len(em.drawn.fingerprints))
-        is_split = self.K > 1 and self.starts.splits_next
-        steps = _SHAPE.steps + (1 + is_split) * _DETAIL.steps + _SETTLE.steps
-        em.monitor.stage(f"start {number + 1}", steps, "steps")
-        maps = em.random_start(1 if is_split else self.K, _SHAPE.rings, generator)
-        maps = em.run_em(maps, _SHAPE, pool, generator)
-        if is_split:
-            one, weights = em.run_em(maps, _DETAIL, pool, generator), torch.ones(self.K) / self.K
-            maps = Maps(
-                copies(one.volumes[0], self.K, generator), weights, uniform(self.K), one.classes
-            )
-        maps = em.run_em(em.run_em(maps, _DETAIL, pool, generator), _SETTLE, pool, generator)
-        if not (number and em.clock.expired()):
-            self._add(maps, em.cost(maps, _SETTLE.rings))
-
-    def halves(self) -> list[Maps]:
-        """The best start, refined on each half of the sample alone."""
-        em, best, found = self.em, self._found[self.starts.best], []
-        start = replace(best, volumes=in_one_frame(best.volumes, self.starts.diameter))
-        if em.clock.expired():
-            return [start, start]
-        em.monitor.stage("halves", 2 * sum(stage.steps for stage in _HALVES), "steps")
-        for half in 0, 1:
-            maps = em.on(start, _SHAPE.rings)
-            generator = self.starts.generator(self.starts.most + half)
-            pool = (half_of(em.drawn.fingerprints) == half).nonzero()[:, 0]
-            for stage in _HALVES:
-                maps = em.run_em(maps, stage, pool, generator)
-            found.append(maps)
-        return [start, start] if em.clock.expired() else found
-
-    def fields(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"costs": np.array(self.starts.costs)}
-        for number, maps in enumerate(self._found):
-            found |= prefixed(f"start{number}/", maps.fields(self.em.whitening))
-        return found
-
-    def resume(self, fields: Mapping[str, Array]) -> None:
-        for number, cost in enumerate(fields["costs"].tolist()):
-            self._add(Maps.from_fields(under(f"start{number}/", fields))[0], cost)
-
-    def _add(self, maps: Maps, cost: float) -> None:
-        self._found.append(maps)
-        self.starts.add(maps.volumes, cost)
-
-
-def half_of(fingerprints: Tensor) -> Tensor:
-    """The halves go by the pixels, so that no copy of an image lies in the other half."""
-    return (fingerprints < 0).long()
 
 
 @dataclass(eq=False)
@@ -136,7 +44,8 @@ class StochasticEM:
     drawn: Drawn
     whitening: Whitening
     radius: float
-    known: SearchLimits
+    limits: SearchLimits
+    settings: AbInitioSettings
     backend: Backend
     clock: Clock
     monitor: Monitor
@@ -145,7 +54,7 @@ class StochasticEM:
 
     def __post_init__(self) -> None:
         side = self.whitening.side
-        self._window = window(self.radius, self.known.first_spread(side), self.known, side)
+        self._window = self.limits.window(self.radius, self.limits.first_spread(side), side)
         self.diameter = self.radius / self._window
         """Of the particle, as a share of the volumes' box."""
 
@@ -155,16 +64,17 @@ class StochasticEM:
         rows, size = Rows.of(values, rings), size_for(rings)
         gains, noise = (tensor.mean(0).cpu().double() for tensor in (rows.gains, rows.powers))
         signals, one = torch.zeros(1, math.prod(rings.shape)).double(), torch.ones(1).double()
-        spread = self.known.first_spread(rings.side)
-        classes = Classes(signals, one, 1.0, rings, noise, spread, self.radius, gains, _FIRST_EMPTY)
+        spread, empty = self.limits.first_spread(rings.side), self.settings.first_empty
+        classes = Classes(signals, one, 1.0, rings, noise, spread, self.radius, gains, empty)
 
-        which = torch.arange(K).repeat_interleave(_FIRST_PARTICLES)
+        which = torch.arange(K).repeat_interleave(self.settings.first_particles)
         chosen = torch.randint(len(values), which.shape, generator=generator)
         slices = at_points(rows.coefficients[chosen].cpu(), rows.gains[chosen].cpu(), rings)
         back = BackProjection(K, size // 2, CPU, self.backend)
         back.add(which, random_rotations(len(which), generator), points_on(rings), *slices)
         volumes = self._volumes(back.sums(torch.zeros(K, size, size, size)))
-        return Maps(_FIRST_SCALE * volumes, torch.full((K,), 1 / K), uniform(K), classes)
+        volumes = self.settings.first_scale * volumes
+        return Maps(volumes, torch.full((K,), 1 / K), uniform(K), classes)
 
     def on(self, maps: Maps, count: int) -> Maps:
         """The same volumes on ``count`` rings, and so without any finer detail."""
@@ -204,28 +114,27 @@ class StochasticEM:
 
     def cost(self, maps: Maps, count: int) -> float:
         """Minus the mean log likelihood of some particles over noise's, on ``count`` rings."""
-        classes = self.on(maps, count).projected(even_views(_SCORED_VIEWS), self.backend)
+        views = even_views(self.settings.scored_views)
+        classes = self.on(maps, count).projected(views, self.backend)
         # Each start has its own estimate of the noise, which would decide the comparison.
         noise = Rows.of(self._on_rings(count)[1], classes.rings).powers.median(0).values
         classes = replace(classes, noise=noise.cpu().double())
-        batch = torch.arange(min(_SCORED, len(self.drawn.fingerprints)))
+        batch = torch.arange(min(self.settings.scored_particles, len(self.drawn.fingerprints)))
         found, _ = self._expect(classes, count, batch)
-        return -float(found.evidence.clamp_min(math.log(_FIRST_EMPTY)).mean())
+        return -float(found.evidence.clamp_min(math.log(self.settings.first_empty)).mean())
 
     def _on_rings(self, count: int) -> tuple[Rings, Tensor]:
         if count not in self._rows:
             side, band = self.whitening.side, self.whitening.band
-            rings = within_limits(Rings(side, side // 2, self._window, count), self.known, band)
+            rings = self.limits.clipped(Rings(side, side // 2, self._window, count), band)
             particles = self.drawn.particles
             particles = particles._replace(backgrounds=particles.backgrounds.float())
             self._rows[count] = rings, self.whitening.rows(particles, rings, self.drawn.device)
         return self._rows[count]
 
     def _poses_for(self, classes: Classes) -> Poses:
-        """The same ones as long as they serve, since their tables take time to make."""
-        wanted, Q = Poses.within(classes.rings, self.known.shift_range(classes)), classes.rings.Q
-        if Q not in self._poses or not self._poses[Q].serves_for(wanted):
-            self._poses[Q] = wanted
+        Q = classes.rings.Q
+        self._poses[Q] = self.limits.poses(classes, self._poses.get(Q))
         return self._poses[Q]
 
     def _expect(self, classes: Classes, count: int, batch: Tensor) -> tuple[PosePosterior, Totals]:
@@ -247,10 +156,11 @@ class StochasticEM:
         return back.sums(maps.volumes)
 
     def _volumes(self, sums: FourierSums) -> Tensor:
-        volumes = fourier.synthesise(sums.filtered(torch.full(sums.values.shape[-1:], _SNR)))
+        snr = torch.full(sums.values.shape[-1:], self.settings.assumed_snr)
+        volumes = fourier.synthesise(sums.filtered(snr))
         size = volumes.shape[-1]
-        radius = min(self.diameter / 2, 0.5 - _EDGE / size)
-        return volumes * fourier.ball(size, radius, _EDGE / size)
+        edge = self.settings.mask_edge / size
+        return volumes * fourier.ball(size, min(self.diameter / 2, 0.5 - edge), edge)
 
     def _with_nuisances(
         self,
@@ -262,12 +172,13 @@ class StochasticEM:
         stage: EMStage,
     ) -> Maps:
         end = totals.nuisances(classes, self._poses_for(classes))
-        end = replace(end, loudest=totals.loudest(end, found.residuals.cpu()))
+        end = replace(end, loudest=totals.loudest(end, found.residuals.cpu(), self.limits.settings))
         if not stage.learns_all:
             return replace(maps, classes=replace(end, spread=classes.spread, empty=classes.empty))
         masses = totals.masses.sum(1).view(maps.K, -1).float()
-        counts = masses @ memberships(views[:, :, 2]) + _DIRECTIONS_PRIOR
-        directions = maps.directions.lerp(counts / counts.sum(1, keepdim=True), _DIRECTIONS_RATE)
+        counts = masses @ memberships(views[:, :, 2]) + self.settings.directions_prior
+        shares = counts / counts.sum(1, keepdim=True)
+        directions = maps.directions.lerp(shares, self.settings.directions_rate)
         weights = ((masses.sum(1) + 1) / (masses.sum() + maps.K)).lerp(maps.weights, stage.memory)
         return Maps(maps.volumes, weights, directions, end)
 
@@ -276,3 +187,62 @@ class StochasticEM:
         if self.monitor.logging:
             scalars = {"em/log_likelihood": float(found.log_likelihood.mean())}
             self.monitor.record(scalars, SECTIONS, maps.volumes, maps.weights)
+
+
+@dataclass(eq=False)
+class AbInitioSearch:
+    em: StochasticEM
+    K: int
+    starts: VolumeStarts
+    _found: list[Maps] = field(default_factory=list, init=False)
+
+    def add_start(self) -> None:
+        """One that time cuts short is kept only if there is no other."""
+        em, settings, number = self.em, self.em.settings, len(self.starts)
+        generator, pool = self.starts.generator(number), torch.arange(len(em.drawn.fingerprints))
+        is_split = self.K > 1 and self.starts.splits_next
+        steps = (
+            settings.shape.steps + (1 + is_split) * settings.detail.steps + settings.settle.steps
+        )
+        em.monitor.stage(f"start {number + 1}", steps, "steps")
+        maps = em.random_start(1 if is_split else self.K, settings.shape.rings, generator)
+        maps = em.run_em(maps, settings.shape, pool, generator)
+        if is_split:
+            one = em.run_em(maps, settings.detail, pool, generator)
+            volumes = self.starts.copies(one.volumes[0], self.K, generator)
+            maps = Maps(volumes, torch.ones(self.K) / self.K, uniform(self.K), one.classes)
+        maps = em.run_em(maps, settings.detail, pool, generator)
+        maps = em.run_em(maps, settings.settle, pool, generator)
+        if number == 0 or not em.clock.expired():
+            self._add(maps, em.cost(maps, settings.settle.rings))
+
+    def halves(self) -> list[Maps]:
+        """The best start, refined on each half of the sample alone."""
+        em, settings, best = self.em, self.em.settings, self._found[self.starts.best]
+        volumes = in_one_frame(best.volumes, self.starts.diameter, self.starts.alignment)
+        start, found = replace(best, volumes=volumes), []
+        if em.clock.expired():
+            return [start, start]
+        em.monitor.stage("halves", 2 * sum(stage.steps for stage in settings.halves), "steps")
+        for half in 0, 1:
+            maps = em.on(start, settings.shape.rings)
+            generator = self.starts.generator(self.starts.most + half)
+            pool = (half_of(em.drawn.fingerprints) == half).nonzero()[:, 0]
+            for stage in settings.halves:
+                maps = em.run_em(maps, stage, pool, generator)
+            found.append(maps)
+        return [start, start] if em.clock.expired() else found
+
+    def fields(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"costs": np.array(self.starts.costs)}
+        for number, maps in enumerate(self._found):
+            found |= prefixed(f"start{number}/", maps.fields(self.em.whitening))
+        return found
+
+    def resume(self, fields: Mapping[str, Array]) -> None:
+        for number, cost in enumerate(fields["costs"].tolist()):
+            self._add(Maps.from_fields(under(f"start{number}/", fields))[0], cost)
+
+    def _add(self, maps: Maps, cost: float) -> None:
+        self._found.append(maps)
+        self.starts.add(maps.volumes, cost)

@@ -1,0 +1,210 @@
+"""What is tuned in a fit of volumes, algorithm by algorithm."""
+
+from dataclasses import dataclass, field
+
+from ..images import EigenimageSettings, MatchingSettings, PreparationSettings
+
+
+@dataclass(frozen=True)
+class AlignmentSettings:
+    """The search for one volume's pose in another, and the detail in which they are compared."""
+
+    views: int = 100
+    """Directions that are tried. With the turns, they are 20 degrees apart; wider can miss."""
+    turns: int = 18
+    """Rotations about each direction."""
+    candidates: int = 12
+    """So many of the best are refined. Fewer are faster, and may lose the right one."""
+    steps: int = 6
+    """Of Gauss-Newton, at each side. Fewer are faster, and less exact."""
+    coarse_side: int = 9
+    """The voxels along an edge while all poses are tried. Time grows as the cube of each side."""
+    middle_side: int = 15
+    """The same while the candidates are refined."""
+    fine_side: int = 31
+    """The same while the best one is finished."""
+    first_wave: int = 2
+    """The first shell compared, in waves across the box. All blobs agree on lower ones."""
+    last_wave: int = 7
+    """The last, in waves across the particle. Higher ones are mostly noise after one start."""
+    room: float = 1.5
+    """The box, in diameters. In a larger one, the first shells cannot even tell the hand."""
+    least_within: float = 0.5
+    """Halves count as correlating at least so well. Lower, noise would pass for likeness."""
+    enclosed_share: float = 0.99
+    """Of a given volume's squared density, which sets its diameter. More takes in noise."""
+    widest: float = 0.7
+    """The most that this diameter can be, in boxes. More takes in the noise at the rim."""
+
+
+@dataclass(frozen=True)
+class VolumeStartSettings:
+    """Random starts, of EM or of the moments' fit, and what it takes to trust their volumes."""
+
+    least: int = 3
+    """Starts before two that agree can end the search. Two are faster, and may share a fault."""
+    jitter: float = 0.3
+    """Copies of a volume differ by this share of each voxel. With less, they may never part."""
+    same_start: float = 0.8
+    """Two starts found the same volume if its detail correlates so well. Less trusts blobs."""
+    same_volume: float = 0.95
+    """Two of K volumes are the same from this correlation on. Less flags close conformations."""
+    least_particles: int = 100
+    """For each volume in the input. A volume that gets under half as many is not trusted."""
+    good_weights: float = 0.03
+    """The summary calls weights uncertain if their standard error is larger."""
+
+
+@dataclass(frozen=True)
+class EMStage:
+    rings: int
+    views: int
+    steps: int
+    batch: int
+    """Particles in a step, for each volume."""
+    memory: float
+    """The share of the running sums that a step keeps. Less leaves more noise, which helps the
+    volumes out of poor optima."""
+    learns_all: bool = False
+    """Whether the weights, the directions, the shifts' spread and the junk are learned too."""
+
+
+@dataclass(frozen=True)
+class AbInitioSettings:
+    """Stochastic EM from random starts. More rings, views or steps cost time in any stage."""
+
+    sample_per_volume: int = 6000
+    """Particles in the sample. More give the halves more detail, and take memory."""
+    shape: EMStage = EMStage(7, 60, 70, 100, 0.3)
+    """A start first finds the shape, on few rings."""
+    detail: EMStage = EMStage(10, 100, 60, 100, 0.3)
+    """Then it finds the detail."""
+    settle: EMStage = EMStage(10, 100, 8, 200, 0.7)
+    """Then it lets the noise of the steps die down."""
+    halves: tuple[EMStage, ...] = (
+        EMStage(10, 100, 8, 150, 0.3),
+        EMStage(13, 150, 7, 200, 0.6, learns_all=True),
+    )
+    """The halves share only the best start's shape, and each finds the rest in these stages."""
+    first_particles: int = 30
+    """Particles, in random poses, in each random start. More make the starts more alike."""
+    first_scale: float = 0.3
+    """A factor that damps the start, so that EM does not align to its noise."""
+    first_empty: float = 1e-3
+    """The assumed share of empty images. More rejects particles while the volumes are poor."""
+    directions_rate: float = 0.2
+    """How far a step moves the histogram of views toward its own. More is faster, and noisier."""
+    directions_prior: float = 0.2
+    """Particles added to each of its bins. Fewer let a rare view die out."""
+    assumed_snr: float = 20.0
+    """Of the Wiener filter in each step. Higher, what the rings hardly see grows without bound."""
+    mask_edge: int = 2
+    """In voxels, and within the box. A wider one rings less, and dims the particle's rim."""
+    scored_particles: int = 1000
+    """Starts are compared on so many. More rank them more surely."""
+    scored_views: int = 150
+    """And in so many views."""
+
+
+@dataclass(frozen=True)
+class VolumeRefinementSettings:
+    """EM's passes over the particles at the full box."""
+
+    particles_per_volume: int = 10_000
+    """In all passes but the last. More refine the poses against better maps, and cost time."""
+    least_passes: int = 3
+    """Fewer are faster, but the first passes may not yet show a gain."""
+    most_passes: int = 8
+    """More let a slow refinement finish."""
+    least_gain: float = 0.5
+    """Passes go on while the resolutions improve by so many shells. Less takes more passes."""
+    views: int = 200
+    """Of the global search. They are 14 degrees apart, which the local search can bridge."""
+    spare_poses: int = 2
+    """Poses that are refined besides one for each volume. More mend more wrong first choices."""
+    first_steps: int = 1
+    """Of Gauss-Newton, for all of a particle's poses. More rank them better, and cost time."""
+    last_steps: int = 2
+    """The same for its best pose in each volume."""
+    shared_waves: float = 3.5
+    """Across the particle, common to the halves. Fewer let them drift, and more inflate the FSC."""
+    shells_beyond: int = 2
+    """The references reach so far beyond the resolution. More align on more noise."""
+    mask_edge: float = 0.08
+    """In boxes. A sharper one makes the halves agree, and a softer one lets in noise."""
+
+
+@dataclass(frozen=True)
+class VolumeMomentFitSettings:
+    """The fit of volumes to the moments. Waves are counted across the box."""
+
+    side: int = 33
+    """Particles are cropped to so many pixels. More give finer maps, and take far longer."""
+    first_waves: int = 3
+    """Of a random start, and of the first stage. More lead to more poor minima."""
+    finer: float = 1.3
+    """Each stage sees this factor more waves. More is faster, and loses the track more often."""
+    first_scale: float = 0.9
+    """Of a start, in noise deviations over the root of the side. Near zero it has no gradient."""
+    first_shift: float = 0.3
+    """The shifts' first deviation, in pixels. Zero has no gradient. Less counts as no shifts."""
+    rough_views: float = 2.0
+    """For each squared wave, in the starts. Fewer are faster, and leave their pattern behind."""
+    fine_views: float = 3.5
+    """The same at the end."""
+    least_views: int = 60
+    """The same in all."""
+    round_steps: int = 40
+    """Of L-BFGS, between two rescalings of the coordinates. More keep its history longer."""
+    history: int = 30
+    """The steps that L-BFGS remembers. More take memory."""
+    most_rounds: int = 12
+    """In a stage. More let slow fits converge."""
+    round_gain: float = 0.2
+    """With equal weights, rounds go on while one gains this share of the cost. Less is slower."""
+    start_gain: float = 0.1
+    """The same once a start learns its weights."""
+    last_gain: float = 0.02
+    """The same for the best start."""
+    prior: float = 15.0
+    """The weight of the Gaussian prior. More keeps out more noise, and more detail."""
+    least_variance: float = 0.1
+    """Of that prior, as a share of the noise's. Less keeps empty shells from ever filling."""
+    shell_step: float = 0.3
+    """A unit step in a shell, over its amplitude. The four steps make the curvatures equal."""
+    weight_step: float = 10.0
+    """The same in the log weights."""
+    shift_step: float = 1.0
+    """The same in the shifts' deviation, in pixels."""
+    offset_step: float = 0.1
+    """The same in the background, over the noise's deviation."""
+    random_steps: int = 400
+    """Of stochastic descent, over which its rates fall to zero. More leave less of its noise."""
+    rate: float = 0.15
+    """The share of the volumes that its first step changes. More moves further, more noisily."""
+    momentum: float = 0.9
+    """More averages more draws, and follows the cost more slowly."""
+    adam_rate: float = 0.02
+    """Adam's first rate, for the log weights and the optics."""
+    cost_draws: int = 8
+    """The cost after those steps is a mean over so many. More rank the starts more surely."""
+    push: float = 0.6
+    """To test a weight, its log is moved this far and fitted again. Less understates its error."""
+    weaker_prior: float = 0.1
+    """A factor on the prior in that fit, so that the prior's pull on the weight shows too."""
+    over_noise: float = 1.5
+    """Good volumes may leave this many times the cost of the moments' own noise."""
+    unexplained: float = 0.005
+    """They may also leave this share of what their spherical means leave. More passes more."""
+
+
+@dataclass(frozen=True)
+class VolumeSettings:
+    eigenimages: EigenimageSettings = field(default_factory=EigenimageSettings)
+    moment_fit: VolumeMomentFitSettings = field(default_factory=VolumeMomentFitSettings)
+    preparation: PreparationSettings = field(default_factory=PreparationSettings)
+    matching: MatchingSettings = field(default_factory=MatchingSettings)
+    ab_initio: AbInitioSettings = field(default_factory=AbInitioSettings)
+    refinement: VolumeRefinementSettings = field(default_factory=VolumeRefinementSettings)
+    starts: VolumeStartSettings = field(default_factory=VolumeStartSettings)
+    alignment: AlignmentSettings = field(default_factory=AlignmentSettings)
