@@ -1,6 +1,7 @@
 """What several test files share. Expected values come from ``torchmra.reference``."""
 
 import numpy as np
+import pytest
 import scipy.ndimage
 import torch
 
@@ -18,6 +19,7 @@ from torchmra.volumes import (
     VolumePipeline,
     VolumeRefinementSettings,
     VolumeSettings,
+    VolumeStartSettings,
 )
 
 BACKENDS = ["auto", "torch"]
@@ -43,6 +45,27 @@ SHORT_VOLUMES = VolumeSettings(
         cost_draws=2,
     ),
     alignment=AlignmentSettings(views=20, turns=6, candidates=2, steps=2),
+)
+
+
+# Enough for the clear particles of the tests, in a fraction of the time.
+BRISK_VOLUMES = VolumeSettings(
+    ab_initio=AbInitioSettings(
+        shape=EMStage(7, 40, 30, 60, 0.3),
+        detail=EMStage(8, 60, 25, 70, 0.3),
+        settle=EMStage(8, 60, 4, 150, 0.7),
+        halves=(EMStage(10, 80, 4, 150, 0.3), EMStage(10, 100, 7, 200, 0.6, learns_all=True)),
+        scored_particles=300,
+    ),
+    refinement=VolumeRefinementSettings(views=120, least_passes=2, most_passes=3),
+    moment_fit=VolumeMomentFitSettings(round_steps=20, most_rounds=3, finer=1.6),
+    starts=VolumeStartSettings(least=2),
+)
+# The stand-in for a GPU is slow, so whole fits meet it in just one way outside the slow tests.
+in_one_way = pytest.mark.parametrize(
+    "gpu",
+    ["single", *(pytest.param(way, marks=pytest.mark.slow) for way in ("plain", "default"))],
+    indirect=True,
 )
 
 

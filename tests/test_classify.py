@@ -107,8 +107,9 @@ def test_too_few_classes_are_not_believed():
     assert "larger K" in result.summary()
 
 
-def test_off_centre_images_go_to_em_which_finds_their_number():
-    result = mra.fit_images(particles(None), "auto", seed=0)
+@pytest.mark.parametrize("max_K", [4, pytest.param(8, marks=pytest.mark.slow)])
+def test_off_centre_images_go_to_em_which_finds_their_number(max_K):
+    result = mra.fit_images(particles(None), "auto", seed=0, max_K=max_K)
     assert (result.method, len(result.images)) == ("EM", 3)
     assert error(result.images) < 0.15
 
@@ -166,8 +167,9 @@ def test_a_killed_run_resumes_with_its_seed(run, project, monkeypatch, stage, wo
         save(checkpoint, state)
 
     monkeypatch.setattr(Checkpoint, "save", dying)
-    assert run(*COMMAND, "--seed", 5, "--checkpoint-seconds", 0)[0] == 130
-    assert f"Resuming {words}" in run(*COMMAND)[1]
+    settings = ImageSettings(search=ClassSearchSettings(most_exchanges=1, last_stages=1))
+    assert run(*COMMAND, "--seed", 5, "--checkpoint-seconds", 0, settings=settings)[0] == 130
+    assert f"Resuming {words}" in run(*COMMAND, settings=settings)[1]
     result = mra.ImageResult.load("o/result.npz")
     assert (result.seed, int(result.counts.sum()) + result.outliers) == (5, N)
     assert error(result.images) < 0.15

@@ -189,6 +189,7 @@ def test_batch_dimensions_and_vmap_agree_with_a_loop(moments, loss):
     assert not torch.equal(first, second)
 
 
+@pytest.mark.slow  # The volumes' loss, which holds both layers, is compiled in a quick test.
 def test_both_layers_compile_to_one_graph_for_all_resolutions(moments, loss):
     microscope, images = mra.Microscope(moments, 0.5), model_images(20).requires_grad_()
 

@@ -115,6 +115,7 @@ def test_off_centre_images_are_not_explained_and_not_tempered(monkeypatch):
     )
     result = mra.fit_images(stack, 3, seed=0, refine=False)
     assert result.fits_data is False
+    assert "too_varied" in result.failed_checks
     assert "off centre" in result.summary()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from _mixtures import conformations, write_particles
-from support import assert_near, gaussian, molecule
+from support import BRISK_VOLUMES, SHORT_VOLUMES, assert_near, fit_with, gaussian, molecule
 
 import torchmra as mra
 
@@ -140,17 +140,33 @@ def test_bad_input_is_refused(loss, inputs, message):
         loss(*inputs)
 
 
+def test_moments_give_a_volume():
+    particles = mra.simulate_particles(TRUTH[:1], 4000, 0.15, seed=0)
+    result = fit_with(BRISK_VOLUMES, particles, 1, refine=False, restarts=1)
+    error = mra.align_volumes(TRUTH[:1], result.volumes).signals - TRUTH[:1]
+    assert error.norm() < 0.35 * TRUTH[0].norm()
+    assert (result.method, list(result.failed_checks)) == ("moments", ["one_start"])
+
+
+@pytest.mark.slow
 def test_stored_moments_give_two_conformations_and_their_weights(run):
     truth = torch.from_numpy(conformations(molecule(SIDE, 1, 6), "missing"))
-    np.save("a.npy", mra.simulate_particles(truth, 20_000, 0.15, WEIGHTS, seed=0))
-    mra.compute_image_moments("a.npy").save("m.npz")
+    particles = mra.simulate_particles(truth, 20_000, 0.15, WEIGHTS, seed=0)
+    mra.compute_image_moments(particles).save("m.npz")
     assert run("volumes", "m.npz", "-K", 2, "--seed", 0, "--restarts", 1, "--out", "o")[0] == 0
     result = mra.VolumeResult.load("o/result.npz")
     assert (mra.align_volumes(truth, result.volumes).signals - truth).norm() < 0.35 * truth.norm()
     assert result.weights.tolist() == pytest.approx(WEIGHTS, abs=0.06)
     assert "poor_fit" not in result.failed_checks
+
+
+def test_stored_moments_give_the_weights_errors_but_no_poses(run, moments):
+    moments.save("m.npz")
+    words = "-K", 2, "--seed", 0, "--restarts", 1, "--out", "o"
+    assert run("volumes", "m.npz", *words, settings=SHORT_VOLUMES)[0] == 0
+    result = mra.VolumeResult.load("o/result.npz")
     assert f"± {result.weight_errors[0]:.3f}" in result.summary()
     with pytest.raises(ValueError, match="fit by EM"):
-        mra.assign_volumes("a.npy", result)
+        mra.assign_volumes(TRUTH[:, 0], result)
     status, _, errors = run("volumes", "m.npz", "-K", 2, "--refine")
     assert (status, "EM needs the particles" in errors) == (1, True)

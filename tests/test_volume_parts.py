@@ -107,7 +107,9 @@ def test_the_local_search_finds_the_pose_by_either_backend():
     assert_near(*odds, 1e-4)
 
 
-@pytest.mark.parametrize(("side", "margin"), [(20, 0), (21, 14)])
+@pytest.mark.parametrize(
+    ("side", "margin"), [(20, 0), pytest.param(21, 14, marks=pytest.mark.slow)]
+)
 def test_alignment_undoes_order_rotation_shift_and_hand(side, margin):
     truth, matrix = (
         np.stack([molecule(side, seed) for seed in (0, 1)]),

@@ -14,11 +14,12 @@ import starfile
 import torch
 from _mixtures import best_match, close_poses, conformations, rotations_of, write_particles
 from _particles import write_star
-from support import SHORT_VOLUMES, fit_with, gaussian, molecule
+from support import BRISK_VOLUMES, SHORT_VOLUMES, fit_with, gaussian, molecule
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchmra as mra
 from torchmra.cli import main
+from torchmra.volumes import VolumeSettings
 from torchmra.volumes.em import AbInitioSearch, Refiner
 
 SIDE, N = 21, 900
@@ -38,10 +39,16 @@ def project(tmp_path_factory):
     return folder, classes[:N], rotations[:N]
 
 
+@pytest.fixture(scope="module", params=["brisk", pytest.param("default", marks=pytest.mark.slow)])
+def settings(request):
+    return BRISK_VOLUMES if request.param == "brisk" else VolumeSettings()
+
+
 @pytest.fixture(scope="module")
-def out(project):
-    star, out = project[0] / "particles.star", project[0] / "out"
-    assert main(["volumes", str(star), "-K", "2", "--seed", "0", "--out", str(out)]) == 0
+def out(project, settings, tmp_path_factory):
+    star, out = project[0] / "particles.star", tmp_path_factory.mktemp("out")
+    words = ["volumes", str(star), "-K", "2", "--seed", "0", "--out", str(out)]
+    assert main(words, settings=settings) == 0
     return out
 
 
@@ -87,7 +94,7 @@ def test_the_maps_are_written_with_their_voxel_size(out):
 
 
 @pytest.mark.skipif(not shutil.which("relion_reconstruct"), reason="RELION is not installed")
-def test_relion_makes_the_same_map_from_the_poses(run):
+def test_relion_makes_the_same_map_from_the_poses(run, settings):
     """RELION takes even boxes only."""
     ctf, volume = mra.CTF(8.0, np.linspace(1e4, 3e4, 500)), molecule(20)[None]
     mrcfile.write(
@@ -95,10 +102,8 @@ def test_relion_makes_the_same_map_from_the_poses(run):
     )
     rows = (f"{j + 1}@a.mrcs {d} {d} 0 1" for j, d in enumerate(ctf.defocus))
     write_star(".", "300 2.7 0.1 8.0 20", rows)
-    assert (
-        run("volumes", "particles.star", "-K", 1, "--seed", 0, "--restarts", 1, "--out", "o")[0]
-        == 0
-    )
+    words = "-K", 1, "--seed", 0, "--restarts", 1, "--out", "o"
+    assert run("volumes", "particles.star", *words, settings=settings)[0] == 0
     ours, theirs = mrcfile.read("o/volume_1.mrc"), _relion.reconstruct(Path(), "o/particles.star")
     assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.9
     assert "One start cannot be checked" in mra.VolumeResult.load("o/result.npz").summary()
@@ -118,26 +123,26 @@ def test_assignments_agree_with_the_star_file(project, out):
         mra.assign_volumes(project[0] / "particles.mrcs", result)
 
 
-def test_one_structure_twice_is_called_the_same():
+def test_one_structure_twice_is_called_the_same(settings):
     particles = mra.simulate_particles(TRUTH[:1], 600, 0.3, seed=0)
-    result = mra.fit_volumes(particles, 2, seed=0, restarts=1)
+    result = fit_with(settings, particles, 2, restarts=1)
     assert "same_volumes" in result.failed_checks
 
 
-def test_a_small_particle_in_a_roomy_box_is_found():
+def test_a_small_particle_in_a_roomy_box_is_found(settings):
     truth = np.pad(molecule(18), 15)[None]
-    result = mra.fit_volumes(mra.simulate_particles(truth, 300, 0.3, seed=0), 1, seed=0, restarts=1)
+    result = fit_with(settings, mra.simulate_particles(truth, 300, 0.3, seed=0), 1, restarts=1)
     found = mra.align_volumes(truth, result.volumes).signals
     assert np.corrcoef(truth.ravel(), found.flatten())[0, 1] > 0.95
 
 
-def test_particles_without_noise_that_fill_their_box_do_not_make_em_diverge():
+def test_particles_without_noise_that_fill_their_box_do_not_make_em_diverge(settings):
     particles = mra.simulate_particles(molecule(24)[None], 200, 0.0, seed=0, shift=0.7)
-    assert mra.fit_volumes(particles, 1, seed=0, restarts=1, diameter=24).cost < -20
+    assert fit_with(settings, particles, 1, restarts=1, diameter=24).cost < -20
 
 
-def test_noise_gives_no_trusted_map():
-    result = mra.fit_volumes(gaussian(400, 20, 20).float(), 1, seed=0, restarts=2)
+def test_noise_gives_no_trusted_map(settings):
+    result = fit_with(settings, gaussian(400, 20, 20).float(), 1, restarts=2)
     assert result.summary().startswith("Do NOT trust this map. Independent starts did not")
     assert result.resolutions.isinf().all()
 

@@ -3,9 +3,10 @@ import pytest
 import torch
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU
-from support import blobs, centred
+from support import blobs, centred, fit_with, in_one_way
 
 import torchmra as mra
+from torchmra.images import ClassSearchSettings, ImageSettings
 
 # ruff: noqa: F811
 
@@ -54,6 +55,7 @@ def test_layers(gpu):
     assert images.grad.cpu().norm() > 0
 
 
+@in_one_way
 def test_classes_from_moments(gpu, tmp_path):
     result = mra.fit_images(gpu(PLAIN), 2, seed=0, log_dir=tmp_path)
     assert (result.method, result.images.device.type) == ("moments", gpu.home)
@@ -62,8 +64,14 @@ def test_classes_from_moments(gpu, tmp_path):
     assert torch.equal(found.classes.cpu(), mra.assign_images(PLAIN, result).classes)
 
 
+@in_one_way
 def test_classes_by_em(gpu, tmp_path):
-    result = mra.fit_images(gpu(PARTICLES), 2, seed=0, ctf=CTF, max_shift=12.0, resolution=24.0)
+    search = ClassSearchSettings(
+        steps=2, half_steps=1, fewest_exchanges=1, last_stages=1, most_effort=1
+    )
+    result = fit_with(
+        ImageSettings(search=search), gpu(PARTICLES), 2, ctf=CTF, max_shift=12.0, resolution=24.0
+    )
     assert (result.method, result.images.device.type) == ("EM", gpu.home)
     result.save(tmp_path / "r.npz")
     images = mra.ImageResult.load(tmp_path / "r.npz").images
@@ -74,7 +82,9 @@ def test_classes_by_em(gpu, tmp_path):
     assert "2 " in result.summary()
 
 
-@pytest.mark.parametrize("gpu", ["plain", "single"], indirect=True)
+@pytest.mark.parametrize(
+    "gpu", ["plain", pytest.param("single", marks=pytest.mark.slow)], indirect=True
+)
 def test_commands(gpu, run):
     np.save("a.npy", PLAIN)
     fit = "-K", 2, "--seed", 0, "--device", "gpu"

@@ -3,7 +3,7 @@ import pytest
 import torch
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU
-from support import SHORT_VOLUMES, fit_with, molecule
+from support import SHORT_VOLUMES, fit_with, in_one_way, molecule
 
 import torchmra as mra
 
@@ -16,6 +16,19 @@ PARTICLES = mra.simulate_particles(TRUTH, 200, 0.2, seed=0, **OPTICS)
 MOMENTS = mra.compute_image_moments(PARTICLES, ctf=CTF)
 
 
+@pytest.fixture(scope="module")
+def by_em():
+    """On the CPU, and before the stand-in slows that down too."""
+    result = fit_with(SHORT_VOLUMES, PARTICLES, 2, ctf=CTF, restarts=1)
+    return result, mra.assign_volumes(PARTICLES, result, ctf=CTF)
+
+
+@pytest.fixture(scope="module")
+def by_moments():
+    return fit_with(SHORT_VOLUMES, MOMENTS, 2, restarts=1)
+
+
+@in_one_way
 def test_simulations_and_alignment(gpu):
     particles = mra.simulate_particles(gpu(TRUTH), 200, 0.2, seed=0, **OPTICS)
     assert particles.device == GPU
@@ -33,26 +46,25 @@ def test_layers(gpu):
     assert all(own.grad.cpu().norm() > 0 for own in inputs)
 
 
-def test_volumes_by_em(gpu, tmp_path):
+@in_one_way
+def test_volumes_by_em(gpu, by_em, tmp_path):
+    on_the_cpu, expected = by_em
     result = fit_with(SHORT_VOLUMES, gpu(PARTICLES), 2, ctf=CTF, restarts=1)
     assert result.volumes.device.type == gpu.home
     result.save(tmp_path / "r.npz")
     assert mra.VolumeResult.load(tmp_path / "r.npz").summary() == result.summary()
-    on_the_cpu = fit_with(SHORT_VOLUMES, PARTICLES, 2, ctf=CTF, restarts=1)
     gpu.agrees(result.start_costs, on_the_cpu.start_costs, 0.02, 0.02)
-    found, expected = (
-        mra.assign_volumes(own, result, ctf=CTF) for own in (gpu(PARTICLES), PARTICLES)
-    )
+    found = mra.assign_volumes(gpu(PARTICLES), on_the_cpu, ctf=CTF)
     assert isinstance(found, mra.VolumeAssignment)
     assert (found.rotations.cpu() - expected.rotations).abs().median() < 1e-3
 
 
-def test_volumes_from_moments(gpu):
+@in_one_way
+def test_volumes_from_moments(gpu, by_moments):
     moments = MOMENTS.to(GPU) if gpu.has_double else MOMENTS
     result = fit_with(SHORT_VOLUMES, moments, 2, restarts=1)
     assert result.volumes.device.type == gpu.home
-    on_the_cpu = fit_with(SHORT_VOLUMES, MOMENTS, 2, restarts=1)
-    assert result.cost == pytest.approx(on_the_cpu.cost, rel=0.1)
+    assert result.cost == pytest.approx(by_moments.cost, rel=0.1)
 
 
 @pytest.mark.parametrize("gpu", ["default"], indirect=True)
@@ -63,7 +75,7 @@ def test_a_fit_out_of_time_still_gives_its_volume_on_the_device(gpu):
 
 @only_plain
 def test_the_command(gpu, run):
-    np.save("a.npy", PARTICLES)
+    np.save("a.npy", PARTICLES[:100])
     words = "-K", 1, "--restarts", 1, "--device", "gpu", "--out", "o"
     assert run("volumes", "a.npy", *words, settings=SHORT_VOLUMES)[0] == 0
-    assert mra.VolumeResult.load("o/result.npz").counts.sum() > 150
+    assert mra.VolumeResult.load("o/result.npz").counts.sum() > 75

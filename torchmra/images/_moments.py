@@ -217,7 +217,8 @@ def stored_image_sums(source: object) -> Sums | None:
 def stored_basis(basis: object) -> ImageSpace | None:
     if basis is None:
         return None
-    if (sums := stored_image_sums(basis)) is None:
+    sums = stored_image_sums(basis)
+    if sums is None:
         raise ValueError("The basis must be ImageMoments, or a file that holds such.")
     return image_space_of(sums)
 

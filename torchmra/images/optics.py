@@ -90,7 +90,8 @@ class Optics:
     def _filtered(self, images: Tensor, exponent: float) -> Tensor:
         if self.noise_power is None:
             return images
-        if (key := (images.shape[-1], exponent)) not in self._filters:
+        key = images.shape[-1], exponent
+        if key not in self._filters:
             self._filters[key] = self.power(images.shape[-1]) ** exponent
         return fourier.filtered(images - self.level, self._filters[key]) + self.level
 

@@ -85,7 +85,7 @@ class _VolumeMomentSearch:
         self._found: list[VolumeEstimate] = []
 
     def add_start(self) -> None:
-        """One that time cuts short is kept only if there is no other."""
+        """If time runs out during it, it is kept only if it is the first."""
         descent, settings, number, K = self.descent, self.descent.settings, len(self.starts), self.K
         generator, is_split = self.starts.generator(number), K > 1 and self.starts.splits_next
         descent.monitor.stage(f"start {number + 1}", None, "steps")

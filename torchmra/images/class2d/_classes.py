@@ -14,7 +14,7 @@ from .. import fourier
 from ._particles import Particles, Whitening
 from ._rings import Rings
 
-# Classes that come from the moments are matched on at most this many rings.
+# A result of the moments stores no rings, and is matched on at most this many.
 _MOST_RINGS = 32
 _SCALARS = ("variance", "spread", "radius", "empty", "loudest")
 

@@ -27,6 +27,7 @@ from ._rings import Rings
 # An image is scaled only by as much as its noise level differs by more than this share. Stored
 # classes depend on that scale.
 _ALIKE = 0.1
+# Single precision cannot hold the powers of smaller values.
 _SMALLEST = 1e-12
 _TOGETHER = 256
 # About so many pixels, spread over an image, tell it from any other.

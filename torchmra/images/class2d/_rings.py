@@ -20,8 +20,10 @@ from .. import fourier
 
 # Waves across the box that the small grid has beyond the last ring. The window mixes them in.
 MARGIN = 3
-# Angular frequencies beyond this share of the last ring's highest hold next to no signal.
+# Angular frequencies beyond this share of the last ring's highest hold next to no signal. It
+# sets the shape of stored classes.
 _ANGULAR_SHARE = 0.65
+# Points of the radial quadrature by which a mask is applied.
 _RADII = 64
 
 

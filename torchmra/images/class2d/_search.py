@@ -158,8 +158,9 @@ class ClassSearch:
         """Plain steps on the whole sample, or on all images if the user wants that."""
         trainer, rings, steps = self.trainer, fit.classes.rings, self.settings.steps
         free_weights = self.options.weights is None
-        if free_weights and (count := self._empty(fit)):
-            fit = self._split(merge(fit, trainer.rows, count), count)
+        empty = self._empty(fit)
+        if free_weights and empty:
+            fit = self._split(merge(fit, trainer.rows, empty), empty)
         passes: Passes = trainer.draws(trainer.rows, rings)
         if self.options.refine is True and trainer.drawn.distinct > passes.count:
             passes = trainer.streams(rings)

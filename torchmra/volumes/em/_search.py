@@ -197,7 +197,7 @@ class AbInitioSearch:
     _found: list[Maps] = field(default_factory=list, init=False)
 
     def add_start(self) -> None:
-        """One that time cuts short is kept only if there is no other."""
+        """If time runs out during it, it is kept only if it is the first."""
         em, settings, number = self.em, self.em.settings, len(self.starts)
         generator, pool = self.starts.generator(number), torch.arange(len(em.drawn.fingerprints))
         is_split = self.K > 1 and self.starts.splits_next
