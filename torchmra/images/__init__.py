@@ -1,4 +1,4 @@
-"""Images under rotation: their space, simulation, errors and figures."""
+"""Images under rotation: their moments and layers, 2-D classes, and what volumes build on."""
 
 from ._fit import ImageAssignment, ImagePipeline, assign_images, fit_images
 from ._layers import ImageMomentLoss, Microscope

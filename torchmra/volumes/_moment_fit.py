@@ -86,7 +86,8 @@ class _VolumeMomentSearch:
 
     def add_start(self) -> None:
         """If time runs out during it, it is kept only if it is the first."""
-        descent, settings, number, K = self.descent, self.descent.settings, len(self.starts), self.K
+        descent, settings = self.descent, self.descent.settings
+        number, K = len(self.starts), self.K
         generator, is_split = self.starts.generator(number), K > 1 and self.starts.splits_next
         descent.monitor.stage(f"start {number + 1}", None, "steps")
         found = descent.run(
@@ -149,14 +150,11 @@ class _VolumeMomentSearch:
         return settings.over_noise * noise + settings.unexplained * left
 
     def _random(self, K: int, generator: torch.Generator) -> VolumeEstimate:
-        settings, side, device = (
-            self.descent.settings,
-            self.descent.moments.side,
-            self.descent.device,
-        )
+        settings, side = self.descent.settings, self.descent.moments.side
         spectra = fourier.analyse(torch.randn(K, side, side, side, generator=generator))
         spectra *= fourier.shells(fourier.reach_of(side)) <= settings.first_waves
-        volumes = settings.first_scale / side**0.5 * fourier.synthesise(spectra, side).to(device)
+        noise = fourier.synthesise(spectra, side).to(self.descent.device)
+        volumes = settings.first_scale / side**0.5 * noise
         weights = volumes.new_full((K,), 1 / K)
         optics = volumes.new_tensor([settings.first_shift, 0.0])
         return VolumeEstimate(volumes * self.descent.mask, weights, optics)

@@ -105,7 +105,8 @@ class Reconstruction:
         saved, options = self.checkpoints.search(), self.options
         if saved is not None and "passes" in saved:
             return _EMProgress.from_fields(saved)
-        settings, limits, side, sample = self.settings, self._limits, self._side, drawn.particles
+        settings, limits = self.settings, self._limits
+        side, sample = self._side, drawn.particles
         whitening = Whitening.measure(sample, side, self.source.has_ctf, settings.preparation)
         radius = limits.radius
         if radius is None:
