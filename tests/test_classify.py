@@ -12,12 +12,13 @@ import pytest
 import scipy.ndimage
 import starfile
 import torch
-from support import assert_near, blobs, centred, gaussian
+from support import assert_near, blobs, centred, fit_with, gaussian
 
 import torchmra as mra
-from torchmra.images.class2d import Search
-from torchmra.images.class2d._mixture import ImageMixture
-from torchmra.images.optics._fourier import transfer
+from torchmra.images import ImageClassSearchSettings, ImageSettings
+from torchmra.images.class2d import ImageClassSearch
+from torchmra.images.class2d._trainer import ImageMixture
+from torchmra.images.fourier import transfer
 from torchmra.io import CTFTerms, _batch
 from torchmra.moments import Checkpoint
 
@@ -106,20 +107,19 @@ def test_too_few_classes_are_not_believed():
     assert "larger K" in result.summary()
 
 
-def test_off_centre_images_go_to_em_which_finds_their_number():
-    result = mra.fit_images(particles(None), "auto", seed=0)
+@pytest.mark.parametrize("max_K", [4, pytest.param(8, marks=pytest.mark.slow)])
+def test_off_centre_images_go_to_em_which_finds_their_number(max_K):
+    result = mra.fit_images(particles(None), "auto", seed=0, max_K=max_K)
     assert (result.method, len(result.images)) == ("EM", 3)
     assert error(result.images) < 0.15
 
 
-def test_em_starts_from_the_moments_if_they_are_better(monkeypatch):
+def test_em_starts_from_the_moments_if_they_are_better():
     stack = mra.simulate_images(TRUTH, N, 1.5, WEIGHTS, 0)
     plain = mra.fit_images(stack, 3, seed=0)
     assert plain.method == "moments"
-    monkeypatch.setattr(
-        "torchmra.images.class2d._mixture.deviations", lambda _, left, __: 0 * left.flatten(1)
-    )
-    result = mra.fit_images(stack, 3, seed=0, refine=True)
+    cannot_split = ImageSettings(search=ImageClassSearchSettings(longest_deviation=0.0))
+    result = fit_with(cannot_split, stack, 3, refine=True)
     assert (result.method, result.start) == ("EM", "moments")
     assert error(result.images) < 0.15
 
@@ -167,8 +167,9 @@ def test_a_killed_run_resumes_with_its_seed(run, project, monkeypatch, stage, wo
         save(checkpoint, state)
 
     monkeypatch.setattr(Checkpoint, "save", dying)
-    assert run(*COMMAND, "--seed", 5, "--checkpoint-seconds", 0)[0] == 130
-    assert f"Resuming {words}" in run(*COMMAND)[1]
+    settings = ImageSettings(search=ImageClassSearchSettings(most_exchanges=1, last_stages=1))
+    assert run(*COMMAND, "--seed", 5, "--checkpoint-seconds", 0, settings=settings)[0] == 130
+    assert f"Resuming {words}" in run(*COMMAND, settings=settings)[1]
     result = mra.ImageResult.load("o/result.npz")
     assert (result.seed, int(result.counts.sum()) + result.outliers) == (5, N)
     assert error(result.images) < 0.15
@@ -209,10 +210,9 @@ def test_particles_on_a_gpu():
     assert error(mra.fit_images(particles().cuda(), 3, seed=0, ctf=OPTICS).images.cpu()) < 0.15
 
 
-def test_a_fit_that_did_not_converge_does_not_explain_the_data(monkeypatch):
-    monkeypatch.setattr("torchmra.images.class2d._search._SLACK", 0.0)
-    monkeypatch.setattr("torchmra.images.class2d._search._LAST_STAGES", 1)
-    result = mra.fit_images(mra.simulate_images(TRUTH[:1], 200, 0.7, seed=0, shift=1.0), 1, seed=0)
+def test_a_fit_that_did_not_converge_does_not_explain_the_data():
+    settings = ImageSettings(search=ImageClassSearchSettings(slack=0.0, last_stages=1))
+    result = fit_with(settings, mra.simulate_images(TRUTH[:1], 200, 0.7, seed=0, shift=1.0), 1)
     assert (result.converged, result.fits_data) == (False, False)
     assert "did NOT converge" in result.summary().splitlines()[0]
     assert "fit explains" not in replace(result, fits_data=True).summary()
@@ -224,5 +224,5 @@ def test_empty_classes_are_used_again(monkeypatch):
             fit.means * torch.tensor([[1], [1], [0]]), torch.tensor([1, 1, 0.0]).double()
         )
 
-    monkeypatch.setattr(Search, "_best", starved)
+    monkeypatch.setattr(ImageClassSearch, "_best", starved)
     assert error(mra.fit_images(particles(), 3, seed=0, ctf=OPTICS).images) < 0.15

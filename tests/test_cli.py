@@ -88,6 +88,15 @@ def test_fit_names_what_it_found_and_flags_the_rows(run):
     assert pd.read_csv("o/assignments.csv").query("outlier == 1").row.tolist() == [17]
 
 
+def test_advice_is_in_the_terms_of_the_caller(run):
+    rows = record({"ramp"}, 32, 3000, 0.3)[1]
+    np.save("z.npy", rows)
+    words = "fit", "z.npy", "-K", 1, "--model", "paper", "--no-refine", "--seed", 0, "--out", "o"
+    for text in run(*words)[1], summary("o")["text"]:
+        assert "fit the rows with --refine" in text
+    assert "fit the rows with refine=True" in str(mra.FitResult.load("o/result.npz"))
+
+
 def test_a_result_is_replaced_only_on_request_and_then_whole(run):
     run("fit", "y.npy", "-K", 2, "--assign", "--out", "o")
     status, _, errors = run("fit", "y.npy", "-K", 1, "--out", "o")

@@ -13,8 +13,7 @@ import torchmra as mra
 from torchmra._kernels.native import threads
 from torchmra._util.face import inner
 from torchmra.images._moments import image_space_of
-from torchmra.images.basis._steerable import FoldedMap
-from torchmra.images.basis._wavelengths import mixed
+from torchmra.images.basis import FoldedMap, mixed
 from torchmra.loss import Misfit, PairedMisfit
 from torchmra.loss._cost import MisfitInputs
 from torchmra.moments import Table
@@ -190,6 +189,7 @@ def test_batch_dimensions_and_vmap_agree_with_a_loop(moments, loss):
     assert not torch.equal(first, second)
 
 
+@pytest.mark.slow  # The volumes' loss, which holds both layers, is compiled in a quick test.
 def test_both_layers_compile_to_one_graph_for_all_resolutions(moments, loss):
     microscope, images = mra.Microscope(moments, 0.5), model_images(20).requires_grad_()
 

@@ -1,6 +1,7 @@
 """The imports have no cycle, and the packages use one another as ``architecture.md`` says."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -50,3 +51,9 @@ def test_a_package_uses_only_what_another_exports():
         and not path.is_relative_to(other.parent)
     ]
     assert faults == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for path in GRAPH for node in ast.walk(ast.parse(path.read_text())))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

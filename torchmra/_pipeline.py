@@ -13,15 +13,11 @@ from ._util.devices import CPU, home_of, moved
 from ._util.monitor import Monitor
 from .io import Sample, Source
 from .moments import Sums
-from .optim import FitOptions
+from .optim import FitOptions, SolverSettings
 from .selection.moment_fit import checked_sums
 
 _Fit = TypeVar("_Fit")
 _Result = TypeVar("_Result", bound=Result)
-
-# With fewer products in a mixture's moments, the CPU's kernels take less time for an iteration of
-# the search than a GPU takes to be handed its some 240 operations.
-_LARGE_SEARCH = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +35,15 @@ class Measured:
             return self.sums.space.shape
         assert self.sample is not None
         return self.sample.shape
+
+    def for_solver(self, options: FitOptions, settings: SolverSettings) -> "Measured":
+        """With its sums checked, and on the device where the solver is faster."""
+        if self.sums is None:
+            return self
+        K = options.max_K if options.K == "auto" else options.K
+        is_small = K * self.sums.space.table.entries < settings.least_on_gpu
+        sums = self.sums.to(CPU) if is_small and options.backend == "auto" else self.sums
+        return replace(self, sums=checked_sums(sums))
 
 
 @dataclass(eq=False)
@@ -73,14 +78,8 @@ class Pipeline(ABC, Generic[_Fit, _Result]):
         return self.against_the_clock(work)
 
     def for_search(self, measured: Measured) -> Measured:
-        """With its sums checked, and where the search is faster."""
-        sums, options = measured.sums, self.options
-        if sums is None:
-            return measured
-        K = options.max_K if options.K == "auto" else options.K
-        if options.backend == "auto" and K * sums.space.table.entries < _LARGE_SEARCH:
-            sums = sums.to(CPU)
-        return replace(measured, sums=checked_sums(sums))
+        """What the search gets of the pass."""
+        return measured
 
     def against_the_clock(self, work: Callable[[Clock], _Result]) -> _Result:
         clock = Clock(self.options.max_seconds)

@@ -12,10 +12,13 @@ from support import arrays, dense_moments, gaussian
 from torch.utils._pytree import tree_leaves
 
 import torchmra as mra
-from torchmra import _pipeline
+from torchmra._util.monitor import Monitor
 from torchmra.io import Source
 from torchmra.loss import import_geoopt
-from torchmra.signals import _sums
+from torchmra.optim import FitOptions, SolverSettings
+from torchmra.selection.moment_fit import MomentFitSettings
+from torchmra.signals import SignalPipeline, _sums
+from torchmra.signals.fitting import SignalSettings
 
 # ruff: noqa: F811
 
@@ -219,10 +222,12 @@ def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypa
     """Its result must be on the CPU when it is sent to the other ranks."""
     decide, sent = Source.decide, []
     monkeypatch.setattr(Source, "decide", lambda *own: sent.append(decide(*own)) or sent[-1])
-    monkeypatch.setattr(_pipeline, "_LARGE_SEARCH", 0)
+    settings = SignalSettings(moments=MomentFitSettings(SolverSettings(least_on_gpu=0)))
+    model = "baseline", "gain", "spike"
+    options = FitOptions(K=2, restarts=2, seed=0, model=model, refine="auto").checked()
     stand_in.operations.clear()
     with torch.inference_mode():
-        result = mra.fit(gpu(RAW), 2, restarts=2, seed=0, model=["baseline", "gain", "spike"])
+        result = SignalPipeline(options, Monitor(), settings).run(Source(gpu(RAW)))
     check_fit(result, gpu)
     assert any(site.startswith("optim/_lbfgs") for site in stand_in.operations)
     assert not any(isinstance(leaf, OnGpu) for leaf in tree_leaves(vars(sent[0])))

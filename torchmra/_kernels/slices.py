@@ -1,4 +1,4 @@
-"""The inner loops of ``volumes/_slices.py`` and ``volumes/em/_local.py``.
+"""The inner loops of ``volumes/_slices.py`` and ``volumes/em/_pose_refinement.py``.
 
 A grid is a spectrum as in ``_fourier.py``, and ``plane`` ``(2, P)`` is in steps of that grid.
 Places in it are unsigned, which spares Numba a test for negative indices.
@@ -106,7 +106,7 @@ def products(
     gains: Array,
     found: Array,
 ) -> None:
-    """``found`` ``(n, 7, 6)``: see ``volumes/em/_local.py``. ``plane`` is in whole steps."""
+    """``found`` ``(n, 7, 6)``: see ``_pose_refinement.py``. ``plane`` is in whole steps."""
     P, width = plane.shape[1], grids.shape[3]
     row, sheet = 2 * width, 2 * width * (2 * width - 1)
     cells, parts = np.empty(P, np.uint32), np.empty((4, P), np.float32)

@@ -27,7 +27,7 @@ from ..signals import (
 )
 from ..signals.nuisances import check_model
 from ._job import describe_input, input_device, input_files, joined
-from ._output import Folder, assignment_writer, signal_writers
+from ._output import Folder, assignment_writer, signal_writers, summary_text
 
 _Result = TypeVar("_Result")
 
@@ -138,7 +138,7 @@ def _finish_fit(
         facts["relative_error"] = relative_error(truth, result.signals)
         remarks = [f"True relative error: {facts['relative_error']:.2g}."]
     folder.write(signal_writers(result, facts, formats))
-    print(*about_input, result, *remarks, sep="\n")
+    print(*about_input, summary_text(result), *remarks, sep="\n")
     folder.add_figure("signals.png", lambda: fit_figure(result, truth, pipeline.sample))
 
 

@@ -144,4 +144,9 @@ def summary_writer(result: Result, facts: Mapping[str, Any]) -> Writer:
 
     fields = {name: plain(value) for name, value in vars(result).items() if name not in _LEFT_OUT}
     sizes = {"N": result.count, "K": len(result.weights)}
-    return json_writer("summary", {**sizes, **facts, **fields, "text": result.summary()})
+    return json_writer("summary", {**sizes, **facts, **fields, "text": summary_text(result)})
+
+
+def summary_text(result: Result) -> str:
+    """Its summary, with the advice in the command line's terms."""
+    return result.summary().replace("refine=True", "--refine")

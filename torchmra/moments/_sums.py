@@ -59,7 +59,7 @@ class Sums:
     tally: Tally | None
     """``None`` for exact moments."""
     bands: Mapping[int, "Sums"] = field(default_factory=dict)
-    """The same observations parted by their energy, if the pass did so; see ``_bands.py``."""
+    """The same observations parted by their energy, if the pass did so."""
 
     @property
     def count(self) -> int | None:

@@ -146,6 +146,9 @@ class SolverSettings:
     """The steps that L-BFGS remembers. More take fewer iterations, each of which costs more."""
     grace_seconds: float = 1.0
     """The best start may be finished and tested for this long after the time is up."""
+    least_on_gpu: int = 1 << 19
+    """With fewer products in a mixture's moments, the CPU's kernels take less time for an iteration
+    than a GPU takes to be handed its some 240 operations."""
     adam_steps: int = 3000
     adam_rates: tuple[float, float] = (0.1, 1e-5)
     """The first and the last, in units of a typical coordinate. It falls in the second half."""

@@ -1,6 +1,5 @@
 """The decisions that all spaces share: the verdict on a fit, and the comparison of two."""
 
-from . import _thresholds as thresholds
 from ._checks import (
     DEVIATIONS,
     GOOD_ERROR,
@@ -31,6 +30,5 @@ __all__ = [
     "check",
     "is_better",
     "principal_axes",
-    "thresholds",
     "tiny_class",
 ]

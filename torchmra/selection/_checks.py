@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from . import _thresholds as thresholds
-
 NO_SIGNAL = "no_signal"
 
 # An effect is significant from this many standard errors on, as by chance about once in a million.
@@ -144,9 +142,8 @@ class Check(NamedTuple):
         return self.statistic > self.threshold
 
 
-def check(code: str, effect: Effect, least: float | None = None, harm: float = 0.0) -> Check:
+def check(code: str, effect: Effect, least: float, harm: float = 0.0) -> Check:
     """It fails if the effect is significant, and larger than the ``least`` that matters."""
-    least = thresholds.LEAST_EFFECTS[code] if least is None else least
     return Check(code, effect.size, max(DEVIATIONS * effect.standard_error, least), harm)
 
 

@@ -191,6 +191,9 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         sums = sum_source(source, space_of, self.monitor, self.options.backend, sampler=sampler)
         return Measured(sums, sampler.finish())
 
+    def for_search(self, measured: Measured) -> Measured:
+        return measured.for_solver(self.options, self.settings.moments.solver)
+
     def search(self, measured: Measured, clock: Clock) -> SignalFit:
         """The steps of a fit, between the pass and any further passes of EM."""
         if measured.sample is None or self.options.refine is False:

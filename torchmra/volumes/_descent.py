@@ -7,33 +7,18 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 from torch.func import functional_call
-from torch.optim.lr_scheduler import LinearLR
 
 from .._util.clock import Clock
 from .._util.monitor import Monitor
 from ..images import ImageMoments
+from ..optim import adam_steps
 from . import _fourier as fourier
-from ._loss import VolumeMomentLoss
-from ._model import support
-from ._sections import SECTIONS
-
-# The Gaussian prior, which keeps the moments' noise out of the volumes: its weight, and its least
-# variance as a share of the noise's.
-_PRIOR, _LEAST_VARIANCE = 15.0, 0.1
-# What a unit step does to a shell over its amplitude, to the log weights, to the shifts' deviation
-# in pixels, and to the background over the noise. These make the curvatures about equal.
-_OF_SHELLS, _OF_WEIGHTS, _OF_SHIFT, _OF_OFFSET = 0.3, 10.0, 1.0, 0.1
-# Steps in a round, and the most rounds in a stage.
-_STEPS, _MOST_ROUNDS = 40, 12
-_HISTORY = 30
-# Stochastic steps: their number; the share of the volumes that the first changes; the momentum; and
-# Adam's first rate for the log weights and the optics. The rates fall to zero.
-_RANDOM_STEPS, _RATE, _MOMENTUM, _ADAMS_RATE = 400, 0.15, 0.9, 0.02
-# The cost after them is a mean over so many draws.
-_DRAWS = 8
+from ._layers import VolumeMomentLoss, support
+from ._metrics import SECTIONS
+from ._settings import VolumeMomentFitSettings
 
 
-class Estimate(NamedTuple):
+class VolumeEstimate(NamedTuple):
     volumes: Tensor
     """In units of the noise's deviation."""
     weights: Tensor
@@ -43,14 +28,14 @@ class Estimate(NamedTuple):
     """After L-BFGS it includes the prior."""
 
 
-_Objective: TypeAlias = Callable[[torch.Generator | None], tuple[Estimate, Tensor]]
+_Objective: TypeAlias = Callable[[torch.Generator | None], tuple[VolumeEstimate, Tensor]]
 
 
-class Stage(NamedTuple):
+class DescentStage(NamedTuple):
     waves: float | None
     """The finest that count, across the box; by default all."""
     views: int
-    least_gain: float = 0.2
+    least_gain: float
     """The share of the cost that a round must gain for another to follow."""
     learns_weights: bool = False
     prior: float = 1.0
@@ -58,8 +43,9 @@ class Stage(NamedTuple):
 
 
 @dataclass(eq=False)
-class Descent:
+class VolumeDescent:
     moments: ImageMoments
+    settings: VolumeMomentFitSettings
     device: torch.device
     clock: Clock
     monitor: Monitor
@@ -75,7 +61,10 @@ class Descent:
         return self._losses[views]
 
     def misfit(
-        self, estimate: Estimate, stage: Stage, generator: torch.Generator | None = None
+        self,
+        estimate: VolumeEstimate,
+        stage: DescentStage,
+        generator: torch.Generator | None = None,
     ) -> Tensor:
         shift, offset = estimate.optics
         optics = {"microscope.shift": shift, "microscope.offset": offset}
@@ -86,53 +75,58 @@ class Descent:
         )
         return cost
 
-    def run(self, start: Estimate, *stages: Stage) -> Estimate:
+    def run(self, start: VolumeEstimate, *stages: DescentStage) -> VolumeEstimate:
         """Until time is up. A stage that sees all waves is repeated for as long as that pays."""
         for stage in stages:
-            for _ in range(1 if stage.waves else _MOST_ROUNDS):
+            for _ in range(1 if stage.waves else self.settings.most_rounds):
                 if self.clock.expired():
                     return start
                 before, start = self._round(start, stage)
-                self.monitor.advance(_STEPS)
+                self.monitor.advance(self.settings.round_steps)
                 if not start.cost < (1 - stage.least_gain) * before:
                     break
         return start
 
     @torch.enable_grad()
-    def anneal(self, start: Estimate, stage: Stage, generator: torch.Generator) -> Estimate:
+    def anneal(
+        self, start: VolumeEstimate, stage: DescentStage, generator: torch.Generator
+    ) -> VolumeEstimate:
         """Stochastic gradient descent. Volumes overfit any fixed choice of CTFs and shifts."""
+        settings = self.settings
         moves, at_moves = self._coordinates(start, stage)
-        rates = _ADAMS_RATE / _OF_WEIGHTS, _ADAMS_RATE
-        optimizers = [
-            torch.optim.SGD(moves[:1], _RATE, _MOMENTUM, dampening=_MOMENTUM),
-            torch.optim.Adam(
-                [{"params": m, "lr": r} for m, r in zip(moves[1:], rates, strict=True)]
-            ),
+        of_volumes, of_weights, of_optics = moves
+        amplitudes = _by_shell(start.volumes.cpu(), settings)[0].to(self.device)
+        # Adam moves the weights and the optics. The volumes follow their gradient, with momentum.
+        rates = [
+            (of_weights, settings.adam_rate / settings.weight_step),
+            (of_optics, settings.adam_rate),
         ]
-        schedules = [LinearLR(optimizer, 1.0, 0.0, _RANDOM_STEPS) for optimizer in optimizers]
-        amplitudes = _by_shell(start.volumes.cpu())[0].to(self.device)
-        for _ in range(_RANDOM_STEPS):
+        sgd = torch.optim.SGD(
+            [of_volumes], settings.rate, settings.momentum, dampening=settings.momentum
+        )
+        steps = settings.random_steps
+        for step in adam_steps(rates, steps, lambda done: 1 - done, betas=(0.9, 0.999), eps=1e-8):
             if self.clock.expired():
                 break
-            derivatives = torch.autograd.grad(at_moves(generator)[1], moves)
+            cost = at_moves(generator)[1]
+            direction, of_weights.grad, of_optics.grad = torch.autograd.grad(cost, moves)
             # The cost has no natural scale, so only the gradient's direction is used.
-            length = self._change(derivatives[0], amplitudes).norm() / start.volumes.norm()
-            moves[0].grad, moves[1].grad, moves[2].grad = derivatives[0] / length, *derivatives[1:]
-            for optimizer, schedule in zip(optimizers, schedules, strict=True):
-                optimizer.step()
-                schedule.step()
+            length = self._change(direction, amplitudes).norm() / start.volumes.norm()
+            of_volumes.grad = direction / length
+            sgd.param_groups[0]["lr"] = settings.rate * (1 - step / steps)
+            sgd.step()
             self.monitor.advance()
         with torch.no_grad():
             ends = [self._with_cost(estimate, stage) for estimate in (start, at_moves(None)[0])]
         return self._logged(min(ends, key=lambda estimate: estimate.cost))
 
-    def _with_cost(self, estimate: Estimate, stage: Stage) -> Estimate:
+    def _with_cost(self, estimate: VolumeEstimate, stage: DescentStage) -> VolumeEstimate:
         """Its mean over fixed draws, plus the mean's error, so that no fit wins by chance."""
-        generator = torch.Generator().manual_seed(0)
-        costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(_DRAWS)])
-        return estimate._replace(cost=float(costs.mean().abs() + costs.std() / _DRAWS**0.5))
+        generator, draws = torch.Generator().manual_seed(0), self.settings.cost_draws
+        costs = torch.stack([self.misfit(estimate, stage, generator) for _ in range(draws)])
+        return estimate._replace(cost=float(costs.mean().abs() + costs.std() / draws**0.5))
 
-    def _logged(self, found: Estimate) -> Estimate:
+    def _logged(self, found: VolumeEstimate) -> VolumeEstimate:
         if self.monitor.logging:
             self.monitor.record({"cost/total": found.cost}, SECTIONS, found.volumes, found.weights)
         return found
@@ -142,21 +136,23 @@ class Descent:
             fourier.synthesise(fourier.analyse(moves) * amplitudes, self.moments.side) * self.mask
         )
 
-    def _coordinates(self, start: Estimate, stage: Stage) -> tuple[list[Tensor], _Objective]:
+    def _coordinates(
+        self, start: VolumeEstimate, stage: DescentStage
+    ) -> tuple[list[Tensor], _Objective]:
         """Moves of the volumes, the weights and the optics, and where those lead at what cost."""
-        base = _unmixed(start)
+        settings, base = self.settings, _unmixed(start)
         amplitudes, precisions = (
-            tensor.to(self.device) for tensor in _by_shell(start.volumes.cpu())
+            tensor.to(self.device) for tensor in _by_shell(start.volumes.cpu(), settings)
         )
-        precisions = precisions * (stage.prior * _PRIOR / (self.moments.count or 1))
+        precisions = precisions * (stage.prior * settings.prior / (self.moments.count or 1))
         moves = [torch.zeros_like(tensor, requires_grad=True) for tensor in start[:3]]
-        of_optics = start.optics.new_tensor([_OF_SHIFT, _OF_OFFSET])
+        of_optics = start.optics.new_tensor([settings.shift_step, settings.offset_step])
 
-        def at_moves(generator: torch.Generator | None) -> tuple[Estimate, Tensor]:
+        def at_moves(generator: torch.Generator | None) -> tuple[VolumeEstimate, Tensor]:
             even = base + self._change(moves[0], amplitudes)
-            logs = start.weights.log() + stage.learns_weights * _OF_WEIGHTS * moves[1]
+            logs = start.weights.log() + stage.learns_weights * settings.weight_step * moves[1]
             weights, optics = logs.softmax(0), start.optics + of_optics * moves[2]
-            found = Estimate(_mixed(even, weights), weights, optics)
+            found = VolumeEstimate(_mixed(even, weights), weights, optics)
             spectra = fourier.analyse(even)
             prior = (precisions * (spectra.real.square() + spectra.imag.square())).sum()
             return found, self.misfit(found, stage, generator) + prior
@@ -164,21 +160,27 @@ class Descent:
         return moves, at_moves
 
     @torch.enable_grad()
-    def _round(self, start: Estimate, stage: Stage) -> tuple[float, Estimate]:
+    def _round(self, start: VolumeEstimate, stage: DescentStage) -> tuple[float, VolumeEstimate]:
         """Of L-BFGS: the cost before it, and where it ends."""
         moves, at_moves = self._coordinates(start, stage)
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            (cost := at_moves(None)[1] * scale).backward()
+            cost = at_moves(None)[1] * scale
+            cost.backward()
             return cost
 
         with torch.no_grad():
-            # Torch's L-BFGS has absolute limits on the curvature.
-            scale = 100 / max(before := float(at_moves(None)[1]), 1e-20)
-        settings = {"history_size": _HISTORY, "tolerance_grad": 0, "tolerance_change": 0}
+            before = float(at_moves(None)[1])
+        # Torch's L-BFGS has absolute limits on the curvature.
+        scale = 100 / max(before, 1e-20)
         optimizer = torch.optim.LBFGS(
-            moves, max_iter=_STEPS, line_search_fn="strong_wolfe", **settings
+            moves,
+            max_iter=self.settings.round_steps,
+            history_size=self.settings.history,
+            line_search_fn="strong_wolfe",
+            tolerance_grad=0,
+            tolerance_change=0,
         )
         optimizer.step(closure)
         with torch.no_grad():
@@ -186,7 +188,7 @@ class Descent:
         return before, self._logged(found._replace(cost=float(cost)) if cost.isfinite() else start)
 
 
-def reweighted(estimate: Estimate, weights: Tensor) -> Estimate:
+def reweighted(estimate: VolumeEstimate, weights: Tensor) -> VolumeEstimate:
     """With these weights, and with volumes that keep the mixture's mean and covariance."""
     return estimate._replace(volumes=_mixed(_unmixed(estimate), weights), weights=weights)
 
@@ -211,13 +213,13 @@ def _mixed(even: Tensor, weights: Tensor) -> Tensor:
     return (_mixing(weights) @ even.flatten(1)).view_as(even)
 
 
-def _unmixed(estimate: Estimate) -> Tensor:
+def _unmixed(estimate: VolumeEstimate) -> Tensor:
     volumes, weights = estimate[:2]
     inverse = _mixing(weights).T * (len(weights) * weights)
     return (inverse @ volumes.flatten(1)).view_as(volumes)
 
 
-def _by_shell(volumes: Tensor) -> tuple[Tensor, Tensor]:
+def _by_shell(volumes: Tensor, settings: VolumeMomentFitSettings) -> tuple[Tensor, Tensor]:
     """The scale of each frequency's moves, and its prior's precision.
 
     The loss whitens by the projections' variance, and a slice meets less of each further shell.
@@ -226,5 +228,6 @@ def _by_shell(volumes: Tensor) -> tuple[Tensor, Tensor]:
     powers = fourier.shell_means(spectra.abs().square()).mean(0)
     variances = (powers - fourier.shell_means(spectra.real).square().mean(0)).clamp_min(0)
     waves = torch.arange(len(powers)).clamp_min(1)
-    amplitudes = _OF_SHELLS * (waves * (variances + noise)).sqrt()
-    return fourier.on_shells(amplitudes), fourier.on_shells(1 / (powers + _LEAST_VARIANCE * noise))
+    amplitudes = settings.shell_step * (waves * (variances + noise)).sqrt()
+    precisions = 1 / (powers + settings.least_variance * noise)
+    return fourier.on_shells(amplitudes), fourier.on_shells(precisions)

@@ -1,17 +1,28 @@
-"""Matching volumes to true ones, in order, rotation, shift and hand."""
+"""Comparing volumes: their best rotation, shift and hand, and how alike their detail is."""
+
+import itertools
+import math
+from functools import cache
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample, normalize
 
 from .._util.align import Alignment, best_order
 from .._util.checks import TensorLike, as_tensor, check_finite
 from .._util.devices import whatever_the_default
-from ._agreement import correlation, detail, tight_side
-from ._align import best_pose, posed
+from .._util.monitor import Subject
+from . import _fourier as fourier
+from ._rotations import even_views, from_vectors, in_plane
+from ._settings import AlignmentSettings
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+# Volumes are compared in a box of at least so many voxels.
 _LEAST_SIDE = 9
-# A particle holds this share of its squared density, and fills at most the second of its box.
-_NEARLY_ALL, _MOST = 0.99, 0.7
 
 
 @whatever_the_default
@@ -43,11 +54,12 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
             f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "
             "the estimate needs the same size and at least as many volumes."
         )
+    settings = AlignmentSettings()
     poses = torch.stack(
-        [torch.stack([_pose(ours, volume) for volume in estimate]) for ours in truth]
+        [torch.stack([_pose(ours, volume, settings) for volume in estimate]) for ours in truth]
     )
     moved = [
-        [posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
+        [_posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
     ]
     scores = [
         [correlation(ours, volume) for volume in row]
@@ -58,21 +70,23 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
     return Alignment(volumes, order, poses[rows, order] * torch.tensor([1, 1, 1, truth.shape[1]]))
 
 
-def _pose(truth: Tensor, volume: Tensor) -> Tensor:
+def _pose(truth: Tensor, volume: Tensor, settings: AlignmentSettings) -> Tensor:
     """A round particle fits itself almost as well in any pose, unless its detail is stressed."""
     pair = torch.stack([truth.float(), volume.float()])
-    diameter = max(map(_diameter, pair))
-    pose = best_pose(*detail(pair, diameter))
-    pose[:, 3] *= tight_side(len(truth), diameter) / len(truth)
-    return best_pose(truth, volume, pose)
+    diameter = max(_diameter(one, settings) for one in pair)
+    ours, theirs = _detail(pair, diameter, settings)
+    pose = _best_pose(ours, theirs, settings)
+    pose[:, 3] *= _tight_side(len(truth), diameter, settings) / len(truth)
+    return _best_pose(truth, volume, settings, near=pose)
 
 
-def _diameter(volume: Tensor) -> float:
+def _diameter(volume: Tensor, settings: AlignmentSettings) -> float:
     """In boxes: of the ball about the centre that has nearly all of the squared density."""
     axis = (torch.arange(len(volume)) - len(volume) // 2) / len(volume)
     radii, order = torch.cartesian_prod(axis, axis, axis).norm(dim=1).sort()
     sums = volume.flatten()[order].double().square().cumsum(0)
-    return min(max(2 * float(radii[torch.searchsorted(sums, _NEARLY_ALL * sums[-1])]), 0.1), _MOST)
+    radius = float(radii[torch.searchsorted(sums, settings.enclosed_share * sums[-1])])
+    return min(max(2 * radius, 0.1), settings.widest)
 
 
 def check_volumes(volumes: TensorLike, name: str) -> Tensor:
@@ -85,3 +99,173 @@ def check_volumes(volumes: TensorLike, name: str) -> Tensor:
         )
     check_finite(volumes, name)
     return volumes
+
+
+def _tight_side(side: int, diameter: float, settings: AlignmentSettings) -> int:
+    """The box in which volumes are compared."""
+    return min(max(round(settings.room * diameter * side), _LEAST_SIDE), side)
+
+
+def _detail(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+    """Less their spherical parts, with equal power in each shell. ``diameter`` is in boxes.
+
+    The result's box is :func:`_tight_side` voxels of the volumes'.
+    """
+    side = volumes.shape[-1]
+    tight = _tight_side(side, diameter, settings)
+    kept = slice(side // 2 - tight // 2, side // 2 - tight // 2 + tight)
+    volumes = volumes[..., kept, kept, kept]
+    reach = min(round(settings.last_wave * tight / (diameter * side)), fourier.reach_of(tight))
+    spectra, waves = fourier.analyse(volumes.float(), reach), torch.arange(reach + 1.0)
+    spectra = spectra - fourier.spherical_part(spectra)
+    powers = fourier.shell_means(spectra.abs().square()) * waves.square()
+    factors = (waves >= settings.first_wave) / (powers + 1e-30).sqrt()
+    return fourier.synthesise(spectra * fourier.on_shells(factors))
+
+
+def correlation(first: Tensor, second: Tensor) -> float:
+    """Of two volumes of one size, as they lie."""
+    first, second = (
+        torch.nn.functional.normalize((v - v.mean()).flatten(), dim=0, eps=1e-30)
+        for v in (first, second)
+    )
+    return float((first * second).sum())
+
+
+def agreement(
+    ours: Tensor, theirs: Tensor, diameter: float, settings: AlignmentSettings
+) -> tuple[Tensor, Tensor]:
+    """``(K,)``: how each of ``ours`` correlates in detail with one of ``theirs``, and which."""
+    ours, theirs = _detail(ours, diameter, settings), _detail(theirs, diameter, settings)
+    table = torch.tensor(
+        [[correlation(a, _posed(b, _best_pose(a, b, settings))) for b in theirs] for a in ours]
+    )
+    rows, order = best_order(-table)
+    return table[rows, order], order
+
+
+def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+    """Each turned about the centre, and if need be mirrored, to lie as the first does."""
+    first, *others = _detail(volumes, diameter, settings)
+    turns = [_best_pose(first, other, settings) * torch.tensor([1, 1, 1, 0]) for other in others]
+    return torch.stack([volumes[0], *map(_posed, volumes[1:], turns)])
+
+
+def likeness(halves: Tensor, diameter: float, settings: AlignmentSettings) -> float:
+    """The correlation of the two most alike of ``K`` volumes, if they had no noise.
+
+    ``halves`` ``(2, K, n, n, n)`` have independent noise.
+    """
+    details, found = _detail(halves, diameter, settings), 0.0
+    for ours, theirs in itertools.combinations(details.unbind(1), 2):
+        pose = _best_pose(ours.mean(0), theirs.mean(0), settings)
+        across = sum(correlation(ours[half], _posed(theirs[1 - half], pose)) for half in (0, 1)) / 2
+        least = settings.least_within
+        within = max(correlation(*ours), least) * max(correlation(*theirs), least)
+        found = max(found, min(across / within**0.5, 1.0))
+    return found
+
+
+def _best_pose(
+    reference: Tensor, volume: Tensor, settings: AlignmentSettings, near: Tensor | None = None
+) -> Tensor:
+    """``(3, 4)``: the map, in boxes, from places in ``reference`` to those in ``volume``.
+
+    With a pose that it is ``near``, no other is tried.
+    """
+    side = min(reference.shape[-1], volume.shape[-1], settings.fine_side)
+    pair = torch.stack(
+        [fourier.resized(original.float(), side) for original in (reference, volume)]
+    )
+    pair = normalize(pair.flatten(1), eps=1e-30).view_as(pair)
+    poses = _candidates(pair, settings) if near is None else near[None]
+    for size in settings.middle_side, side:
+        target, source = fourier.resized(pair, min(size, side))
+        poses, scores = _refined(target, source, poses, settings.steps)
+        poses = poses[scores.argmax(), None]
+    return poses[0]
+
+
+def _candidates(pair: Tensor, settings: AlignmentSettings) -> Tensor:
+    turns = _all_turns(settings.views, settings.turns)
+    ours, theirs = map(_centre, pair)
+    poses = torch.cat([turns, (theirs - turns @ ours)[..., None]], 2)
+    target, source = fourier.resized(pair, min(settings.coarse_side, pair.shape[-1]))
+    scores = _scores(target, _sampled(_finer(source), poses, len(target)))
+    return poses[scores.topk(settings.candidates).indices]
+
+
+def _posed(volume: Tensor, pose: Tensor) -> Tensor:
+    return _sampled(_finer(volume), pose[None].to(volume), len(volume))[0]
+
+
+def _refined(target: Tensor, source: Tensor, poses: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Gauss-Newton steps. The target's gradient stands in for the source's."""
+    side, finer = len(target), _finer(source)
+    axis = (torch.arange(side) - side // 2) / side
+    places = torch.cartesian_prod(axis, axis, axis).flip(1)
+    reach = fourier.reach_of(side)
+    factors = 2j * math.pi * fourier.frequencies(reach).movedim(-1, 0)
+    derivatives = fourier.synthesise(fourier.analyse(target) * factors, side).flatten(1).T
+    columns = [
+        places.cross(derivatives, 1),
+        derivatives,
+        target.view(-1, 1),
+        torch.ones(side**3, 1),
+    ]
+    solver = torch.linalg.pinv(torch.cat(columns, 1), rtol=1e-4)
+    for _ in range(count):
+        fits = _sampled(finer, poses, side).flatten(1) @ solver.T
+        steps = (-fits[:, :6] / fits[:, 6:7].clamp_min(1e-9)).clamp(-0.2, 0.2)
+        turns, shifts = poses.split(3, 2)
+        poses = torch.cat(
+            [turns @ from_vectors(steps[:, :3]), shifts + turns @ steps[:, 3:, None]], 2
+        )
+    return poses, _scores(target, _sampled(finer, poses, side))
+
+
+def _finer(volume: Tensor) -> Tensor:
+    """In three times the voxels, so that linear interpolation blurs little."""
+    factor = 3 if len(volume) < 100 else 1
+    return fourier.resized(volume, factor * len(volume)) * factor**3
+
+
+def _sampled(volume: Tensor, poses: Tensor, side: int) -> Tensor:
+    axis, size = (torch.arange(side).to(volume) - side // 2) / side, len(volume)
+    places = torch.cartesian_prod(axis, axis, axis, axis.new_ones(1))[:, [2, 1, 0, 3]]
+    grid = (places @ poses.mT * size + size // 2) * (2 / (size - 1)) - 1
+    values = grid_sample(volume[None, None], grid[None, None], align_corners=True)
+    return values.view(len(poses), side, side, side)
+
+
+def _scores(target: Tensor, volumes: Tensor) -> Tensor:
+    flat = volumes.flatten(1)
+    return normalize(flat - flat.mean(1, keepdim=True)) @ (target - target.mean()).flatten()
+
+
+def _centre(volume: Tensor) -> Tensor:
+    """Of its squared density, as ``(x, y, z)``."""
+    axis, squares = (torch.arange(len(volume)) - len(volume) // 2) / len(volume), volume.square()
+    return torch.stack([squares.sum(others) @ axis for others in ((0, 1), (0, 2), (1, 2))])
+
+
+@cache
+def _all_turns(views: int, each: int) -> Tensor:
+    """In both hands."""
+    turns = even_views(views)[:, None] @ in_plane(2 * math.pi / each * torch.arange(each))
+    return torch.cat([turns, -turns]).flatten(0, 1)
+
+
+class _VolumeSubject(Subject):
+    """How a log shows volumes."""
+
+    noun = "volumes"
+
+    def draw(self, estimates: Tensor, weights: Tensor, truth: Tensor | None) -> "Figure":
+        from ._figures import draw_sections
+
+        return draw_sections(estimates, weights)
+
+
+# The volumes change their size from stage to stage.
+SECTIONS = _VolumeSubject(())

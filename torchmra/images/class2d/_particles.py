@@ -1,33 +1,40 @@
-"""Particles on their way from pixels to rings: levelled, cropped, whitened and CTF-weighted."""
+"""The particles that EM runs on: a sample of them, their size, and their way onto rings.
+
+On that way they are levelled, cropped, whitened and weighted by their CTFs.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._util.clock import Clock
 from ..._util.devices import on
-from ...io import CTFTerms
-from ..optics import fourier
+from ..._util.monitor import Monitor
+from ...io import Batch, CTFTerms, Sampler, Source
+from ...mixture import Passes
+from ...selection import DEVIATIONS
+from .. import fourier
+from .._settings import PreparationSettings
+from ..basis import NO_IMAGES
 from ._rings import Rings
 
-# Images are brought to one noise level only as far as theirs differ by more than this share.
+# An image is scaled only by as much as its noise level differs by more than this share. Stored
+# classes depend on that scale.
 _ALIKE = 0.1
-# Corners with less than this share of the images' deviation are masked, or free of noise.
-_EMPTY_CORNERS = 0.3
-# No shell counts as having less than this share of the images' variance, or whitening would raise
-# rounding errors and what a filter left.
-_LEAST_POWER = 0.02
-# The power to whiten by is at most this factor times that around the rim. To whiten a strong
-# signal would smear it far beyond its disc.
-_OVER_RIM = 3.0
+# Single precision cannot hold the powers of smaller values.
 _SMALLEST = 1e-12
-_MEASURED = 4000
 _TOGETHER = 256
 # About so many pixels, spread over an image, tell it from any other.
 _FINGERPRINTED = 1024
+_ROWS_AT_ONCE = 4096
+# Added to the mean squared CTF, as a share of its own mean, so that no zero is divided by.
+_DAMPING = 0.002
 
 
 class Particles(NamedTuple):
@@ -76,8 +83,10 @@ class Whitening:
     """The frequency beyond which the images hold next to nothing, as after a low-pass filter."""
 
     @classmethod
-    def measure(cls, particles: Particles, side: int, has_ctf: bool) -> "Whitening":
-        particles = particles.take(slice(_MEASURED))
+    def measure(
+        cls, particles: Particles, side: int, has_ctf: bool, settings: PreparationSettings
+    ) -> "Whitening":
+        particles = particles.take(slice(settings.measured))
         corners, whole = particles.deviations.median(0).values.tolist()
         if not whole > 0:
             raise ValueError("Half of the images or more are blank; remove them.")
@@ -86,7 +95,7 @@ class Whitening:
                 f"The images' values vary by about {whole:.0e}, whose powers single precision "
                 "cannot hold; scale them to about 1."
             )
-        deviation = corners if corners > _EMPTY_CORNERS * whole else 0.0
+        deviation = corners if corners > settings.empty_corners * whole else 0.0
         level, size = float(particles.backgrounds.mean()), particles.spectra.shape[1]
         scales = cls(side, level, deviation, torch.ones(2)).scales(particles)
         spectra = particles.spectra * scales[:, None, None]
@@ -97,10 +106,10 @@ class Whitening:
         # A few images of high energy must not set it.
         energies = (powers / powers.median(0).values.clamp_min(1e-30)).mean(1)
         usual = energies <= 3 * energies.median()
-        power, least = powers[usual].mean(0), _LEAST_POWER * whole**2
+        power, least = powers[usual].mean(0), settings.least_power * whole**2
         last = max((power > least).nonzero()[:, 0].tolist(), default=0)
         band = math.inf if last == len(power) - 1 else max(last, 2) / side
-        power = power.minimum(_OVER_RIM * at_rim[usual].mean(0))
+        power = power.minimum(settings.most_over_rim * at_rim[usual].mean(0))
         power /= fourier.shell_means(applied[usual].square().mean(0)).clamp_min(1e-12)
         return cls(side, level, deviation, power.clamp_min(least), has_ctf, band)
 
@@ -160,6 +169,11 @@ def fingerprints(images: Tensor) -> Tensor:
     return (pixels.view(torch.int32) * on(_multipliers(pixels.shape[1]), pixels)).sum(1)
 
 
+def half_of(fingerprints: Tensor) -> Tensor:
+    """0 or 1. The halves go by the pixels, so that no copy of an image lies in the other half."""
+    return (fingerprints < 0).long()
+
+
 @lru_cache(maxsize=1)
 def _multipliers(count: int) -> Tensor:
     return torch.randint(-(2**63), 2**63 - 1, (count,), generator=torch.Generator().manual_seed(0))
@@ -186,3 +200,179 @@ def _powers(spectra: Tensor) -> Tensor:
 @lru_cache(maxsize=1)
 def _corners(side: int) -> Tensor:
     return fourier.outside(side).flatten().nonzero()[:, 0]
+
+
+class Drawn(NamedTuple):
+    particles: Particles
+    """In random order, on the CPU. No two are copies of one image."""
+    fingerprints: Tensor
+    total: int
+    """Of all the source's images."""
+    distinct: int
+    """The same, without the copies."""
+    device: torch.device
+
+
+def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, clock: Clock) -> Drawn:
+    """One pass, which checks every image and keeps ``most``, cropped to ``size``, on all ranks."""
+    sampler = Sampler(source, seed, min(most, source.total or most), partial(_packed, size=size))
+    marks, device = [torch.zeros(0, dtype=torch.int64)], torch.device("cpu")
+    monitor.stage("reading", source.total, "images")
+    for batch in source.batches():
+        if clock.interrupted:
+            raise KeyboardInterrupt  # There is nothing to keep yet.
+        if len(batch.values):
+            sampler.add(batch)
+            marks.append(fingerprints(batch.values).cpu())
+            device = batch.values.device
+        monitor.advance(len(batch.values))
+    every = torch.cat(source.gather(torch.cat(marks)))
+    source.check_count(len(every))
+    if not len(every):
+        raise ValueError(NO_IMAGES)
+    rows = sampler.finish().stored_rows()
+    del sampler
+    return Drawn(*_unpacked(rows, size, seed), len(every), len(every.unique()), device)
+
+
+def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
+    """A row of bits for each particle, as the sampler keeps them."""
+    images, ctfs = batch.values[places], None if batch.ctfs is None else batch.ctfs[places]
+    cropped = Particles.of(images, ctfs).cropped(size).to("cpu")
+    columns = (
+        fingerprints(images).cpu(),
+        cropped.backgrounds.double(),
+        cropped.deviations,
+        cropped.spectra,
+    )
+    flat = (column.reshape(len(images), -1).contiguous() for column in (*columns, cropped.ctfs))
+    return torch.cat([column.view(torch.int32) for column in flat], 1)
+
+
+def _unpacked(rows: Tensor, size: int, seed: int) -> tuple[Particles, Tensor]:
+    """One of each image, in an order that depends on the images and the seed alone."""
+    shape = size, size // 2 + 1
+    widths = [2, 2, 2, 2 * math.prod(shape)]
+    marks, *columns = rows.split([*widths, rows.shape[1] - sum(widths)], 1)
+    firsts = np.unique(marks.numpy(), axis=0, return_index=True)[1]
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(firsts))
+    backgrounds, deviations, spectra, ctfs = (column[order] for column in columns)
+    particles = Particles(
+        spectra.view(torch.complex64).view(-1, *shape),
+        backgrounds.view(torch.float64)[:, 0],
+        deviations.view(torch.float32),
+        ctfs.view(torch.float32),
+    )
+    return particles, marks[order].view(torch.int64)[:, 0]
+
+
+@dataclass(eq=False, kw_only=True)
+class SamplePasses(Passes):
+    """Passes over ``count`` of the sample's particles, which the ranks share."""
+
+    rows: Tensor
+    """All that this rank holds."""
+    places: Tensor
+    """Which of them a pass is over."""
+
+    def __iter__(self) -> Iterator[Tensor]:
+        self.begin()
+        return self.blocks()
+
+    def blocks(self) -> Iterator[Tensor]:
+        return (self.rows[block] for block in self.places.split(_ROWS_AT_ONCE) if len(block))
+
+
+@dataclass(eq=False, kw_only=True)
+class SourcePasses(Passes):
+    """Passes over the source itself."""
+
+    whitening: Whitening
+    rings: Rings
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return map(self._rows, self.batches())
+
+    def _rows(self, batch: Batch) -> Tensor:
+        self.monitor.advance(len(batch.values))
+        return self.whitening.rows(Particles.of(batch.values, batch.ctfs), self.rings)
+
+
+class _Profile(NamedTuple):
+    """By radius, in pixels of the sample. It is zero at the rim."""
+
+    heights: Tensor
+    errors: Tensor
+
+    @classmethod
+    def of(cls, means: Tensor, clipped: float) -> "_Profile":
+        """From each image's own, ``(n, radii)``. Clipping keeps junk from setting it."""
+        means = means.clamp(*means.quantile(torch.tensor([clipped, 1 - clipped]), dim=0))
+        return cls(means.mean(0), means.std(0, correction=0) / len(means) ** 0.5)
+
+    def upright(self) -> "_Profile":
+        """Particles may be white or black."""
+        peak = self.heights[self.heights.abs().argmax()]
+        return self._replace(heights=self.heights * peak.sign())
+
+    def last_above(self, share: float) -> int:
+        """The last radius with this share of the greatest height, and beyond chance; or -1."""
+        least = (DEVIATIONS * self.errors).clamp_min(share * self.heights.max())
+        return max((self.heights > least).nonzero()[:, 0].tolist(), default=-1)
+
+    def foot(self, start: int, tail: float) -> float:
+        """Where it has come down to the share ``tail`` of its height, from ``start`` outward."""
+        lowest = self.heights[start:].min()
+        level = lowest + tail * (self.heights.max() - lowest) + self.errors
+        above = (self.heights - level)[start:]
+        first = int((above <= 0).nonzero()[0])
+        between = float(above[first] / (above[first] - above[first - 1])) if first else 0.0
+        return start + first - between
+
+
+class Extent(NamedTuple):
+    radius: float
+    """In pixels; half of the box if no particle shows."""
+    has_density: bool
+    """Whether the mean image differs from the rim beyond chance, as that of noise does not."""
+
+
+def measure_extent(
+    particles: Particles, whitening: Whitening, centre: float, settings: PreparationSettings
+) -> Extent:
+    """The particle's size, from rotational averages of the images as they lie.
+
+    Nothing is aligned for it, so neighbours blur into a faint ring and noise cannot be fitted.
+    """
+    particles, side = particles.take(slice(settings.measured)), whitening.side
+    size = particles.spectra.shape[1]
+    circles = _circles(size, centre * size / side, settings.profile_reach)
+    gains = fourier.transfer(particles.ctfs[:_TOGETHER], size, side).square().mean(0)
+    filters = torch.stack([1 / (gains + _DAMPING * gains.mean()), whitening.inverse_power(size)])
+    densities, squares = [], []
+    for first in range(0, len(particles.spectra), _TOGETHER):
+        block = particles.take(slice(first, first + _TOGETHER))
+        spectra = block.spectra * whitening.scales(block)[:, None, None]
+        spectra *= fourier.matched(block.ctfs, fourier.transfer(block.ctfs, size, side))
+        corrected, whitened = fourier.to_images(spectra * filters[:, None]).flatten(2)
+        densities.append(corrected @ circles)
+        squares.append((whitened - whitened.mean(0)).square() @ circles)
+    # An image with densities of both signs may show in the variance alone.
+    density = _Profile.of(torch.cat(densities), settings.clipped).upright()
+    variance = _Profile.of(torch.cat(squares), settings.clipped)
+    shoulder = density.last_above(settings.density_shoulder)
+    last = max(shoulder, variance.last_above(settings.variance_shoulder))
+    if last < 0:
+        return Extent(side / 2, False)
+    foot = density.foot(min(last + 1, len(density.heights) - 1), settings.profile_tail)
+    radius = settings.diameter_margin * foot * side / size
+    return Extent(min(radius, side / 2), shoulder >= 0)
+
+
+def _circles(size: int, centre: float, reach: float) -> Tensor:
+    """``(size², radii)``: from an image to its mean on each circle, less that on the last two."""
+    axis = torch.arange(size) - centre
+    radii = axis.hypot(axis[:, None]).round().flatten()
+    members = (radii[:, None] == torch.arange(round(reach * size / 2))).float()
+    means = members / members.sum(0).clamp_min(1)
+    return (means - means[:, -2:].mean(1, keepdim=True)) * members.any(0)

@@ -16,12 +16,14 @@ from scipy.special import j1, jn_zeros
 from torch import Tensor
 
 from ..._kernels.native import SINGLES
-from ..optics import fourier
+from .. import fourier
 
 # Waves across the box that the small grid has beyond the last ring. The window mixes them in.
 MARGIN = 3
-# Angular frequencies beyond this share of the last ring's highest hold next to no signal.
+# Angular frequencies beyond this share of the last ring's highest hold next to no signal. It
+# sets the shape of stored classes.
 _ANGULAR_SHARE = 0.65
+# Points of the radial quadrature by which a mask is applied.
 _RADII = 64
 
 
@@ -122,14 +124,6 @@ class Rings:
     @property
     def radii(self) -> Tensor:
         return (torch.arange(_RADII, dtype=torch.float64) + 0.5) * (self.radius / _RADII)
-
-    def by_radius(self, coefficients: Tensor) -> Tensor:
-        """The same images as ``(..., radii, 2, M)``, which keeps inner products too."""
-        return torch.einsum("rqm,...qim->...rim", self._on_radii, coefficients)
-
-    def noise_by_radius(self) -> Tensor:
-        """The energy at each radius of white noise of unit variance, less its mean over angles."""
-        return 2 * self._on_radii[..., 1:].square().sum((1, 2))
 
     def taps(self, shifts: Tensor, reach: int) -> Tensor:
         """``(S, Q, 2 reach + 1)``, complex: a shift convolves each ring's ``m`` with these."""

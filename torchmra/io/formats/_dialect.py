@@ -188,7 +188,7 @@ def find_heading(path: Path, notation: Notation, rows: list[Row], declared: bool
     counts = Counter(len(trimmed(rows[i][1])) for i in numeric[-_COMPARED:])
     width = max(counts, key=lambda n: (counts[n], n))
     body = [rows[i][1] for i in numeric if len(trimmed(rows[i][1])) == width][-_COMPARED:]
-    table = _Table(notation, width, body)
+    table = _DataLines(notation, width, body)
     first = _after_preamble(table, rows, numeric)
     header = rows[first - 1][1] if first and first - 1 not in numeric else None
     if declared and header is not None and len(trimmed(header)) >= max(width - 1, 2):
@@ -206,7 +206,7 @@ def find_heading(path: Path, notation: Notation, rows: list[Row], declared: bool
 
 
 @dataclass(frozen=True)
-class _Table:
+class _DataLines:
     """What lines of data look like, to tell others from them."""
 
     notation: Notation
@@ -291,7 +291,7 @@ class _Table:
         return line, others.reshape(len(fitting), len(line))
 
 
-def _after_preamble(table: _Table, rows: list[Row], numeric: list[int]) -> int:
+def _after_preamble(table: _DataLines, rows: list[Row], numeric: list[int]) -> int:
     """Numbers are of the preamble if they are settings, or unlike data and followed by words."""
     first = numeric[0]
     for place, following in pairwise(numeric):

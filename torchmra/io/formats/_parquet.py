@@ -71,14 +71,16 @@ def _lists(path: Path, length: int, batch: Any) -> Array:
 
 
 @contextmanager
-def _opened(path: Path, titles: list[str], convert: Callable[[Any], Array]) -> Iterator["_Rows"]:
+def _opened(
+    path: Path, titles: list[str], convert: Callable[[Any], Array]
+) -> Iterator["_StreamSlices"]:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
-        yield _Rows(lambda: file.iter_batches(_ROWS_AT_ONCE, columns=titles), convert)
+        yield _StreamSlices(lambda: file.iter_batches(_ROWS_AT_ONCE, columns=titles), convert)
 
 
-class _Rows:
+class _StreamSlices:
     """Slices of a stream of batches, which are cheap if they come in order."""
 
     _first: int

@@ -10,23 +10,18 @@ from ..._util.checks import Backend
 from ..._util.clock import Clock
 from ..._util.devices import on
 from ..._util.monitor import Monitor
+from ...images import MatchingSettings
+from ...images import fourier as image_fourier
 from ...io import Source
-from ...selection import thresholds
 from .. import _fourier as fourier
-from .._directions import BINS, memberships
-from ._global import Shortlist
-from ._model import Model
-from ._plane import Plane
-from ._pose_refinement import Group, PoseRefinement, groups
-from ._sums import BackProjection, Sums
-
-# The halves share so many waves across the particle, lest they drift apart.
-_SHARED = 3.5
-# The references reach so many shells beyond the resolution.
-_BEYOND = 2
+from .._rotations import BINS, memberships
+from .._settings import VolumeRefinementSettings
+from .._slices import BackProjection, FourierSums
+from ._maps import MapModel
+from ._pose_refinement import Group, OrientationRefinement, Plane, Shortlist, groups
 
 
-class Placed(NamedTuple):
+class PlacedParticles(NamedTuple):
     """For each particle that was read, in the source's order."""
 
     places: Tensor
@@ -37,14 +32,14 @@ class Placed(NamedTuple):
     outliers: Tensor
 
     @classmethod
-    def of(cls, table: Tensor) -> "Placed":
+    def of(cls, table: Tensor) -> "PlacedParticles":
         places, classes, probability, outliers = table[:, :4].T
         rotations, shifts = table[:, 4:13].unflatten(1, (3, 3)), table[:, 13:]
         return cls(places.long(), classes.long(), rotations, shifts, probability, outliers > 0)
 
 
 class Refined(NamedTuple):
-    model: Model
+    model: MapModel
     """For the next pass."""
     volumes: Tensor
     """``(K, side, side, side)``: of all particles, filtered and masked."""
@@ -54,11 +49,11 @@ class Refined(NamedTuple):
     """``(K, shells)``, of the half maps within the mask."""
     directions: Tensor
     """``(K, BINS)``: how many particles are seen from each."""
-    placed: Placed
+    placed: PlacedParticles
 
 
-class _Tally(NamedTuple):
-    """Sums over the particles, each weighted by its probability."""
+class _PassTotals(NamedTuple):
+    """FourierSums over the particles, each weighted by its probability."""
 
     directions: Tensor
     squares: Tensor
@@ -68,18 +63,25 @@ class _Tally(NamedTuple):
 @dataclass(eq=False)
 class Refiner:
     source: Source
+    settings: VolumeRefinementSettings
+    matching: MatchingSettings
     backend: Backend
     clock: Clock
     monitor: Monitor
     _shortlists: dict[bytes, Shortlist] = field(default_factory=dict, init=False)
 
-    def run(self, model: Model, every: int, name: str) -> Refined | None:
+    def run(self, model: MapModel, every: int, name: str) -> Refined | None:
         """On all ranks, and on one particle in ``every``; ``None`` if a rank was interrupted."""
         source, plane, device = self.source, Plane(model.whitening.side), self.source.device
-        refinements = [PoseRefinement(model, half, plane, device, self.backend) for half in (0, 1)]
+        refinements = [
+            OrientationRefinement(
+                model, half, plane, self.settings, self.matching, device, self.backend
+            )
+            for half in (0, 1)
+        ]
         backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in refinements]
         shapes = (model.K, BINS), (2, plane.points.shape[1])
-        tally = _Tally(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
+        tally = _PassTotals(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 15, dtype=torch.float64)]
         self.monitor.stage(name, source.total, "images")
         for batch in source.batches(check=False):
@@ -97,14 +99,15 @@ class Refiner:
             return None
         del refinements
         halves = [
-            Sums(*map(source.reduce, backs.pop(0).sums(volumes))) for volumes in model.references
+            FourierSums(*map(source.reduce, backs.pop(0).sums(volumes)))
+            for volumes in model.references
         ]
-        tally = _Tally(*map(source.reduce, tally))
+        tally = _PassTotals(*map(source.reduce, tally))
         table = torch.cat(source.gather(torch.cat(tables)))
-        placed = Placed.of(table[table[:, 0].argsort()])
-        return source.decide(lambda: _maximised(model, plane, halves, tally, placed))
+        placed = PlacedParticles.of(table[table[:, 0].argsort()])
+        return source.decide(lambda: _maximised(model, plane, halves, tally, placed, self.settings))
 
-    def _shortlist(self, refinement: PoseRefinement, group: Group) -> Shortlist:
+    def _shortlist(self, refinement: OrientationRefinement, group: Group) -> Shortlist:
         """The volumes of the global search do not change, so it need not be made again."""
         key = group.fingerprints.numpy().tobytes()
         if key not in self._shortlists:
@@ -112,22 +115,14 @@ class Refiner:
         return self._shortlists[key]
 
 
-def resolved_shells(correlations: Tensor) -> Tensor:
-    """``(K,)``: where each curve first falls to the threshold, in waves across the box."""
-    curves = torch.nn.functional.pad(correlations, (0, 1), value=-torch.inf) - thresholds.FSC
-    first = (curves <= 0).int().argmax(1, keepdim=True).clamp_min(1)
-    above, below = curves.gather(1, first - 1).clamp_min(0), curves.gather(1, first)
-    return (first - 1 + above / (above - below).clamp_min(1e-9))[:, 0]
-
-
 def _add(
-    refinement: PoseRefinement,
+    refinement: OrientationRefinement,
     group: Group,
     shortlist: Shortlist,
     back: BackProjection,
-    tally: _Tally,
+    tally: _PassTotals,
 ) -> Tensor:
-    """Back-project a group, and give its rows of the table of :class:`Placed`."""
+    """Back-project a group, and give its rows of the table of :class:`PlacedParticles`."""
     matched, gains = refinement.matched(group.particles)
     found = refinement(shortlist, matched, gains)
     best, probability = found.best(), found.probabilities.amax(1)
@@ -147,18 +142,25 @@ def _add(
 
 
 def _maximised(
-    model: Model, plane: Plane, halves: list[Sums], tally: _Tally, placed: Placed
+    model: MapModel,
+    plane: Plane,
+    halves: list[FourierSums],
+    tally: _PassTotals,
+    placed: PlacedParticles,
+    settings: VolumeRefinementSettings,
 ) -> Refined:
-    side, mask = plane.side, model.mask()
+    side, mask = plane.side, model.mask(settings.mask_edge)
     half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
-    correlations = fourier.shell_correlation(*fourier.analyse(half_maps * mask))
+    first, second = fourier.analyse(half_maps * mask)
+    correlations = image_fourier.shell_correlation(first, second, fourier.shell_means)
     correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
     snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
-    joint = Sums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
+    joint = FourierSums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
 
-    is_shared = fourier.shells(plane.reach) <= _SHARED / model.diameter
+    is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
     spectra = torch.stack([joint.where(is_shared, half.filtered(snr)) for half in halves])
-    reach = min(int(resolved_shells(correlations).max()) + _BEYOND, plane.reach)
+    resolved = int(image_fourier.resolved_shells(correlations).max())
+    reach = min(resolved + settings.shells_beyond, plane.reach)
     references = fourier.resized(fourier.synthesise(spectra, side) * mask, 2 * reach + 1)
     left, gains = torch.zeros(2, plane.reach + 1).index_add_(1, plane.shells, tally.squares.float())
     noise = torch.where(left > 0, left / gains, model.noise)
