@@ -1,1 +1,1 @@
-"""All Numba code. Each file is named for the file that computes the same in torch."""
+"""All Numba code. Each kernel names the file that computes the same in torch."""
