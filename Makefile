@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Small tensors gain nothing from threads, so the cores go to separate tests.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --durations 10
+# Many tests start Python anew, so its bytecode is kept.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal --durations 10
 
 .PHONY: demo test test-slow lint docs wheel-check
 

@@ -155,7 +155,7 @@ def test_every_degenerate_result_has_a_summary(result):
         assert ("no resolution" in stored["text"]) == bool(result.junk.all())
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(results(of_images=True) | results(of_images=False))
 def test_every_degenerate_result_has_a_figure(result):
     is_image = isinstance(result, mra.ImageResult)

@@ -12,11 +12,10 @@ import torchmra as mra
 FOLDER = Path(__file__).with_name("devices")
 
 
-@pytest.mark.parametrize("name", ["of_signals.py", "of_images.py", "of_volumes.py", "of_counts.py"])
 @pytest.mark.parametrize("marked", ["not slow", slow("slow")])
-def test_on_a_stand_in_device(name, marked, tmp_path):
+def test_on_a_stand_in_device(marked, tmp_path):
     options = "-m", marked, "-q", "--tb=short", f"--basetemp={tmp_path}", "-p", "no:cacheprovider"
-    command = [sys.executable, "-m", "pytest", *options, FOLDER / name]
+    command = [sys.executable, "-m", "pytest", *options, *sorted(FOLDER.glob("of_*.py"))]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
+from marks import slow
 from sklearn.metrics import adjusted_rand_score
 from support import assert_near, gaussian
 
@@ -82,7 +83,7 @@ def test_a_class_of_one_row_in_twenty_five_is_found():
     assert score(rows, classes, mra.fit(rows, 2, seed=0)) == 1
 
 
-@pytest.mark.parametrize("scale", [1e-90, 1.0, 1e90])
+@pytest.mark.parametrize("scale", [1e-90, slow(1.0), slow(1e90)])
 def test_noise_has_no_stable_classes_at_any_scale(scale):
     result = mra.fit(scale * gaussian(300, 32), 3, seed=0)
     assert (result.fits_data, "no_signal" in result.failed_checks) == (False, True)
@@ -157,7 +158,7 @@ def test_log_likelihoods_are_the_papers_density():
     assert_near(mra.assign(rows, result).log_likelihoods, expected, 1e-6)
 
 
-@pytest.mark.parametrize("refine", ["auto", True])
+@pytest.mark.parametrize("refine", ["auto", slow(True)])
 @pytest.mark.parametrize("shape", [(1, 16), (2, 16), (40, 16), (40, 2)], ids=str)
 def test_degenerate_rows_give_finite_answers(shape, refine):
     for rows in (torch.zeros(shape), gaussian(*shape)):

@@ -15,7 +15,7 @@ import torchmra as mra
 from torchmra._util.monitor import Monitor
 from torchmra.io import Source
 from torchmra.loss import import_geoopt
-from torchmra.optim import FitOptions, SolverSettings
+from torchmra.optim import FitOptions, SolverSettings, StoppingRule
 from torchmra.selection.moment_fit import MomentFitSettings
 from torchmra.signals import SignalPipeline, _sums
 from torchmra.signals.fitting import SignalSettings
@@ -128,6 +128,7 @@ def test_a_model_is_made_on_the_default_device(gpu, monkeypatch):
     assert model(0.3).bispectrum.device == GPU
 
 
+@mostly_slow
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
 def test_a_model_of_ones_own_is_fitted(gpu, optimizer, tmp_path):
     loss, start = mra.MomentLoss(MOMENTS, 0.3).to(GPU), gpu(TRUTH + 0.1)
@@ -222,7 +223,10 @@ def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypa
     """Its result must be on the CPU when it is sent to the other ranks."""
     decide, sent = Source.decide, []
     monkeypatch.setattr(Source, "decide", lambda *own: sent.append(decide(*own)) or sent[-1])
-    settings = SignalSettings(moments=MomentFitSettings(SolverSettings(least_on_gpu=0)))
+    brief = StoppingRule(iterations=60, tolerance=2e-3)
+    solver = SolverSettings(least_on_gpu=0, start=brief, brief_start=brief)
+    moments = MomentFitSettings(solver, finish=brief, refit=brief, inlier_revisions=1)
+    settings = SignalSettings(moments=moments)
     model = "baseline", "gain", "spike"
     options = FitOptions(K=2, restarts=2, seed=0, model=model, refine="auto").checked()
     stand_in.operations.clear()

@@ -12,7 +12,6 @@ from collections import Counter
 import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import torchmra
@@ -101,6 +100,13 @@ def tensors_in(values):
     return found
 
 
+def mapped(kind, change, value):
+    """With each ``kind`` in it changed. Torch's ``tree_map_only`` is as slow."""
+    if isinstance(value, (list, tuple)):
+        return type(value)([mapped(kind, change, own) for own in value])
+    return change(value) if isinstance(value, kind) else value
+
+
 def run(op, args, kwargs):
     tensors = tensors_in((*args, *kwargs.values()))
     there = [tensor for tensor in tensors if isinstance(tensor, OnGpu)]
@@ -127,15 +133,15 @@ def run(op, args, kwargs):
     if target is not None:
         kwargs = kwargs | {"device": torch.device("cpu")}
     outer = {id(own.inner): own for own in there} | {id(own): own for own in host}
-    plain_args, plain_kwargs = tree_map_only(OnGpu, lambda own: own.inner, (args, kwargs))
-    out = op(*plain_args, **plain_kwargs)
+    plain_args, plain_values = mapped(OnGpu, lambda own: own.inner, (args, [*kwargs.values()]))
+    out = op(*plain_args, **dict(zip(kwargs, plain_values, strict=True)))
     if op._schema.is_mutable and id(out) in outer:
         own = outer[id(out)]
         if isinstance(own, OnGpu) and (own.shape, own.stride()) != (out.shape, out.stride()):
             with torch._C._DisableTorchDispatch(), torch.no_grad():
                 own.data = OnGpu(out)
         return own
-    return tree_map_only(torch.Tensor, OnGpu, out) if ends_there else out
+    return mapped(torch.Tensor, OnGpu, out) if ends_there else out
 
 
 class Mode(TorchDispatchMode):

@@ -53,7 +53,7 @@ class Refined(NamedTuple):
 
 
 class _PassTotals(NamedTuple):
-    """FourierSums over the particles, each weighted by its probability."""
+    """Sums over the particles, each weighted by its probability."""
 
     directions: Tensor
     squares: Tensor
