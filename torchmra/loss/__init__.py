@@ -24,8 +24,8 @@ from ._problem import (
     from_weights,
     import_geoopt,
     to_weights,
+    white_noise,
 )
-from ._resample import Resampler, sampling_errors
 
 __all__ = [
     "EXACT",
@@ -37,7 +37,6 @@ __all__ = [
     "PairedMisfit",
     "Problem",
     "Recovered",
-    "Resampler",
     "Simplex",
     "Target",
     "UnbiasedMisfit",
@@ -46,10 +45,10 @@ __all__ = [
     "from_weights",
     "import_geoopt",
     "plain_target",
-    "sampling_errors",
     "squared",
     "to_weights",
     "weighted_squares",
+    "white_noise",
     "whitened_target",
     "whitened_weights",
 ]

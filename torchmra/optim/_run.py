@@ -10,7 +10,7 @@ from torch import Tensor
 from .._util.checks import MAX_START_NUMBERS, check_count
 from .._util.clock import Clock
 from .._util.monitor import Monitor
-from ..loss import EXACT, Mixture, Nuisance, Problem, Resampler
+from ..loss import EXACT, Mixture, Problem
 from ._adam import adam
 from ._lbfgs import Minima, Watcher, lbfgs
 from ._objective import Objective
@@ -31,10 +31,6 @@ class Run:
     generator: torch.Generator
     clock: Clock
     monitor: Monitor
-    suspects: tuple[Nuisance, ...] = ()
-    """Nuisances that a score test looks for in the residual."""
-    resampler: Resampler | None = None
-    """Gives the verdict real sampling errors; without it they are simulated."""
     quick: bool = False
     """Whether to cut descents short, because EM will take over if the fit fails."""
 

@@ -1,5 +1,6 @@
 """The decisions of a moment fit: how many classes, which nuisances, and whether it fits."""
 
+from ._bootstrap import Resampler
 from ._fit import Inliers, ResidualChecks, checked_sums, fit_sums
 from ._search import Estimate, NewClass, complete, merging_factor
 from ._settings import MomentFitSettings
@@ -9,6 +10,7 @@ __all__ = [
     "Inliers",
     "MomentFitSettings",
     "NewClass",
+    "Resampler",
     "ResidualChecks",
     "checked_sums",
     "complete",

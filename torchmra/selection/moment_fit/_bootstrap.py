@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._kernels.native import LANES
-from ...loss import Mixture, Problem, sampling_errors, squared, weighted_squares
+from ...loss import Mixture, Nuisance, Problem, squared, weighted_squares, white_noise
+from ...moments import sum_blocks, sum_coefficients
 from ...optim import Objective, Run
 from .._checks import NO_SIGNAL, Check
 from ._settings import MomentFitSettings
@@ -20,6 +21,44 @@ from ._settings import MomentFitSettings
 _LEAST_SPREAD = 1e-3
 # Entries of all the replicates that are refitted together.
 _ENTRY_BUDGET = 1 << 23
+# Errors shrink as 1 / sqrt(N), so a few observations and a rescaling stand in for all of them.
+_ROWS = 512
+# Coefficients that are drawn, or entries that are corrected, at a time.
+_BLOCK = 1 << 19
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Plain coefficients ``(n, H)`` of a sample of the observations.
+
+    They carry whatever the data does, heavy tails included, which a simulation would have to know.
+    """
+
+    kept: Tensor
+    corrected: Tensor
+    """Rows that stood in for others like them, to take those out of the sums or put them back."""
+    correction_error: float
+    """The standard error that each of those adds, per unit of its invariants."""
+
+    def added_variances(self, problem: Problem) -> Tensor | None:
+        """``(T,)``: what the corrections add to the entries' variances."""
+        if not len(self.corrected):
+            return None
+        target = problem.target
+        powers = squared(target.whiten(self.corrected.to(target.values.device))) + 0j
+        return (
+            self.correction_error**2 * sum_coefficients(problem.table, powers, problem.backend).real
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedRun(Run):
+    """A run of the solver, with what the bootstrap needs to test its solutions."""
+
+    suspects: tuple[Nuisance, ...] = ()
+    """Nuisances that a score test looks for in the residual."""
+    resampler: Resampler | None = None
+    """Gives real sampling errors; without it they are simulated."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +91,7 @@ class _Refits(NamedTuple):
 
 
 def bootstrap_test(
-    run: Run, mixture: Mixture, cost: float, settings: MomentFitSettings
+    run: CheckedRun, mixture: Mixture, cost: float, settings: MomentFitSettings
 ) -> GoodnessOfFit:
     """Test ``mixture``, a minimum of this ``cost``; there is no verdict if time runs out."""
     problem, thresholds, replicates = run.problem, settings.verdict, settings.replicates
@@ -66,7 +105,7 @@ def bootstrap_test(
     together = replicates if problem.table.entries * replicates < _ENTRY_BUDGET else LANES
     parts = []
     for _ in range(replicates // together):
-        errors = sampling_errors(problem, mixture, run.resampler, together, run.generator)
+        errors = _sampling_errors(problem, mixture, run.resampler, together, run.generator)
         part = _refit(run, mixture, expected, errors, directions, settings)
         if part is None:
             return GoodnessOfFit()
@@ -93,6 +132,50 @@ def bootstrap_test(
         name for name, is_strong in zip(names, strong.tolist(), strict=True) if is_strong
     )
     return GoodnessOfFit(tuple(checks), error, misfit, found, is_implausible)
+
+
+def _sampling_errors(
+    problem: Problem,
+    mixture: Mixture,
+    resampler: Resampler | None,
+    replicates: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """``(replicates, T)``: how the entries of ``problem.count`` observations might be off."""
+    assert problem.count is not None
+    table, target, backend = problem.table, problem.target, problem.backend
+    size, recovered = max(min(round(problem.count), _ROWS), 1), problem.recover(mixture)
+    device = mixture.weights.device
+
+    def rows(count: int) -> Tensor:
+        if resampler is not None:
+            chosen = torch.randint(len(resampler.kept), (count,), generator=generator)
+            return target.whiten(resampler.kept[chosen].to(device))
+        weights = mixture.weights.cpu()
+        clean = recovered.coefficients[torch.multinomial(weights, count, True, generator=generator)]
+        for nuisance in problem.nuisances:
+            amount = float(recovered.sizes[nuisance.name].nan_to_num())
+            clean = nuisance.disturb(problem.moment_model.space, clean, amount, generator)
+        # The invariants ignore the group, and the noise looks the same under it: none is drawn.
+        return clean + recovered.noise.sqrt() * white_noise(table, (count,), generator, device)
+
+    step = max(_BLOCK // (size * table.coefficients), 1)
+    sizes = [min(step, replicates - first) for first in range(0, replicates, step)]
+    blocks = (rows(n * size).unflatten(0, (n, size)) for n in sizes)
+    errors = torch.cat([sum_blocks(table, block, backend) for block in blocks]) / size
+    errors -= errors.mean(0)
+    errors *= math.sqrt(size / problem.count * replicates / (replicates - 1))
+    if resampler is not None and len(resampler.corrected):
+        corrected = target.whiten(resampler.corrected.to(device))
+        for error in errors:
+            signs = 2.0 * torch.randint(2, (len(corrected),), generator=generator).double() - 1
+            signed = resampler.correction_error * signs.to(device)
+            error += sum_coefficients(table, corrected, backend, signed)
+    # The fit takes the bias from the measured means, so each replicate takes it from its own.
+    common = table.noise_bias(torch.zeros_like(errors[0]), recovered.noise)
+    for part in errors.split(max(_BLOCK // table.entries, 1)):
+        part -= table.noise_bias(part, recovered.noise) - common
+    return errors
 
 
 def _refit(

@@ -16,10 +16,11 @@ from torch import Tensor
 from ..._util.checks import check_seed, warn
 from ..._util.clock import Clock
 from ..._util.monitor import Monitor
-from ...loss import Nuisance, Problem, Resampler
+from ...loss import Nuisance, Problem
 from ...moments import Sums, high_energy_keys, merge
-from ...optim import FitOptions, Run, make_problem
+from ...optim import FitOptions, make_problem
 from .._checks import Check, VerdictSettings
+from ._bootstrap import CheckedRun, Resampler
 from ._search import Estimate, MomentSearch, NewClass
 from ._settings import MomentFitSettings
 
@@ -103,7 +104,7 @@ class Candidate:
 class ModelSelection:
     """The fits under each model that is tried, and the choice between them."""
 
-    plain: Run
+    plain: CheckedRun
     """Of the paper's model, on all the observations."""
     residual_checks: ResidualChecks
     nuisances: tuple[Nuisance, ...]
@@ -293,7 +294,7 @@ class ModelSelection:
 
     def _run(
         self, inliers: Inliers, nuisances: tuple[Nuisance, ...], suspects: tuple[Nuisance, ...] = ()
-    ) -> Run:
+    ) -> CheckedRun:
         problem = make_problem(inliers.sums, self.plain.options, nuisances)
         return replace(self.plain, problem=problem, suspects=suspects, resampler=inliers.resampler)
 
@@ -395,7 +396,7 @@ def fit_sums(
     auto = options.model == "auto" and sums.tally is not None
     names = () if options.model == "auto" else options.model
     allowed = tuple(n for n in nuisances if n.applies(sums.space) and (auto or n.name in names))
-    run = Run(
+    run = CheckedRun(
         problem or make_problem(sums, options),
         replace(options, temper=False) if quick else options,
         settings.solver,

@@ -10,9 +10,9 @@ from torch import Tensor
 from ..._util.align import best_angles, best_order
 from ...loss import EXACT, Mixture, Problem, Recovered, squared
 from ...moments import Space
-from ...optim import Objective, Run, Starts, StoppingRule, run_starts, temper
+from ...optim import Objective, Starts, StoppingRule, run_starts, temper
 from .._checks import GOOD_ERROR, NO_SIGNAL, Check, Verdict, tiny_class
-from ._bootstrap import GoodnessOfFit, bootstrap_test
+from ._bootstrap import CheckedRun, GoodnessOfFit, bootstrap_test
 from ._settings import MomentFitSettings
 
 
@@ -45,13 +45,13 @@ class Solution:
 class MomentSearch:
     """The best solution so far under one model, and the starts that it came from."""
 
-    run: Run
+    run: CheckedRun
     starts: Starts
     best: Solution
     settings: MomentFitSettings
 
     @classmethod
-    def start(cls, run: Run, K: int, settings: MomentFitSettings) -> "MomentSearch":
+    def start(cls, run: CheckedRun, K: int, settings: MomentFitSettings) -> "MomentSearch":
         run.monitor.stage(f"fit, K = {K}", unit="checks")
         starts = run_starts(run, K)
         leader = int(starts.costs.argmin())
@@ -83,7 +83,7 @@ class MomentSearch:
     def solve(self, start: Mixture) -> Solution:
         return prune(self.run, finish(self.run, start, self.settings), self.settings)
 
-    def moved_to(self, run: Run, new_class: NewClass | None = None) -> "MomentSearch":
+    def moved_to(self, run: CheckedRun, new_class: NewClass | None = None) -> "MomentSearch":
         """The nearest solution of another problem on nearly the same data.
 
         A ``new_class`` joins it, in place of the lightest class if there is no spare one.
@@ -107,7 +107,7 @@ class _Polished(NamedTuple):
     converged: bool
 
 
-def finish(run: Run, start: Mixture, settings: MomentFitSettings) -> Solution:
+def finish(run: CheckedRun, start: Mixture, settings: MomentFitSettings) -> Solution:
     """Converge from ``start``, weight the entries by their variances, and test the end."""
     problem = run.problem
     first = last = _polish(run, problem, start, settings.finish, quiet=False)
@@ -128,7 +128,7 @@ def finish(run: Run, start: Mixture, settings: MomentFitSettings) -> Solution:
 
 
 def _polish(
-    run: Run, problem: Problem, mixture: Mixture, rule: StoppingRule, quiet: bool
+    run: CheckedRun, problem: Problem, mixture: Mixture, rule: StoppingRule, quiet: bool
 ) -> _Polished:
     objective = Objective(problem, mixture.K, mixture)
     watch = run.watcher(None if quiet else objective, grace=True)
@@ -138,7 +138,7 @@ def _polish(
     )
 
 
-def prune(run: Run, best: Solution, settings: MomentFitSettings) -> Solution:
+def prune(run: CheckedRun, best: Solution, settings: MomentFitSettings) -> Solution:
     """The fit with the fewest signals that still explains the data, if there is one."""
     problem, mixture, cost = run.problem, best.minimum, best.cost
     while problem.weights is None and mixture.K > 1 and not run.clock.expired():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._util.monitor import Monitor
 from ...io import Source
-from ...loss import Resampler, squared
+from ...loss import squared
 from ...moments import Sums, Tally, band_keys, high_energy_keys, merge, sum_source
 from ...selection import (
     DEVIATIONS,
@@ -23,7 +23,7 @@ from ...selection import (
     check,
     tiny_class,
 )
-from ...selection.moment_fit import Estimate, Inliers, NewClass, ResidualChecks
+from ...selection.moment_fit import Estimate, Inliers, NewClass, Resampler, ResidualChecks
 from .._space import space_of
 from .._sums import row_energies
 from ..diagnostics import Residuals, clipping, drift, lead_of_noise, saturation, shapes
@@ -31,8 +31,6 @@ from ..nuisances import NUISANCES, Finding, having
 from ._fitted import from_estimate
 from ._mixture import SignalMixture
 from ._nuisances import Context, evident_nuisances, is_hopeless, revised
-
-# The checks of a fit against the rows.
 
 
 class HiddenClass(NamedTuple):
