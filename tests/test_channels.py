@@ -172,6 +172,7 @@ def test_a_wrong_axis_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_layers_compile_to_one_graph():
     layer, rows = mra.MixedMoments(7, channels=2), gaussian(5, 2, 7)
 

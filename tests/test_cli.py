@@ -240,6 +240,7 @@ def test_the_parser_answers_without_torch(words):
         assert all(name in done.stdout for name in NUISANCES)
 
 
+@pytest.mark.slow
 def test_the_demo_needs_only_what_its_make_target_installs(tmp_path):
     absent = "geoopt", "h5py", "hydra", "mrcfile", "omegaconf", "tensorboard", "yaml"
     script = f"""

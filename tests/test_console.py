@@ -14,6 +14,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import slow
 from support import blobs, gaussian
 
 import torchmra as mra
@@ -65,7 +66,7 @@ def test_the_result_is_on_disk_before_a_pipe_can_block(inputs, monkeypatch, comm
     assert set(found) == {True}
 
 
-@pytest.mark.parametrize("command", [FIT, "images --help"])
+@pytest.mark.parametrize("command", [slow(FIT), "images --help"])
 def test_a_pipe_without_a_reader_ends_the_process_quietly(inputs, command):
     reader, writer = os.pipe()
     os.close(reader)

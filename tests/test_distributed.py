@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import starfile
 from _mixtures import rotations_of
+from marks import slow
 from support import arrays, assert_near, blobs, centred, gaussian, molecule
 
 import torchmra as mra
@@ -16,15 +17,15 @@ from torchmra._util.face import inner
 ROWS = mra.simulate(gaussian(2, 16), 3000, 0.5, seed=0) + 100
 
 JOB = """
-import os, numpy as np, torch, torch.distributed as dist, torchmra as mra
-from torchmra.cli import main
+import numpy as np, torch, torch.distributed as dist, torchmra as mra
 
 dist.init_process_group("gloo")
 rank, rows = dist.get_rank(), torch.from_numpy(np.load("a.npy"))
 network = torch.nn.Linear(16, 1)
 network.moments = mra.MixedMoments(16)
 wrapped = torch.nn.parallel.DistributedDataParallel(network)
-network.moments.update([rows[:0], rows[:7], rows[7:]][rank - dist.get_world_size()])
+shards = rows[:0], *rows.tensor_split([7] * (dist.get_world_size() - 2))
+network.moments.update(shards[rank])
 wrapped(rows.float()).sum().backward()
 network.moments.all_reduce()
 network.moments.all_reduce().save(f"rank{rank}.npz")
@@ -69,16 +70,18 @@ def two_uneven_files(run):
     np.savetxt("b.csv", ROWS[500:], delimiter=",")
 
 
-def test_a_users_job_reduces_under_ddp_with_an_empty_shard(tmp_path):
+@pytest.mark.parametrize("ranks", [2, slow(3)])
+def test_a_users_job_reduces_under_ddp_with_an_empty_shard(tmp_path, ranks):
     (tmp_path / "job.py").write_text(JOB)
-    done = torchrun(3, "job.py")
+    done = torchrun(ranks, "job.py")
     assert done.returncode == 0, done.stderr
-    for rank in range(3):
+    for rank in range(ranks):
         moments = mra.Moments.load(f"rank{rank}.npz")
         assert moments.count == 500
         assert_near(arrays(moments), arrays(mra.compute_moments(ROWS[:500])))
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_moments_of_one_process():
     done = torchrun(2, "-m", "torchmra", "moments", "a.npy", "b.csv", "--out", "m.npz")
     assert done.stdout.count("Wrote") == 1, done.stderr
@@ -87,10 +90,11 @@ def test_two_ranks_give_the_moments_of_one_process():
     )
 
 
-def test_three_ranks_wait_for_the_search_and_give_the_refined_fit_of_one_process(tmp_path):
+@pytest.mark.parametrize("ranks", [2, slow(3)])
+def test_ranks_wait_for_the_search_and_give_the_refined_fit_of_one_process(tmp_path, ranks):
     (tmp_path / "job.py").write_text(SLOW_SEARCH)
     words = ["fit", "a.npy", "b.csv", "-K", "2", "--refine", "--seed", "0", "--out", "o"]
-    done = torchrun(3, "job.py", *words)
+    done = torchrun(ranks, "job.py", *words)
     assert done.returncode == 0, done.stderr
     alone = mra.fit(ROWS, 2, refine=True, seed=0)
     assert_near(mra.FitResult.load("o/result.npz").signals - 100, alone.signals - 100)

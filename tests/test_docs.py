@@ -23,7 +23,7 @@ from torchmra.loss import import_geoopt
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 SAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LONG = "recordings", "sweeps", "volumes"
+LONG = "particles", "recipes", "recordings", "sweeps", "volumes"
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_the_interface_page_names_the_real_arguments():
         assert stated == [argument for argument in real if argument in stated], name
 
 
-@pytest.mark.parametrize("name", ["decoder.py", "training_loop.py"])
+@pytest.mark.parametrize("name", ["decoder.py", slow("training_loop.py")])
 def test_examples_recover_their_signals(name, capsys):
     import_geoopt()
     runpy.run_path(str(ROOT / "examples" / name))

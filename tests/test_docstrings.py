@@ -9,10 +9,13 @@ import numpy as np
 import pytest
 import scipy
 import torch
+from marks import slow
 
 import torchmra as mra
 
 PUBLIC = {name: getattr(mra, name) for name in dir(mra) if not name.startswith("_")}
+# Their examples repeat the fit of fit_volumes' example.
+LONG = "VolumeAssignment", "VolumeResult", "assign_volumes"
 
 
 def sections(value):
@@ -45,7 +48,7 @@ def test_every_argument_and_result_is_described():
     assert faults == []
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", [slow(name) if name in LONG else name for name in PUBLIC])
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"mra": mra, "np": np, "scipy": scipy, "torch": torch}

@@ -32,7 +32,7 @@ def test_one_step_agrees_with_the_authors_code(shared, L, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("L", [5, 32, 70, 101, 105, 128, 256])
+@pytest.mark.parametrize("L", [5, 32, 70, 101, 105, 128, slow(256)])
 def test_one_step_equals_the_papers(backend, dtype, L):
     rows, signals = gaussian(70, L, dtype=dtype) + 1, gaussian(3, L, seed=1, dtype=dtype)
     weights = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64)
@@ -100,7 +100,8 @@ def test_an_idle_class_is_revived(idle, weights):
     assert mra.tv_distance([0.2, 0.3, 0.5], found) < 0.04
 
 
-@pytest.mark.parametrize("seed", [0, slow(1)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_refinement_recovers_real_heartbeats(shared, seed):
     result = mra.fit(shared / "data" / "ecg_beats.csv", 2, refine=True, seed=seed)
     assert (

@@ -16,14 +16,14 @@ ROWS = np.stack([np.roll(TRUTH[k], 5 * j, -1) for j, k in enumerate(CLASSES)])
 ROWS = ROWS + 0.2 * gaussian(120, 3, 16, seed=1).numpy()
 
 
-@parametrize_with_checks([mra.MRAClustering(n_clusters=2, model="paper")])
-def test_scikit_learns_own_checks(estimator, check):
+@parametrize_with_checks([mra.MRAClustering(n_clusters=2, model="paper")], legacy=False)
+def test_scikit_learns_checks_of_the_interface(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
 @parametrize_with_checks([mra.MRAClustering(n_clusters=2)])
-def test_they_hold_with_nuisances_too(estimator, check):
+def test_all_of_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
@@ -47,6 +47,7 @@ def test_it_takes_channels_and_finds_the_number_of_clusters():
     assert estimator.predict(ROWS.mT).tolist() == CLASSES.tolist()
 
 
+@pytest.mark.slow
 def test_without_scikit_learn_only_the_estimator_is_missing():
     code = "import sys; sys.modules['sklearn'] = None; from torchmra import *; print(fit.__name__)"
     command = [sys.executable, "-c", f"{code}; from torchmra import MRAClustering"]

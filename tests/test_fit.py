@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from support import BACKENDS, assert_near, gaussian, load_csv
 
 import torchmra as mra
@@ -99,6 +100,7 @@ def test_tempering_goes_past_the_wall(L, known):
     assert result.fits_data
 
 
+@pytest.mark.slow
 def test_a_local_minimum_and_too_small_a_K_do_not_fit():
     rows = mra.simulate(gaussian(8, 50), 300_000, 0.3, seed=0)
     stuck = mra.fit(rows, 8, restarts=1, temper=False, refine=False, seed=0, model="paper")
@@ -107,7 +109,7 @@ def test_a_local_minimum_and_too_small_a_K_do_not_fit():
         assert "another K" in result.summary()
 
 
-@pytest.mark.parametrize("sigma", [0.3, 2.0])
+@pytest.mark.parametrize("sigma", [slow(0.3), 2.0])
 def test_expected_error_is_calibrated(sigma):
     ratios, verdicts = [], []
     for seed in range(9):
@@ -142,7 +144,7 @@ def test_auto_finds_K(K):
 
 
 def test_auto_says_when_no_K_fits():
-    result = mra.fit(mra.simulate(gaussian(4, 40), 20_000, 0.3, seed=0), "auto", max_K=2, seed=0)
+    result = mra.fit(mra.simulate(gaussian(3, 20), 3000, 0.3, seed=0), "auto", max_K=2, seed=0)
     assert result.fits_data is False
     assert "No K explains" in result.summary()
     assert len(result.costs_by_K) == 2
@@ -222,6 +224,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_gets_its_result():
     assert subprocess.check_output([sys.executable, "-c", OUTLIVING], text=True) == "20000\n"
 

@@ -2,6 +2,7 @@ import signal
 
 import pytest
 import torch
+from marks import slow
 from support import assert_near, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -41,7 +42,7 @@ def test_the_layers_reach_the_optimum_of_fit(simplex):
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("dtype", [slow(torch.float32), torch.complex64])
 def test_each_optimizer_recovers_signals_and_stays_on_the_sphere(optimizer, dtype):
     truth = gaussian(2, 20, dtype=dtype)
     cost = of_moments(mra.Moments.from_signals(truth, [0.4, 0.6]))

@@ -113,6 +113,7 @@ def test_the_truth_through_the_microscope_matches_the_data(moments, loss):
     assert moments.sigma == pytest.approx(0.3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_microscope_learns_the_shifts(moments, loss):
     microscope, images, generator = mra.Microscope(moments, 0.3), model_images(256), seeded()
     optimizer = torch.optim.Adam(microscope.parameters(), 0.03)

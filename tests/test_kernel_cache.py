@@ -71,6 +71,7 @@ def test_an_upgrade_of_a_helper_alone_is_noticed(copy):
     assert len(copy.entries()) == 1
 
 
+@pytest.mark.slow
 def test_damage_and_a_refused_write_only_cost_time(copy):
     [entry] = copy.entries()
     content = bytearray(entry.read_bytes())
@@ -84,6 +85,7 @@ def test_damage_and_a_refused_write_only_cost_time(copy):
     assert copy.entries() == [entry]
 
 
+@pytest.mark.slow
 def test_unlike_processors_never_load_each_others_code(copy):
     [ours] = copy.entries()
     assert copy(NUMBA_CPU_NAME="generic") == (3, False)

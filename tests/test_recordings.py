@@ -43,6 +43,7 @@ def test_em_allows_for_each_kind_and_names_it(kinds):
     assert set(result.nuisances) == kinds
 
 
+@pytest.mark.slow
 def test_complex_signals_take_nuisances_too():
     truth, random = gaussian(2, 20, dtype=torch.cdouble), torch.Generator().manual_seed(0)
     gains = (0.3 * torch.randn(5000, 1, generator=random) - 0.045).exp()
@@ -170,6 +171,7 @@ def shapes(random, L):
     return signals - signals.mean(1, keepdims=True)
 
 
+@pytest.mark.slow
 def test_smooth_signals_do_not_give_way_to_nuisances_that_are_absent():
     truth = shapes(None, 64)[:2]
     rows = mra.simulate(truth, 10_000, 0.5, [0.7, 0.3], seed=3) + gaussian(10_000, 1)
@@ -184,6 +186,7 @@ def test_em_finds_signals_too_smooth_for_the_moments():
     assert_right(truth, mra.fit(rows, 3, seed=0), 0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "L", "options"),
     [
@@ -207,6 +210,7 @@ def test_the_error_allows_for_classes_that_differ_in_little_but_size():
     assert result.expected_error / 4 < error(truth, result.signals) < result.expected_error
 
 
+@pytest.mark.slow
 def test_real_beats_are_sorted_by_type_and_counted(shared):
     path = shared / "data" / "beats" / "231.csv"
     types = np.loadtxt(path.with_name("231_types.txt"), dtype=str)

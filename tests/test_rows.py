@@ -91,6 +91,7 @@ def test_noise_has_no_stable_classes_at_any_scale(scale):
     assert result.summary().startswith("No classes")
 
 
+@pytest.mark.slow
 def test_one_class_that_is_cut_in_two_is_not_stable():
     sets = (bumps(400, 64, seed, 0.03, 0.05, np.ones(400, int))[0] for seed in range(3))
     results = [mra.fit(rows, 2, seed=0) for rows in sets]
@@ -98,12 +99,14 @@ def test_one_class_that_is_cut_in_two_is_not_stable():
     assert "do NOT reproduce" in min(results, key=lambda own: own.stability).summary()
 
 
+@pytest.mark.slow
 def test_one_spike_does_not_hide_classes_that_vary():
     rows, classes = bumps(300, stretch=0.05, sigma=0.03)
     rows[5, 10] += 1e4
     assert score(rows, classes, mra.fit(rows, 3, seed=0)) > 0.95
 
 
+@pytest.mark.slow
 def test_spare_classes_get_no_weight():
     rows, classes = bumps(240)
     result = mra.fit(rows, 5, seed=0)
@@ -111,7 +114,7 @@ def test_spare_classes_get_no_weight():
 
 
 @pytest.mark.parametrize("method", [mra.fit, mra.em])
-@pytest.mark.parametrize(("max_shift", "L"), [(0, 32), (3, 48), (8, 200)])
+@pytest.mark.parametrize(("max_shift", "L"), [(0, 32), slow(3, 48), (8, 200)])
 def test_position_tells_classes_apart_under_max_shift(method, max_shift, L):
     random, t = np.random.default_rng(0), np.arange(L)
     truth, classes = np.stack([bump(t, L // 3, 2), bump(t, 2 * L // 3, 2)]), np.arange(210) % 3 // 2

@@ -28,7 +28,7 @@ def table(run, folder):
     return pd.read_csv(Path(folder, "results.csv"))
 
 
-@pytest.mark.parametrize("name", ["known_weights", "unknown_weights", "noise", "frontier"])
+@pytest.mark.parametrize("name", [slow("known_weights"), "unknown_weights", "noise", "frontier"])
 def test_quick_presets_recover_their_signals(run, name):
     assert run("sweep", f"experiment={name}_quick", "shards=1")[0] == 0
     rows = table(run, f"sweeps/{name}_quick")
@@ -50,7 +50,8 @@ def test_the_volumes_experiment_recovers_its_volume(run):
     assert Path("s/volumes_quick.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("launcher", ["joblib", slow("submitit_local")])
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_the_launcher_and_the_order_change_nothing(run, launcher):
     run(*GRID, "L=25,16", "out=a=1")
     command = [sys.executable, "-m", "torchmra", *GRID, f"launcher={launcher}", "out=b"]
@@ -58,6 +59,12 @@ def test_the_launcher_and_the_order_change_nothing(run, launcher):
     serial, parallel = (table(run, folder).drop(columns="seconds") for folder in ("a=1", "b"))
     assert len(serial) == 4
     pd.testing.assert_frame_equal(serial, parallel)
+
+
+def test_joblib_launches_the_jobs(run):
+    words = "L=8", "K=1", "shards=1", "launcher=joblib", "hydra.launcher.n_jobs=1"
+    status, output, _ = run("sweep", *words)
+    assert (status, "1 cells done, 0 failed" in output) == (0, True)
 
 
 def test_a_rerun_does_only_what_is_missing_or_failed(run, monkeypatch):
@@ -108,6 +115,7 @@ def test_a_swept_group_brings_its_own_grid_and_folder(run, choice):
     assert folders == ["known_weights_quick", "unknown_weights_quick"]
 
 
+@pytest.mark.slow
 def test_the_keys_that_set_the_jobs_can_be_swept(run):
     words = "L=[8],[9,10]", "K=1", "shards=1,2", "out=s/${now:%f}"
     assert run("sweep", *words)[0] == 0

@@ -87,6 +87,7 @@ def test_batch_dimensions_and_vmap_agree_with_a_loop(loss):
     assert_near((costs, gradients), (looped, torch.autograd.grad(looped.sum(), volumes)[0]))
 
 
+@pytest.mark.slow
 def test_model_and_loss_compile_to_one_graph(loss):
     model = mra.HeteroVolumeModel(SIDE, 2, dtype=torch.float64, seed=0)
 

@@ -129,6 +129,7 @@ def test_one_structure_twice_is_called_the_same(settings):
     assert "same_volumes" in result.failed_checks
 
 
+@pytest.mark.slow
 def test_a_small_particle_in_a_roomy_box_is_found(settings):
     truth = np.pad(molecule(18), 15)[None]
     result = fit_with(settings, mra.simulate_particles(truth, 300, 0.3, seed=0), 1, restarts=1)

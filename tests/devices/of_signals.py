@@ -170,6 +170,7 @@ def test_the_reference(gpu):
         gpu.agrees(found, expected)
 
 
+@pytest.mark.parametrize("gpu", [slow("plain"), slow("default"), "single"], indirect=True)
 def test_fits_and_assignments(gpu, tmp_path):
     result = mra.fit(gpu(ROWS), "auto", seed=0, log_dir=tmp_path, truth=gpu(TRUTH))
     check_fit(result, gpu)
@@ -219,7 +220,8 @@ def test_the_estimator_ignores_the_default_device(gpu):
 
 
 @only_plain
-def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypatch):
+@pytest.mark.parametrize(("rows", "model"), [(ROWS, ()), slow(RAW, ("baseline", "gain", "spike"))])
+def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypatch, rows, model):
     """Its result must be on the CPU when it is sent to the other ranks."""
     decide, sent = Source.decide, []
     monkeypatch.setattr(Source, "decide", lambda *own: sent.append(decide(*own)) or sent[-1])
@@ -227,11 +229,10 @@ def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypa
     solver = SolverSettings(least_on_gpu=0, start=brief, brief_start=brief)
     moments = MomentFitSettings(solver, finish=brief, refit=brief, inlier_revisions=1)
     settings = SignalSettings(moments=moments)
-    model = "baseline", "gain", "spike"
     options = FitOptions(K=2, restarts=2, seed=0, model=model, refine="auto").checked()
     stand_in.operations.clear()
     with torch.inference_mode():
-        result = SignalPipeline(options, Monitor(), settings).run(Source(gpu(RAW)))
+        result = SignalPipeline(options, Monitor(), settings).run(Source(gpu(rows)))
     check_fit(result, gpu)
     assert any(site.startswith("optim/_lbfgs") for site in stand_in.operations)
     assert not any(isinstance(leaf, OnGpu) for leaf in tree_leaves(vars(sent[0])))
