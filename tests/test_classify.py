@@ -91,6 +91,17 @@ def test_new_images_are_assigned_in_scipys_terms_by_a_stored_result(fitted, tmp_
         mra.assign_images(stack, result)
 
 
+def test_refinement_ends_on_all_images_if_the_sample_holds_only_some():
+    settings = ImageSettings(search=ImageClassSearchSettings(sample_per_class=0, least_sample=300))
+    stack = particles()
+    of_sample, of_all = (
+        fit_with(settings, stack, 3, ctf=OPTICS, refine=refine) for refine in ("auto", True)
+    )
+    shares = of_all.counts / of_all.counts.sum()
+    assert (of_all.weights - shares).abs().max() < 0.005 < (of_sample.weights - shares).abs().max()
+    assert error(of_all.images) < 0.15
+
+
 def test_empty_and_loud_images_are_set_aside():
     stack = particles()
     stack[:100] = mra.simulate_images(0 * TRUTH, 100, 0.7, seed=1, noise_spectrum=[3, 1, 1])

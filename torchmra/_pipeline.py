@@ -40,8 +40,7 @@ class Measured:
         """With its sums checked, and on the device where the solver is faster."""
         if self.sums is None:
             return self
-        K = options.max_K if options.K == "auto" else options.K
-        is_small = K * self.sums.space.table.entries < settings.least_on_gpu
+        is_small = options.most_K * self.sums.space.table.entries < settings.least_on_gpu
         sums = self.sums.to(CPU) if is_small and options.backend == "auto" else self.sums
         return replace(self, sums=checked_sums(sums))
 

@@ -91,7 +91,7 @@ def weigh(
     sums: Array,
 ) -> None:
     """The posterior over the shortlist, its local shifts and all rotations; and aligned sums."""
-    (Q, _, M) = rows.shape[1:]
+    Q, _, M = rows.shape[1:]
     C = pairs.shape[1]
     U = len(local_log_priors)
     S = len(shift_log_priors)

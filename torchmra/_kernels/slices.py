@@ -106,7 +106,7 @@ def products(
     gains: Array,
     found: Array,
 ) -> None:
-    """``found`` ``(n, 7, 6)``: see ``_pose_refinement.py``. ``plane`` is in whole steps."""
+    """``found`` ``(n, 7, 6)`` is as in the volumes' refinement. ``plane`` is in whole steps."""
     P, width = plane.shape[1], grids.shape[3]
     row, sheet = 2 * width, 2 * width * (2 * width - 1)
     cells, parts = np.empty(P, np.uint32), np.empty((4, P), np.float32)

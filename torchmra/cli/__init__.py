@@ -28,7 +28,7 @@ _MODULES = {
 def main(arguments: Sequence[str] | None = None, *, settings: object = None) -> int:
     """Run one command and return its exit status; a user's mistake is reported in one line.
 
-    Tests can give ``settings`` for the command's pipeline. It finds them in ``options.settings``.
+    Tests can give ``settings`` for the pipeline of ``images`` or of ``volumes``.
     """
     words = list(sys.argv[1:] if arguments is None else arguments)
     # The commands say themselves what they left out.

@@ -19,7 +19,6 @@ from ._result import ImageResult, ParticleResult, describe_pixel_size, image_fig
 from ._settings import (
     EigenimageSettings,
     ImageClassSearchSettings,
-    ImageMomentFitSettings,
     ImageSettings,
     MatchingSettings,
     PreparationSettings,
@@ -33,7 +32,6 @@ __all__ = [
     "ImageAssignment",
     "ImageClassSearchSettings",
     "ImageInvariants",
-    "ImageMomentFitSettings",
     "ImageMomentLoss",
     "ImageMoments",
     "ImagePipeline",

@@ -95,7 +95,7 @@ class Classification:
         """Draw the sample, and measure its noise and its particles' size."""
         source, options, side = self.source, self.options, self._side
         search, preparation = self.settings.search, self.settings.preparation
-        most = max(search.sample_per_class * (self._K or options.max_K), search.least_sample)
+        most = max(search.sample_per_class * options.most_K, search.least_sample)
         size, seed = self._limits.sample_size(side), check_seed(options.seed)
         drawn = draw(source, most, size, seed, self.monitor, clock)
         check_enough(drawn.total, self._K)

@@ -22,9 +22,8 @@ from .basis import Spectra
 
 def could_explain(spectra: Spectra, options: FitOptions) -> bool:
     """Whether the images' covariance is like that of so many centred classes in white noise."""
-    K = options.max_K if options.K == "auto" else options.K
     variance = spectra.variance() if options.sigma is None else options.sigma**2
-    return spectra.is_white() and spectra.least_classes(variance) <= K
+    return spectra.is_white() and spectra.least_classes(variance) <= options.most_K
 
 
 def fit_moments(
@@ -43,7 +42,7 @@ def fit_moments(
         settings=settings.shared,
         residual_checks=covariances,
     )
-    K = options.max_K if options.K == "auto" else options.K
+    K = options.most_K
     if options.K == "auto":
         K = min(K, covariances.least_classes() + settings.spare_classes)
     variance = spectra.variance(K) if options.sigma is None else options.sigma**2

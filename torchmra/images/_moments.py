@@ -273,7 +273,7 @@ def sum_images(
     if source.has_ctf:
         raise ValueError(
             "These images have CTFs, which K classes' moments do not allow for. Classify them by "
-            "EM, which is the default, or leave out their CTFs."
+            "EM, which is the default, or leave the CTFs out (--no-ctf on the command line)."
         )
     components = components or first_pass(source, monitor, settings, K, checkpoints[0])
     space = _space_of(source, components, K, sigma)

@@ -20,7 +20,8 @@ class EigenimageSettings:
     least_noise_power: float = 0.01
     """A floor, as a share of the mean power. Lower, whitening amplifies what a filter removed."""
     least_flattening: float = 1.01
-    """Whitening is kept if it raises the low eigenvalues by this factor. Lower, it fits chance."""
+    """Whitening is kept if it raises the low eigenvalues by this factor. It does not if the noise
+    is white already, or if the corners hold signal. A lower factor is reached by chance."""
     fine_detail: float = 0.75
     """Functions from this share of the top wave number on measure the noise. Lower adds signal."""
     masked_corners: float = 0.8
@@ -111,7 +112,7 @@ class MatchingSettings:
     """What ice or carbon adds, over the noise's variance. Less also rejects faint particles."""
     junk_caution: float = 12.0
     """A factor on the odds of junk. Lower, junk that is kept forms classes, which draw in more."""
-    overfit: float = 4.0
+    gain_of_noise: float = 4.0
     """The log likelihood that a class gains from its members' noise. More finds more empty."""
     outlier_deviations: float = 5.0
     """Junk leaves so many robust deviations more log energy than the median. Fewer reject more."""

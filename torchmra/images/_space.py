@@ -120,8 +120,8 @@ class ImageSpace(ImageSubject, Space):
             return super().join(other)
         if not self.agrees(other):
             raise ValueError(
-                "Cannot merge moments of images in different bases. Compute the first, and give it "
-                "as the basis of the others."
+                "Cannot merge moments of images in different bases. Compute the first, and then "
+                "the others in its basis: basis=first in Python, or --basis FIRST.npz."
             )
         optics = self.optics.join(other.optics)
         return self if optics is self.optics else replace(self, optics=optics)

@@ -29,6 +29,7 @@ class SampleSettings:
     """In all its rows. More make a refinement on it more accurate, and cost memory and time."""
     least_rows: int = 1024
     most_rows: int = 100_000
+    """Bounds on its rows, whatever their length."""
     high_energy_rows: int = 8
     """So many rows of the highest energy are kept besides, so that a single spike is seen."""
 

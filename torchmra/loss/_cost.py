@@ -261,7 +261,7 @@ class PairedMisfit(Misfit):
 
         def task(start: int, stop: int) -> tuple[float, Array]:
             gradients = zeros(len(bank) // lanes)
-            (first, end) = np.searchsorted(starts, [start, stop])
+            first, end = np.searchsorted(starts, [start, stop])
             entries = starts, places, thirds, wanted, entry_weights
             room = zeros(2 * groups), zeros(2 * groups), gradients
             return sweep_pairs(

@@ -34,7 +34,7 @@ class EMSettings:
     """An extrapolation is shortened to this many plain steps at first. The reach then adapts."""
     idle_count: float = 2.0
     idle_share: float = 1e-4
-    """A class is reseeded if it has fewer observations than that count, or than this share."""
+    """A class is reseeded if it has fewer observations than ``idle_count``, or than this share."""
     duplicates: float = 0.01
     """It is also reseeded if its squared distance from another is this share of their energy."""
     reseedings_per_class: int = 3

@@ -55,6 +55,10 @@ class FitOptions:
     max_shift: float | None = field(default=None, repr=False)
     """Of signals, in samples."""
 
+    @property
+    def most_K(self) -> int:
+        return self.max_K if self.K == "auto" else self.K
+
     def checked(self) -> "FitOptions":
         check_choice(self.optimizer, "optimizer", "lbfgs", "adam")
         check_choice(self.weighting, "weighting", "whitened", "paper")
@@ -111,11 +115,13 @@ class TemperingSettings:
     coldest: float = 6.0
     """The lowest temperature, in units of a typical minimum's cost per coordinate."""
     coldest_with_free_weights: float = 2.5
+    """The same if the weights are estimated."""
     hottest: float = 64.0
     """The useful temperature rises toward the bound on K."""
     step_size: float = 1.2
     """The step times the top frequency of oscillation. The integrator is stable below 2."""
     friction: float = 0.02
+    """More holds the temperature more closely, and moves the replicas more slowly."""
     thermostat_every: int = 10
     """Drawing noise costs as much as a gradient, so it is drawn only after so many steps."""
     same_cost: float = 0.02
@@ -132,6 +138,7 @@ class SolverSettings:
     """Of the descent from a batch of starts."""
 
     start: StoppingRule = StoppingRule(iterations=10_000, tolerance=1e-4)
+    """For each random start. A looser rule is faster, and ranks the starts less surely."""
     brief_start: StoppingRule = StoppingRule(iterations=800, tolerance=3e-4)
     """For starts that tempering may go on from."""
     quench: StoppingRule = StoppingRule(iterations=300, tolerance=2e-3)
@@ -145,15 +152,18 @@ class SolverSettings:
     memory: int = 8
     """The steps that L-BFGS remembers. More take fewer iterations, each of which costs more."""
     grace_seconds: float = 1.0
-    """The best start may be finished and tested for this long after the time is up."""
+    """The best start may be finished and tested for this long after the time is up, or for a
+    tenth of ``max_seconds`` if that is more."""
     least_on_gpu: int = 1 << 19
     """With fewer products in a mixture's moments, the CPU's kernels take less time for an iteration
     than a GPU takes to be handed its some 240 operations."""
     adam_steps: int = 3000
+    """Of each start by Adam. More end nearer to the minimum."""
     adam_rates: tuple[float, float] = (0.1, 1e-5)
     """The first and the last, in units of a typical coordinate. It falls in the second half."""
     adam_check_every: int = 50
     adam_tolerance: float = 1e-3
+    """Adam has converged if so many steps gain less than this share of the cost."""
     tempering: TemperingSettings = TemperingSettings()
 
 

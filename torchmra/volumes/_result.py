@@ -10,6 +10,9 @@ from ..images import ParticleResult, describe_pixel_size, unit_of
 from ..selection import Check, Verdict
 from ._settings import VolumeStartSettings
 
+# The summary calls weights uncertain if their standard error is larger.
+_GOOD_WEIGHTS = 0.03
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VolumeResult(ParticleResult):
@@ -81,7 +84,7 @@ class VolumeResult(ParticleResult):
         if self.shift_spread is not None:
             lines.append(f"Shifts are about {self.shift_spread:.2g} {unit} along each axis.")
         lines += self._left_out()
-        if self.weight_errors is not None and self.weight_errors.max() > settings.good_weights:
+        if self.weight_errors is not None and self.weight_errors.max() > _GOOD_WEIGHTS:
             lines.append(
                 "The moments leave the weights uncertain. For better ones, run EM on the particles."
             )

@@ -51,8 +51,6 @@ class VolumeStartSettings:
     """Two of K volumes are the same from this correlation on. Less flags close conformations."""
     least_particles: int = 100
     """For each volume in the input. A volume that gets under half as many is not trusted."""
-    good_weights: float = 0.03
-    """The summary calls weights uncertain if their standard error is larger."""
 
 
 @dataclass(frozen=True)

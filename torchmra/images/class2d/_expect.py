@@ -301,7 +301,10 @@ class JunkModel:
         self, classes: Classes, poses: Poses, shift_log_priors: Tensor, device: torch.device
     ) -> None:
         rings, settings = classes.rings, poses.settings
-        self._log_unknown, self._overfit = math.log(settings.unknown_view_odds), settings.overfit
+        self._log_unknown, self._overfit = (
+            math.log(settings.unknown_view_odds),
+            settings.gain_of_noise,
+        )
         self._any_view = AnyView.of(classes, poses, shift_log_priors).to(device)
         self._empty = math.log(classes.empty / (1 - classes.empty))
         # Ice and carbon add power all over the window, which falls as the square of the frequency.
@@ -340,7 +343,7 @@ class AnyView(NamedTuple):
 
     @classmethod
     def of(cls, classes: Classes, poses: Poses, shift_log_priors: Tensor) -> "AnyView":
-        if poses.settings.most_modelled_classes < classes.K:
+        if len(classes.weights) > poses.settings.most_modelled_classes:
             chosen = torch.linspace(0, classes.K - 1, poses.settings.representative_classes)
             classes = classes.take(chosen.long())
         (Q, _, M), roots = classes.rings.shape, classes.roots[:, 0]

@@ -114,7 +114,7 @@ class ImageClassSearch:
         grown = self._split(fit, min(more, fit.classes.K))
         if self.options.K == "auto" and not self._beats(grown, fit, self.trainer.rows):
             grown = fit
-        are_few = self.settings.few_classes > grown.classes.K
+        are_few = len(grown.weights) < self.settings.few_classes
         grown = grown.on_best_rings(None if are_few else self.settings.outer_share)
         return self._explored(grown, self.trainer.rows)
 
@@ -200,7 +200,7 @@ class ImageClassSearch:
         """After steps at a low temperature, each on the next batch."""
         settings, K = self.settings, fit.classes.K
         inverse_temperature = settings.inverse_temperature
-        if settings.few_classes > K:
+        if len(fit.weights) < settings.few_classes:
             inverse_temperature = settings.first_inverse_temperature
         for _ in range(round(settings.steps * _effort(fit.classes, settings)) - less):
             evened = fit.with_classes(fit.means, fit.weights + settings.evenness / K)
@@ -285,6 +285,7 @@ def _align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves |
     count = max(settings.least_compared, settings.compared_per_class * classes.K)
     tried = [half[:count] for half in halves]
     # Without a particle in the mean image, each half's classes must explain the other half.
+    # Classes of aligned noise say next to nothing of other noise.
     has_signal = trainer.extent.has_density
     if not has_signal:
         unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])

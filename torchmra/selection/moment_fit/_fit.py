@@ -112,10 +112,9 @@ class ModelSelection:
     settings: MomentFitSettings
 
     def paper(self, K: int, share: float) -> Candidate:
-        found = Candidate(
-            MomentSearch.start(self.plain, K, self.settings), Inliers(self.residual_checks.sums)
-        )
-        if found.search.run.quick and found.misfit > self.settings.hopeless_misfit:
+        search = MomentSearch.start(self.plain, K, self.settings)
+        found = Candidate(search, Inliers(self.residual_checks.sums))
+        if found.search.run.quick and found.misfit > self.settings.quick_misfit:
             return found
         search = found.search.in_full()
         if share and self.residual_checks.least_classes() <= K:
@@ -127,7 +126,7 @@ class ModelSelection:
         if sets_aside:
             return self._tempered(self._rich(K, self.residual_checks.inlier_sets()[-1:]), share)
         inliers = Inliers(self.residual_checks.sums)
-        search = MomentSearch.start(self._run(inliers, self.nuisances), K, self.settings)
+        search = self._started(K, inliers, self.nuisances).search
         return Candidate(search.tempered(share), inliers)
 
     def auto(self, K: int) -> Candidate:
@@ -215,18 +214,14 @@ class ModelSelection:
 
     def _plausible(self, K: int, inliers: Inliers, nuisances: tuple[Nuisance, ...]) -> Candidate:
         """Smooth signals have too few moments to pin every nuisance down, so some may go."""
-        first = Candidate(
-            MomentSearch.start(self._run(inliers, nuisances), K, self.settings), inliers
-        )
+        first = self._started(K, inliers, nuisances)
         if not first.is_implausible or self.plain.options.model != "auto":
             return first
         adding = first.search.run.problem.moment_model.directions.keys()
         for size in range(len(adding)):
             for kept in combinations(adding, size):
                 fewer = tuple(n for n in nuisances if n.name in kept or n.name not in adding)
-                trial = Candidate(
-                    MomentSearch.start(self._run(inliers, fewer), K, self.settings), inliers
-                )
+                trial = self._started(K, inliers, fewer)
                 if trial.search.fits or self.plain.clock.expired():
                     return trial
         return first
@@ -291,6 +286,10 @@ class ModelSelection:
         # The starts are those of an earlier set of inliers.
         search = MomentSearch.start(search.run, search.starts.objective.K, self.settings)
         return Candidate(search.tempered(share), candidate.inliers)
+
+    def _started(self, K: int, inliers: Inliers, nuisances: tuple[Nuisance, ...]) -> Candidate:
+        search = MomentSearch.start(self._run(inliers, nuisances), K, self.settings)
+        return Candidate(search, inliers)
 
     def _run(
         self, inliers: Inliers, nuisances: tuple[Nuisance, ...], suspects: tuple[Nuisance, ...] = ()

@@ -31,7 +31,7 @@ class MomentFitSettings:
     """For each K that ``"auto"`` tries. Those that are too small use all of it."""
     worth_keeping: float = 2.0
     """If no model fits, a nuisance stays if dropping it multiplies the misfit by this."""
-    hopeless_misfit: float = 5.0
+    quick_misfit: float = 5.0
     """A quick fit is given up above this."""
     inlier_revisions: int = 2
     """How often the outliers are chosen again. Each time costs a fit."""

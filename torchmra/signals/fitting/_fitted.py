@@ -91,7 +91,7 @@ def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:
         return replace(model, findings=findings)
     variance = model.parameters.variance if options.sigma is None else options.sigma**2
     centred = from_signals(model.signals, model.weights, variance, findings)
-    return replace(centred, margin=model.margin, max_shift=model.max_shift)
+    return replace(centred, margin=model.margin, max_shift=model.max_shift, settings=model.settings)
 
 
 def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = None) -> FitResult:

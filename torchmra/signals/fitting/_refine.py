@@ -80,7 +80,7 @@ class Refinement:
             sigma = math.sqrt(model.parameters.variance) if sigma is None else sigma
             update, slack = self._paper_update(sigma), settings.rough_slack if is_rough else 0.0
             return self._run_paper(update, model.signals, model.weights, sigma**2, slack)
-        steps = settings.rough_steps if model.has("varies_shapes") else settings.steps
+        steps = settings.varying_steps if model.has("varies_shapes") else settings.steps
         return self._context.run_em(
             model,
             self._passes,

@@ -58,7 +58,7 @@ class RowSearch:
             return found
 
         if context.options.K == "auto":
-            most = min(self._most_classes, len(rows))
+            most = min(context.options.most_K, len(rows))
             found, costs = search.choose_K(fit, lambda found: explained(found).passed, rows, most)
         else:
             found, costs = fit(context.options.K), None
@@ -73,7 +73,8 @@ class RowSearch:
     def from_signals(self, signals: Tensor, weights: Tensor, sigma: float) -> SignalFit:
         """With the nuisances that the rows show about these signals."""
         context, options = self.context, self.context.options
-        model = replace(from_signals(signals, weights, sigma**2, {}), max_shift=options.max_shift)
+        model = from_signals(signals, weights, sigma**2, {})
+        model = replace(model, max_shift=options.max_shift, settings=self._settings)
         if options.model:
             model, _ = select_nuisances(context, context.refit(model, self._rows), self._rows)
         return self._fit(model, None)
@@ -106,8 +107,9 @@ class RowSearch:
         if scale is None:
             return models
         scaled = self._empty_models({SCALE.name: scale})
-        with_scale = search.seeded(scaled[0], rows, self._most_classes).log_likelihood(rows)
-        without = search.seeded(models[0], rows, self._most_classes).log_likelihood(rows)
+        K = self.context.options.most_K
+        with_scale = search.seeded(scaled[0], rows, K).log_likelihood(rows)
+        without = search.seeded(models[0], rows, K).log_likelihood(rows)
         least_gain = SCALE.least_gain * models[0].fourier.reals
         return scaled if is_better(with_scale, without, least_gain) else models
 
@@ -208,7 +210,7 @@ class RowSearch:
 
     def _with_nuisances(self, fit: SignalFit) -> SignalMixture:
         """A moment fit with the nuisances that the rows show, and any class that it lacks."""
-        context, model = self.context, fit.model
+        context, model = self.context, replace(fit.model, settings=self._settings)
         if not fit.explains_data:
             # Once fractions of a sample are allowed, smooth signals cannot rule them out.
             model = model.without("has_fractions")
@@ -266,11 +268,6 @@ class RowSearch:
         return self.context.settings.search
 
     @property
-    def _most_classes(self) -> int:
-        options = self.context.options
-        return options.max_K if options.K == "auto" else options.K
-
-    @property
     def _allowed(self) -> list[str]:
         """The nuisances that such rows are long enough for."""
         allowed, L = self.context.allowed, self._fourier.L
@@ -287,7 +284,7 @@ class RowSearch:
     @cached_property
     def _short_rows(self) -> Tensor:
         settings = self._settings
-        least = settings.rows_per_class * self._most_classes
+        least = settings.rows_per_class * self.context.options.most_K
         rows = self.context.sample.rows(max(len(self._rows), least))
         # One spike can outweigh all the other rows in a covariance.
         norms = row_norms(rows)

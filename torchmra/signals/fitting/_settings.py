@@ -35,14 +35,15 @@ class RowSearchSettings:
     """Most recordings have gains, so classes that need a model without them must gain this much log
     likelihood for each row."""
     searched: Budget = Budget(1 << 17, 1000)
+    """The rows that are searched."""
     rows_per_class: int = 100
-    """It searches no fewer."""
+    """At least so many rows are searched for each class, whatever that budget."""
     short: int = 64
     kept_power: float = 0.8
-    """Rows are cut to that many samples, or to a multiple that keeps this share of the power."""
+    """Rows are cut to ``short`` samples, or to a multiple that keeps this share of the power."""
     outlying: float = 10.0
     ordinary: float = 0.95
-    """A row is left out if it is that many times as large as this quantile of the rows."""
+    """A row is left out if it is ``outlying`` times as large as this quantile of the rows."""
     furthest: float = 6.0
     """In seeding, a row counts as no further off than this many times the median row's energy."""
     settled: float = 2e-3
@@ -50,8 +51,9 @@ class RowSearchSettings:
     least_probability: float = 0.01
     """A row takes no part in learning the nuisances of a class that is less likely for it."""
     unreached: float = 0.005
+    """The largest shifts are not tried, if they hold less than this share of the rows."""
     reach_margin: int = 2
-    """The shifts that are tried leave out that share of the rows, plus so many samples."""
+    """The shifts that are tried go so many samples further than that."""
     fading: float = 0.25
     """The share of a row, at either end, over which it fades out when classes are compared."""
     glance: int = 256
@@ -74,12 +76,15 @@ class NuisanceSettings:
     """Of the choice of nuisances, in rounds that each measure the residuals and fit again."""
 
     measured: Budget = Budget(1 << 19, 1000)
+    """The rows whose residuals are measured."""
     rounds: int = 8
+    """The most rounds. More let nuisances that depend on one another settle."""
     settled: float = 0.1
     """The rounds end sooner when no size changes by more than this share."""
     steps: int = 5
+    """Of EM in a round. A refit of more steps than this is accelerated."""
     slack: float = 0.3
-    """EM takes that many steps in a round, or stops at one of this share of the sampling error."""
+    """EM stops sooner at a step under this share of the sampling error."""
     glance: Budget = Budget(1 << 16, 128)
     """To check a moment fit of the paper's model, which must cost next to nothing."""
     probe: Budget = Budget(1 << 19, 128)
@@ -97,13 +102,16 @@ class RefinementSettings:
     max_iter: int = 10_000
     prior_variance: float | None = None
     most_passes: float = math.inf
+    """``refine="auto"`` sets it, to bound the time that it spends on the sample."""
     loop: EMSettings = EMSettings()
     slack: float = 0.02
-    steps: int = 300
-    """With nuisances, EM stops at a step of that share of the sampling error, or after so many."""
+    """With nuisances, EM stops at a step under this share of the sampling error."""
     rough_slack: float = 1.0
-    rough_steps: int = 2
     """The same where the model leaves more than noise, which outweighs the sampling error."""
+    steps: int = 300
+    """The most steps with nuisances."""
+    varying_steps: int = 2
+    """The same where shapes vary. More drift toward cutting off the tail of a class."""
     analysed: Budget = Budget(1 << 20, 512)
     """For the verdict."""
     glance: Budget = Budget(1 << 17, 512)

@@ -204,7 +204,8 @@ class SampleResidualChecks(ResidualChecks):
 
     def _calibrate(self, estimate: Estimate) -> SignalMixture | None:
         """The estimate with the noise and the nuisances that its residuals show."""
-        model, rows = from_estimate(estimate), self._rows[: self._probe]
+        model = replace(from_estimate(estimate), settings=self._context.settings.search)
+        rows = self._rows[: self._probe]
         # The signals must not be shifted, since they are compared with the estimate's.
         allowed = [name for name, nuisance in NUISANCES.items() if not nuisance.is_shift_prior]
         for _ in range(2):

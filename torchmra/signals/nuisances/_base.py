@@ -45,6 +45,9 @@ class Finding(NamedTuple):
     """Where one number does not say all."""
 
 
+Findings: TypeAlias = Mapping[str, Finding]
+
+
 @dataclass(eq=False)
 class AlignedRows:
     """Each row at its likeliest shift in each class, for the search to learn the nuisances from.
@@ -91,10 +94,9 @@ class AlignedRows:
 class SignalNuisance(Nuisance):
     """Its fields are its settings. Its class attributes say what it does to a fit."""
 
-    least_effect: float = 0.1
+    least_effect: ClassVar[float] = 0.1
     """A smaller effect in the residuals does not matter, however significant. Unless a nuisance
     says otherwise, the effect is a variance in one direction, over the noise's."""
-
     in_moments: ClassVar[bool] = False
     """Whether the moment fit can allow for it in full."""
     biases: ClassVar[bool] = True
@@ -135,9 +137,7 @@ class SignalNuisance(Nuisance):
     def applies(self, space: Space) -> bool:
         return self.in_moments and space.shape[-1] >= self.shortest
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         """Its size in the residuals, and its effect there. ``others`` came before it."""
         raise NotImplementedError
 

@@ -1,7 +1,6 @@
 """Nuisances of the noise: unequal channels, colour, heavy tails, and rows that are outliers."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,7 +13,7 @@ from ...moments import Space
 from ...selection import DEVIATIONS, Effect
 from ..diagnostics import EMPTY, Residuals
 from ..likelihood import Fourier, Likelihood
-from ._base import AlignedRows, Finding, SignalNuisance
+from ._base import AlignedRows, Finding, Findings, SignalNuisance
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class ChannelNoise(SignalNuisance):
     channel's power spectrum alone. Baselines and ramps go with the channel's noise.
     """
 
-    least_effect: float = 0.05**2
+    least_effect = 0.05**2
     """The variance of the channels' log noise levels."""
 
     name = "channel_noise"
@@ -66,9 +65,7 @@ class ChannelNoise(SignalNuisance):
             + 0j
         )
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         levels, logs = residuals.channel_levels, residuals.channel_levels.log()
         # A level rests on some ``precisions`` degrees of freedom, and so does its logarithm.
         error = float(len(levels) / residuals.precisions.sum())
@@ -146,7 +143,7 @@ class Colour(SignalNuisance):
     """Fitted noise under this share of the power cancels a false signal, and is implausible."""
     very_red: float = 0.8
     """The correlation of neighbouring samples from which the noise is given ramps too."""
-    least_effect: float = 0.05**2
+    least_effect = 0.05**2
     """The mean square of the log spectrum's deviations."""
 
     name = "coloured"
@@ -188,9 +185,7 @@ class Colour(SignalNuisance):
         shapes = self._shapes(moment_model, 2)
         return torch.nn.functional.pad(shapes, (moment_model.space.table.means, 0)) + 0j
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         fourier, body = residuals.likelihood.fourier, residuals.body
         profiles, deviations, ranges = torch.ones_like(body, dtype=torch.float64), [], []
         sizes = body.sum(1).tolist()
@@ -293,7 +288,7 @@ class HeavyTails(SignalNuisance):
     """
 
     most_degrees: float = 1000.0
-    least_effect: float = 0.5
+    least_effect = 0.5
     """The excess variance of the rows' log noise levels, over that in Gaussian noise."""
 
     name = "heavy_tails"
@@ -303,9 +298,7 @@ class HeavyTails(SignalNuisance):
     def describe(self, size: float) -> str:
         return "the noise has heavy tails"
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         logs = residuals.levels.log()
         low, high = logs.quantile(logs.new_tensor([0.1, 0.9])).tolist()
         # The variance of a Gaussian with these deciles, which outliers leave alone.
@@ -322,7 +315,7 @@ class HeavyTails(SignalNuisance):
 class Spike(SignalNuisance):
     """Its size is the share of rows that are spoilt by one or two samples."""
 
-    least_effect: float = 0.2
+    least_effect = 0.2
     """Its share of the outliers. A few spikes always pass for junk, and the reverse."""
 
     name = "spike"
@@ -332,9 +325,7 @@ class Spike(SignalNuisance):
     def describe(self, size: float) -> str:
         return "some rows have a spike"
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         # Heavy tails make spikes themselves.
         return _shares(0 if HeavyTails.name in others else int(residuals.spiky.sum()), residuals)
 
@@ -343,7 +334,7 @@ class Spike(SignalNuisance):
 class Junk(SignalNuisance):
     """Its size is the share of rows that are unlike any signal as a whole."""
 
-    least_effect: float = Spike.least_effect
+    least_effect = Spike.least_effect
     from_tails: int = 4
     """Even in Student's model, heavy tails leave so many outliers that look like junk."""
 
@@ -354,9 +345,7 @@ class Junk(SignalNuisance):
     def describe(self, size: float) -> str:
         return "some rows are junk"
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         count = int((~residuals.spiky).sum()) - self.from_tails * (HeavyTails.name in others)
         return _shares(max(count, 0), residuals)
 

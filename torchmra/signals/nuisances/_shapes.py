@@ -1,7 +1,6 @@
 """Nuisances that change the signal from row to row: gain, baseline, ramp, scale and variation."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,7 +12,7 @@ from ...moments import Space
 from ...selection import Effect, principal_axes
 from ..diagnostics import Component, Residuals
 from ..likelihood import LEAST_VARIANCE, Fourier, Likelihood, row_norms
-from ._base import AlignedRows, Finding, SignalNuisance, excess, generous
+from ._base import AlignedRows, Finding, Findings, SignalNuisance, excess, generous
 from ._noise import Colour
 
 
@@ -71,9 +70,7 @@ class Gain(SignalNuisance):
         logs = torch.randn(len(clean), 1, generator=generator) * math.sqrt(spread) - spread / 2
         return clean * logs.exp().to(clean.device)
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         variance, effect = excess(residuals.gain, residuals)
         return Finding(math.sqrt(variance)), effect
 
@@ -139,9 +136,7 @@ class Baseline(SignalNuisance):
         C = moment_model.space.table.means
         return modelled.new_tensor([[0] * C + [1] * C])
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         squares, unit = residuals.mean
         colour = others.get(Colour.name)
         if colour is not None and colour.profile is not None:
@@ -188,9 +183,7 @@ class Ramp(SignalNuisance):
     def describe(self, size: float) -> str:
         return f"rows drift by {size:.3g} from end to end"
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         squares, unit = residuals.ramp
         colour = others.get(Colour.name)
         if colour is not None and colour.profile is not None:

@@ -1,7 +1,6 @@
 """Nuisances of the shifts: fractions of a sample, and shifts that are not equally likely."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,7 +13,7 @@ from ...moments import Space
 from ...selection import Effect
 from ..diagnostics import Residuals
 from ..likelihood import Fourier, Likelihood
-from ._base import AlignedRows, Finding, SignalNuisance, excess
+from ._base import AlignedRows, Finding, Findings, SignalNuisance, excess
 
 # Fractions are taken to be uniform, so this is their root mean square distance from the grid.
 _SPREAD = 12**-0.5
@@ -74,9 +73,7 @@ class Subsample(SignalNuisance):
         moved = clean * turns.to(clean.device)
         return torch.where(on(space.table.real, moved), moved.real, moved)
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         if residuals.likelihood.steps == 1:
             return Finding(_SPREAD), excess(residuals.slide, residuals)[1]
         # The fine grid has taken up the fractions. They count unless those of a class bunch.
@@ -147,7 +144,7 @@ class UnevenShifts(SignalNuisance):
 
     harmonics: int = 4
     """Of the shifts' histogram, in which unevenness is looked for."""
-    least_effect: float = 0.1**2
+    least_effect = 0.1**2
     """The squared amplitude of those harmonics."""
     floor: float = 1e-3
     """This share of the probability is spread evenly, so that no shift is ruled out."""
@@ -162,9 +159,7 @@ class UnevenShifts(SignalNuisance):
     def describe(self, size: float) -> str:
         return f"shifts are bunched, with a spread of {size:.2g} samples"
 
-    def measure(
-        self, residuals: Residuals, others: Mapping[str, Finding]
-    ) -> tuple[Finding, Effect]:
+    def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         K, L = len(residuals.signals), residuals.likelihood.fourier.L
         return self.unevenness(histograms(residuals.classes, residuals.shifts, K, L))
 
