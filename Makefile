@@ -13,7 +13,7 @@ test: .venv/installed
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/installed
-	$(PYTEST) -m slow
+	ALL_EXAMPLES=1 $(PYTEST) -m "slow or hypothesis"
 
 lint: .venv/installed
 	$(BIN)/ruff check .

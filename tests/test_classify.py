@@ -12,6 +12,7 @@ import pytest
 import scipy.ndimage
 import starfile
 import torch
+from marks import slow
 from support import assert_near, blobs, centred, fit_with, gaussian
 
 import torchmra as mra
@@ -65,7 +66,7 @@ def test_classes_are_found_through_ctfs_shifts_and_coloured_noise(fitted):
     assert "two halves of the data reproduce (" in fitted.summary().splitlines()[0]
 
 
-@pytest.mark.parametrize(("kind", "sign"), [("phase_flipped", -1), ("premultiplied", 1)])
+@pytest.mark.parametrize(("kind", "sign"), [("phase_flipped", -1), slow("premultiplied", 1)])
 def test_corrected_particles_of_either_contrast_give_the_same_classes(kind, sign):
     ctf = mra.CTF(5.0, DEFOCUS, **{kind: True})
     result = mra.fit_images(sign * particles(ctf), 3, seed=1, ctf=ctf, weights=WEIGHTS[::-1])

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from marks import slow
+from marks import examples, slow
 from support import blobs, gaussian
 
 import torchmra as mra
@@ -145,7 +145,7 @@ def results(draw, of_images):
     return mra.ImageResult(images=shapes, **fields)
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(results(of_images=True) | results(of_images=False))
 def test_every_degenerate_result_has_a_summary(result):
     with tempfile.TemporaryDirectory() as folder:
@@ -156,7 +156,7 @@ def test_every_degenerate_result_has_a_summary(result):
         assert ("no resolution" in stored["text"]) == bool(result.junk.all())
 
 
-@settings(max_examples=20)
+@examples(40)
 @given(results(of_images=True) | results(of_images=False))
 def test_every_degenerate_result_has_a_figure(result):
     is_image = isinstance(result, mra.ImageResult)

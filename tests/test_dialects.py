@@ -8,8 +8,9 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from marks import examples
 
 import torchmra as mra
 
@@ -32,7 +33,7 @@ def lines(rows=ROWS, between=",", cell=str, frame="%s"):
     return "".join(frame % between.join(map(cell, row)) + "\n" for row in rows)
 
 
-@settings(max_examples=200)
+@examples(200)
 @given(
     seed=st.integers(0, 10**6),
     shape=st.tuples(st.integers(20, 130), st.integers(4, 20)),
@@ -152,7 +153,7 @@ PIECES = [
 PIECES += ["# name: a\n", "# type: matrix\n", "# rows: 2\n", "sep=", "label", "\x1f\x8b\x08"]
 
 
-@settings(max_examples=600)
+@examples(600)
 @given(
     junk=st.binary(max_size=200)
     | st.lists(st.sampled_from(PIECES), max_size=80).map(lambda p: "".join(p).encode("latin-1")),

@@ -24,8 +24,7 @@ rank, rows = dist.get_rank(), torch.from_numpy(np.load("a.npy"))
 network = torch.nn.Linear(16, 1)
 network.moments = mra.MixedMoments(16)
 wrapped = torch.nn.parallel.DistributedDataParallel(network)
-shards = rows[:0], *rows.tensor_split([7] * (dist.get_world_size() - 2))
-network.moments.update(shards[rank])
+network.moments.update([rows[:0], rows[:7], rows[7:]][rank])
 wrapped(rows.float()).sum().backward()
 network.moments.all_reduce()
 network.moments.all_reduce().save(f"rank{rank}.npz")
@@ -70,12 +69,12 @@ def two_uneven_files(run):
     np.savetxt("b.csv", ROWS[500:], delimiter=",")
 
 
-@pytest.mark.parametrize("ranks", [2, slow(3)])
-def test_a_users_job_reduces_under_ddp_with_an_empty_shard(tmp_path, ranks):
+@pytest.mark.slow
+def test_a_users_job_reduces_under_ddp_with_an_empty_shard(tmp_path):
     (tmp_path / "job.py").write_text(JOB)
-    done = torchrun(ranks, "job.py")
+    done = torchrun(3, "job.py")
     assert done.returncode == 0, done.stderr
-    for rank in range(ranks):
+    for rank in range(3):
         moments = mra.Moments.load(f"rank{rank}.npz")
         assert moments.count == 500
         assert_near(arrays(moments), arrays(mra.compute_moments(ROWS[:500])))

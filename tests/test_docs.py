@@ -23,7 +23,7 @@ from torchmra.loss import import_geoopt
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 SAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LONG = "particles", "recipes", "recordings", "sweeps", "volumes"
+LONG = "loss", "particles", "recipes", "recordings", "sweeps", "volumes"
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ def of_moments(moments):
     return lambda model: loss(model.signals, model.weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simplex", ["sphere", "softmax"])
 def test_the_layers_reach_the_optimum_of_fit(simplex):
     moments = mra.Moments.from_signals(gaussian(5, 50), [0.3, 0.25, 0.2, 0.15, 0.1])

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
+from marks import examples
 from support import gaussian
 from tensorboard.compat.tensorflow_stub.errors import ResourceExhaustedError
 from tensorboard.summary.writer.record_writer import RecordWriter
@@ -28,7 +29,7 @@ OPTIONS = {
 }
 
 
-@settings(max_examples=40)
+@examples(40)
 @example(K="auto", L=8, N=50, known=False, dtype=torch.float64, options={"optimizer": "adam"})
 @given(
     K=st.sampled_from([1, 2, "auto"]),

@@ -6,8 +6,9 @@ from collections import namedtuple
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from marks import examples
 from support import gaussian
 from torch.utils.data import (
     DataLoader,
@@ -46,7 +47,7 @@ def read(source, ndim=1):
     return torch.cat([batch.values for batch in Source(source, ndim).batches()])
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(
     form=st.sampled_from(list(SAMPLES)),
     size=st.sampled_from([1, 2, 3, 8, 29, 59]),

@@ -22,7 +22,10 @@ def assert_right(truth, result, limit):
     assert error(truth, result.signals) < min(limit, 3 * result.expected_error)
 
 
-@pytest.mark.parametrize(("L", "kind"), [(31 + i % 2, kind) for i, kind in enumerate(MODELLED)])
+@pytest.mark.parametrize(
+    ("L", "kind"),
+    [slow(31, own) if own == "all" else (31 + i % 2, own) for i, own in enumerate(MODELLED)],
+)
 def test_the_moments_allow_for_each_kind_and_name_it(L, kind):
     truth, rows = record(kind, L, **SMALL)
     result = mra.fit(rows, 3, refine=False, seed=0)
@@ -57,7 +60,7 @@ def test_complex_signals_take_nuisances_too():
         assert result.nuisances == pytest.approx({"gain": 0.3, "baseline": 2}, rel=0.1)
 
 
-@pytest.mark.parametrize("kind", UNMODELLED)
+@pytest.mark.parametrize("kind", [slow(own) if own == "stretch" else own for own in UNMODELLED])
 def test_what_is_not_modelled_is_not_called_explained(kind):
     _, rows = record(kind, 32, 2500, 0.5)
     assert mra.fit(rows, 1 if "noise" in kind else 3, seed=0).fits_data is False

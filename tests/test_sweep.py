@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 from marks import slow
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
@@ -67,6 +68,13 @@ def test_joblib_launches_the_jobs(run):
     assert (status, "1 cells done, 0 failed" in output) == (0, True)
 
 
+def test_slurms_launcher_is_set_to_requeue(run):
+    status, output, _ = run("sweep", "launcher=submitit", "--cfg", "hydra")
+    launcher = yaml.safe_load(output)["hydra"]["launcher"]
+    assert (status, launcher["_target_"].rpartition(".")[2]) == (0, "SlurmLauncher")
+    assert launcher["max_num_timeout"] > 0
+
+
 def test_a_rerun_does_only_what_is_missing_or_failed(run, monkeypatch):
     solve, ran = _job.run_cell, []
 
@@ -105,9 +113,8 @@ def test_each_cell_has_one_row_of_hparams(run):
         assert events.Scalars("result/relative_error")[0].value < 1e-6
 
 
-@pytest.mark.parametrize(
-    "choice", ["known_weights_quick,unknown_weights_quick", slow("glob(*ts_quick)")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", ["known_weights_quick,unknown_weights_quick", "glob(*ts_quick)"])
 def test_a_swept_group_brings_its_own_grid_and_folder(run, choice):
     status, output, _ = run("sweep", f"experiment={choice}", "L=8", "shards=2")
     assert (status, output.count("3 cells done, 0 failed, 0 missing")) == (0, 2)
@@ -173,9 +180,10 @@ if "TIME_IS_UP" in os.environ:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "status", "words"),
-    [([], 0, "1 cells done"), slow(["hydra.launcher.max_num_timeout=0"], 1, "0 failed, 1 missing")],
+    [([], 0, "1 cells done"), (["hydra.launcher.max_num_timeout=0"], 1, "0 failed, 1 missing")],
 )
 def test_a_slurm_job_that_times_out_is_requeued(run, monkeypatch, tmp_path, limit, status, words):
     for name, script in SLURM.items():

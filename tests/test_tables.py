@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from marks import examples
 
 import torchmra as mra
 
@@ -118,7 +119,7 @@ def test_labels_are_found_in_whole_numbers_and_late_in_a_file(folder):
         read(saved(folder / "a.tsv", np.column_stack([padded, np.arange(400) // 300])))
 
 
-@settings(max_examples=150)
+@examples(150)
 @given(
     seed=st.integers(0, 10**6),
     count=st.integers(16, 150),

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from marks import examples
 from support import gaussian
 
 import torchmra as mra
@@ -35,7 +36,7 @@ def with_line(number, text):
     return "\n".join([*LINES[: number - 1], text, *LINES[number:]])
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", ",,"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
@@ -131,7 +132,7 @@ def parsed(lines, dialect):
     return _text._parse_plain(dialect, Lines.joined([Lines.of(list(enumerate(lines)))]))  # noqa: SLF001
 
 
-@settings(max_examples=100)
+@examples(100)
 @given(st.lists(NUMBERS, min_size=1, max_size=30), st.integers(0, 10**6))
 def test_the_compiled_reader_rounds_as_python_does(cells, seed):
     """Also next to a tie between two doubles. It may give up, but not on what programs print."""
@@ -164,7 +165,7 @@ CELLS = [
 ]
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(
     delimiter=st.sampled_from([",", ";", "\t", None]),
     comma=st.booleans(),

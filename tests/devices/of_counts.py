@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import stand_in
+from marks import slow
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU
 from support import blobs, gaussian
@@ -39,7 +40,9 @@ def for_each_batch(monkeypatch):
     return count
 
 
-@pytest.mark.parametrize(("L", "rows"), [(8, 1 << 19), (64, 1 << 16), (1024, 4096), (4096, 256)])
+@pytest.mark.parametrize(
+    ("L", "rows"), [slow(8, 1 << 19), (64, 1 << 16), (1024, 4096), slow(4096, 256)]
+)
 def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, monkeypatch, L, rows):
     """Two rows, with that share of the memory, are cut into the strips that all ``rows`` are."""
     monkeypatch.setattr(_sums, "_PRODUCTS", _sums._PRODUCTS // rows * 2)  # noqa: SLF001
