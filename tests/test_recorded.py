@@ -18,6 +18,11 @@ def names(*kinds):
     return [name for name in RECORD if name.split("/")[0] in kinds]
 
 
+def near(value, **tolerances):
+    """A field that the record lacks must be absent from the result too."""
+    return None if value is None else pytest.approx(value, **tolerances)
+
+
 def test_the_record_has_every_entry(shared):
     assert set(entries()) == set(RECORD) - {"processor"}
 
@@ -26,13 +31,13 @@ def test_the_record_has_every_entry(shared):
 def test_a_seeded_call_gives_the_recorded_result(name):
     found, recorded = entries()[name](), RECORD[name]
     for field in ESTIMATES:
-        assert found.get(field) == pytest.approx(recorded.get(field), rel=0.01, abs=1e-6), field
+        assert found.get(field) == near(recorded.get(field), rel=0.01, abs=1e-6), field
     for field in EXACT:
         assert found.get(field) == recorded.get(field), field
     for field in CODES:
         assert set(found.get(field, ())) == set(recorded.get(field, ())), field
     for field in ("cost", "expected_error"):
-        assert found.get(field) == pytest.approx(recorded.get(field), rel=0.25, abs=1e-9), field
+        assert found.get(field) == near(recorded.get(field), rel=0.25, abs=1e-9), field
 
 
 @pytest.mark.parametrize("name", names("suite", "beats", "betagal"))
