@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import torch
+from marks import slow
 
 from torchmra import reference
 from torchmra._util.devices import whatever_the_default
@@ -63,9 +64,7 @@ BRISK_VOLUMES = VolumeSettings(
 )
 # The stand-in for a GPU is slow, so whole fits meet it in just one way outside the slow tests.
 in_one_way = pytest.mark.parametrize(
-    "gpu",
-    ["single", *(pytest.param(way, marks=pytest.mark.slow) for way in ("plain", "default"))],
-    indirect=True,
+    "gpu", ["single", slow("plain"), slow("default")], indirect=True
 )
 
 

@@ -119,7 +119,7 @@ def test_too_few_classes_are_not_believed():
     assert "larger K" in result.summary()
 
 
-@pytest.mark.parametrize("max_K", [4, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("max_K", [4, slow(8)])
 def test_off_centre_images_go_to_em_which_finds_their_number(max_K):
     result = mra.fit_images(particles(None), "auto", seed=0, max_K=max_K)
     assert (result.method, len(result.images)) == ("EM", 3)

@@ -7,6 +7,7 @@ import torch
 from _particles import half_slices
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow
 from scipy.spatial.transform import Rotation
 from support import BACKENDS, assert_near, gaussian, molecule
 
@@ -107,9 +108,7 @@ def test_the_local_search_finds_the_pose_by_either_backend():
     assert_near(*odds, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("side", "margin"), [(20, 0), pytest.param(21, 14, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("side", "margin"), [(20, 0), slow(21, 14)])
 def test_alignment_undoes_order_rotation_shift_and_hand(side, margin):
     truth, matrix = (
         np.stack([molecule(side, seed) for seed in (0, 1)]),

@@ -14,6 +14,7 @@ import starfile
 import torch
 from _mixtures import best_match, close_poses, conformations, rotations_of, write_particles
 from _particles import write_star
+from marks import slow
 from support import BRISK_VOLUMES, SHORT_VOLUMES, fit_with, gaussian, molecule
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -39,7 +40,7 @@ def project(tmp_path_factory):
     return folder, classes[:N], rotations[:N]
 
 
-@pytest.fixture(scope="module", params=["brisk", pytest.param("default", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module", params=["brisk", slow("default")])
 def settings(request):
     return BRISK_VOLUMES if request.param == "brisk" else VolumeSettings()
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU
 from support import blobs, centred, fit_with, in_one_way
@@ -82,9 +83,7 @@ def test_classes_by_em(gpu, tmp_path):
     assert "2 " in result.summary()
 
 
-@pytest.mark.parametrize(
-    "gpu", ["plain", pytest.param("single", marks=pytest.mark.slow)], indirect=True
-)
+@pytest.mark.parametrize("gpu", ["plain", slow("single")], indirect=True)
 def test_commands(gpu, run):
     np.save("a.npy", PLAIN)
     fit = "-K", 2, "--seed", 0, "--device", "gpu"

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from marks import slow
 from settings import gpu, only_plain  # noqa: F401
 from stand_in import GPU, OnGpu
-from support import arrays, dense_moments, gaussian
+from support import arrays, dense_moments, gaussian, in_one_way
 from torch.utils._pytree import tree_leaves
 
 import torchmra as mra
@@ -170,7 +170,7 @@ def test_the_reference(gpu):
         gpu.agrees(found, expected)
 
 
-@pytest.mark.parametrize("gpu", [slow("plain"), slow("default"), "single"], indirect=True)
+@in_one_way
 def test_fits_and_assignments(gpu, tmp_path):
     result = mra.fit(gpu(ROWS), "auto", seed=0, log_dir=tmp_path, truth=gpu(TRUTH))
     check_fit(result, gpu)

@@ -138,7 +138,7 @@ class ParticlePipeline(Pipeline[_Result, _Result]):
         return super().against_the_clock(with_pixel_size_source)
 
     def result(self, fit: _Result) -> _Result:
-        """The moments' fit is one step, and so gives its result itself."""
+        """For images and volumes, the steps already hand on a result."""
         return fit
 
     def suits_moments(self, source: Source) -> bool:

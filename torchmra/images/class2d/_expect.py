@@ -301,10 +301,8 @@ class JunkModel:
         self, classes: Classes, poses: Poses, shift_log_priors: Tensor, device: torch.device
     ) -> None:
         rings, settings = classes.rings, poses.settings
-        self._log_unknown, self._overfit = (
-            math.log(settings.unknown_view_odds),
-            settings.gain_of_noise,
-        )
+        self._log_unknown = math.log(settings.unknown_view_odds)
+        self._gain_of_noise = settings.gain_of_noise
         self._any_view = AnyView.of(classes, poses, shift_log_priors).to(device)
         self._empty = math.log(classes.empty / (1 - classes.empty))
         # Ice and carbon add power all over the window, which falls as the square of the frequency.
@@ -321,7 +319,7 @@ class JunkModel:
 
     def emptiness(self, unknown: Tensor, evidence: Tensor) -> Tensor:
         """The probability of no particle, without the caution, for an estimate of their share."""
-        particle = (unknown - self._log_unknown).logaddexp(evidence - self._overfit)
+        particle = (unknown - self._log_unknown).logaddexp(evidence - self._gain_of_noise)
         return (self._empty - particle).sigmoid()
 
 

@@ -130,7 +130,9 @@ class Colour(SignalNuisance):
     terms: int = 8
     """In the moment fit. More follow the noise better, and hide more of the signals."""
     envelope_terms: int = 3
+    """The cosines that are fitted to the data's log spectrum, to give its envelope."""
     em_terms: int = 8
+    """The cosines that are fitted to the residuals' log spectrum, for the likelihood."""
     frequencies_per_term: int = 3
     """Short signals get fewer terms: at most one for so many frequencies."""
     warp: float = 0.75
@@ -288,6 +290,7 @@ class HeavyTails(SignalNuisance):
     """
 
     most_degrees: float = 1000.0
+    """About the size that it gives to noise whose tails are no heavier than a Gaussian's."""
     least_effect = 0.5
     """The excess variance of the rows' log noise levels, over that in Gaussian noise."""
 
