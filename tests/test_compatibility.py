@@ -19,6 +19,9 @@ ROWS = torch.from_numpy(np.load(FORMATS / "observations.npy"))
 
 
 def assert_binds(old, new):
+    """An argument that was required may have got a default."""
+    required = {p[0] for p in old if p[2] is None}
+    new = [[*p[:2], None] if p[0] in required else p for p in new]
     positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
     assert new[: len(positional)] == positional
     assert [p for p in old if p not in new] == []
@@ -35,8 +38,6 @@ def test_a_released_call_binds_as_it_did(name):
     old, new = RELEASED["calls"][name], TODAY["calls"][name]
     if name == "fit":
         old = [[*p[:2], "'auto'"] if p[0] == "refine" else p for p in old]
-    if name == "ImageMomentLoss":
-        old = [[*p[:2], "None"] if p[0] == "K" else p for p in old]
     assert_binds(old, new)
 
 

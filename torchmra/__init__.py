@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .optim import RiemannianLBFGS
     from .signals import (
         Assignment,
+        FitCheck,
         FitResult,
         HeteroMRAModel,
         MixedMoments,
@@ -45,9 +46,11 @@ if TYPE_CHECKING:
         SyntheticDataset,
         align,
         assign,
+        check_fit,
         compute_moments,
         em,
         fit,
+        log_likelihood,
         max_identifiable,
         relative_error,
         simulate,
@@ -61,6 +64,7 @@ if TYPE_CHECKING:
         align_volumes,
         assign_volumes,
         fit_volumes,
+        project,
         simulate_particles,
     )
 
@@ -68,6 +72,7 @@ __all__ = [
     "CTF",
     "Alignment",
     "Assignment",
+    "FitCheck",
     "FitInterrupted",
     "FitResult",
     "HeteroMRAModel",
@@ -96,6 +101,7 @@ __all__ = [
     "assign",
     "assign_images",
     "assign_volumes",
+    "check_fit",
     "compute_image_moments",
     "compute_moments",
     "em",
@@ -104,7 +110,9 @@ __all__ = [
     "fit_model",
     "fit_volumes",
     "image_error",
+    "log_likelihood",
     "max_identifiable",
+    "project",
     "reference",
     "relative_error",
     "simulate",

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -18,11 +18,12 @@ from ._util.checks import (
     check_count,
     check_number,
     check_seed,
+    warn,
 )
 from ._util.monitor import Monitor
 from ._util.storage import PathLike
 from .optim import ModelDescent, ModelSettings, Optimizer, Restarts
-from .signals import SignalPictures
+from .signals import MomentLoss, SignalPictures
 
 _Model = TypeVar("_Model", bound=nn.Module)
 
@@ -39,13 +40,14 @@ class ModelResult(Generic[_Model]):
     model : torch.nn.Module
         The model of the start with the lowest cost.
     cost : float
-        That cost.
+        That model's cost. After a reweighted finish, it is a little above that of its start.
     start_costs : Tensor
         ``(restarts,)``: the cost at which each start ended, or infinity if it was never finite. If
         only one start has the lowest cost, more starts may find a lower one.
     converged : bool
-        Whether the best start's cost had stopped falling. That does not show that its minimum is
-        the global one.
+        Whether the best start ended at a local minimum: the gradient vanishes there, to within
+        rounding or a random cost's noise, and no clearly lower point lies near. It need not be the
+        global one; :func:`check_fit` tests that.
     seed : int
         Gives this result again.
 
@@ -77,12 +79,8 @@ def fit_model(
     """Minimise any cost of any module from several random starts, and keep the best.
 
     Use it to change the method: add a prior to :class:`MomentLoss`, or give the signals another
-    form. Parameters on geoopt's manifolds stay on them. Unlike :func:`fit`, it does not test
-    whether the model explains the data.
-
-    The starts must be on the data's scale. :class:`HeteroMRAModel` starts from standard Gaussian
-    signals, so standardise the observations, or rescale those signals in ``make_model``. Starts
-    that are far off tend to end in the same false minimum.
+    form. Parameters on geoopt's manifolds stay on them. :func:`check_fit` then tests whether the
+    signals explain the data.
 
     Parameters
     ----------
@@ -92,7 +90,9 @@ def fit_model(
         would be the same. The fit runs on the model's device and in its precision.
     cost : callable
         Takes that module, and returns one real number as a tensor. Only the module's parameters
-        are fitted.
+        are fitted, and it warns if the cost depends on others that require a gradient. If the cost
+        is a :class:`MomentLoss` itself, the best start is finished as :func:`fit` finishes it: by
+        L-BFGS on :meth:`MomentLoss.reweighted`.
     restarts : int
         How many starts to run, one after another.
     optimizer : {"lbfgs", "adam"}
@@ -106,7 +106,7 @@ def fit_model(
         :class:`HeteroMRAModel` does, the log shows those too.
     max_iter : int
         The most iterations of a start. Adam always takes them all. The best start of L-BFGS may
-        take as many again.
+        take as many again. Up to some 200 more calls of the cost decide ``converged``.
     lr : float, optional
         Adam's first learning rate, 0.05 by default, which falls to zero along a cosine. For L-BFGS,
         the step that a line search tries first.
@@ -124,10 +124,9 @@ def fit_model(
     Examples
     --------
     >>> truth = torch.randn(2, 20)
-    >>> loss = mra.MomentLoss(mra.Moments.from_signals(truth), sigma=0.0)
-    >>> def cost(model):
-    ...     return loss(model.signals, model.weights)
-    >>> best = mra.fit_model(lambda: mra.HeteroMRAModel(20, 2), cost, restarts=4)
+    >>> moments = mra.Moments.from_signals(truth)
+    >>> loss = mra.MomentLoss(moments)
+    >>> best = mra.fit_model(lambda: mra.HeteroMRAModel.from_moments(moments, 2), loss, restarts=4)
     >>> mra.relative_error(truth, best.model.signals) < 1e-3
     True
     """
@@ -161,14 +160,17 @@ def fit_model(
                     "The cost or its gradient is NaN or infinite at every start. Check "
                     "cost(make_model()), and rescale the data or the starting values."
                 )
-            if optimizer == "lbfgs":
-                with _seeded(seeds[-1]):
+            with _seeded(seeds[-1]):
+                if type(cost) is MomentLoss and _is_plain(cost, best):
+                    return _reweighted(starts.result(converged=False), cost, iterations, settings)
+                if optimizer == "lbfgs":
                     best.descent.lbfgs(iterations, rate, final=True)
+                converged = best.descent.is_at_minimum()
         except KeyboardInterrupt:
             if starts.restore_best() is None:
                 raise
-            raise FitInterrupted(replace(starts.result(), converged=False)) from None
-        return starts.result()
+            raise FitInterrupted(starts.result(converged=False)) from None
+        return starts.result(converged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,13 +190,15 @@ class _ModelStarts(Restarts, Generic[_Model]):
     seed: int
     settings: ModelSettings
     _kept: list[_Start[_Model]] = field(default_factory=list)
+    _outside: list[set[Tensor]] = field(default_factory=list)
+    """For the first two calls of the cost, the trainable tensors in it that are not the model's."""
 
     def begin(self) -> ModelDescent:
         best, model = self.restore_best(), self.make_model()
         parameters = _trainable(model, [start.descent for start in self._kept])
         descent = ModelDescent(
             parameters,
-            lambda: _checked_cost(self.cost(model)),
+            lambda: self._cost_of(model),
             lambda: self._log(start),
             self.settings,
         )
@@ -213,7 +217,7 @@ class _ModelStarts(Restarts, Generic[_Model]):
         best.descent.restore()
         return best
 
-    def result(self) -> ModelResult[_Model]:
+    def result(self, converged: bool) -> ModelResult[_Model]:
         best = self.restore_best()
         assert best is not None
         self._log(best, last=True)
@@ -221,9 +225,23 @@ class _ModelStarts(Restarts, Generic[_Model]):
             model=best.model,
             cost=best.descent.cost,
             start_costs=torch.tensor(self.costs, dtype=torch.float64, device="cpu"),
-            converged=best.descent.converged,
+            converged=converged,
             seed=self.seed,
         )
+
+    def _cost_of(self, model: _Model) -> Tensor:
+        cost = _checked_cost(self.cost(model))
+        if len(self._outside) < 2:
+            self._outside.append(_leaves(cost) - set(model.parameters()))
+            # What is in only one call was made by the cost itself, as for a gradient penalty.
+            if len(self._outside) == 2 and (outside := self._outside[0] & self._outside[1]):
+                shapes = ", ".join(sorted({str(tuple(leaf.shape)) for leaf in outside}))
+                warn(
+                    f"The cost depends on trainable parameters that are not in the model, of shape "
+                    f"{shapes}. They will NOT be fitted. Make them part of the model that "
+                    "make_model builds, or freeze them with requires_grad_(False)."
+                )
+        return cost
 
     @torch.no_grad()
     def _log(self, start: _Start[_Model], *, last: bool = False) -> None:
@@ -238,6 +256,22 @@ class _ModelStarts(Restarts, Generic[_Model]):
         _log_model(self.monitor, scalars, start.model, last)
 
 
+def _is_plain(loss: MomentLoss, start: _Start[Any]) -> bool:
+    """Whether the model is one mixture, with no random part."""
+    return loss(start.model).ndim == 0 and not start.descent.is_random()
+
+
+def _reweighted(
+    result: ModelResult[Any], loss: MomentLoss, iterations: int, settings: ModelSettings
+) -> ModelResult[Any]:
+    """The last step of ``fit``: L-BFGS, with each moment weighted by its inverse variance."""
+    model, better = result.model, loss.reweighted(result.model)
+    descent = ModelDescent(_trainable(model, []), lambda: better(model), lambda: None, settings)
+    descent.lbfgs(iterations, 1.0, final=True)
+    converged = descent.is_at_minimum()
+    return replace(result, cost=float(loss(model).detach()), converged=converged)
+
+
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
@@ -249,11 +283,11 @@ def _check_callables(make_model: object, cost: object) -> None:
     if isinstance(make_model, nn.Module) or not callable(make_model):
         raise TypeError(
             "make_model must be a function that builds a new model for each start, such as "
-            f"lambda: HeteroMRAModel(L, K), not a {type(make_model).__name__}."
+            f"lambda: HeteroMRAModel.from_moments(moments, K), not a {type(make_model).__name__}."
         )
     if not callable(cost):
         raise TypeError(
-            "cost must be a function of the model, such as lambda m: loss(m.signals, m.weights), "
+            "cost must be a function of the model, such as a MomentLoss, "
             f"not a {type(cost).__name__}."
         )
 
@@ -285,6 +319,17 @@ def _checked_cost(cost: object) -> Tensor:
             "sum it."
         )
     return cost
+
+
+def _leaves(cost: Tensor) -> set[Tensor]:
+    """All that its ``backward`` would give a gradient."""
+    nodes: list[Any] = [cost.grad_fn]
+    seen = set()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += (earlier for earlier, _ in node.next_functions)
+    return {node.variable for node in seen if hasattr(node, "variable")}
 
 
 def _log_model(monitor: Monitor, scalars: Mapping[str, float], model: object, last: bool) -> None:

@@ -120,6 +120,10 @@ class Result:
         """For a fit that does not explain the data."""
         return []
 
+    def _offset_factor(self) -> float:
+        """By how much an offset in the data flatters the relative error."""
+        return 1.0
+
     def _remedy(self, more: float) -> str:
         """For a large error. It takes ``more`` observations if that falls as their root."""
         return f"add about {more:,.0f} more observations"
@@ -140,7 +144,11 @@ class Result:
             return ["The fit explains the data, but so do other fits. Give more observations."]
         if math.isinf(error):
             return ["The fit explains the data, but K is too large for a unique answer: lower K."]
-        lines = [f"The fit explains the data. Expected relative error: {error:.2g}."]
+        factor = self._offset_factor()
+        lines, error = (
+            [f"The fit explains the data. {describe_error(error, factor)}"],
+            error * factor,
+        )
         if (self.weights == 0).any() and error:
             lines.append(
                 "That allows for two classes being too alike to tell apart. A lower K would not."
@@ -162,6 +170,14 @@ def verdict_fields(verdict: Verdict | None) -> dict[str, Any]:
         "doubt": verdict.doubt,
         "failed_checks": {code: float(check.statistic) for code, check in verdict.failed.items()},
     }
+
+
+def describe_error(error: float, offset_factor: float) -> str:
+    """A sentence. Where an offset flatters the relative error, it gives the centred one too."""
+    centred = f", or {error * offset_factor:.2g} without the offset"
+    return (
+        f"Expected relative error: {error:.2g}{centred if error and offset_factor > 1.5 else ''}."
+    )
 
 
 def describe_stability(stability: float) -> str:
@@ -211,3 +227,7 @@ class FitInterrupted(KeyboardInterrupt):
     def __init__(self, result: Any) -> None:
         super().__init__()
         self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pool of workers sends it back by pickle."""
+        return type(self), (self.result,), vars(self)

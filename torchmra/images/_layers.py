@@ -11,7 +11,14 @@ from .._util.devices import Portable, whatever_the_default, widest
 from .._util.face import inner
 from .._util.monitor import Monitor
 from ..io import CTFTerms, Source, SourceLike
-from ..loss import InvariantLoss, PairedMisfit, UnbiasedMisfit, whitened_target
+from ..loss import (
+    InvariantLoss,
+    MisfitInputs,
+    PairedMisfit,
+    UnbiasedMisfit,
+    variance_between_groups,
+    whitened_target,
+)
 from ..moments import Sums
 from . import fourier
 from ._moments import ImageMoments, image_space_of, images_or_moments, sum_any_images, sum_images
@@ -89,7 +96,7 @@ class ImageMomentLoss(InvariantLoss):
         target = target._replace(values=values, bias=bias)
         super().__init__(PairedMisfit(table, frequencies), target, sigma)
         self._basis, self._pixel_size = space.plain_basis(), space.pixel_size
-        self._unbiased = UnbiasedMisfit(frequencies)
+        self._unbiased, self._count = UnbiasedMisfit(frequencies), sums.count or 1
         self.register_buffer("_noise_power", space.optics.power(space.shape[0]))
         self.register_buffer("wavelengths", wavelengths * (space.pixel_size or 1.0))
         self.register_buffer("_mixing", torch.view_as_real(mixing))
@@ -132,18 +139,34 @@ class ImageMomentLoss(InvariantLoss):
         Tensor
             ``(...)``.
         """
-        inputs = self._inputs(self._bands(self._checked(images)), weights, sigma)
-        gates = None
-        if resolution is not None:
-            gates = self._gates(resolution).to(inputs.weights.dtype)
-            a, b, c = torch.nn.functional.pad(gates, (1, 0), value=1.0)[self._factors]
-            inputs = inputs._replace(entry_weights=inputs.entry_weights * a * b * c)
+        inputs, gates = self._gated_inputs(images, weights, sigma, resolution)
         if unbiased and inputs.coefficients.shape[-2] < 2:
             raise ValueError("An unbiased cost takes at least two images; give more.")
         cost: Tensor = (
             self._unbiased(self._misfit, inputs, gates) if unbiased else self._misfit(inputs)
         )
         return cost
+
+    def noise_floor(self, resolution: float | None = None) -> float:
+        """About the cost that the true model has, since the measured moments are noisy.
+
+        Stop training near it: a lower cost fits that noise. Compare it with the mean of unbiased
+        costs, since the plain cost of a sample is higher.
+
+        Parameters
+        ----------
+        resolution : float, optional
+            As for :meth:`forward`.
+
+        Returns
+        -------
+        float
+            It falls as one over the number of images.
+        """
+        weights = self._entry_weights
+        if resolution is not None:
+            weights = self._gated(weights, self._gates(resolution))
+        return float(weights.sum()) / self._count
 
     def project(self, images: TensorLike) -> Tensor:
         """Remove from images what the loss cannot see.
@@ -201,6 +224,32 @@ class ImageMomentLoss(InvariantLoss):
             )
         check_not_empty(images, "images")
         return images
+
+    def _gated_inputs(
+        self,
+        images: TensorLike,
+        weights: TensorLike | None,
+        sigma: float | Tensor | None,
+        resolution: float | Tensor | None,
+    ) -> tuple[MisfitInputs, Tensor | None]:
+        inputs = self._inputs(self._bands(self._checked(images)), weights, sigma)
+        if resolution is None:
+            return inputs, None
+        gates = self._gates(resolution).to(inputs.weights.dtype)
+        return inputs._replace(entry_weights=self._gated(inputs.entry_weights, gates)), gates
+
+    def _gated(self, entry_weights: Tensor, gates: Tensor) -> Tensor:
+        a, b, c = torch.nn.functional.pad(gates, (1, 0), value=1.0)[self._factors]
+        return entry_weights * a * b * c
+
+    def _of_groups(
+        self, images: Tensor, weights: Tensor, shares: Tensor, resolution: float | Tensor | None
+    ) -> Tensor:
+        """The unbiased cost of groups of images that are drawn whole, as a volume's views are."""
+        each = (weights.unsqueeze(-1) * shares).flatten(-2)
+        inputs, _ = self._gated_inputs(images, each, None, resolution)
+        variance = variance_between_groups(self._misfit, inputs, weights, shares)
+        return self._misfit.forward(inputs) - variance
 
     def _gates(self, resolution: float | Tensor) -> Tensor:
         if isinstance(resolution, Tensor):

@@ -2,6 +2,7 @@
 
 from ._cost import (
     Misfit,
+    MisfitInputs,
     PairedMisfit,
     Target,
     Weighting,
@@ -12,7 +13,7 @@ from ._cost import (
     whitened_target,
     whitened_weights,
 )
-from ._loss import InvariantLoss, UnbiasedMisfit
+from ._loss import InvariantLoss, UnbiasedMisfit, variance_between_groups
 from ._problem import (
     EXACT,
     Mixture,
@@ -31,6 +32,7 @@ __all__ = [
     "EXACT",
     "InvariantLoss",
     "Misfit",
+    "MisfitInputs",
     "Mixture",
     "MomentModel",
     "Nuisance",
@@ -47,6 +49,7 @@ __all__ = [
     "plain_target",
     "squared",
     "to_weights",
+    "variance_between_groups",
     "weighted_squares",
     "white_noise",
     "whitened_target",

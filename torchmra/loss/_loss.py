@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._util.checks import TensorLike, as_tensor, check_not_empty, check_number
-from .._util.devices import Portable, send
+from .._util.devices import Portable, on, send
 from .._util.hooks import is_readable
 from ..moments import Table
 from ._cost import Misfit, MisfitInputs, Target, whitened_weights
@@ -13,21 +13,22 @@ from ._cost import Misfit, MisfitInputs, Target, whitened_weights
 class InvariantLoss(Portable):
     """The weighted squared misfit of coefficients; subclasses supply the transform."""
 
-    sigma: Tensor
+    sigma: Tensor | None
     _values: Tensor
     _bias: Tensor
     _offset: Tensor
     _gains: Tensor
     _entry_weights: Tensor
 
-    def __init__(self, misfit: Misfit, target: Target, sigma: float | Tensor) -> None:
+    def __init__(self, misfit: Misfit, target: Target, sigma: float | Tensor | None) -> None:
         super().__init__()
         self._misfit = misfit
-        if not isinstance(sigma, Tensor):
+        if isinstance(sigma, Tensor):
+            if is_readable(sigma):
+                check_number(sigma.min(), "sigma")
+        elif sigma is not None:
             sigma = target.amplitude.new_full((), check_number(sigma, "sigma"))
-        elif is_readable(sigma):
-            check_number(sigma.min(), "sigma")
-        if isinstance(sigma, nn.Parameter):
+        if sigma is None or isinstance(sigma, nn.Parameter):
             self.sigma = sigma
         else:
             self.register_buffer("sigma", send(sigma, target.values.device).clone())
@@ -42,6 +43,13 @@ class InvariantLoss(Portable):
     def _inputs(
         self, coefficients: Tensor, weights: TensorLike | None, sigma: float | Tensor | None
     ) -> MisfitInputs:
+        whitened, weights = self._whiten(coefficients), self._class_weights(coefficients, weights)
+        variance = self._given_variance(sigma, weights)
+        if variance is None:
+            variance = self._best_variance(self._misfit.table.contract_biased(whitened, weights))
+        return MisfitInputs(whitened, weights, self._wanted(variance), self._weights(variance))
+
+    def _class_weights(self, coefficients: Tensor, weights: TensorLike | None) -> Tensor:
         K, dtype, device = coefficients.shape[-2], _real_type(coefficients), coefficients.device
         if weights is None:
             weights = torch.full((K,), 1 / K, dtype=dtype, device=device)
@@ -49,17 +57,33 @@ class InvariantLoss(Portable):
         if weights.shape[-1:] != (K,):
             raise ValueError(f"weights must have shape (..., {K}), not {tuple(weights.shape)}.")
         check_not_empty(weights, "weights")
+        return weights
+
+    def _given_variance(self, sigma: float | Tensor | None, like: Tensor) -> Tensor | None:
+        """``(..., 1)``: the square of the call's ``sigma``, or else of the module's own."""
+        sigma = self.sigma if sigma is None else sigma
         if sigma is None:
-            sigma = self.sigma
-        elif not isinstance(sigma, Tensor):
-            sigma = weights.new_full((), check_number(sigma, "sigma"))
+            return None
+        if not isinstance(sigma, Tensor):
+            sigma = like.new_full((), check_number(sigma, "sigma"))
         check_not_empty(sigma, "sigma")
-        variance = sigma.to(dtype).to(device).square().unsqueeze(-1)
-        wanted = torch.addcmul(
-            self._values.to(dtype), variance.unsqueeze(-1), self._bias.to(dtype), value=-1
+        return sigma.to(like.dtype).to(like.device).square().unsqueeze(-1)
+
+    def _best_variance(self, modelled: Tensor) -> Tensor:
+        """``(..., 1)``: the ``sigma^2`` of least cost, from a model's ``Table.biased`` entries."""
+        dtype, places = _real_type(modelled), on(self._misfit.table.biased, modelled)
+        values, bias = (
+            own.index_select(-2, places).to(dtype) for own in (self._values, self._bias)
         )
-        whitened, wanted = self._whiten(coefficients), torch.view_as_complex(wanted)
-        return MisfitInputs(whitened, weights, wanted, self._weights(variance))
+        weights = self._weights(bias.new_zeros(1)).index_select(-1, places)
+        along, left = weights.unsqueeze(-1) * bias, values - torch.view_as_real(modelled)
+        norm = (along * bias).sum((-2, -1))
+        return ((along * left).sum((-2, -1)) / norm.where(norm > 0, 1.0)).relu().unsqueeze(-1)
+
+    def _wanted(self, variance: Tensor) -> Tensor:
+        """``(..., T)``: the measured entries, less the noise's bias."""
+        values, bias = self._values.to(variance.dtype), self._bias.to(variance.dtype)
+        return torch.view_as_complex(torch.addcmul(values, variance.unsqueeze(-1), bias, value=-1))
 
     def _whiten(self, coefficients: Tensor) -> Tensor:
         dtype = _real_type(coefficients)
@@ -125,6 +149,28 @@ class UnbiasedMisfit(nn.Module):
         a, b, c = (z.index_select(-2, places) for places in self._factors)
         entries = (a * b * c.conj()).real
         return (entries * self._weights.to(entries.dtype)[:, None]).sum(-2)
+
+
+def variance_between_groups(
+    misfit: Misfit, inputs: MisfitInputs, weights: Tensor, shares: Tensor
+) -> Tensor:
+    """What a sample of ``K`` groups of ``n`` rows adds to the misfit, as above but by group.
+
+    The rows' own weights are the groups' ``weights`` ``(..., K)`` times ``shares`` ``(..., K, n)``.
+    """
+    batch = torch.broadcast_shapes(inputs.coefficients.shape[:-2], inputs.weights.shape[:-1])
+    rows = inputs.coefficients.expand(*batch, -1, -1).unflatten(-2, shares.shape[-2:])
+    shares = shares.expand(*batch, -1, -1)
+    partners = _partners(weights.detach()).expand(*batch, -1).unsqueeze(-1)
+    other_rows = rows.gather(-3, partners.unsqueeze(-1).expand_as(rows))
+    other_shares = shares.gather(-2, partners.expand_as(shares))
+    differences = inputs._replace(
+        coefficients=torch.cat([rows, other_rows], -2),
+        weights=torch.cat([shares, -other_shares], -1),
+        wanted=torch.zeros_like(inputs.wanted),
+    )
+    variance: Tensor = (weights.square() * misfit(differences)).sum(-1) / 2
+    return variance
 
 
 def _partners(weights: Tensor) -> Tensor:

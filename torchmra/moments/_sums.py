@@ -60,6 +60,8 @@ class Sums:
     """``None`` for exact moments."""
     bands: Mapping[int, "Sums"] = field(default_factory=dict)
     """The same observations parted by their energy, if the pass did so."""
+    is_clean: bool = False
+    """Whether they are known to hold no noise, as a model's do unless it was given a sigma."""
 
     @property
     def count(self) -> int | None:
@@ -76,7 +78,7 @@ class Sums:
     def with_precision(self, dtype: torch.dtype) -> "Sums":
         packed, pivot = with_precision(self.packed, dtype), with_precision(self.pivot, dtype)
         bands = {key: band.with_precision(dtype) for key, band in self.bands.items()}
-        return Sums(self.space, packed, pivot, self.tally, bands)
+        return replace(self, packed=packed, pivot=pivot, bands=bands)
 
     def widened(self, space: Space | None = None) -> "Sums":
         """In double precision, without gradients, and in ``space`` if that is given."""

@@ -53,6 +53,8 @@ class Table:
     """``(T,)``: how many factors are not the constant."""
     precision: Tensor
     """``(T,)``: for unit white noise, the weights that make the squared entries a chi-square."""
+    biased: Tensor
+    """The entries that noise can add to: see :meth:`noise_bias`."""
     runs: Array
     """``(R, 5)``: rows ``(t, a, b, c, n)``, of ``n`` entries in which ``b`` and ``c`` count up."""
     run_list: tuple[tuple[int, ...], ...]
@@ -72,6 +74,8 @@ class Table:
         source = np.r_[np.arange(H + 1), H + 1 + mirrored]
         terms = source[factors]
         terms[2] = np.r_[0, H + 1 : 2 * H + 1, 1 : H + 1][terms[2]]
+        a, b, c = factors
+        biased = (a <= means) & (b == c) | (b <= means) & (a == c) | (c <= means) & (a == b)
         # Tables are cached, and autograd refuses indices that were made in inference mode.
         with torch.inference_mode(False):
             return cls(
@@ -82,6 +86,7 @@ class Table:
                 factors=torch.from_numpy(np.ascontiguousarray(factors)),
                 degree=torch.from_numpy((factors > 0).sum(0)),
                 precision=torch.from_numpy(precision.astype(np.float32)),
+                biased=torch.from_numpy(np.flatnonzero(biased)),
                 runs=np.ascontiguousarray(runs),
                 run_list=tuple(map(tuple, runs.tolist())),
             )
@@ -184,6 +189,13 @@ class Table:
                 first, second, third = bank.index_select(-2, terms.flatten()).chunk(3, -2)
                 pieces.append((first * second * third) @ column)
         return (pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)).squeeze(-1)
+
+    def contract_biased(self, coefficients: Tensor, weights: Tensor) -> Tensor:
+        """The ``biased`` entries of :meth:`contract`, which are few."""
+        bank = _bank(coefficients, 1.0, -1)
+        terms = on(self.terms, bank).index_select(1, on(self.biased, bank))
+        first, second, third = bank.index_select(-1, terms.flatten()).chunk(3, -1)
+        return (first * second * third * weights.unsqueeze(-1)).sum(-2)
 
     def noise_bias(self, packed: Tensor, variances: Tensor) -> Tensor:
         """``(..., T)``: what Gaussian noise adds to each entry, as in Eqs. (2.6) and (2.7).

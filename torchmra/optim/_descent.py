@@ -10,9 +10,14 @@ from torch import Tensor
 from .._util.checks import in_double
 from ._adam import adam_steps
 from ._optimizer import FlatParameters, RiemannianLBFGS
+from ._ranks import Ranks, ranks_that_share
 
 # Two evaluations may differ by this share, since a GPU adds in no fixed order.
 _ROUNDING = 1e-4
+# Noise alone seldom takes a mean so many standard errors from zero.
+_DEVIATIONS = 4.0
+# Of the L-BFGS that tests a minimum. It is short, since a model that Adam fits may be large.
+_HISTORY = 10
 
 
 @dataclass(frozen=True)
@@ -27,8 +32,15 @@ class ModelSettings:
     """The same for the best start, which then goes on."""
     digits: float = 0.7
     """Where the cost falls toward zero, a start ends once this share of its digits is fixed."""
-    adam_gain: float = 1e-3
-    """Adam has converged if the last tenth of its steps gains less than this share."""
+    spare_gain: float = 1e-3
+    """A start has not converged if L-BFGS can still gain more than this share of the cost."""
+    trial_iterations: int = 60
+    """The most in which it tries. More find the gains of flatter valleys."""
+    nudge: float = 3e-5
+    """A point counts as stationary within about this share of the parameters' sizes."""
+    nudges: int = 32
+    draws: int = 64
+    """So many random nudges test that, and so many draws average a random cost's gradient."""
     adam_rate: float = 0.05
     """Unless the user gives one."""
 
@@ -43,40 +55,70 @@ class ModelDescent:
     """Called after each round."""
     settings: ModelSettings
     cost: float = math.inf
-    converged: bool = False
+    has_ended: bool = False
+    """Whether the last descent came to rest, and was not cut short by its limit or by NaN."""
     _first_cost: float = math.nan
+    _first_sizes: Tensor | None = None
     _kept: list[Tensor] = field(default_factory=list)
+    _ranks: Ranks | None = None
 
     def lbfgs(self, iterations: int, lr: float, *, final: bool) -> None:
         """A start need only be good enough to be ranked. The ``final`` descent goes on from it."""
         settings = self.settings
-        eps = max(torch.finfo(parameter.dtype).eps for parameter in self.parameters)
         least_gain = settings.final_gain if final else settings.gain
-        least_change = 0.0 if final else eps**settings.digits
+        least_change = 0.0 if final else self._eps**settings.digits
         optimizer = RiemannianLBFGS(self.parameters, lr, tolerance_change=least_change)
         if not final:
             self._check_repeatable()
         for done in range(0, iterations, settings.round):
-            goal = min(done + settings.round, iterations)
+            goal, before = min(done + settings.round, iterations), self.cost
             optimizer.param_groups[0]["max_iter"] = goal - done
-            before = float(optimizer.step(lambda: self._evaluate(keep_lowest=True)).detach())
+            optimizer.step(lambda: self._evaluate(keep_lowest=True))
             self.report()
-            has_stopped = optimizer.state[self.parameters[0]]["n_iter"] < goal
-            self.converged = has_stopped or self._has_stalled(before, least_gain)
-            if self.converged:
+            has_stopped = optimizer.state[self.parameters[0]].get("n_iter", 0) < goal
+            self.has_ended = has_stopped or before - self.cost <= least_gain * self._scale
+            self.has_ended &= math.isfinite(self.cost)
+            if has_stopped or self.has_ended:
                 break
 
     def adam(self, iterations: int, lr: float) -> None:
         """The rate falls along a cosine. The cost may be random, so the last point is kept."""
-        rates, before = [(parameter, lr) for parameter in self.parameters], math.inf
+        rates = [(parameter, lr) for parameter in self.parameters]
         for step in adam_steps(rates, iterations, lambda done: math.cos(math.pi / 2 * done) ** 2):
-            if not self._evaluate(keep_lowest=False).isfinite():
+            if not math.isfinite(self._evaluate(keep_lowest=False)):
                 return
-            if step <= 0.9 * iterations:
-                before = self.cost
             if step % self.settings.round == 0:
                 self.report()
-        self.converged = self._has_stalled(before, self.settings.adam_gain)
+        self.has_ended = True
+
+    @torch.no_grad()
+    def is_at_minimum(self) -> bool:
+        """Whether it ended at a local minimum. That the cost stopped falling does not show it."""
+        self.restore()
+        if not self.has_ended:
+            return False
+        flat, generator = FlatParameters(self.parameters), torch.Generator().manual_seed(0)
+        assert self._first_sizes is not None
+        # A coordinate at zero takes its size from the others, or from where they began.
+        sizes = flat.magnitudes().maximum(self._first_sizes)
+        sizes = flat.values().abs() + 0.01 * sizes.where(sizes > 0, 1.0)
+        share = max(self.settings.nudge, self._eps**0.5)
+
+        def nudge() -> None:
+            signs = 2 * torch.randint(2, sizes.shape, generator=generator, device="cpu") - 1
+            flat.move(share * sizes * signs.to(sizes))
+
+        try:
+            is_random = self.is_random()
+            negligible = share**2 * self._scale / sizes
+            if not self._is_stationary(flat, nudge, negligible, is_random):
+                return False
+            return is_random or not self._can_gain(nudge)
+        finally:
+            self.restore()
+
+    def is_random(self) -> bool:
+        return _differ(self._cost_and_gradient(), self._cost_and_gradient())
 
     def gradient_norm(self) -> float:
         gradient = FlatParameters(self.parameters).gradient()
@@ -88,10 +130,57 @@ class ModelDescent:
             parameter.copy_(values)
             parameter.grad = None
 
-    def _evaluate(self, *, keep_lowest: bool) -> Tensor:
+    def _is_stationary(
+        self, flat: FlatParameters, nudge: Callable[[], None], negligible: Tensor, is_random: bool
+    ) -> bool:
+        """Whether each entry of the gradient is small beside what nudges and chance do to it.
+
+        Neither the cost's scale nor a constant in it matters to that. A slope without end fails,
+        and so does one that leads into NaN.
+        """
+
+        def gradient() -> Tensor:
+            cost = self._cost_and_gradient()
+            return in_double(flat.gradient()) + 0 * cost
+
+        draws, nudges = self.settings.draws if is_random else 1, self.settings.nudges
+        mean = sum((gradient() for _ in range(1, draws)), gradient()) / draws
+        squares = torch.zeros_like(mean)
+        for _ in range(nudges):
+            nudge()
+            squares += (gradient() - mean).square()
+        if not squares.any() and self.cost == self._first_cost:
+            return False  # It began on a plateau, and never moved.
+        # By chance, the largest of n entries is about sqrt(2 log n) deviations from zero.
+        deviations = _DEVIATIONS + math.sqrt(2 * math.log(mean.numel()))
+        limits = deviations * (squares / (nudges * draws)).sqrt() + in_double(negligible)
+        return bool((mean.abs() <= limits).all())
+
+    def _can_gain(self, nudge: Callable[[], None]) -> bool:
+        """Whether L-BFGS gets much lower from nearby, as from a saddle or along a flat valley."""
+        costs: list[float] = []
+
+        def closure() -> float:
+            costs.append(self._cost_and_gradient())
+            return costs[-1]
+
+        nudge()
+        iterations = self.settings.trial_iterations
+        RiemannianLBFGS(self.parameters, 1.0, iterations, history_size=_HISTORY).step(closure)
+        # Where the cost falls toward zero, only a gain counts that is more than the nudge cost.
+        floor = max(costs[0] - self.cost, 4 * self._eps * abs(self.cost))
+        least = max(self.settings.spare_gain * self._scale, floor)
+        return any(self.cost - cost > least for cost in costs)
+
+    @torch.enable_grad()
+    def _cost_and_gradient(self) -> float:
         for parameter in self.parameters:
             parameter.grad = None
-        cost = self.compute_cost()
+        if self._ranks is None:
+            with ranks_that_share(self.parameters) as self._ranks:
+                cost = self.compute_cost()
+        else:
+            cost = self.compute_cost()
         if cost.requires_grad:
             cost.backward(inputs=self.parameters)
         if all(parameter.grad is None for parameter in self.parameters):
@@ -99,24 +188,37 @@ class ModelDescent:
                 "The cost has no gradient in the model's parameters. Compute it in torch, from the "
                 "model that cost is given."
             )
-        value = float(cost.detach())
+        return self._ranks.mean(cost)
+
+    def _evaluate(self, *, keep_lowest: bool) -> float:
+        cost = self._cost_and_gradient()
         if not self._kept and not math.isfinite(self.gradient_norm()):
-            value = math.nan  # No optimiser could leave this start, so it would seem converged.
-        if math.isfinite(value) and (value < self.cost or not keep_lowest):
-            self._first_cost = self._first_cost if self._kept else value
-            self._kept, self.cost = [p.detach().clone() for p in self.parameters], value
+            return math.nan  # No optimiser could leave this start.
+        if math.isfinite(cost) and (cost < self.cost or not keep_lowest):
+            if not self._kept:
+                self._first_cost = cost
+                self._first_sizes = FlatParameters(self.parameters).magnitudes()
+            self._kept, self.cost = [p.detach().clone() for p in self.parameters], cost
         return cost
 
     def _check_repeatable(self) -> None:
-        """A line search on a random cost soon finds no lower point, and would seem converged."""
-        first, second = (float(self._evaluate(keep_lowest=True).detach()) for _ in range(2))
-        if abs(first - second) > _ROUNDING * abs(first):
+        """A line search on a random cost soon finds no lower point."""
+        first, second = (self._evaluate(keep_lowest=True) for _ in range(2))
+        if _differ(first, second):
             raise ValueError(
                 f"The cost gave {first:.6g} and then {second:.6g} for the same model, but L-BFGS "
                 "needs one with no random part. Use optimizer='adam', or turn off any dropout."
             )
 
-    def _has_stalled(self, before: float, tolerance: float) -> bool:
-        # A constant in the cost must not make gains look small, so the whole gain bounds the scale.
-        scale = min(abs(self.cost), self._first_cost - self.cost)
-        return before - self.cost <= tolerance * scale
+    @property
+    def _eps(self) -> float:
+        return max(torch.finfo(parameter.dtype).eps for parameter in self.parameters)
+
+    @property
+    def _scale(self) -> float:
+        """What gains are measured by. A constant in the cost must not make them look small."""
+        return max(min(abs(self.cost), self._first_cost - self.cost), 0.0)
+
+
+def _differ(first: float, second: float) -> bool:
+    return abs(first - second) > _ROUNDING * abs(first)

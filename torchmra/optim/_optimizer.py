@@ -14,12 +14,15 @@ from torch.optim.optimizer import ParamsT
 from .._util.checks import check_count, check_number
 from .._util.storage import FORMAT_VERSIONS
 from ._lbfgs import History
+from ._ranks import ranks_that_share
 
 # The weak Wolfe conditions: a step must lower the cost by the first share of what its slope
 # promises, and leave at most the second share of that slope.
 _DECREASE, _CURVATURE = 1e-4, 0.9
 # Each trial of a line search may lengthen the step fourfold, or shorten it tenfold.
 _TRIALS = 25
+# A gain is clear of the cost's rounding if it is this many times larger.
+_CLEAR_GAIN = 16
 
 
 def manifold_of(parameter: Tensor) -> Any:
@@ -61,22 +64,41 @@ class FlatParameters:
 
     def magnitudes(self) -> Tensor:
         """For each place in a vector, the largest absolute value in its parameter."""
-        parts = [v.abs().max().expand(v.numel()) for v in self._values if v.numel()]
-        return torch.cat([part.to(parts[0].device, self._dtype) for part in parts])[None]
+        return self._joined([v.abs().max().expand(v.numel()) for v in self._values if v.numel()])
+
+    def values(self) -> Tensor:
+        return self._joined(self._values)
 
     def gradient(self) -> Tensor:
-        """The Riemannian gradient, from ``.grad``. It is zero for a parameter that has none."""
+        """From ``.grad``: its dot product with a step of :meth:`move` is the cost's slope."""
         parts = []
         for parameter, values, manifold in zip(
             self._parameters, self._values, self._manifolds, strict=True
         ):
             if parameter.grad is None:
-                part = torch.zeros_like(values)
+                parts.append(torch.zeros_like(values))
             else:
                 part = _as_reals(parameter.grad.to_dense())
-                part = part if manifold is None else manifold.egrad2rgrad(values, part)
-            parts.append(part.reshape(1, -1).to(self._values[0].device, self._dtype))
-        return torch.cat(parts, 1)
+                parts.append(
+                    part if manifold is None else _through_projection(manifold, values, part)
+                )
+        return self._joined(parts)
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        return torch.cat([own.reshape(1, -1).to(parts[0].device, self._dtype) for own in parts], 1)
+
+
+def _through_projection(manifold: Any, point: Tensor, gradient: Tensor) -> Tensor:
+    """The gradient in a step that is yet to be projected onto the tangent space.
+
+    geoopt's ``egrad2rgrad`` will not do: it is for the manifold's metric, not the dot product.
+    """
+    if manifold.name == "Sphere":  # Its projection is symmetric, and this is quicker.
+        projected: Tensor = manifold.proju(point, gradient)
+        return projected
+    with torch.enable_grad():
+        step = torch.zeros_like(point, requires_grad=True)
+        return torch.autograd.grad(manifold.proju(point, step), step, gradient)[0]
 
 
 def _as_reals(values: Tensor) -> Tensor:
@@ -93,10 +115,14 @@ class _Point(NamedTuple):
 class RiemannianLBFGS(torch.optim.Optimizer):
     """L-BFGS that keeps each of geoopt's ``ManifoldParameter`` on its manifold.
 
-    It is used like ``torch.optim.LBFGS``, and takes plain and complex parameters too. It follows
-    the Riemannian gradient, and retracts each step onto the manifold. A line search sets each
-    step's length, so the cost never rises. Nothing depends on the cost's scale, and each
-    coordinate's scale is learned along the way.
+    It is used like ``torch.optim.LBFGS``, and takes plain and complex parameters too. Each step
+    is retracted onto the manifold. A line search sets its length, so the cost never rises. Nothing
+    depends on the cost's scale, and each coordinate's scale is learned along the way. A parameter
+    that is frozen, or gets no gradient, stays as it is.
+
+    If the closure calls a ``DistributedDataParallel`` module, the ranks' costs are averaged as
+    their gradients are, so all ranks take the same steps. A closure that averages the gradients
+    in another way must average the cost too.
 
     Parameters
     ----------
@@ -126,6 +152,9 @@ class RiemannianLBFGS(torch.optim.Optimizer):
     >>> costs[2] < costs[1] < costs[0]
     True
     """
+
+    _moved: list[int] | None = None
+    """The parameters that the history is of."""
 
     def __init__(
         self,
@@ -166,17 +195,23 @@ class RiemannianLBFGS(torch.optim.Optimizer):
             raise TypeError("RiemannianLBFGS.step needs a closure that computes the cost again.")
         lr, max_iter, history_size, tolerance = self._settings()
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
-        flat, closure = FlatParameters(parameters), torch.enable_grad()(closure)
+        closure, state = torch.enable_grad()(closure), self.state[parameters[0]]
+        with ranks_that_share(parameters) as ranks:
+            first_cost = closure()
+        moving = [own for own in parameters if own.requires_grad and own.grad is not None]
+        if not any(own.numel() for own in moving):
+            return first_cost
+        flat = FlatParameters(moving)
 
         def evaluate(step: Tensor) -> _Point:
             flat.move(step)
-            return _Point(float(closure()), flat.gradient(), step)
+            return _Point(ranks.mean(closure()), flat.gradient(), step)
 
-        first_cost = closure()
         gradient = flat.gradient()
-        point = _Point(float(first_cost), gradient, torch.zeros_like(gradient))
-        state = self.state[parameters[0]]
-        history = _restored(state, gradient, history_size)
+        point = _Point(ranks.mean(first_cost), gradient, torch.zeros_like(gradient))
+        has_changed = self._moved not in (None, moved := [id(own) for own in moving])
+        history = None if has_changed else _restored(state, gradient, history_size)
+        self._moved = moved
         magnitudes = flat.magnitudes()
         negligible = max(tolerance, torch.finfo(gradient.dtype).eps) * magnitudes
         n_iter = state.get("n_iter", 0)
@@ -187,7 +222,8 @@ class RiemannianLBFGS(torch.optim.Optimizer):
                 direction = history.direction(point.gradient, compiled=gradient.is_cpu)
                 if not is_fresh and (direction.abs() <= negligible).all():
                     break
-                found = _line_search(evaluate, point, direction, lr)
+                length = _telling_length(evaluate, point, direction, lr) if is_fresh else lr
+                found = _line_search(evaluate, point, direction, length)
                 if found is None:
                     history = None  # It may have misled, so steepest descent is tried next.
                     if is_fresh:
@@ -266,6 +302,21 @@ def _remember(history: History, before: _Point, after: _Point) -> None:
     product = hessian * step
     removed = product.square() / torch.linalg.vecdot(product, step)
     history.gammas = hessian.add_(added).sub_(removed).reciprocal_()
+
+
+def _telling_length(
+    evaluate: Callable[[Tensor], _Point], start: _Point, direction: Tensor, length: float
+) -> float:
+    """Far from a minimum, rounding can hide a short step's gain. The slope still shows the way."""
+    slope = float(torch.linalg.vecdot(start.gradient, direction))
+    least = _CLEAR_GAIN * torch.finfo(direction.dtype).eps * abs(start.cost)
+    for _ in range(_TRIALS):
+        if not 0 < -length * slope < least:
+            break
+        if not torch.linalg.vecdot(evaluate(length * direction).gradient, direction) < 0:
+            break
+        length *= 4
+    return length
 
 
 def _line_search(

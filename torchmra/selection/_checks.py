@@ -17,6 +17,10 @@ STABLE, PARTLY_STABLE = 0.8, 0.5
 # The first that fails gives the doubt, so causes come before their symptoms.
 _SENTENCES = {
     "tiny_class": "One class rests on an observation or two, so it is a spike or junk.",
+    "off_minimum": (
+        "They or their weights are {harm:.1%} from a fit that does, so optimise for longer or with "
+        "a weaker prior."
+    ),
     "clipping": "{harm:.1%} of the samples are at the end of the range: the recording is clipped.",
     "shapes": (
         "Within a class the rows differ in shape, by {harm:.0%} of the signal beyond the noise."
@@ -117,6 +121,8 @@ class VerdictSettings:
     """A nuisance's trace in the moments is so many deviations strong about once in 5,000."""
     vague_error: float = 0.25
     """Above this expected error, a moment fit must also do better than noise alone."""
+    off_minimum: float = 0.01
+    """How far given signals, less their offset, or their weights are from the nearest minimum."""
     error_that_hides: float = 0.1
     """With a smaller expected error, a class that passed for coloured noise would show."""
 

@@ -1,10 +1,12 @@
 """Signals under cyclic shifts: their space, nuisances, E-step, simulation, errors and figures."""
 
 from ._assign import Assignment, assign, assign_batches, distances
+from ._check import FitCheck, check_fit
 from ._em import em, run_em
 from ._fit import SignalPipeline, fit
 from ._fit_figure import fit_figure
 from ._layer import MixedMoments
+from ._log_likelihood import log_likelihood
 from ._loss import MomentLoss
 from ._metrics import align, relative_error, tv_distance
 from ._model import HeteroMRAModel
@@ -15,6 +17,7 @@ from ._space import SignalPictures, max_identifiable, space_of
 
 __all__ = [
     "Assignment",
+    "FitCheck",
     "FitResult",
     "HeteroMRAModel",
     "MixedMoments",
@@ -26,11 +29,13 @@ __all__ = [
     "align",
     "assign",
     "assign_batches",
+    "check_fit",
     "compute_moments",
     "distances",
     "em",
     "fit",
     "fit_figure",
+    "log_likelihood",
     "max_identifiable",
     "relative_error",
     "run_em",

@@ -26,6 +26,7 @@ from ..optim import FitOptions, Optimizer
 from ..selection import GOOD_ERROR, Check, Verdict
 from ..selection.moment_fit import Estimate, fit_sums
 from ._loss import paper_problem
+from ._metrics import offset_factor
 from ._moments import Moments, stored_signal_sums
 from ._result import FitResult
 from ._space import count_entries, space_of
@@ -379,7 +380,4 @@ def _with_misfit_of(by_moments: SignalFit, by_rows: SignalFit) -> SignalFit:
 def _shape_error(fit: SignalFit) -> float:
     """The expected error relative to what varies, which an offset in the data does not flatter."""
     error, signals = fit.expected_error or 0.0, fit.model.signals
-    if fit.model.has("hides_means"):
-        return error
-    varying = signals - signals.mean((0, -1), keepdim=True)
-    return error * float(signals.norm() / varying.norm().clamp_min(1e-300))
+    return error if fit.model.has("hides_means") else error * offset_factor(signals)

@@ -1,18 +1,51 @@
 """The misfit between a mixture of signals and measured moments, as a layer."""
 
+from copy import deepcopy
 from dataclasses import replace
+from typing import Any, Protocol, Self, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._util.checks import TensorLike, as_tensor, check_choice, check_not_empty, check_number
-from .._util.devices import on
+from .._util.checks import (
+    TensorLike,
+    as_tensor,
+    check_choice,
+    check_not_empty,
+    check_number,
+    in_double,
+    warn,
+)
+from .._util.devices import on, whatever_the_default
 from .._util.face import inner
-from ..loss import InvariantLoss, Misfit, Problem, Weighting, plain_target, whitened_target
-from ..moments import Sums
+from ..loss import (
+    EXACT,
+    InvariantLoss,
+    Misfit,
+    Mixture,
+    MomentModel,
+    Problem,
+    Target,
+    Weighting,
+    plain_target,
+    weighted_squares,
+    whitened_target,
+)
+from ..moments import Space, Sums
 from ..optim import FitOptions, make_problem
-from ._moments import Moments, signal_space_of
+from ._moments import Moments, signal_space_of, sums_of
+from ._result import FitResult
 from ._space import SignalSpace
+
+
+class HasSignals(Protocol):
+    """A model or a result. It may have ``weights`` too."""
+
+    @property
+    def signals(self) -> Tensor: ...
+
+
+_Modelled: TypeAlias = TensorLike | HasSignals | Moments
 
 
 class MomentLoss(InvariantLoss):
@@ -23,40 +56,44 @@ class MomentLoss(InvariantLoss):
     moments : Moments
         The measured moments. If they came from calling :class:`MixedMoments`, gradients reach the
         observations, and their batch dimensions broadcast against those of the signals.
-    sigma : float or Tensor
-        The noise level. A parameter is registered as one, and so can be learned.
+    sigma : float or Tensor, optional
+        The noise level. By default each call takes the level that gives the least cost, and
+        :meth:`estimate_sigma` tells which that is. A parameter is registered as one.
     weighting : {"whitened", "paper"}
         ``"whitened"`` takes out the mean and divides each frequency by the root of its measured
         power, so it suits any scale, offset and spectrum. ``"paper"`` gives the values of
         :func:`torchmra.reference.cost`.
     P : float, optional
         The height of the signals' power spectrum that the paper's cost assumes; ``L`` by default.
+    whiten_by : Moments, optional
+        Take that mean and that power from these moments. Give the same ones for every minibatch:
+        those of all the data, or of its first thousand rows. The batches' mean loss then has its
+        minimum where the whole data has it. If each batch whitens itself, that minimum is biased.
 
     Examples
     --------
     >>> truth = torch.randn(2, 20)
-    >>> loss = mra.MomentLoss(mra.Moments.from_signals(truth, sigma=0.5), sigma=0.5)
+    >>> loss = mra.MomentLoss(mra.Moments.from_signals(truth, sigma=0.5))
     >>> float(loss(truth.roll(3, -1))) < 1e-6 < float(loss(torch.randn(2, 20)))
     True
+    >>> round(float(loss.estimate_sigma(truth)), 3)
+    0.5
     """
 
     def __init__(
         self,
         moments: Moments,
-        sigma: float | Tensor,
+        sigma: float | Tensor | None = None,
         weighting: Weighting = "whitened",
         *,
         P: float | None = None,
+        whiten_by: Moments | None = None,
     ) -> None:
-        if not isinstance(moments, Moments):
-            raise TypeError(
-                f"moments must be a Moments, not {type(moments).__name__}; see compute_moments."
-            )
+        sums = sums_of(moments)
         check_choice(weighting, "weighting", "whitened", "paper")
-        sums = inner(moments)
-        target = plain_target(sums) if weighting == "paper" else whitened_target(sums)
-        super().__init__(Misfit(sums.space.table), target, sigma)
+        super().__init__(Misfit(sums.space.table), _target(sums, weighting, whiten_by), sigma)
         self._space, self._weighting = signal_space_of(sums), weighting
+        self._count = None if sums.tally is None else sums.tally.effective
         self._P = moments.L if P is None else check_number(P, "P", positive=True)
         if weighting == "paper":
             multiplicity = one_channel(sums).multiplicity(self._entry_weights)
@@ -67,7 +104,7 @@ class MomentLoss(InvariantLoss):
 
     def forward(
         self,
-        signals: TensorLike,
+        signals: _Modelled,
         weights: TensorLike | None = None,
         sigma: float | Tensor | None = None,
     ) -> Tensor:
@@ -75,10 +112,13 @@ class MomentLoss(InvariantLoss):
 
         Parameters
         ----------
-        signals : Tensor or array
-            ``(..., K, L)``, or ``(..., K, C, L)`` for moments of channels.
+        signals : Tensor, array, model or Moments
+            ``(..., K, L)``, or ``(..., K, C, L)`` for moments of channels. A model is anything that
+            has ``signals`` and perhaps ``weights``, as :class:`HeteroMRAModel` and
+            :class:`FitResult` do. The loss adds its noise to the moments ``model()``, but not to
+            ``model(sigma)``, which hold their own.
         weights : Tensor or array, optional
-            ``(..., K)``; uniform by default.
+            ``(..., K)``; the model's, or else uniform, by default.
         sigma : float or Tensor, optional
             ``()`` or ``(...)``: used in place of the module's own.
 
@@ -87,6 +127,104 @@ class MomentLoss(InvariantLoss):
         Tensor
             ``(...)``, in the precision of ``signals`` but at least single.
         """
+        if not isinstance(signals, Moments):
+            return self._misfit.forward(self._inputs(*self._mixture(signals, weights), sigma))
+        modelled, sums = self._entries(signals, weights), inner(signals)
+        if sigma is None and sums.tally is not None and self.sigma is not None:
+            raise ValueError(
+                "These moments are of rows, which may hold noise already. Say how much the loss "
+                "should add: loss(moments, sigma=0) for noisy rows, or its sigma for clean ones."
+            )
+        if sigma is None and sums.tally is None and not sums.is_clean:
+            sigma = 0.0
+        variance = self._given_variance(sigma, modelled.real)
+        if variance is None:
+            variance = self._best_variance(modelled[..., on(sums.space.table.biased, modelled)])
+        return weighted_squares(modelled - self._wanted(variance), self._weights(variance))
+
+    def estimate_sigma(
+        self, signals: TensorLike | HasSignals, weights: TensorLike | None = None
+    ) -> Tensor:
+        """Find the noise level that gives a mixture its least cost.
+
+        Parameters
+        ----------
+        signals, weights
+            As for :meth:`forward`, but not moments.
+
+        Returns
+        -------
+        Tensor
+            ``(...)``, differentiable. It is zero if the signals alone have too much power.
+        """
+        coefficients, weights = self._mixture(signals, weights)
+        whitened, weights = self._whiten(coefficients), self._class_weights(coefficients, weights)
+        variance = self._best_variance(self._space.table.contract_biased(whitened, weights))
+        # The root has no derivative at zero.
+        return (variance.where(variance != 0, 1.0).sqrt() * (variance != 0)).squeeze(-1)
+
+    @whatever_the_default
+    def reweighted(
+        self, signals: TensorLike | HasSignals, weights: TensorLike | None = None
+    ) -> Self:
+        """Weight each moment by the inverse of the variance that it has under a fitted mixture.
+
+        To go on with that loss is more accurate, above all for smooth signals in little noise. It
+        is how :func:`fit` and :func:`fit_model` finish. For random starts it is worse.
+
+        Parameters
+        ----------
+        signals, weights
+            As for :meth:`forward`, without leading dimensions. Weights that require a gradient, and
+            those of a :class:`FitResult`, are taken to be estimated, and others to be fixed.
+
+        Returns
+        -------
+        MomentLoss
+            A copy. It is this loss itself if there is nothing to weight by: for exact moments, for
+            no noise, and under the paper's weighting.
+        """
+        with torch.enable_grad():
+            coefficients, given = self._mixture(signals, weights)
+        if coefficients.ndim > 2 or self._values.ndim > 2:
+            raise ValueError("A loss is reweighted by one mixture, without batch dimensions.")
+        if self._count is None or self._weighting == "paper":
+            return self
+        are_free = getattr(given, "requires_grad", False) or isinstance(signals, FitResult)
+        with torch.no_grad():
+            shares = self._class_weights(coefficients, given)
+            mixture = Mixture(in_double(self._whiten(coefficients)), in_double(shares))
+            problem = self._problem(None if are_free else mixture.weights)
+            if not problem.recover(mixture).noise.max() > EXACT:
+                return self
+            found = problem.weighted_by_variance(mixture, None).entry_weights
+        # Entries of an empty frequency have no variance. They must still hold it at zero.
+        found = found.where(found > 0, problem.entry_weights)
+        # The copy shares the moments and any sigma, so that gradients still reach them.
+        loss = deepcopy(self, {id(own): own for own in (*self.buffers(), *self.parameters())})
+        loss.register_buffer("_entry_weights", found.to(self._entry_weights))
+        return loss
+
+    def _problem(self, weights: Tensor | None) -> Problem:
+        """This cost, as the solver states it."""
+        buffers = self._values, self._bias, self._offset
+        values, bias, offset = (torch.view_as_complex(in_double(own)) for own in buffers)
+        amplitude, noise = in_double(self._gains[0]).reciprocal(), self._space.table.power(bias)
+        target = Target(values, bias, offset, amplitude, noise)
+        variance = None if self.sigma is None else float(self.sigma) ** 2
+        moment_model = MomentModel.none(self._space, target, variance)
+        return Problem(moment_model, in_double(self._entry_weights), weights, self._count)
+
+    def _mixture(
+        self, given: TensorLike | HasSignals, weights: TensorLike | None
+    ) -> tuple[Tensor, TensorLike | None]:
+        """The signals' coefficients, and any weights."""
+        signals: Any = getattr(given, "signals", given)
+        if isinstance(signals, nn.Module):
+            raise TypeError(
+                f"A {type(signals).__name__} has no attribute signals. Give it one, or call the "
+                "loss with the signals themselves."
+            )
         signals, space = as_tensor(signals, "signals"), self._space
         rank = len(space.shape)
         if (
@@ -101,17 +239,69 @@ class MomentLoss(InvariantLoss):
         check_not_empty(signals, "signals")
         if signals.is_complex() and not space.is_complex:
             raise ValueError("The moments are of real data, so the signals must be real too.")
-        return self._misfit.forward(self._inputs(space.analyse(signals), weights, sigma))
+        weights = getattr(given, "weights", None) if weights is None else weights
+        return space.analyse(signals), weights
+
+    def _entries(self, moments: Moments, weights: TensorLike | None) -> Tensor:
+        """``(..., T)``: a model's moments, whitened as the measured ones are."""
+        if weights is not None:
+            raise ValueError("Moments hold their weights already; give no others.")
+        sums = inner(moments)
+        _check_alike(sums, self._space, "The model's moments")
+        dtype = sums.packed.dtype.to_real()
+        offset, gains = torch.view_as_complex(self._offset.to(dtype)), self._gains.to(dtype)
+        return _whitened(sums, offset, gains.squeeze(-2))
 
     def _whiten(self, coefficients: Tensor) -> Tensor:
         return coefficients if self._weighting == "paper" else super()._whiten(coefficients)
 
     def _weights(self, variance: Tensor) -> Tensor:
-        weights = super()._weights(variance)
+        weights, table = super()._weights(variance), self._space.table
         if self._weighting == "whitened":
             return weights
-        degree = on(self._misfit.table.degree, weights)
-        return paper_weights(weights, degree, self._space.L, self._P, variance)
+        if self.sigma is None:
+            # Weights that followed the estimate would bias it. The weakest power bounds sigma^2.
+            variance = table.power(self._values[..., 0]).amin(-1, True).to(variance.dtype)
+        return paper_weights(weights, on(table.degree, weights), self._space.L, self._P, variance)
+
+
+def _target(sums: Sums, weighting: Weighting, whiten_by: Moments | None) -> Target:
+    if weighting == "paper":
+        if whiten_by is not None:
+            raise ValueError("The paper's weighting does not whiten, so leave out whiten_by.")
+        return plain_target(sums)
+    if whiten_by is None:
+        # The mean of B batches of n rows has a bias of 1 / n, and an error of 1 / sqrt(B n).
+        if sums.count is not None and (batches := sums.packed.shape[:-1].numel()) > sums.count:
+            warn(
+                f"Each of these {batches:,} batches is whitened by its own {sums.count} rows, "
+                "which biases their mean loss. Give whiten_by the moments of all the rows."
+            )
+        return whitened_target(sums)
+    reference = sums_of(whiten_by, "whiten_by")
+    _check_alike(reference, sums.space, "The moments of whiten_by")
+    target = whitened_target(reference.to(sums.packed.device))
+    values = _whitened(sums, target.offset, target.amplitude.reciprocal())
+    return target._replace(values=values, bias=sums.space.table.noise_bias(values, target.noise))
+
+
+def _whitened(sums: Sums, offset: Tensor, gains: Tensor) -> Tensor:
+    """``(..., T)``: the moments of the coefficients ``(c - offset) * gains``."""
+    space = signal_space_of(sums)
+    level = offset[..., : space.table.means] * space.L**-0.5
+    level = level if space.pivot_shape else level.squeeze(-1)
+    batch = torch.broadcast_shapes(sums.packed.shape[:-1], offset.shape[:-1])
+    centred = replace(sums, packed=sums.packed.expand(*batch, -1)).about(level)
+    a, b, c = space.table.spread(gains)
+    return centred * a * b * c
+
+
+def _check_alike(sums: Sums, space: Space, subject: str) -> None:
+    if sums.space.shape != space.shape or sums.space.table.entries != space.table.entries:
+        raise ValueError(
+            f"{subject} are of shape {sums.space.shape}, and the data's of {space.shape}. These "
+            "must agree, and both must be real or both complex."
+        )
 
 
 # The paper's own weights for the cost, from Eq. (3.5).

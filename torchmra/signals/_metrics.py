@@ -54,13 +54,18 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
 
 
 @whatever_the_default
-def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> float:
+def relative_error(
+    truth: TensorLike, estimate: TensorLike, subsample: bool = False, *, centred: bool = False
+) -> float:
     """The error of estimated signals at their best shifts and order: Eq. (4.3).
 
     Parameters
     ----------
     truth, estimate, subsample
         As for :func:`align`.
+    centred : bool
+        Divide by the size of ``truth`` less its mean, taken over all signals in each channel. An
+        offset then does not flatter the error, and a flat line at that mean has an error of 1.
 
     Returns
     -------
@@ -72,11 +77,24 @@ def relative_error(truth: TensorLike, estimate: TensorLike, subsample: bool = Fa
     >>> truth = torch.randn(2, 20)
     >>> round(mra.relative_error(truth, 1.1 * truth.roll(5, -1)), 3)
     0.1
+    >>> flat = torch.full((2, 20), 1024.0)
+    >>> [round(mra.relative_error(truth + 1024, flat, centred=c), 1) for c in (False, True)]
+    [0.0, 1.0]
     """
     truth, estimate = _check_pair(truth, estimate)
-    if not (size := torch.linalg.vector_norm(truth)):
-        raise ValueError("truth is all zeros, so no error is relative to it.")
+    if not (size := torch.linalg.vector_norm(_centred(truth) if centred else truth)):
+        fault = "flat" if centred else "all zeros"
+        raise ValueError(f"truth is {fault}, so no error is relative to it.")
     return float(torch.linalg.vector_norm(align(truth, estimate, subsample).signals - truth) / size)
+
+
+def offset_factor(signals: Tensor) -> float:
+    """What turns a relative error of these signals into a centred one."""
+    return float(signals.norm() / _centred(signals).norm().clamp_min(1e-300))
+
+
+def _centred(signals: Tensor) -> Tensor:
+    return signals - signals.mean((0, -1), keepdim=True)
 
 
 def tv_distance(w: TensorLike, v: TensorLike) -> float:

@@ -171,6 +171,15 @@ def stored_space(fields: Mapping[str, Array]) -> Space:
     return space_for(shape, fields["pivot"].dtype.kind == "c")
 
 
+def sums_of(moments: Moments, name: str = "moments") -> Sums:
+    """Of an argument that a user gave."""
+    if not isinstance(moments, Moments):
+        raise TypeError(
+            f"{name} must be a Moments, not {type(moments).__name__}; see compute_moments."
+        )
+    return inner(moments)
+
+
 def signal_space_of(sums: Sums) -> SignalSpace | ChannelSpace:
     assert isinstance(sums.space, SignalSpace | ChannelSpace)
     return sums.space
@@ -185,17 +194,18 @@ def mix(signals: Tensor, weights: Tensor, sigma: float | Tensor) -> Moments:
     packed = space.table.contract(space.analyse(signals - pivot[..., None]), weights)
     bias = space.table.noise_bias(packed, torch.ones_like(space.table.power(packed)))
     variance = widen(send(sigma, signals.device)) ** 2 if isinstance(sigma, Tensor) else sigma**2
-    return Moments(Sums(space, packed + variance * bias, pivot, None))
+    is_clean = not isinstance(sigma, Tensor) and sigma == 0
+    return Moments(Sums(space, packed + variance * bias, pivot, None, is_clean=is_clean))
 
 
 def _flatten(moments: Moments) -> tuple[list[Tensor], tuple[object, ...]]:
     sums = inner(moments)
-    return [sums.packed, sums.pivot], (sums.space, sums.tally)
+    return [sums.packed, sums.pivot], (sums.space, sums.tally, sums.is_clean)
 
 
 def _unflatten(tensors: Any, context: Any) -> Moments:
-    (packed, pivot), (space, tally) = tensors, context
-    return Moments(Sums(space, packed, pivot, tally))
+    (packed, pivot), (space, tally, is_clean) = tensors, context
+    return Moments(Sums(space, packed, pivot, tally, is_clean=is_clean))
 
 
 # As a pytree, Moments can pass in and out of torch.func.vmap.

@@ -8,8 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from .._result import Result, describe_stability
+from ..loss import Simplex
 from ..selection import NO_SIGNAL, PARTLY_STABLE
-from .nuisances import NUISANCES
+from ._metrics import offset_factor
+from ._model import HeteroMRAModel, model_of
+from .nuisances import NUISANCES, having
 
 _WIDTH = 96
 
@@ -36,7 +39,8 @@ class FitResult(Result):
         Whether the last optimisation met its stopping rule.
     expected_error : float or None
         The relative error that noise should cause; only a rough guide unless ``fits_data``.
-        Infinite if K is too large for a unique answer.
+        Infinite if K is too large for a unique answer. An offset makes it look small, as it does
+        :func:`relative_error`, so the summary then gives the centred error too.
     fits_data : bool or None
         Whether the data is explained to within its noise; ``None`` if the fit was cut short.
     misfit : float or None
@@ -112,6 +116,24 @@ class FitResult(Result):
     seed: int
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
 
+    def to_model(self, simplex: Simplex = "sphere") -> HeteroMRAModel:
+        """Build a model that starts from these signals and weights, to train it further.
+
+        Its parameters are of unit size, as from :meth:`HeteroMRAModel.from_moments`. It does not
+        have the fit's nuisances, and a class of weight 0 gets no gradient.
+
+        Parameters
+        ----------
+        simplex : {"sphere", "softmax"}
+            As for :class:`HeteroMRAModel`.
+
+        Returns
+        -------
+        HeteroMRAModel
+            In double precision, on the result's device.
+        """
+        return model_of(self.signals, self.weights, 0.1 * self.sigma, simplex)
+
     def _lead(self) -> list[str]:
         if self.fits_data is not False or self.stability is None:
             return []
@@ -160,6 +182,10 @@ class FitResult(Result):
         if self.passes:
             return ["Take the signals as rough class averages, and see their rows in the figure."]
         return ["For spikes, junk, ramps or shapes that vary, fit the rows with refine=True."]
+
+    def _offset_factor(self) -> float:
+        # With such a nuisance, the expected error leaves out the means already.
+        return 1.0 if having("hides_means", self.nuisances) else offset_factor(self.signals)
 
     def _remedy(self, more: float) -> str:
         saw_all = self.passes and self.sample_count is None

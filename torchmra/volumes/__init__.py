@@ -2,7 +2,7 @@
 
 from ._fit import VolumeAssignment, VolumePipeline, assign_volumes, fit_volumes, volume_figure
 from ._fourier import ball, resized
-from ._layers import HeteroVolumeModel, VolumeMomentLoss
+from ._layers import HeteroVolumeModel, VolumeMomentLoss, project
 from ._metrics import align_volumes
 from ._reconstruct import LEAST_SIDE
 from ._result import VolumeResult
@@ -37,6 +37,7 @@ __all__ = [
     "ball",
     "euler_angles",
     "fit_volumes",
+    "project",
     "resized",
     "simulate_particles",
     "volume_figure",

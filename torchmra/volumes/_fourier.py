@@ -119,13 +119,15 @@ def spherical_part(spectra: Tensor) -> Tensor:
     return found.view_as(spectra)
 
 
-def image_plane(side: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def image_plane(side: int, dtype: torch.dtype, middle: bool = True) -> tuple[Tensor, Tensor]:
     """The frequencies ``(2, P)`` of ``rfft2``, and the factors from a slice there to an image's.
 
-    That spectrum is orthonormal, and the image's centre is its middle, even between two pixels.
+    That spectrum is orthonormal. The image's centre is its ``middle``, even between two pixels, or
+    else the pixel ``side // 2``.
     """
     plane = torch.stack(image_fourier.frequencies(side, 1)).round().to(dtype)
-    centring = torch.exp(-1j * math.pi * (side - 1) / side * plane.sum(0)) / side
+    centre = (side - 1) / 2 if middle else side // 2
+    centring = torch.exp(-2j * math.pi * centre / side * plane.sum(0)) / side
     return plane.flatten(1), centring * (plane.norm(dim=0) <= reach_of(side))
 
 

@@ -13,6 +13,7 @@ from .._util.checks import (
     check_not_empty,
     check_seed,
     check_weights,
+    with_precision,
 )
 from .._util.devices import Portable, whatever_the_default, widest
 from .._util.face import inner
@@ -21,7 +22,7 @@ from ..images import fourier as image_fourier
 from ..io import SourceLike
 from . import _fourier as fourier
 from ._rotations import BINS, bins, even_views, memberships, random_rotations
-from ._slices import FINENESS, differentiable_extract, each_in_each
+from ._slices import FINENESS, differentiable_extract
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +33,71 @@ RADIUS, _EDGE = 0.38, 0.1
 
 def support(side: int) -> Tensor:
     return fourier.ball(side, RADIUS, _EDGE)
+
+
+def project(volumes: TensorLike, rotations: TensorLike, *, middle: bool = False) -> Tensor:
+    """Project volumes in RELION's convention, differentiably in both arguments.
+
+    A projection is a sum over voxels. Its transform at ``(x, y)`` is the volume's at
+    ``rotation @ (x, y, 0)``, interpolated to within about 2%, and zero beyond the Nyquist circle.
+    For the angles of a STAR file, give SciPy's
+    ``Rotation.from_euler("ZYZ", [rot, tilt, psi], degrees=True).as_matrix()``.
+
+    Parameters
+    ----------
+    volumes : Tensor or array
+        ``(..., D, D, D)``, indexed ``(z, y, x)``, with the centre at the voxel ``D // 2``.
+    rotations : Tensor or array
+        ``(..., n, 3, 3)``. The leading dimensions broadcast against those of ``volumes``, so
+        ``rotations[:, None]`` gives each of several volumes one view of its own.
+    middle : bool
+        Put the centre in the middle of the image, as :class:`ImageMomentLoss` expects, and not at
+        RELION's pixel ``D // 2``. For an even ``D``, those are half a pixel apart.
+
+    Returns
+    -------
+    Tensor
+        ``(..., n, D, D)``.
+
+    Examples
+    --------
+    >>> rotations = scipy.spatial.transform.Rotation.random(5).as_matrix()
+    >>> mra.project(torch.rand(2, 16, 16, 16), rotations).shape
+    torch.Size([2, 5, 16, 16])
+    """
+    volumes, rotations = as_tensor(volumes, "volumes"), as_tensor(rotations, "rotations")
+    if volumes.ndim < 3 or len(set(volumes.shape[-3:])) > 1 or volumes.is_complex():
+        raise ValueError(
+            "volumes must be real, of shape (..., D, D, D), "
+            f"not {volumes.dtype} of shape {tuple(volumes.shape)}."
+        )
+    if rotations.ndim < 3 or rotations.shape[-2:] != (3, 3) or rotations.is_complex():
+        raise ValueError(
+            "rotations must be real matrices, of shape (..., n, 3, 3), "
+            f"not {rotations.dtype} of shape {tuple(rotations.shape)}."
+        )
+    check_not_empty(volumes, "volumes")
+    check_not_empty(rotations, "rotations")
+    side = check_count(volumes.shape[-1], "The side of the volumes", 3)
+    with torch.device("cpu"):
+        waves = fourier.waves(side, fourier.reach_of(side), FINENESS)
+        plane, centring = fourier.image_plane(side, torch.float64, middle)
+    real, device = volumes.dtype, volumes.device
+    waves, plane, centring, rotations = (
+        with_precision(own, real).to(device) for own in (waves, plane, centring, rotations)
+    )
+    with torch.autocast("cpu" if volumes.is_meta else device.type, enabled=False):
+        slices = _slices(volumes, rotations, waves, FINENESS * plane)
+        return image_fourier.to_images(slices.unflatten(-1, centring.shape) * centring)
+
+
+def _slices(volumes: Tensor, rotations: Tensor, waves: Tensor, plane: Tensor) -> Tensor:
+    """``(..., n, P)``, of ``volumes`` ``(..., D, D, D)`` under ``rotations`` ``(..., n, 3, 3)``."""
+    grids = fourier.transform(volumes.reshape(-1, *volumes.shape[-3:]), waves)
+    which = torch.arange(len(grids), device=grids.device).view(*volumes.shape[:-3], 1)
+    shape = torch.broadcast_shapes(which.shape, rotations.shape[:-2])
+    which, rotations = which.expand(shape).flatten(), rotations.expand(*shape, 3, 3).flatten(0, -3)
+    return differentiable_extract(grids, which, rotations, plane).view(*shape, -1)
 
 
 class HeteroVolumeModel(nn.Module):
@@ -210,6 +276,7 @@ class VolumeMomentLoss(Portable):
         *,
         resolution: float | Tensor | None = None,
         generator: torch.Generator | None = None,
+        unbiased: bool = False,
     ) -> Tensor:
         """Compute the cost of a mixture of volumes.
 
@@ -228,15 +295,40 @@ class VolumeMomentLoss(Portable):
         generator : torch.Generator, optional
             With one, the CTFs and the shifts are drawn anew and the views are turned at random.
             The cost is then an unbiased estimate, for a stochastic optimiser, and can be negative.
+        unbiased : bool
+            For volumes that are drawn independently from a model, as from a latent variable. On
+            average the cost is then that of the model itself, whatever K. The plain cost favours a
+            model that varies too little. It takes about three times as long. Classes may each draw
+            their own volumes, under the rules of :class:`ImageMomentLoss`.
 
         Returns
         -------
         Tensor
             ``(...)``.
         """
-        mixture = self._mixture(volumes, weights, directions, generator)
-        cost: Tensor = self._images(*mixture, resolution=resolution, unbiased=generator is not None)
-        return cost
+        images, weights, shares = self._mixture(volumes, weights, directions, generator)
+        if not unbiased:
+            each, is_drawn = (weights[..., None] * shares).flatten(-2), generator is not None
+            cost: Tensor = self._images(images, each, resolution=resolution, unbiased=is_drawn)
+            return cost
+        if weights.shape[-1] < 2:
+            raise ValueError("An unbiased cost takes at least two volumes; give more.")
+        return self._images._of_groups(images, weights, shares, resolution)  # noqa: SLF001
+
+    def noise_floor(self, resolution: float | None = None) -> float:
+        """About the cost that the true volumes have, given enough ``views``.
+
+        Parameters
+        ----------
+        resolution : float, optional
+            As for :meth:`forward`.
+
+        Returns
+        -------
+        float
+            That of :meth:`ImageMomentLoss.noise_floor`. Stop training near it.
+        """
+        return self._images.noise_floor(resolution)
 
     @torch.no_grad()
     def plot(
@@ -257,7 +349,8 @@ class VolumeMomentLoss(Portable):
         matplotlib.figure.Figure
             Call its ``savefig`` to write it.
         """
-        return self._images.plot(*self._mixture(volumes, weights, directions, None))
+        images, weights, shares = self._mixture(volumes, weights, directions, None)
+        return self._images.plot(images, (weights[..., None] * shares).flatten(-2))
 
     def _mixture(
         self,
@@ -265,43 +358,42 @@ class VolumeMomentLoss(Portable):
         weights: TensorLike | None,
         directions: TensorLike | None,
         generator: torch.Generator | None,
-    ) -> tuple[Tensor, Tensor]:
-        """The projections ``(..., n, D, D)`` of all volumes, and their weights."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The projections ``(..., K n, D, D)``, the weights, and each view's share of a volume."""
         volumes = self._checked(volumes)
-        K, draws = volumes.shape[-4], self._draws(generator)
+        K = volumes.shape[-4]
+        draws = self._draws(K, generator)
         weights = volumes.new_full((K,), 1 / K) if weights is None else weights
-        densities = volumes.new_ones(len(draws.views))
+        densities = volumes.new_ones(K, len(draws.views))
         with torch.autocast("cpu" if volumes.is_meta else volumes.device.type, enabled=False):
             if directions is not None:
                 shares = memberships(draws.views[:, :, 2], self._bins).to(volumes.dtype)
                 densities = _like(directions, "directions", volumes, K, BINS) @ shares.T
-            densities = densities / densities.sum(-1, keepdim=True)
-            shares = _like(weights, "weights", volumes, K)[..., None] * densities
-            return self._projections(volumes, draws), shares.flatten(-2)
+            shares = densities / densities.sum(-1, keepdim=True)
+            return self._projections(volumes, draws), _like(weights, "weights", volumes, K), shares
 
-    def _draws(self, generator: torch.Generator | None) -> _ViewDraws:
+    def _draws(self, K: int, generator: torch.Generator | None) -> _ViewDraws:
         if generator is None:
             return _ViewDraws(self._views, self._chosen, self._moves)
-        # Each view comes twice, so that the pair shows the variance of the optics alone.
+        # Each view comes twice, so that the pair shows the variance of the optics alone. That
+        # variance is taken off image by image, so no two volumes may share their optics.
         count, ctfs = (len(self._views) + 1) // 2, len(self.microscope._ctfs)  # noqa: SLF001
         with generator.device:
             views = (random_rotations(1, generator) @ even_views(count)).repeat_interleave(2, 0)
-            chosen = torch.randint(ctfs, (2 * count,), generator=generator)
-            moves = torch.randn(2 * count, 2, 1, 1, generator=generator)
+            chosen = torch.randint(ctfs, (K, 2 * count), generator=generator)
+            moves = torch.randn(K, 2 * count, 2, 1, 1, generator=generator)
         return _ViewDraws(views.to(self._views), chosen.to(self._chosen), moves.to(self._moves))
 
     def _projections(self, volumes: Tensor, draws: _ViewDraws) -> Tensor:
-        dtype, side = volumes.dtype, volumes.shape[-1]
+        dtype = volumes.dtype
         waves, centring = (
             torch.view_as_complex(buffer.to(dtype)) for buffer in (self._waves, self._centring)
         )
-        grids = fourier.transform(volumes.flatten(0, -4), waves)
-        which, rotations = each_in_each(len(grids), draws.views.to(dtype))
-        slices = differentiable_extract(grids, which, rotations, self._plane.to(dtype))
+        slices = _slices(volumes, draws.views.to(dtype), waves, self._plane.to(dtype))
         factors = self.microscope._factors(draws.chosen, draws.moves.to(dtype))  # noqa: SLF001
-        spectra = slices.view(len(grids), *factors.shape) * (factors * centring)
+        spectra = slices.unflatten(-1, centring.shape) * (factors * centring)
         images = image_fourier.to_images(spectra) + self.microscope._level().to(dtype)  # noqa: SLF001
-        return images.view(*volumes.shape[:-4], -1, side, side)
+        return images.flatten(-4, -3)
 
     def _checked(self, volumes: TensorLike) -> Tensor:
         volumes, side = as_tensor(volumes, "volumes"), self._waves.shape[1]

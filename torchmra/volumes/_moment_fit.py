@@ -11,7 +11,6 @@ from .._util.clock import Clock
 from .._util.face import inner
 from .._util.monitor import Monitor
 from ..images import ImageMoments, image_space_of
-from ..loss import whitened_weights
 from ..optim import FitOptions
 from ..selection import Check
 from . import _fourier as fourier
@@ -148,8 +147,7 @@ class _VolumeMomentSearch:
     def allowed_cost(self, best: VolumeEstimate) -> float:
         """What the moments' own noise leaves, and a share of what spherical volumes would."""
         moments, settings = self.descent.moments, self.descent.settings
-        table = image_space_of(inner(moments)).table
-        noise = float(whitened_weights(table, torch.zeros(())).sum()) / (moments.count or 1)
+        noise = self.descent.loss(self.last.views).noise_floor()
         spectra = fourier.spherical_part(fourier.analyse(best.volumes.cpu()))
         flat = best._replace(volumes=fourier.synthesise(spectra, moments.side).to(best.volumes))
         left = float(self.descent.misfit(flat, self.last))

@@ -77,8 +77,9 @@ def insert(
 def differentiable_extract(
     grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor
 ) -> Tensor:
-    """:func:`extract`, with derivatives of any order in ``grids``."""
-    if is_eager((grids,)) and grids.is_cpu and grids.dtype == torch.complex64:
+    """:func:`extract`, with derivatives of any order in ``grids`` and ``rotations``."""
+    has_kernel = grids.is_cpu and grids.dtype == torch.complex64 and not rotations.requires_grad
+    if has_kernel and is_eager((grids, rotations)):
         slices: Tensor = _Extract.apply(grids, which, rotations, plane)  # type: ignore[no-untyped-call]
         return slices
     return extract(grids, which, rotations, plane, "torch")

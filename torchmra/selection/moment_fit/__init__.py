@@ -2,6 +2,7 @@
 
 from ._bootstrap import Resampler
 from ._fit import Inliers, ResidualChecks, checked_sums, fit_sums
+from ._given import judge_given
 from ._search import Estimate, NewClass, complete, merging_factor
 from ._settings import MomentFitSettings
 
@@ -15,5 +16,6 @@ __all__ = [
     "checked_sums",
     "complete",
     "fit_sums",
+    "judge_given",
     "merging_factor",
 ]

@@ -72,6 +72,8 @@ class GoodnessOfFit:
     """The suspected nuisances that the residual points to, even if its size is ordinary."""
     is_implausible: bool = False
     """Whether the cost is low only because a nuisance was put to a use that makes no sense."""
+    costs_of_truth: Tensor | None = None
+    """What the true signals would cost, in each replicate."""
 
     @property
     def matches(self) -> bool | None:
@@ -112,7 +114,7 @@ def bootstrap_test(
         parts.append(part)
     refits = _Refits(*map(torch.cat, zip(*parts, strict=True)))
     tolerance = problem.moment_model.space.tolerance
-    misfit, limit = _compare(cost, refits.costs, thresholds.cost_deviations, tolerance)
+    misfit, limit = compare(cost, refits.costs, thresholds.cost_deviations, tolerance)
     sizes = problem.recover(mixture).sizes.values()
     is_implausible = misfit <= limit and any(size.isnan() for size in sizes)
     checks = [Check("moments", misfit, limit), Check("implausible_nuisance", is_implausible, 0)]
@@ -126,12 +128,12 @@ def bootstrap_test(
     chance = refits.scores.square().mean(0).maximum(floors)
     strong = scores.square() > thresholds.score_deviations**2 * chance
     names = [name for name, own in score_directions.items() for _ in own]
-    if fits and _is_vague(problem, mixture, error, thresholds.vague_error):
+    if fits and error >= thresholds.vague_error / offset_factor(problem, mixture):
         checks.append(_beats_noise(problem, mixture, refits.before, thresholds.cost_deviations))
     found = frozenset(
         name for name, is_strong in zip(names, strong.tolist(), strict=True) if is_strong
     )
-    return GoodnessOfFit(tuple(checks), error, misfit, found, is_implausible)
+    return GoodnessOfFit(tuple(checks), error, misfit, found, is_implausible, refits.before)
 
 
 def _sampling_errors(
@@ -203,23 +205,23 @@ def _refit(
     return _Refits(before, ends.costs, _relative_errors(problem, fitted, found), scores)
 
 
-def _is_vague(problem: Problem, mixture: Mixture, error: float, limit: float) -> bool:
-    """Whether the error, relative to what varies in the signals, reaches the ``limit``."""
+def offset_factor(problem: Problem, mixture: Mixture) -> float:
+    """The size of the signals over that of what varies in them: by this an offset flatters."""
     target, moment_model = problem.target, problem.moment_model
     counts = moment_model.space.counts(target.noise) * ~moment_model.unknown
     whole, varying = target.colour(mixture.coefficients), mixture.coefficients * target.amplitude
-    least = limit**2 * (counts * squared(varying)).sum()
-    return bool(error**2 * (counts * squared(whole)).sum() >= least)
+    sizes = [float((counts * squared(own)).sum()) for own in (whole, varying)]
+    return math.sqrt(sizes[0] / sizes[1]) if sizes[1] else math.inf
 
 
 def _beats_noise(problem: Problem, mixture: Mixture, chance: Tensor, deviations: float) -> Check:
     """It fails if no signal at all costs no more than ``chance``."""
     no_signal = Mixture(torch.zeros_like(mixture.coefficients), mixture.weights)
-    misfit, limit = _compare(float(problem.terms(no_signal).sum()), chance, deviations)
+    misfit, limit = compare(float(problem.terms(no_signal).sum()), chance, deviations)
     return Check(NO_SIGNAL, limit, misfit)
 
 
-def _compare(
+def compare(
     cost: float, typical: Tensor, deviations: float, tolerance: float = 0.0
 ) -> tuple[float, float]:
     """``cost`` over the ``typical`` ones, and the most that one of them would reach."""

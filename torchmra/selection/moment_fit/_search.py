@@ -35,6 +35,8 @@ class Solution:
     """At ``minimum``."""
     converged: bool
     goodness: GoodnessOfFit
+    problem: Problem
+    """With the entry weights that the estimate is a minimum under."""
 
     @property
     def is_rejected(self) -> bool:
@@ -124,7 +126,9 @@ def finish(run: CheckedRun, start: Mixture, settings: MomentFitSettings) -> Solu
         goodness = bootstrap_test(replace(run, problem=problem), last.mixture, last.cost, settings)
         goodness = replace(goodness, checks=(exactness,)) if exact else goodness
     recovered = problem.recover(last.mixture)
-    return Solution(last.mixture, recovered, first.mixture, first.cost, last.converged, goodness)
+    return Solution(
+        last.mixture, recovered, first.mixture, first.cost, last.converged, goodness, problem
+    )
 
 
 def _polish(
@@ -286,10 +290,10 @@ def _competing_distance(search: MomentSearch) -> float:
     estimates = (
         problem.target.colour(problem.recover(close).coefficients) * ~problem.moment_model.unknown
     )
-    return max(_distance(space, estimates[0], competitor) for competitor in estimates)
+    return max(relative_distance(space, estimates[0], competitor) for competitor in estimates)
 
 
-def _distance(space: Space, reference: Tensor, other: Tensor) -> float:
+def relative_distance(space: Space, reference: Tensor, other: Tensor) -> float:
     """Between two sets of coefficients ``(K, H)``, at the best order and alignment."""
     counts, frequencies = space.counts(reference), space.frequencies.to(reference.device)
     angles = best_angles(counts * reference[:, None] * other.conj(), frequencies)

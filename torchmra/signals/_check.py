@@ -1,0 +1,129 @@
+"""``check_fit``: whether signals from anywhere explain the moments."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._result import describe_error, verdict_fields
+from .._util.checks import TensorLike, check_classes, check_signals, check_weights, in_double
+from .._util.devices import home_of, whatever_the_default
+from ..optim import FitOptions
+from ..selection.moment_fit import checked_sums, judge_given
+from ._metrics import offset_factor
+from ._moments import Moments, sums_of
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitCheck:
+    """The outcome of :func:`check_fit`. Printing it gives the verdict in words.
+
+    Attributes
+    ----------
+    fits_data : bool
+        Whether the signals explain the moments to within their noise.
+    misfit : float or None
+        What is left unexplained, over what a correct fit would leave: about 1 if it fits. It is
+        ``None`` for exact moments.
+    expected_error : float or None
+        The relative error that noise should cause, together with the distance to the nearest
+        minimum of the cost. It is only a rough guide unless ``fits_data``, and infinite if K is too
+        large for a unique answer.
+    sigma, weights : float and Tensor
+        As given, or the best ones for these signals.
+    doubt, failed_checks
+        As in :class:`FitResult`.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> moments = mra.compute_moments(mra.simulate(truth, 20_000, 0.5, [0.7, 0.3], seed=0))
+    >>> check = mra.check_fit(moments, truth)
+    >>> round(check.sigma, 1), [round(weight, 1) for weight in check.weights.tolist()]
+    (0.5, [0.7, 0.3])
+    """
+
+    fits_data: bool
+    misfit: float | None
+    expected_error: float | None
+    sigma: float
+    weights: Tensor
+    doubt: str | None
+    failed_checks: dict[str, float]
+    _offset_factor: float = field(repr=False)
+
+    def __str__(self) -> str:
+        error = self.expected_error or 0.0
+        if not self.fits_data:
+            times = f" (misfit {self.misfit:.3g} times the expected)" if self.misfit else ""
+            advice = "Try another K or more starts. If the rows have baselines or gains, use fit."
+            return f"The signals do NOT explain the data{times}. {self.doubt or advice}"
+        if math.isinf(error):
+            return "The signals explain the data, but K is too large for a unique answer: lower K."
+        return (
+            f"The signals explain the data, with sigma = {self.sigma:.4g}. "
+            f"{describe_error(error, self._offset_factor)}"
+        )
+
+
+@whatever_the_default
+def check_fit(
+    moments: Moments,
+    signals: TensorLike,
+    weights: TensorLike | None = None,
+    sigma: float | Tensor | None = None,
+    *,
+    seed: int | None = 0,
+) -> FitCheck:
+    """Test whether signals explain the data, by the bootstrap that :func:`fit` uses.
+
+    The signals may come from anywhere. They fail if the nearest minimum of the cost fails, as with
+    a class too few. They also fail if they are over 1% from that minimum, and cost more than the
+    true signals would. The test is of the paper's model: whole shifts and white noise.
+
+    Parameters
+    ----------
+    moments : Moments
+        Of the observations.
+    signals : Tensor or array
+        ``(K, L)``, or ``(K, C, L)`` with channels, in any order and at any shifts.
+    weights : Tensor or array, optional
+        ``(K,)``; by default, the best ones for these signals.
+    sigma : float, optional
+        The noise level; by default, the best one.
+    seed : int or None
+        Seeds the bootstrap, and ``None`` draws a fresh seed.
+
+    Returns
+    -------
+    FitCheck
+        ``fits_data``, ``misfit``, ``expected_error`` and ``sigma``. It is not differentiable.
+
+    Examples
+    --------
+    >>> truth = torch.randn(2, 20)
+    >>> moments = mra.compute_moments(mra.simulate(truth, 20_000, sigma=0.5, seed=0))
+    >>> mra.check_fit(moments, truth).fits_data, mra.check_fit(moments, truth[:1]).fits_data
+    (True, False)
+    """
+    sums = sums_of(moments)
+    home, space = home_of(sums.packed.device), sums.space
+    with torch.inference_mode(False), torch.no_grad():
+        signals = in_double(check_signals(signals)).cpu()
+        if signals.shape[1:] != space.shape or signals.is_complex() > sums.pivot.is_complex():
+            raise ValueError(
+                f"signals must have shape (K, {', '.join(map(str, space.shape))}) and be real if "
+                f"the data is, not {signals.dtype} of shape {tuple(signals.shape)}."
+            )
+        K = check_classes(len(signals))
+        given = None if weights is None else in_double(check_weights(weights, K)).cpu()
+        options = FitOptions(K=K, sigma=sigma, seed=seed).checked()  # type: ignore[arg-type]
+        found = judge_given(checked_sums(sums.to("cpu")), space.analyse(signals), given, options)
+    return FitCheck(
+        **verdict_fields(found.verdict),
+        expected_error=found.expected_error,
+        sigma=found.sigma,
+        weights=found.weights.to(home),
+        _offset_factor=offset_factor(signals),
+    )
