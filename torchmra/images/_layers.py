@@ -249,7 +249,8 @@ class ImageMomentLoss(InvariantLoss):
         each = (weights.unsqueeze(-1) * shares).flatten(-2)
         inputs, _ = self._gated_inputs(images, each, None, resolution)
         variance = variance_between_groups(self._misfit, inputs, weights, shares)
-        return self._misfit.forward(inputs) - variance
+        cost: Tensor = self._misfit(inputs) - variance
+        return cost
 
     def _gates(self, resolution: float | Tensor) -> Tensor:
         if isinstance(resolution, Tensor):

@@ -1,5 +1,7 @@
 """The misfit between a mixture in any space and measured moments, as a layer."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -44,10 +46,9 @@ class InvariantLoss(Portable):
         self, coefficients: Tensor, weights: TensorLike | None, sigma: float | Tensor | None
     ) -> MisfitInputs:
         whitened, weights = self._whiten(coefficients), self._class_weights(coefficients, weights)
-        variance = self._given_variance(sigma, weights)
-        if variance is None:
-            variance = self._best_variance(self._misfit.table.contract_biased(whitened, weights))
-        return MisfitInputs(whitened, weights, self._wanted(variance), self._weights(variance))
+        table = self._misfit.table
+        target = self._less_noise(sigma, weights, lambda: table.contract_biased(whitened, weights))
+        return MisfitInputs(whitened, weights, *target)
 
     def _class_weights(self, coefficients: Tensor, weights: TensorLike | None) -> Tensor:
         K, dtype, device = coefficients.shape[-2], _real_type(coefficients), coefficients.device
@@ -59,31 +60,37 @@ class InvariantLoss(Portable):
         check_not_empty(weights, "weights")
         return weights
 
-    def _given_variance(self, sigma: float | Tensor | None, like: Tensor) -> Tensor | None:
-        """``(..., 1)``: the square of the call's ``sigma``, or else of the module's own."""
-        sigma = self.sigma if sigma is None else sigma
-        if sigma is None:
-            return None
-        if not isinstance(sigma, Tensor):
-            sigma = like.new_full((), check_number(sigma, "sigma"))
-        check_not_empty(sigma, "sigma")
-        return sigma.to(like.dtype).to(like.device).square().unsqueeze(-1)
+    def _less_noise(
+        self, sigma: float | Tensor | None, like: Tensor, modelled: Callable[[], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The measured entries less the noise's bias, and their weights, ``(..., T)``.
 
-    def _best_variance(self, modelled: Tensor) -> Tensor:
-        """``(..., 1)``: the ``sigma^2`` of least cost, from a model's ``Table.biased`` entries."""
+        ``modelled`` gives the model's ``Table.biased`` entries, which an unknown sigma needs.
+        """
+        sigma = self.sigma if sigma is None else sigma
+        values, bias = self._values.to(like.dtype), self._noise_bias(modelled).to(like.dtype)
+        if sigma is None:
+            variance = self._best_variance(modelled(), bias)
+        else:
+            if not isinstance(sigma, Tensor):
+                sigma = like.new_full((), check_number(sigma, "sigma"))
+            check_not_empty(sigma, "sigma")
+            variance = sigma.to(like.dtype).to(like.device).square().unsqueeze(-1)
+        wanted = torch.addcmul(values, variance.unsqueeze(-1), bias, value=-1)
+        return torch.view_as_complex(wanted), self._weights(variance)
+
+    def _noise_bias(self, modelled: Callable[[], Tensor]) -> Tensor:
+        """``(..., T, 2)``, per unit of ``sigma^2``."""
+        return self._bias
+
+    def _best_variance(self, modelled: Tensor, bias: Tensor) -> Tensor:
+        """``(..., 1)``: the ``sigma^2`` of least cost. The residual is linear in it."""
         dtype, places = _real_type(modelled), on(self._misfit.table.biased, modelled)
-        values, bias = (
-            own.index_select(-2, places).to(dtype) for own in (self._values, self._bias)
-        )
+        values, bias = (own.index_select(-2, places).to(dtype) for own in (self._values, bias))
         weights = self._weights(bias.new_zeros(1)).index_select(-1, places)
         along, left = weights.unsqueeze(-1) * bias, values - torch.view_as_real(modelled)
         norm = (along * bias).sum((-2, -1))
         return ((along * left).sum((-2, -1)) / norm.where(norm > 0, 1.0)).relu().unsqueeze(-1)
-
-    def _wanted(self, variance: Tensor) -> Tensor:
-        """``(..., T)``: the measured entries, less the noise's bias."""
-        values, bias = self._values.to(variance.dtype), self._bias.to(variance.dtype)
-        return torch.view_as_complex(torch.addcmul(values, variance.unsqueeze(-1), bias, value=-1))
 
     def _whiten(self, coefficients: Tensor) -> Tensor:
         dtype = _real_type(coefficients)

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..loss import import_geoopt
 from ._lbfgs import Minima, Watcher
 from ._objective import Objective
-from ._optimizer import manifold_of
 from ._options import SolverSettings
+from ._parameters import manifold_of
 
 
 def adam_steps(

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._util.checks import in_double
 from ._adam import adam_steps
-from ._optimizer import FlatParameters, RiemannianLBFGS
+from ._optimizer import RiemannianLBFGS
+from ._parameters import FlatParameters
 from ._ranks import Ranks, ranks_that_share
 
 # Two evaluations may differ by this share, since a GPU adds in no fixed order.
@@ -105,15 +106,26 @@ class ModelDescent:
         share = max(self.settings.nudge, self._eps**0.5)
 
         def nudge() -> None:
-            signs = 2 * torch.randint(2, sizes.shape, generator=generator, device="cpu") - 1
-            flat.move(share * sizes * signs.to(sizes))
+            noise = torch.randn(sizes.shape, generator=generator, device="cpu")
+            step = share * sizes * noise.to(sizes)
+            # A nearly singular matrix goes far in its own metric, by a small change of its entries.
+            flat.move(step / max(flat.stride(step) / share**0.5, 1))
 
         try:
             is_random = self.is_random()
             negligible = share**2 * self._scale / sizes
             if not self._is_stationary(flat, nudge, negligible, is_random):
                 return False
-            return is_random or not self._can_gain(nudge)
+            if is_random:
+                return True
+            rise, gain = self._rise_and_gain(nudge)
+            # Far along a valley that has no end, rounding hides its slope behind its walls.
+            has_run_away = bool((share * sizes > self._first_sizes.clamp_min(1)).any())
+            if has_run_away and not rise < self._first_cost - self.cost:
+                return False
+            # Where the cost falls toward zero, a gain counts only if it beats the nudge's rise.
+            rounding = 4 * self._eps * abs(self.cost)
+            return gain <= max(self.settings.spare_gain * self._scale, rounding, rise)
         finally:
             self.restore()
 
@@ -154,10 +166,10 @@ class ModelDescent:
         # By chance, the largest of n entries is about sqrt(2 log n) deviations from zero.
         deviations = _DEVIATIONS + math.sqrt(2 * math.log(mean.numel()))
         limits = deviations * (squares / (nudges * draws)).sqrt() + in_double(negligible)
-        return bool((mean.abs() <= limits).all())
+        return bool(((mean.abs() <= limits) & limits.isfinite()).all())
 
-    def _can_gain(self, nudge: Callable[[], None]) -> bool:
-        """Whether L-BFGS gets much lower from nearby, as from a saddle or along a flat valley."""
+    def _rise_and_gain(self, nudge: Callable[[], None]) -> tuple[float, float]:
+        """What a nudge costs, and what L-BFGS then gains, as from a saddle or in a flat valley."""
         costs: list[float] = []
 
         def closure() -> float:
@@ -167,10 +179,7 @@ class ModelDescent:
         nudge()
         iterations = self.settings.trial_iterations
         RiemannianLBFGS(self.parameters, 1.0, iterations, history_size=_HISTORY).step(closure)
-        # Where the cost falls toward zero, only a gain counts that is more than the nudge cost.
-        floor = max(costs[0] - self.cost, 4 * self._eps * abs(self.cost))
-        least = max(self.settings.spare_gain * self._scale, floor)
-        return any(self.cost - cost > least for cost in costs)
+        return costs[0] - self.cost, max(0.0, *(self.cost - cost for cost in costs))
 
     @torch.enable_grad()
     def _cost_and_gradient(self) -> float:

@@ -56,9 +56,11 @@ class History:
         self.gammas = torch.where(convex, curvature / vecdot(change, change), self.gammas)
         return convex
 
-    def direction(self, gradients: Tensor, compiled: bool) -> Tensor:
-        """``-H g`` by the two-loop recursion."""
-        if compiled:
+    def direction(
+        self, gradients: Tensor, compiled: bool, metric: Callable[[Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """``-H g`` by the two-loop recursion. ``H`` starts from ``gammas`` and any ``metric``."""
+        if compiled and metric is None:
             result = torch.empty_like(gradients)
             memory = self.steps.numpy(), self.changes.numpy(), self.inverses.numpy()
             two_loop(gradients.numpy(), *memory, self.gammas.numpy(), self.newest, result.numpy())
@@ -68,6 +70,7 @@ class History:
         for i in order:
             alphas[i] = self.inverses[i] * vecdot(self.steps[i], result)
             result = result - alphas[i][:, None] * self.changes[i]
+        result = result if metric is None else metric(result)
         result = result * self.gammas.reshape(len(gradients), -1)
         for i in reversed(order):
             beta = self.inverses[i] * vecdot(self.changes[i], result)

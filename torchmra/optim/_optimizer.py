@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
-from functools import reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 from .._util.checks import check_count, check_number
 from .._util.storage import FORMAT_VERSIONS
 from ._lbfgs import History
+from ._parameters import FlatParameters
 from ._ranks import ranks_that_share
 
 # The weak Wolfe conditions: a step must lower the cost by the first share of what its slope
@@ -23,91 +23,15 @@ _DECREASE, _CURVATURE = 1e-4, 0.9
 _TRIALS = 25
 # A gain is clear of the cost's rounding if it is this many times larger.
 _CLEAR_GAIN = 16
-
-
-def manifold_of(parameter: Tensor) -> Any:
-    """Its geoopt manifold, or ``None`` if it moves freely. This does not import geoopt."""
-    manifold = getattr(parameter, "manifold", None)
-    return None if getattr(manifold, "name", None) == "Euclidean" else manifold
-
-
-class FlatParameters:
-    """Vectors are ``(1, n)``, in at least single precision. A complex number takes two places."""
-
-    def __init__(self, parameters: list[Tensor]) -> None:
-        self._parameters = parameters
-        self._manifolds = [manifold_of(parameter) for parameter in parameters]
-        self._values = [_as_reals(parameter.detach()) for parameter in parameters]
-        self._sizes = [values.numel() for values in self._values]
-        self._dtype = reduce(torch.promote_types, (v.dtype for v in self._values), torch.float32)
-        self.set_origin()
-
-    def set_origin(self) -> None:
-        """Later moves start from where the parameters are now."""
-        self._origins = [values.clone() for values in self._values]
-
-    def return_to_origin(self) -> None:
-        for values, origin in zip(self._values, self._origins, strict=True):
-            values.copy_(origin)
-
-    def move(self, step: Tensor) -> None:
-        """From the origin. On a manifold, the step's tangent part is retracted onto it."""
-        parts = step[0].split(self._sizes)
-        for values, origin, manifold, part in zip(
-            self._values, self._origins, self._manifolds, parts, strict=True
-        ):
-            part = part.view(origin.shape).to(origin)
-            if manifold is None:
-                torch.add(origin, part, out=values)
-            else:
-                values.copy_(manifold.retr(origin, manifold.proju(origin, part)))
-
-    def magnitudes(self) -> Tensor:
-        """For each place in a vector, the largest absolute value in its parameter."""
-        return self._joined([v.abs().max().expand(v.numel()) for v in self._values if v.numel()])
-
-    def values(self) -> Tensor:
-        return self._joined(self._values)
-
-    def gradient(self) -> Tensor:
-        """From ``.grad``: its dot product with a step of :meth:`move` is the cost's slope."""
-        parts = []
-        for parameter, values, manifold in zip(
-            self._parameters, self._values, self._manifolds, strict=True
-        ):
-            if parameter.grad is None:
-                parts.append(torch.zeros_like(values))
-            else:
-                part = _as_reals(parameter.grad.to_dense())
-                parts.append(
-                    part if manifold is None else _through_projection(manifold, values, part)
-                )
-        return self._joined(parts)
-
-    def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([own.reshape(1, -1).to(parts[0].device, self._dtype) for own in parts], 1)
-
-
-def _through_projection(manifold: Any, point: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient in a step that is yet to be projected onto the tangent space.
-
-    geoopt's ``egrad2rgrad`` will not do: it is for the manifold's metric, not the dot product.
-    """
-    if manifold.name == "Sphere":  # Its projection is symmetric, and this is quicker.
-        projected: Tensor = manifold.proju(point, gradient)
-        return projected
-    with torch.enable_grad():
-        step = torch.zeros_like(point, requires_grad=True)
-        return torch.autograd.grad(manifold.proju(point, step), step, gradient)[0]
-
-
-def _as_reals(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+# The longest first step in a manifold's own metric; later ones may double. Positive definite
+# matrices change exponentially along it, and would soon overflow or be singular.
+_STRIDE = 2.0
 
 
 class _Point(NamedTuple):
     cost: float
     gradient: Tensor
+    """In a line search, transported to the point before."""
     step: Tensor
     """From the point before."""
 
@@ -205,33 +129,37 @@ class RiemannianLBFGS(torch.optim.Optimizer):
 
         def evaluate(step: Tensor) -> _Point:
             flat.move(step)
-            return _Point(ranks.mean(closure()), flat.gradient(), step)
+            return _Point(ranks.mean(closure()), flat.gradient_at_origin(), step)
 
         gradient = flat.gradient()
         point = _Point(ranks.mean(first_cost), gradient, torch.zeros_like(gradient))
         has_changed = self._moved not in (None, moved := [id(own) for own in moving])
         history = None if has_changed else _restored(state, gradient, history_size)
         self._moved = moved
-        magnitudes = flat.magnitudes()
-        negligible = max(tolerance, torch.finfo(gradient.dtype).eps) * magnitudes
+        negligible = max(tolerance, torch.finfo(gradient.dtype).eps) * flat.magnitudes()
         n_iter = state.get("n_iter", 0)
         try:
             for _ in range(max_iter):
                 is_fresh = history is None
-                history = history or _fresh_history(point.gradient, magnitudes, history_size)
-                direction = history.direction(point.gradient, compiled=gradient.is_cpu)
+                history = history or _fresh_history(flat, point.gradient, history_size)
+                metric = flat.steepest if flat.curved else None
+                direction = history.direction(point.gradient, gradient.is_cpu, metric)
                 if not is_fresh and (direction.abs() <= negligible).all():
                     break
-                length = _telling_length(evaluate, point, direction, lr) if is_fresh else lr
-                found = _line_search(evaluate, point, direction, length)
+                stride, most = flat.stride(direction), max(_STRIDE, 2 * flat.stride(point.step))
+                longest = most / stride if stride else math.inf
+                length = min(lr, longest)
+                if is_fresh:
+                    length = _telling_length(evaluate, point, direction, length, longest)
+                found = _line_search(evaluate, point, direction, length, longest)
                 if found is None:
                     history = None  # It may have misled, so steepest descent is tried next.
                     if is_fresh:
                         break
                 else:
+                    _remember(history, flat, point, found)
+                    point = _transported(history, flat, found)
                     flat.set_origin()
-                    _remember(history, point, found)
-                    point = found
                 n_iter += 1
         finally:
             flat.return_to_origin()
@@ -277,17 +205,25 @@ def _restored(state: dict[str, Any], gradient: Tensor, size: int) -> History | N
     return History(steps, changes, inverses, gammas, state["newest"])
 
 
-def _fresh_history(gradient: Tensor, magnitudes: Tensor, size: int) -> History:
+def _fresh_history(flat: FlatParameters, gradient: Tensor, size: int) -> History:
     """Its first direction is downhill, and of length one in units of the parameters' sizes.
 
-    No unit is under one, since a parameter that starts near zero may have far to go.
+    No unit is under one, since a parameter that starts near zero may have far to go. A manifold
+    with a metric of its own has that metric's unit.
     """
-    history, units = History.empty(gradient, size), magnitudes.clamp_min(1)
-    history.gammas = units.square() / torch.linalg.vector_norm(units * gradient)
+    history, units = History.empty(gradient, size), flat.magnitudes().clamp_min(1)
+    scaled = units * gradient
+    for places in flat.curved:
+        units[:, places], scaled[:, places] = 1.0, 0.0
+    length = torch.linalg.vector_norm(scaled)
+    for places in flat.curved:
+        square = torch.linalg.vecdot(gradient[0, places], flat.steepest(gradient)[0, places])
+        length = length.hypot(square.clamp_min(0).sqrt())
+    history.gammas = units.square() / length
     return history
 
 
-def _remember(history: History, before: _Point, after: _Point) -> None:
+def _remember(history: History, flat: FlatParameters, before: _Point, after: _Point) -> None:
     step, change = after.step, after.gradient - before.gradient
     curvature = float(torch.linalg.vecdot(step, change))
     if not curvature > 0:
@@ -295,23 +231,54 @@ def _remember(history: History, before: _Point, after: _Point) -> None:
     history.newest = newest = (history.newest + 1) % len(history.steps)
     history.steps[newest], history.changes[newest] = step, change
     history.inverses[newest] = 1 / curvature
-    # Signals and weights differ much in scale, so one number is a poor start for the Hessian. This
-    # diagonal is updated as by Gilbert and Lemaréchal (1989), Eq. (4.9).
-    added = change.square_().div_(curvature)
-    hessian = torch.linalg.vecdot(history.gammas, added) / history.gammas
+    if not flat.curved:
+        history.gammas = _updated_diagonal(history.gammas, step, change)
+        return
+    # A manifold's own metric sets its coordinates' scales, up to one factor.
+    is_free, gammas = torch.ones_like(step, dtype=torch.bool), history.gammas.clone()
+    for places in flat.curved:
+        own, is_free[:, places] = change[0, places], False
+        factor = own @ step[0, places] / (own @ flat.steepest(change)[0, places])
+        if 0 < factor < math.inf:
+            gammas[:, places] = factor
+    if step[is_free] @ change[is_free] > 0:
+        gammas[is_free] = _updated_diagonal(gammas[is_free], step[is_free], change[is_free])
+    history.gammas = gammas
+
+
+def _updated_diagonal(gammas: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """Signals and weights differ much in scale, so one number is a poor start for the Hessian.
+
+    This diagonal of its inverse is updated as by Gilbert and Lemaréchal (1989), Eq. (4.9).
+    """
+    added = change.square().div_(torch.linalg.vecdot(step, change))
+    hessian: Tensor = torch.linalg.vecdot(gammas, added) / gammas
     product = hessian * step
     removed = product.square() / torch.linalg.vecdot(product, step)
-    history.gammas = hessian.add_(added).sub_(removed).reciprocal_()
+    return hessian.add_(added).sub_(removed).reciprocal_()
+
+
+def _transported(history: History, flat: FlatParameters, found: _Point) -> _Point:
+    """Take the history and the gradient along, from the origin to the point that was ``found``."""
+    if not flat.curved:
+        return found
+    history.steps[:, 0] = flat.steps_here(history.steps[:, 0])
+    history.changes[:, 0] = flat.gradients_here(history.changes[:, 0])
+    return _Point(found.cost, flat.gradient(), flat.steps_here(found.step))
 
 
 def _telling_length(
-    evaluate: Callable[[Tensor], _Point], start: _Point, direction: Tensor, length: float
+    evaluate: Callable[[Tensor], _Point],
+    start: _Point,
+    direction: Tensor,
+    length: float,
+    longest: float,
 ) -> float:
     """Far from a minimum, rounding can hide a short step's gain. The slope still shows the way."""
     slope = float(torch.linalg.vecdot(start.gradient, direction))
     least = _CLEAR_GAIN * torch.finfo(direction.dtype).eps * abs(start.cost)
     for _ in range(_TRIALS):
-        if not 0 < -length * slope < least:
+        if not 0 < -length * slope < least or 4 * length > longest:
             break
         if not torch.linalg.vecdot(evaluate(length * direction).gradient, direction) < 0:
             break
@@ -320,7 +287,11 @@ def _telling_length(
 
 
 def _line_search(
-    evaluate: Callable[[Tensor], _Point], start: _Point, direction: Tensor, length: float
+    evaluate: Callable[[Tensor], _Point],
+    start: _Point,
+    direction: Tensor,
+    length: float,
+    longest: float,
 ) -> _Point | None:
     """A lower point, at which the parameters are left; or ``None`` if there is none to be found."""
     slope = float(torch.linalg.vecdot(start.gradient, direction))
@@ -336,12 +307,12 @@ def _line_search(
         new_slope = float(torch.linalg.vecdot(trial.gradient, direction))
         if not (gain > _DECREASE * promised and math.isfinite(gain + new_slope)):
             too_long = length
-        elif new_slope < _CURVATURE * slope:
+        elif new_slope < _CURVATURE * slope and length < longest:
             too_short = length
         else:
             return trial
         if too_short:
-            length = min(4 * length, (too_short + too_long) / 2)
+            length = min(4 * length, (too_short + too_long) / 2, longest)
         elif gain < 0:
             # The lowest point of the parabola that has this slope and these two costs.
             length *= max(promised / (2 * (promised - gain)), 0.1)

@@ -110,7 +110,7 @@ def check_fit(
     sums = sums_of(moments)
     home, space = home_of(sums.packed.device), sums.space
     with torch.inference_mode(False), torch.no_grad():
-        signals = in_double(check_signals(signals)).cpu()
+        signals = in_double(check_signals(signals).detach()).cpu()
         if signals.shape[1:] != space.shape or signals.is_complex() > sums.pivot.is_complex():
             raise ValueError(
                 f"signals must have shape (K, {', '.join(map(str, space.shape))}) and be real if "

@@ -1,5 +1,6 @@
 """The misfit between a mixture of signals and measured moments, as a layer."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Protocol, Self, TypeAlias
@@ -94,6 +95,8 @@ class MomentLoss(InvariantLoss):
         super().__init__(Misfit(sums.space.table), _target(sums, weighting, whiten_by), sigma)
         self._space, self._weighting = signal_space_of(sums), weighting
         self._count = None if sums.tally is None else sums.tally.effective
+        is_estimated = sigma is None or isinstance(sigma, nn.Parameter)
+        self._uses_models_mean = is_estimated and whiten_by is not None
         self._P = moments.L if P is None else check_number(P, "P", positive=True)
         if weighting == "paper":
             multiplicity = one_channel(sums).multiplicity(self._entry_weights)
@@ -137,10 +140,11 @@ class MomentLoss(InvariantLoss):
             )
         if sigma is None and sums.tally is None and not sums.is_clean:
             sigma = 0.0
-        variance = self._given_variance(sigma, modelled.real)
-        if variance is None:
-            variance = self._best_variance(modelled[..., on(sums.space.table.biased, modelled)])
-        return weighted_squares(modelled - self._wanted(variance), self._weights(variance))
+        biased = on(sums.space.table.biased, modelled)
+        wanted, entry_weights = self._less_noise(
+            sigma, modelled.real, lambda: modelled[..., biased]
+        )
+        return weighted_squares(modelled - wanted, entry_weights)
 
     def estimate_sigma(
         self, signals: TensorLike | HasSignals, weights: TensorLike | None = None
@@ -159,7 +163,8 @@ class MomentLoss(InvariantLoss):
         """
         coefficients, weights = self._mixture(signals, weights)
         whitened, weights = self._whiten(coefficients), self._class_weights(coefficients, weights)
-        variance = self._best_variance(self._space.table.contract_biased(whitened, weights))
+        modelled = self._space.table.contract_biased(whitened, weights)
+        variance = self._best_variance(modelled, self._noise_bias(lambda: modelled))
         # The root has no derivative at zero.
         return (variance.where(variance != 0, 1.0).sqrt() * (variance != 0)).squeeze(-1)
 
@@ -251,6 +256,17 @@ class MomentLoss(InvariantLoss):
         dtype = sums.packed.dtype.to_real()
         offset, gains = torch.view_as_complex(self._offset.to(dtype)), self._gains.to(dtype)
         return _whitened(sums, offset, gains.squeeze(-2))
+
+    def _noise_bias(self, modelled: Callable[[], Tensor]) -> Tensor:
+        """Noise adds a multiple of the mean to some triples. It is the measured mean, as a rule.
+
+        That of a minibatch errs together with its triples, which would bias an estimate of sigma.
+        """
+        if not self._uses_models_mean:
+            return self._bias
+        entries, table = modelled(), self._space.table
+        noise = table.power(self._bias[..., 0]).to(entries.real.dtype)
+        return torch.view_as_real(table.noise_bias(entries, noise))
 
     def _whiten(self, coefficients: Tensor) -> Tensor:
         return coefficients if self._weighting == "paper" else super()._whiten(coefficients)
