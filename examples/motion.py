@@ -1,12 +1,13 @@
 """A molecule of Gaussian blobs learns its motion from the moments of its particles.
 
-No particle's pose or conformation is ever estimated. In each step the model draws volumes from its
-latent variable, and the loss compares their projections' moments with those of the data.
+No particle's pose or conformation is ever estimated. The model makes volumes from values of its
+latent variable, and the loss compares the moments of their projections with those of the data.
 """
 
 import argparse
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.spatial.transform import Rotation
 from torch import nn
 
@@ -39,50 +40,62 @@ class Blobs(nn.Module):
 def particles(model, count, sigma):
     """Each has its own conformation and its own view."""
     views = torch.from_numpy(Rotation.from_quat(torch.randn(count, 4).numpy()).as_matrix())
-    clean = [mra.project(model(torch.randn(len(own))), own[:, None]) for own in views.split(100)]
+    clean = [mra.project(model(torch.randn(len(own))), own[:, None]) for own in views.split(20)]
     return torch.cat(clean)[:, 0] + sigma * torch.randn(count, SIDE, SIDE)
 
 
-def train(model, loss, steps, unbiased):
-    optimizer = torch.optim.Adam(model.parameters(), 0.05, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    costs = []
-    for step in range(1, steps + 1):
-        optimizer.zero_grad()
-        (cost := loss(model(torch.randn(8)), unbiased=unbiased)).backward()
-        optimizer.step()
-        schedule.step()
-        costs.append(cost.item())
-        if step % 100 == 0:
-            print(f"step {step}: cost {sum(costs[-100:]) / 100:.3f}, floor {loss.noise_floor():.3f}")
+def by_quadrature(make_model, loss):
+    """Five weighted values stand for one Gaussian variable. The cost then has no random part."""
+    latents, weights = (torch.from_numpy(own).float() for own in hermegauss(5))
+    weights /= weights.sum()
+    best = mra.fit_model(make_model, lambda model: loss(model(latents), weights), 3, max_iter=200)
+    return best.model, best.cost
+
+
+def by_sampling(make_model, loss):
+    """For a latent variable of any size. Without unbiased=True, the motion would shrink."""
+
+    def cost(model):
+        # Two draws from each of six equally likely ranges are far less noisy than twelve free ones.
+        shares = (torch.arange(12) // 2 + torch.rand(12)) / 6
+        return loss(model(torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6))), unbiased=True)
+
+    best = mra.fit_model(make_model, cost, 1, "adam", max_iter=1000)
+    with torch.no_grad():
+        return best.model, sum(float(cost(best.model)) for _ in range(200)) / 200
 
 
 @torch.no_grad()
 def compare(model, truth):
-    """The moments do not fix the molecule's orientation, nor the latent variable's sign."""
+    """The moments do not show the molecule's orientation, nor a motion that only turns it."""
     left, _, right = torch.linalg.svd(model.centres.T @ truth.centres)
-    found, true = (model.motion @ left @ right).flatten(), truth.motion.flatten()
+    turns = torch.linalg.cross(torch.eye(3)[:, None], truth.centres[None]).flatten(1).T
+    motions = torch.stack([model.motion @ left @ right, truth.motion], -1).flatten(0, 1)
+    found, true = (motions - turns @ torch.linalg.lstsq(turns, motions).solution).T
+    # The latent variable's sign is arbitrary too.
     return found.norm() / true.norm(), torch.cosine_similarity(found, true, 0).abs()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--particles", type=int, default=20_000)
+    add("--particles", type=int, default=60_000)
     add("--sigma", type=float, default=1.0, help="of the noise in a pixel (%(default)s)")
-    add("--steps", type=int, default=500)
-    add("--views", type=int, default=100)
+    add("--sampled", action="store_true", help="draw the latent values, and train by Adam")
     add("--seed", type=int, default=0)
-    add("--plain", action="store_true", help="without unbiased=True, to see the motion shrink")
     options = parser.parse_args()
     torch.manual_seed(options.seed)
     truth = Blobs(CENTRES, MASSES, MOTION)
     moments = mra.compute_image_moments(particles(truth, options.particles, options.sigma))
-    loss = mra.VolumeMomentLoss(moments, options.views).float().requires_grad_(False)
-    # The start is rough: each blob is about a voxel off, all weigh the same, and all move a little.
+    loss = mra.VolumeMomentLoss(moments, views=200).float().requires_grad_(False)
     rough = CENTRES + 0.6 * torch.randn(CENTRES.shape)
-    model = Blobs(rough, torch.ones(len(MASSES)), 0.1 * torch.randn(MOTION.shape))
-    train(model, loss, options.steps, unbiased=not options.plain)
+
+    def make_model():
+        """Each blob is about a voxel off, all weigh the same, and all move a little at random."""
+        return Blobs(rough.clone(), torch.ones(len(MASSES)), 0.1 * torch.randn(MOTION.shape))
+
+    model, cost = (by_sampling if options.sampled else by_quadrature)(make_model, loss)
+    print(f"cost {cost:.3f}, where the noise leaves about {loss.noise_floor():.3f}")
     size, cosine = compare(model, truth)
     print(f"the motion has {size:.3f} of its true size, and a cosine of {cosine:.3f} with it")
 

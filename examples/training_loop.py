@@ -16,16 +16,18 @@ loader = DataLoader(
 layer = mra.MixedMoments(L)
 for batch in loader:
     layer.update(batch)
-loss = mra.MomentLoss(layer.compute(), sigma).float()
+moments = layer.compute()
+loss = mra.MomentLoss(moments)
 
-model = mra.HeteroMRAModel(L, K)
+model = mra.HeteroMRAModel.from_moments(moments, K)
 optimizer = geoopt.optim.RiemannianAdam(model.parameters(), lr=0.05, betas=(0.9, 0.99))
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps := 1500)
 for _ in range(steps):
     optimizer.zero_grad()
-    loss(model.signals, model.weights).backward()
+    loss(model).backward()
     optimizer.step()
     schedule.step()
 
+print(mra.check_fit(moments, model.signals, model.weights))
 print("weights", *(f"{weight:.3f}" for weight in model.weights.tolist()))
 print(f"relative error {mra.relative_error(truth, model.signals):.3f}")
