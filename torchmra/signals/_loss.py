@@ -15,7 +15,6 @@ from .._util.checks import (
     check_not_empty,
     check_number,
     in_double,
-    warn,
 )
 from .._util.devices import on, whatever_the_default
 from .._util.face import inner
@@ -69,7 +68,9 @@ class MomentLoss(InvariantLoss):
     whiten_by : Moments, optional
         Take that mean and that power from these moments. Give the same ones for every minibatch:
         those of all the data, or of its first thousand rows. The batches' mean loss then has its
-        minimum where the whole data has it. If each batch whitens itself, that minimum is biased.
+        minimum where the whole data has it. By default moments are whitened by themselves. But
+        along a batch dimension that is longer than the number of rows in a batch, they are taken
+        to be minibatches, and are whitened by their mean. ``whiten_by=moments`` prevents that.
 
     Examples
     --------
@@ -92,11 +93,15 @@ class MomentLoss(InvariantLoss):
     ) -> None:
         sums = sums_of(moments)
         check_choice(weighting, "weighting", "whitened", "paper")
-        super().__init__(Misfit(sums.space.table), _target(sums, weighting, whiten_by), sigma)
+        if whiten_by is not None:
+            reference = sums_of(whiten_by, "whiten_by")
+        else:
+            reference = _pooled(sums) if weighting == "whitened" else None
+        super().__init__(Misfit(sums.space.table), _target(sums, weighting, reference), sigma)
         self._space, self._weighting = signal_space_of(sums), weighting
         self._count = None if sums.tally is None else sums.tally.effective
         is_estimated = sigma is None or isinstance(sigma, nn.Parameter)
-        self._uses_models_mean = is_estimated and whiten_by is not None
+        self._uses_models_mean = is_estimated and reference is not None
         self._P = moments.L if P is None else check_number(P, "P", positive=True)
         if weighting == "paper":
             multiplicity = one_channel(sums).multiplicity(self._entry_weights)
@@ -281,20 +286,27 @@ class MomentLoss(InvariantLoss):
         return paper_weights(weights, on(table.degree, weights), self._space.L, self._P, variance)
 
 
-def _target(sums: Sums, weighting: Weighting, whiten_by: Moments | None) -> Target:
+def _pooled(sums: Sums) -> Sums | None:
+    """The mean over minibatches, if there are any.
+
+    Were each of B batches of n rows to whiten itself, the minimum of their mean loss would have a
+    bias of 1 / n. Its error is 1 / sqrt(B n), which is the smaller of the two if B exceeds n.
+    """
+    batch = sums.packed.shape[:-1]
+    axes = [axis for axis, B in enumerate(batch) if sums.count is not None and sums.count < B]
+    if not axes:
+        return None
+    pivot = sums.pivot.expand((*batch, *signal_space_of(sums).pivot_shape)).mean(axes, True)
+    return replace(sums, packed=sums.about(pivot).mean(axes, True), pivot=pivot)
+
+
+def _target(sums: Sums, weighting: Weighting, reference: Sums | None) -> Target:
     if weighting == "paper":
-        if whiten_by is not None:
+        if reference is not None:
             raise ValueError("The paper's weighting does not whiten, so leave out whiten_by.")
         return plain_target(sums)
-    if whiten_by is None:
-        # The mean of B batches of n rows has a bias of 1 / n, and an error of 1 / sqrt(B n).
-        if sums.count is not None and (batches := sums.packed.shape[:-1].numel()) > sums.count:
-            warn(
-                f"Each of these {batches:,} batches is whitened by its own {sums.count} rows, "
-                "which biases their mean loss. Give whiten_by the moments of all the rows."
-            )
+    if reference is None:
         return whitened_target(sums)
-    reference = sums_of(whiten_by, "whiten_by")
     _check_alike(reference, sums.space, "The moments of whiten_by")
     target = whitened_target(reference.to(sums.packed.device))
     values = _whitened(sums, target.offset, target.amplitude.reciprocal())
