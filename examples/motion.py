@@ -13,8 +13,8 @@ from torch import nn
 
 import torchmra as mra
 
-SIDE, WIDTH = 21, 1.3
-"""Of the box and of a blob, in voxels."""
+SIDE, WIDTH = 29, 1.3
+"""Of the box and of a blob, in voxels. Projections are most exact near the middle of the box."""
 CENTRES = torch.tensor(
     [[-3.5, -1.0, 0.5], [-1.0, 3.0, -2.0], [0.5, -3.5, -2.0], [0.0, -0.5, 3.5], [4.0, 1.5, 0.0]]
 )
@@ -38,17 +38,21 @@ class Blobs(nn.Module):
 
 @torch.no_grad()
 def particles(model, count, sigma):
-    """Each has its own conformation and its own view."""
+    """A hundred particles share each conformation, and each has its own view."""
     views = torch.from_numpy(Rotation.from_quat(torch.randn(count, 4).numpy()).as_matrix())
-    clean = [mra.project(model(torch.randn(len(own))), own[:, None]) for own in views.split(20)]
-    return torch.cat(clean)[:, 0] + sigma * torch.randn(count, SIDE, SIDE)
+    groups = views.split(100)
+    volumes = model(torch.special.ndtri((torch.arange(len(groups)) + 0.5) / len(groups)))
+    clean = torch.cat([mra.project(*pair) for pair in zip(volumes, groups, strict=True)])
+    return clean[torch.randperm(count)] + sigma * torch.randn_like(clean)
 
 
 def by_quadrature(make_model, loss):
-    """Five weighted values stand for one Gaussian variable. The cost then has no random part."""
-    latents, weights = (torch.from_numpy(own).float() for own in hermegauss(5))
+    """Seven weighted values stand for one Gaussian variable. The cost then has no random part."""
+    latents, weights = (torch.from_numpy(own).float() for own in hermegauss(7))
     weights /= weights.sum()
-    best = mra.fit_model(make_model, lambda model: loss(model(latents), weights), 3, max_iter=200)
+    # Wrong directions of the motion are local minima, so it takes several starts.
+    best = mra.fit_model(make_model, lambda model: loss(model(latents), weights), 8, max_iter=80)
+    print("the starts end at", *(f"{cost:.3f}" for cost in best.start_costs))
     return best.model, best.cost
 
 
@@ -80,14 +84,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--particles", type=int, default=60_000)
-    add("--sigma", type=float, default=1.0, help="of the noise in a pixel (%(default)s)")
+    add("--sigma", type=float, default=0.5, help="of the noise in a pixel (%(default)s)")
     add("--sampled", action="store_true", help="draw the latent values, and train by Adam")
     add("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.manual_seed(options.seed)
     truth = Blobs(CENTRES, MASSES, MOTION)
     moments = mra.compute_image_moments(particles(truth, options.particles, options.sigma))
-    loss = mra.VolumeMomentLoss(moments, views=200).float().requires_grad_(False)
+    loss = mra.VolumeMomentLoss(moments, views=150).float().requires_grad_(False)
     rough = CENTRES + 0.6 * torch.randn(CENTRES.shape)
 
     def make_model():

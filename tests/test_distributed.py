@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,6 +30,41 @@ wrapped(rows.float()).sum().backward()
 network.moments.all_reduce()
 network.moments.all_reduce().save(f"rank{rank}.npz")
 del wrapped
+dist.destroy_process_group()
+"""
+
+# Each rank has rows of its own. Last, each fits alone, for as long as it needs.
+DESCENT = """
+import numpy as np, torch, torch.distributed as dist, torchmra as mra
+from torch.nn.parallel import DistributedDataParallel
+
+dist.init_process_group("gloo")
+rank = dist.get_rank()
+rows = torch.from_numpy(np.load("a.npy")).chunk(2)[rank] - 100
+
+
+def line():
+    return torch.nn.Linear(15, 1, bias=False).double()
+
+
+def cost(model):
+    return (model(rows[:, 1:]) - rows[:, :1]).square().mean()
+
+
+def closure():
+    optimizer.zero_grad()
+    (value := cost(wrapped)).backward()
+    return value
+
+
+wrapped = DistributedDataParallel(line())
+optimizer = mra.RiemannianLBFGS(wrapped.parameters(), max_iter=100)
+optimizer.step(closure)
+shared = mra.fit_model(lambda: DistributedDataParallel(line()), cost, 2)
+alone = mra.fit_model(line, cost, 1 + rank)
+models = wrapped.module, shared.model.module, alone.model
+np.save(f"rank{rank}.npy", [model.weight.detach().numpy()[0] for model in models])
+del wrapped, shared
 dist.destroy_process_group()
 """
 
@@ -157,3 +193,14 @@ def test_a_failed_rank_leaves_no_answer(tmp_path):
     assert done.returncode != 0
     assert "c.npy, observation 0" in done.stderr
     assert not (tmp_path / "m.npz").exists()
+
+
+@pytest.mark.slow
+def test_lbfgs_keeps_the_ranks_of_a_shared_model_in_step():
+    Path("job.py").write_text(DESCENT)
+    assert (done := torchrun(2, "job.py")).returncode == 0, done.stderr
+    first, second = (np.load(f"rank{rank}.npy") for rank in (0, 1))
+    assert np.array_equal(first[:2], second[:2])
+    rows = ROWS[:500].numpy() - 100
+    for found, own in ((first[0], rows), (first[1], rows), (second[2], rows[250:])):
+        assert_near(found, np.linalg.lstsq(own[:, 1:], own[:, 0], rcond=None)[0], 1e-5)

@@ -101,6 +101,15 @@ def test_examples_recover_their_signals(name, capsys):
 
 
 @pytest.mark.slow
+def test_the_motion_example_finds_the_motion(capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["motion.py"])
+    with torch.random.fork_rng():
+        runpy.run_path(str(ROOT / "examples/motion.py"), run_name="__main__")
+    size, cosine = map(float, re.findall(r"[\d.]+", capsys.readouterr().out.splitlines()[-1]))
+    assert (size, cosine > 0.9) == (pytest.approx(1, abs=0.05), True)
+
+
+@pytest.mark.slow
 def test_the_volume_example_finds_a_small_map(run, monkeypatch):
     grid = np.moveaxis(np.indices((15, 15, 15)), 0, -1) - 7
     spots = {(3, 0, 0): 1.0, (-2, 2, 0): 0.7, (-1, -2, 2): 1.3, (0, -1, -3): 0.5}

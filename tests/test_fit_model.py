@@ -1,3 +1,4 @@
+import pickle
 import signal
 
 import pytest
@@ -46,27 +47,95 @@ def test_the_layers_reach_the_optimum_of_fit(simplex):
 @pytest.mark.parametrize("dtype", [slow(torch.float32), torch.complex64])
 def test_each_optimizer_recovers_signals_and_stays_on_the_sphere(optimizer, dtype):
     truth = gaussian(2, 20, dtype=dtype)
-    cost = of_moments(mra.Moments.from_signals(truth, [0.4, 0.6]))
+    cost = of_moments(moments := mra.Moments.from_signals(truth, [0.4, 0.6]))
     best = mra.fit_model(
-        lambda: mra.HeteroMRAModel(20, 2, dtype=dtype), cost, 2, optimizer, max_iter=1200
+        lambda: mra.HeteroMRAModel.from_moments(moments, 2, dtype=dtype),
+        cost,
+        2,
+        optimizer,
+        max_iter=700,
     )
     assert mra.relative_error(truth, best.model.signals) < 0.01
     assert all(p.manifold.check_point_on_manifold(p) for p in best.model.parameters())
     assert best.cost == cost(best.model).item() == best.start_costs.min()
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-3, 0), (1e4, 0), (1, 50)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-3, 0), slow(1e4, 0), slow(1, 50)])
 def test_starts_on_the_datas_scale_succeed_in_single_precision(scale, offset):
-    truth = gaussian(2, 20)
-    signals = scale * truth + offset
+    moments = mra.Moments.from_signals(signals := scale * gaussian(2, 20) + offset)
+    best = mra.fit_model(
+        lambda: mra.HeteroMRAModel.from_moments(moments, 2, dtype=torch.float32),
+        mra.MomentLoss(moments),
+        3,
+    )
+    assert best.model.signals.dtype == torch.float32
+    assert mra.relative_error(signals, best.model.signals, centred=True) < 1e-3
 
+
+def minimised(cost, start, optimizer="lbfgs", dtype=torch.float64, max_iter=100, **options):
     def make_model():
-        model = mra.HeteroMRAModel(20, 2)
-        model.signals.data.mul_(signals.std()).add_(signals.mean())
-        return model
+        return nn.ParameterDict({"x": torch.tensor(start, dtype=dtype)})
 
-    best = mra.fit_model(make_model, of_moments(mra.Moments.from_signals(signals)), 3)
-    assert mra.relative_error(truth, (best.model.signals - offset) / scale) < 1e-3
+    return mra.fit_model(
+        make_model, lambda m: cost(m["x"]).sum(), 1, optimizer, max_iter=max_iter, **options
+    )
+
+
+NO_MINIMUM = {
+    "slope": (lambda x: -x, [0.0, 0.0]),
+    "fading slope": (lambda x: -x.log(), [1.0]),
+    "overflow": (lambda x: -x.exp(), [0.0]),
+    "valley": (lambda x: (x[0] - 2 * x[1]) ** 2 - x.sum(), [0.3, -1.0]),
+    "wall": (lambda x: 0 * (1 - x).sqrt() - x, [0.0]),
+    "cliff": (lambda x: 10 * (x > 1) - x, [0.0]),
+    "plateau": (lambda x: (x.round() - 5) ** 2, [0.3]),
+    "saddle": (lambda x: (x.prod() - 1) ** 2, [0.0, 0.0]),
+    "wrong gradient": (lambda x: 2 * (x * x).detach() - x * x, [1.0]),
+}
+
+
+@pytest.mark.parametrize("name", NO_MINIMUM)
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
+@pytest.mark.parametrize("dtype", [slow(torch.float32), torch.float64])
+def test_it_has_not_converged_where_there_is_no_minimum(name, optimizer, dtype):
+    assert not minimised(*NO_MINIMUM[name], optimizer, dtype).converged
+
+
+@pytest.mark.parametrize(
+    ("cost", "start", "minimum"),
+    [
+        (lambda x: x * x, [0.0], 0),
+        (lambda x: (x - 1).abs(), [0.3], 1),
+        (lambda x: 1e3 * x - x.log(), [1.0], 1e-3),
+        # The first steps gain less than the cost's rounding.
+        (lambda x: (x - 1e8) ** 2, [0.0], 1e8),
+    ],
+)
+def test_it_has_converged_at_a_minimum(cost, start, minimum):
+    best = minimised(cost, start, dtype=torch.float32)
+    assert (best.converged, best.model["x"].item()) == (True, pytest.approx(minimum, rel=1e-3))
+
+
+def test_adam_has_not_converged_just_because_its_rate_has_run_out():
+    def valley(x):
+        return (x[0] - x[1]) ** 2 + 1e-6 * (x[0] - 30) ** 2
+
+    assert not minimised(valley, [0.0, 0.0], "adam", max_iter=300).converged
+    assert not minimised(lambda x: -x * (1 + torch.randn(())), [0.0], "adam").converged
+    assert minimised(lambda x: (x - 1) ** 2, [0.0], "adam", max_iter=400).converged
+
+
+def test_a_trainable_parameter_outside_the_model_gets_a_warning():
+    outside = nn.Parameter(torch.ones(3))
+    with pytest.warns(UserWarning, match=r"of shape \(3,\). They will NOT be fitted"):
+        minimised(lambda x: (x - outside) ** 2, [0.0])
+    outside.requires_grad_(False)
+    best = minimised(lambda x: (x - outside * torch.ones((), requires_grad=True)) ** 2, [0.0])
+    assert best.model["x"].item() == pytest.approx(1)
+
+
+def test_an_interruption_survives_a_pickle():
+    assert pickle.loads(pickle.dumps(mra.FitInterrupted([1]))).result == [1]
 
 
 @pytest.mark.parametrize("offset", [0, -5, 1e6])
@@ -77,8 +146,10 @@ def test_the_best_start_is_kept_whatever_constant_the_cost_has(offset):
 
 
 def test_adam_averages_a_random_cost():
-    best = mra.fit_model(Point, lambda m: (m.x - 3 - torch.randn(16)).square().mean(), 1, "adam")
-    assert best.model.x.item() == pytest.approx(3, abs=0.1)
+    best = mra.fit_model(
+        Point, lambda m: (m.x - 3 - torch.randn(16)).square().mean(), 1, "adam", max_iter=600
+    )
+    assert (best.converged, best.model.x.item()) == (True, pytest.approx(3, abs=0.1))
 
 
 def test_a_seed_gives_one_result_and_leaves_the_global_generator_alone():
@@ -95,7 +166,7 @@ def test_a_seed_gives_one_result_and_leaves_the_global_generator_alone():
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
 def test_a_start_at_nan_spoils_no_other(optimizer):
-    best = mra.fit_model(Point, lambda m: m.x - m.x.log(), 8, optimizer, max_iter=300)
+    best = mra.fit_model(Point, lambda m: m.x - m.x.log(), 8, optimizer, max_iter=200, lr=0.1)
     assert best.start_costs.isinf().any()
     assert best.model.x.item() == pytest.approx(1, abs=1e-2)
 

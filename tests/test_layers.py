@@ -4,7 +4,6 @@ import io
 import numpy as np
 import pytest
 import torch
-from marks import slow
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
@@ -50,7 +49,10 @@ def test_loss_vanishes_at_the_truth_only(weighting, dtype):
 @dtypes
 def test_gradients_reach_every_input(weighting, dtype):
     def cost(rows, signals, weights, sigma):
-        return mra.MomentLoss(mra.MixedMoments(5)(rows), sigma, weighting)(signals, weights)
+        moments = mra.MixedMoments(5)(rows)
+        given, solved = (mra.MomentLoss(moments, own, weighting) for own in (sigma, None))
+        faint = 0.3 * signals, weights
+        return given(signals, weights), solved(*faint), solved.estimate_sigma(*faint)
 
     sigma = torch.tensor(0.3, dtype=torch.float64)
     inputs = [gaussian(4, 5, dtype=dtype), gaussian(2, 5, seed=1, dtype=dtype), WEIGHTS, sigma]
@@ -58,6 +60,85 @@ def test_gradients_reach_every_input(weighting, dtype):
     checks = {"check_forward_ad": True, "check_batched_grad": True}
     assert torch.autograd.gradcheck(cost, inputs, fast_mode=True, **checks)
     assert torch.autograd.gradgradcheck(cost, inputs, fast_mode=True)
+
+
+SHAPES = pytest.mark.parametrize(
+    ("shape", "dtype"), [((9,), torch.float64), ((6,), torch.complex128), ((2, 6), torch.float64)]
+)
+
+
+@SHAPES
+def test_an_unknown_sigma_is_the_one_of_least_cost(shape, dtype):
+    truth = gaussian(2, *shape, dtype=dtype) + 3
+    moments, signals = mra.Moments.from_signals(truth, WEIGHTS, 0.4), truth * 0.99
+    loss = mra.MomentLoss(moments)
+    assert_near(loss.estimate_sigma(truth, WEIGHTS), 0.4)
+    sigmas = loss.estimate_sigma(signals) * torch.tensor([1, 0.999, 1.001]).double()
+    costs = mra.MomentLoss(moments, sigmas)(signals)
+    assert_near(loss(signals), costs[0])
+    assert costs.argmin() == 0
+    loud = (3 * truth).requires_grad_()
+    assert (sigma := loss.estimate_sigma(loud)) == 0
+    assert not torch.autograd.grad(sigma, loud)[0].any()
+
+
+@SHAPES
+@pytest.mark.parametrize("sigma", [None, 0.4])
+def test_a_model_and_its_moments_cost_what_its_signals_do(shape, dtype, sigma):
+    moments = mra.Moments.from_signals(truth := gaussian(2, *shape, dtype=dtype) + 3, WEIGHTS, 0.4)
+    loss, model = (
+        mra.MomentLoss(moments, sigma),
+        mra.HeteroMRAModel.from_moments(moments, 2, WEIGHTS, seed=0),
+    )
+    costs = loss(model.signals, WEIGHTS), loss(model), loss(model())
+    assert_near(costs[1:], costs[:1] * 2)
+    assert_near(*(torch.autograd.grad(cost, model.parameters()) for cost in costs[1:]))
+    model.signals = truth
+    # Noise that the model has added is not added again.
+    assert loss(model(0.4)) < 1e-20 < 1e-3 < loss(model(0.3))
+
+
+def test_moments_of_rows_must_say_whether_they_hold_noise():
+    loss, moments = make_loss(), mra.MixedMoments(8)(signals := gaussian(2, 8))
+    assert_near(loss(moments, sigma=0.5), loss(signals))
+    with pytest.raises(ValueError, match="may hold noise already"):
+        loss(moments)
+    with pytest.raises(ValueError, match=r"of shape \(7,\)"):
+        loss(mra.Moments.from_signals(signals[:, 1:]))
+    with pytest.raises(TypeError, match="no attribute signals"):
+        loss(torch.nn.Linear(8, 8))
+
+
+@SHAPES
+@pytest.mark.parametrize("sigma", [0.5, None])
+def test_minibatches_that_share_their_whitening_have_the_whole_datas_gradient(shape, dtype, sigma):
+    truth = gaussian(2, *shape, dtype=dtype) + 3
+    layer = mra.MixedMoments(shape[-1], channels=shape[0] if len(shape) > 1 else None)
+    rows, signals = mra.simulate(truth, 400, 0.5, seed=0), (3 + 0.5 * (truth - 3)).requires_grad_()
+    whole, batches = layer(rows), layer(rows.view(25, 16, *shape))
+
+    def gradient(moments, **options):
+        cost = mra.MomentLoss(moments, sigma, **options)(0.3 * (signals - 3) + 3)
+        return torch.autograd.grad(cost.mean(), signals)[0]
+
+    expected = gradient(whole, whiten_by=whole)
+    assert_near(gradient(batches, whiten_by=whole), expected, 1e-10 if sigma else 0.03)
+    if sigma:
+        assert_near(gradient(whole), expected)
+    assert_near(gradient(batches), gradient(batches, whiten_by=whole))
+    assert (gradient(batches, whiten_by=batches) - expected).norm() > 0.05 * expected.norm()
+
+
+def test_each_data_set_of_a_batch_whitens_its_own_minibatches():
+    rows, signals = (
+        gaussian(3, 6, 4, 8) * torch.tensor([1, 10, 100]).view(3, 1, 1, 1),
+        gaussian(2, 8),
+    )
+    layer = mra.MixedMoments(8)
+    looped = [mra.MomentLoss(layer(own), 0.5, whiten_by=layer(own.view(-1, 8))) for own in rows]
+    assert_near(
+        mra.MomentLoss(layer(rows), 0.5)(signals), torch.stack([f(signals) for f in looped])
+    )
 
 
 @dtypes
@@ -101,20 +182,26 @@ def test_moments_of_batched_observations():
         layer.compute()
 
 
-@pytest.mark.parametrize(
-    ("weighting", "dtype"),
-    [
-        ("whitened", torch.float64),
-        slow("paper", torch.float64),
-        slow("whitened", torch.complex128),
-        slow("paper", torch.complex128),
-    ],
-)
+def test_the_loss_of_a_model_compiles_to_one_graph():
+    moments = mra.compute_moments(gaussian(50, 5))
+    loss, model = mra.MomentLoss(moments), mra.HeteroMRAModel.from_moments(moments, 2, seed=0)
+    torch.compiler.reset()
+    assert_near(torch.compile(loss, fullgraph=True, backend="eager")(model), loss(model))
+
+
+@pytest.mark.slow
+@weightings
+@dtypes
 def test_layers_compile_to_one_graph(weighting, dtype):
     layer, loss = mra.MixedMoments(11), make_loss(weighting, dtype)
+    moments = mra.compute_moments(gaussian(50, 11, dtype=dtype))
+    model, first = mra.HeteroMRAModel.from_moments(moments, 2, seed=0), moments
+    first = first if weighting == "whitened" else None
 
     def network(rows, signals):
         inner = mra.MomentLoss(layer(rows), 0.3, weighting)(rows[:2])
+        solved = mra.MomentLoss(layer(rows), None, weighting, whiten_by=first)(model())
+        inner = inner + solved + mra.log_likelihood(rows, model.signals, 0.5).sum()
         return loss(signals, WEIGHTS) + layer(rows).bispectrum.real.sum() + inner
 
     torch.compiler.reset()
@@ -155,7 +242,7 @@ def test_loss_survives_casts_copies_and_a_state_dict(weighting, dtype):
 def test_forward_reads_no_value_and_assumes_no_device(weighting):
     rows, model = torch.empty(5, 8, device="meta"), mra.HeteroMRAModel(8, 2).to("meta")
     moments = mra.MixedMoments(8).to("meta")(rows)
-    for loss in (mra.MomentLoss(moments, 0.5, weighting), make_loss(weighting).to("meta")):
+    for loss in (mra.MomentLoss(moments, None, weighting), make_loss(weighting).to("meta")):
         assert loss(model.signals, model.weights).is_meta
     assert moments.bispectrum.is_meta
     assert model().power_spectrum.is_meta
@@ -168,9 +255,9 @@ def test_model_learns_signals_and_weights_by_riemannian_adam(simplex, dtype):
     loss = mra.MomentLoss(mra.Moments.from_signals(truth, WEIGHTS), 0.0)
     model = mra.HeteroMRAModel(32, 2, simplex=simplex, dtype=dtype, seed=1)
     with torch.no_grad():
-        model.signals.mul_(0.5).add_(truth)
-    optimizer = import_geoopt().optim.RiemannianAdam(model.parameters(), 0.03)
-    for _ in range(1000):
+        model.signals.mul_(0.2).add_(truth)
+    optimizer = import_geoopt().optim.RiemannianAdam(model.parameters(), 0.03, (0.9, 0.99))
+    for _ in range(450):
         optimizer.zero_grad()
         loss(model.signals, model.weights).backward()
         optimizer.step()

@@ -37,3 +37,14 @@ def test_total_variation():
     assert mra.tv_distance([0.2, 0.8, 0], [0.5, 0.4, 0.1]) == pytest.approx(0.4)
     with pytest.raises(ValueError, match="distribution"):
         mra.tv_distance([0.2, 0.8], [0.5, 0.6])
+
+
+def test_an_offset_does_not_flatter_the_centred_error():
+    truth, offsets = gaussian(2, 3, 10), torch.tensor([[1024.0], [0.0], [-7.0]])
+    truth -= truth.mean((0, 2), keepdim=True)
+    assert mra.relative_error(truth + offsets, 0 * truth + offsets) < 0.01
+    for factor in (0, 1.1):
+        error = mra.relative_error(truth + offsets, factor * truth + offsets, centred=True)
+        assert error == pytest.approx(abs(factor - 1))
+    with pytest.raises(ValueError, match="truth is flat"):
+        mra.relative_error(0 * truth + offsets, truth, centred=True)

@@ -1,4 +1,5 @@
 import io
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -73,6 +74,41 @@ def test_it_finds_a_midpoint_under_a_curved_metric(name):
     x = geoopt.ManifoldParameter(start.clone(), manifold)
     descend(mra.RiemannianLBFGS([x]), lambda: sum(manifold.dist(y, x) ** 2 for y in (a, b)), 5)
     assert_near(x, manifold.expmap(a, manifold.logmap(a, b) / 2), 1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e3])
+@pytest.mark.parametrize("cost", ["squares", "likelihood"])
+def test_it_finds_a_positive_definite_matrix_of_any_size(scale, cost):
+    axes = torch.linalg.qr(gaussian(4, 4))[0]
+    target = scale * axes * torch.logspace(0, -3, 4) @ axes.T
+    x = geoopt.ManifoldParameter(torch.eye(4).double(), geoopt.SymmetricPositiveDefinite())
+    costs = {
+        "squares": lambda: (x - target).square().sum(),
+        "likelihood": lambda: x.logdet() + target.cholesky_solve(torch.linalg.cholesky(x)).trace(),
+    }
+    descend(mra.RiemannianLBFGS([x], history_size=10), costs[cost], 10)
+    assert_near(x, target, 1e-6)
+
+
+def test_it_finds_a_far_point_of_the_lorentz_model_beside_a_free_parameter():
+    manifold = geoopt.Lorentz().double()
+    start, target = manifold.projx(5 * gaussian(2, 4))
+    x, y = geoopt.ManifoldParameter(start.clone(), manifold), nn.Parameter(gaussian(4, seed=1))
+    optimizer = mra.RiemannianLBFGS([x, y], history_size=10)
+    descend(optimizer, lambda: (x - y).square().sum() + (y - target).square().sum(), 15)
+    assert_near((x, y), (target, target), 1e-6)
+
+
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_a_parameter_that_is_frozen_between_steps_stays_as_it_is(set_to_none):
+    (x, _), (y, _) = valley(), valley()
+    optimizer = mra.RiemannianLBFGS([x, y], max_iter=5)
+    optimizer.zero_grad = partial(optimizer.zero_grad, set_to_none)
+    descend(optimizer, lambda: rosenbrock(torch.cat([x, y])))
+    for frozen, free in ((x, y), (y, x)):
+        before = frozen.requires_grad_(False).clone(), free.requires_grad_().clone()
+        descend(optimizer, lambda: rosenbrock(torch.cat([x, y])), 2)
+        assert (torch.equal(frozen, before[0]), torch.equal(free, before[1])) == (True, False)
 
 
 def test_complex_unused_and_frozen_parameters_in_groups():

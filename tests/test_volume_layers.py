@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from _mixtures import conformations, write_particles
+from scipy.spatial.transform import Rotation
 from support import BRISK_VOLUMES, SHORT_VOLUMES, assert_near, fit_with, gaussian, molecule
 
 import torchmra as mra
@@ -39,6 +40,67 @@ def test_fresh_optics_give_the_cost_of_many_views_on_average(moments):
     costs = torch.stack([few(volumes, WEIGHTS, generator=generator) for _ in range(100)])
     assert costs.std() > 0
     assert_near(costs.mean(), many(volumes, WEIGHTS), 0.1)
+
+
+def test_the_optics_of_many_volumes_add_no_bias(moments):
+    few, many = (mra.VolumeMomentLoss(moments, views, 0.5).float() for views in (40, 2000))
+    copies, generator = TRUTH[:1].float().expand(6, -1, -1, -1), torch.Generator().manual_seed(0)
+    costs = torch.stack([few(copies, generator=generator) for _ in range(40)])
+    assert_near(costs.mean(), many(copies[:1]), 0.15)
+
+
+@pytest.mark.parametrize("resolution", [None, 30.0])
+def test_the_unbiased_cost_of_drawn_volumes_is_on_average_that_of_their_model(loss, resolution):
+    """Each of two classes draws two volumes from two, and all sixteen outcomes are tried."""
+    volumes = torch.cat([TRUTH, 0.7 * TRUTH.flip(1)])
+    drawn = volumes[torch.cartesian_prod(*torch.tensor([[0, 1], [0, 1], [2, 3], [2, 3]]))]
+    weights, options = [0.35, 0.35, 0.15, 0.15], {"resolution": resolution}
+    expected = loss(volumes, weights, **options)
+    assert_near(loss(drawn, weights, unbiased=True, **options).mean(), expected)
+    assert loss(drawn, weights, **options).mean() > 1.2 * expected
+    with pytest.raises(ValueError, match="at least two volumes"):
+        loss(volumes[:1], unbiased=True)
+
+
+def test_the_noise_floor_is_about_the_cost_of_the_truth():
+    moments = mra.compute_image_moments(mra.simulate_particles(TRUTH[:1], 3000, 0.5, seed=0))
+    loss = mra.VolumeMomentLoss(moments, 300)
+    for resolution in (None, 6.0):
+        assert 0.5 < loss(TRUTH[:1], resolution=resolution) / loss.noise_floor(resolution) < 2
+    assert loss.noise_floor(6.0) < 0.7 * loss.noise_floor()
+
+
+@pytest.mark.parametrize(("side", "middle"), [(19, False), (20, False), (20, True)])
+def test_a_blob_is_projected_where_relions_convention_puts_it(side, middle):
+    def blob(place, centre):
+        grid = np.moveaxis(np.indices([side] * len(place)), 0, -1)[..., ::-1] - centre
+        return np.exp(-((grid - place) ** 2).sum(-1) / 4)
+
+    place, rotations = np.array([3.0, -1.0, 2.0]), Rotation.random(4, random_state=0).as_matrix()
+    centre = (side - 1) / 2 if middle else side // 2
+    expected = [(4 * np.pi) ** 0.5 * blob((place @ own)[:2], centre) for own in rotations]
+    found = mra.project(blob(place, side // 2), rotations, middle=middle)
+    assert_near(found, np.stack(expected), 0.02)
+
+
+def test_projections_broadcast_and_have_derivatives_in_volumes_and_rotations():
+    volumes, rotations = gaussian(2, 5, 5, 5), torch.linalg.qr(gaussian(2, 3, 3, seed=1))[0]
+    every = mra.project(volumes, rotations)
+    assert_near(mra.project(volumes, rotations[:, None])[:, 0], every[[0, 1], [0, 1]])
+    assert_near(torch.func.vmap(mra.project, (0, None))(volumes, rotations), every)
+    inputs = volumes.requires_grad_(), rotations.requires_grad_()
+    assert torch.autograd.gradcheck(mra.project, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(mra.project, inputs, fast_mode=True)
+    single = mra.project(volumes.float(), rotations)
+    assert_near(
+        *(
+            torch.autograd.grad(own.square().sum(), inputs)
+            for own in (single, mra.project(*inputs))
+        ),
+        1e-4,
+    )
+    with pytest.raises(ValueError, match=r"n, 3, 3"):
+        mra.project(volumes, rotations[0])
 
 
 def test_a_preferred_view_is_learned(tmp_path):
@@ -94,9 +156,12 @@ def test_model_and_loss_compile_to_one_graph(loss):
     def both(function):
         return (cost := function()), *torch.autograd.grad(cost, list(model.parameters()))
 
+    def cost():
+        views = mra.project(model.volumes, torch.eye(3)[None])
+        return loss(*model()) + loss(*model(), unbiased=True) + views.square().sum()
+
     torch.compiler.reset()
-    compiled = torch.compile(lambda: loss(*model()), fullgraph=True, backend="aot_eager")
-    assert_near(both(compiled), both(lambda: loss(*model())))
+    assert_near(both(torch.compile(cost, fullgraph=True, backend="aot_eager")), both(cost))
 
 
 def test_autocast_computes_in_single_precision(loss):

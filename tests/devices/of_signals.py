@@ -119,6 +119,22 @@ def test_the_loss_takes_weights_and_sigma_from_the_cpu(gpu, weighting):
     gpu.agrees(exact.bispectrum, mra.Moments.from_signals(TRUTH, WEIGHTS, 0.3).bispectrum)
 
 
+def test_the_loss_without_a_sigma_and_the_likelihood(gpu):
+    def values(place, loss):
+        signals, batch = place(TRUTH), mra.MixedMoments(16)(place(ROWS[:40]))
+        costs = loss(signals), loss(mra.Moments.from_signals(signals)), loss.estimate_sigma(signals)
+        of_batch = mra.MomentLoss(batch, whiten_by=MOMENTS)(signals)
+        likelihood = mra.log_likelihood(place(ROWS[:40]), signals, SIGMA, WEIGHTS)
+        return *costs, loss.reweighted(signals)(signals), of_batch, likelihood
+
+    expected = values(torch.clone, mra.MomentLoss(MOMENTS))
+    for pair in zip(values(gpu, mra.MomentLoss(MOMENTS).to(GPU)), expected, strict=True):
+        gpu.agrees(*pair, 1e-6, 1e-2)
+    check = mra.check_fit(MOMENTS.to(GPU), gpu(FIT.signals))
+    assert isinstance(check, mra.FitCheck)
+    assert (check.fits_data, check.weights.device.type) == (True, gpu.home)
+
+
 @pytest.mark.parametrize("gpu", ["default"], indirect=True)
 def test_a_model_is_made_on_the_default_device(gpu, monkeypatch):
     # The stand-in cannot be the data of geoopt's parameters.

@@ -44,6 +44,11 @@ def test_layers(gpu):
     (cost := loss.to(GPU)(*inputs)).backward()
     gpu.agrees(cost, expected, 1e-4)
     assert all(own.grad.cpu().norm() > 0 for own in inputs)
+    unbiased, floor = loss(*inputs, unbiased=True), loss.noise_floor(30.0)
+    gpu.agrees(unbiased, loss.cpu()(*model(), unbiased=True), 1e-3)
+    assert floor == pytest.approx(loss.noise_floor(30.0))
+    rotations = np.linalg.qr(TRUTH[0, 7:9, 6:9, 6:9].numpy())[0]
+    gpu.agrees(mra.project(gpu(TRUTH), rotations), mra.project(TRUTH, rotations), 1e-4)
 
 
 @in_one_way
