@@ -110,23 +110,34 @@ def test_moments_of_rows_must_say_whether_they_hold_noise():
 
 
 @SHAPES
-@pytest.mark.parametrize("sigma", [0.5, None])
-def test_minibatches_that_share_their_whitening_have_the_whole_datas_gradient(shape, dtype, sigma):
+def test_minibatches_that_share_their_whitening_have_the_whole_datas_gradient(shape, dtype):
     truth = gaussian(2, *shape, dtype=dtype) + 3
     layer = mra.MixedMoments(shape[-1], channels=shape[0] if len(shape) > 1 else None)
-    rows, signals = mra.simulate(truth, 400, 0.5, seed=0), (3 + 0.5 * (truth - 3)).requires_grad_()
+    rows, signals = mra.simulate(truth, 400, 0.5, seed=0), (0.5 * (truth + 3)).requires_grad_()
     whole, batches = layer(rows), layer(rows.view(25, 16, *shape))
 
     def gradient(moments, **options):
-        cost = mra.MomentLoss(moments, sigma, **options)(0.3 * (signals - 3) + 3)
+        cost = mra.MomentLoss(moments, 0.5, **options)(signals)
         return torch.autograd.grad(cost.mean(), signals)[0]
 
-    expected = gradient(whole, whiten_by=whole)
-    assert_near(gradient(batches, whiten_by=whole), expected, 1e-10 if sigma else 0.03)
-    if sigma:
-        assert_near(gradient(whole), expected)
-    assert_near(gradient(batches), gradient(batches, whiten_by=whole))
+    expected = gradient(whole)
+    assert_near((gradient(batches, whiten_by=whole), gradient(batches)), (expected, expected))
     assert (gradient(batches, whiten_by=batches) - expected).norm() > 0.05 * expected.norm()
+
+
+def test_minibatches_have_the_whole_datas_minimum_if_sigma_is_unknown_too():
+    layer, rows = mra.MixedMoments(8), mra.simulate(truth := gaussian(1, 8), 8000, 0.7, seed=0)
+    batches = layer(rows.view(-1, 16, 8))
+
+    def minimum(loss):
+        start = torch.nn.ParameterDict({"signals": truth.clone()})
+        return mra.fit_model(lambda: start, lambda m: loss(m).mean(), 1, max_iter=15).model.signals
+
+    whole, shared, apart = (
+        minimum(mra.MomentLoss(moments, whiten_by=by))
+        for moments, by in ((layer(rows), None), (batches, None), (batches, batches))
+    )
+    assert (shared - whole).norm() < 0.1 * (apart - whole).norm()
 
 
 def test_each_data_set_of_a_batch_whitens_its_own_minibatches():

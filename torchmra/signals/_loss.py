@@ -258,7 +258,7 @@ class MomentLoss(InvariantLoss):
             raise ValueError("Moments hold their weights already; give no others.")
         sums = inner(moments)
         _check_alike(sums, self._space, "The model's moments")
-        dtype = sums.packed.dtype.to_real()
+        dtype = sums.packed.real.dtype
         offset, gains = torch.view_as_complex(self._offset.to(dtype)), self._gains.to(dtype)
         return _whitened(sums, offset, gains.squeeze(-2))
 
