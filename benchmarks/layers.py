@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from _common import gaussian, machine, timed
+from _common import gaussian, machine
 
 import torchmra as mra
 
@@ -53,15 +53,15 @@ def accuracy():
             loss, of_fit = mra.MomentLoss(moments), mra.fit(moments, K, refine=False, seed=seed)
             for optimizer, simplex in itertools.product(runs, ("sphere", "softmax")):
                 make_model = partial(mra.HeteroMRAModel.from_moments, moments, K, simplex=simplex)
-                seconds, best = timed(partial(mra.fit_model, make_model, loss, optimizer=optimizer))
+                best = mra.fit_model(make_model, loss, optimizer=optimizer)
                 check = mra.check_fit(moments, best.model.signals, best.model.weights)
                 ratio = error(truth, best.model) / error(truth, of_fit)
-                runs[optimizer].append((ratio, seconds, best.converged, check.fits_data))
+                runs[optimizer].append((ratio, best.converged, check.fits_data))
         for optimizer, own in runs.items():
-            ratios, seconds, converged, passed = np.array(own).T
+            ratios, converged, passed = np.array(own).T
             print(
-                f"{name}, {optimizer}: {ratios.min():.2f} to {ratios.max():.2f} of fit's error, in "
-                f"{np.median(seconds):.1f} s; of {len(own)}, {converged.sum():.0f} converged and "
+                f"{name}, {optimizer}: {ratios.min():.2f} to {ratios.max():.2f} of fit's error; "
+                f"of {len(own)}, {converged.sum():.0f} converged and "
                 f"{passed.sum():.0f} passed the check",
                 flush=True,
             )

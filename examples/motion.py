@@ -5,9 +5,9 @@ latent variable, and the loss compares the moments of their projections with tho
 """
 
 import argparse
+import itertools
 
 import torch
-from numpy.polynomial.hermite_e import hermegauss
 from scipy.spatial.transform import Rotation
 from torch import nn
 
@@ -47,11 +47,10 @@ def particles(model, count, sigma):
 
 
 def by_quadrature(make_model, loss):
-    """Seven weighted values stand for one Gaussian variable. The cost then has no random part."""
-    latents, weights = (torch.from_numpy(own).float() for own in hermegauss(7))
-    weights /= weights.sum()
-    # Wrong directions of the motion are local minima, so it takes several starts.
-    best = mra.fit_model(make_model, lambda model: loss(model(latents), weights), 8, max_iter=80)
+    """Nine weighted values stand for one Gaussian variable. The cost then has no random part."""
+    latents = torch.linspace(-3.2, 3.2, 9)
+    weights = (-latents.square() / 2).softmax(0)
+    best = mra.fit_model(make_model, lambda model: loss(model(latents), weights), 4, max_iter=80)
     print("the starts end at", *(f"{cost:.3f}" for cost in best.start_costs))
     return best.model, best.cost
 
@@ -71,10 +70,14 @@ def by_sampling(make_model, loss):
 
 @torch.no_grad()
 def compare(model, truth):
-    """The moments do not show the molecule's orientation, nor a motion that only turns it."""
-    left, _, right = torch.linalg.svd(model.centres.T @ truth.centres)
+    """The moments show neither the blobs' order, nor the molecule's orientation and hand."""
+    orders = torch.tensor(list(itertools.permutations(range(len(MASSES)))))
+    left, overlaps, right = torch.linalg.svd(model.centres[orders].mT @ truth.centres)
+    best = overlaps.sum(1).argmax()
+    motions = torch.stack([model.motion[orders[best]] @ left[best] @ right[best], truth.motion], -1)
+    # Nor do they show a motion that only turns the molecule, so that part is taken off both.
     turns = torch.linalg.cross(torch.eye(3)[:, None], truth.centres[None]).flatten(1).T
-    motions = torch.stack([model.motion @ left @ right, truth.motion], -1).flatten(0, 1)
+    motions = motions.flatten(0, 1)
     found, true = (motions - turns @ torch.linalg.lstsq(turns, motions).solution).T
     # The latent variable's sign is arbitrary too.
     return found.norm() / true.norm(), torch.cosine_similarity(found, true, 0).abs()

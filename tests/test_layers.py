@@ -101,8 +101,10 @@ def test_a_model_and_its_moments_cost_what_its_signals_do(shape, dtype, sigma):
 def test_moments_of_rows_must_say_whether_they_hold_noise():
     loss, moments = make_loss(), mra.MixedMoments(8)(signals := gaussian(2, 8))
     assert_near(loss(moments, sigma=0.5), loss(signals))
-    with pytest.raises(ValueError, match="may hold noise already"):
-        loss(moments)
+    mra.Moments.from_signals(signals).save("exact.npz")
+    for unknown in (moments, mra.Moments.load("exact.npz")):
+        with pytest.raises(ValueError, match="may hold noise already"):
+            loss(unknown)
     with pytest.raises(ValueError, match=r"of shape \(7,\)"):
         loss(mra.Moments.from_signals(signals[:, 1:]))
     with pytest.raises(TypeError, match="no attribute signals"):
@@ -138,6 +140,23 @@ def test_minibatches_have_the_whole_datas_minimum_if_sigma_is_unknown_too():
         for moments, by in ((layer(rows), None), (batches, None), (batches, batches))
     )
     assert (shared - whole).norm() < 0.1 * (apart - whole).norm()
+
+
+@SHAPES
+def test_a_long_stack_of_different_data_is_not_taken_for_minibatches(shape, dtype):
+    layer = mra.MixedMoments(shape[-1], channels=shape[0] if len(shape) > 1 else None)
+    rows = torch.stack(
+        [2 ** (i % 4) * gaussian(10, *shape, seed=i, dtype=dtype) for i in range(12)]
+    )
+    signals = gaussian(2, *shape, dtype=dtype)
+    looped = [mra.MomentLoss(layer(own), 0.5)(signals) for own in rows]
+    assert_near(mra.MomentLoss(layer(rows), 0.5)(signals), torch.stack(looped))
+
+
+def test_an_unknown_sigma_is_found_at_the_ends_of_single_precision():
+    for scale in (1e-15, 1e15):
+        moments = mra.Moments.from_signals(truth := scale * gaussian(2, 8), sigma=scale)
+        assert_near(mra.MomentLoss(moments).estimate_sigma(truth.float()) / scale, 1, 1e-4)
 
 
 def test_each_data_set_of_a_batch_whitens_its_own_minibatches():

@@ -162,6 +162,19 @@ def test_the_check_fails_the_signals_that_it_is_given_and_not_only_their_minimum
     assert "do NOT explain" in str(check)
 
 
+@pytest.mark.parametrize(
+    "large",
+    [torch.tensor([[100.0], [0.0]]), 300 * (TIME[:12] * math.pi / 3).sin()],
+    ids=["level", "hum"],
+)
+def test_nothing_large_hides_a_wrong_shape_from_the_check(large):
+    moments = measured(KINDS["real"] + large, 0.1)
+    right, wrong = (
+        mra.check_fit(moments, own + large) for own in (KINDS["real"], gaussian(2, 12, seed=1))
+    )
+    assert (right.fits_data, wrong.fits_data) == (True, False)
+
+
 def test_the_check_of_a_fit_repeats_its_verdict_and_its_error():
     moments = measured(truth := KINDS["real"] + 1000)
     result = mra.fit(moments, 2, seed=0)
@@ -219,3 +232,12 @@ def test_the_likelihood_takes_batch_dimensions_an_offset_and_a_weight_of_zero():
     assert torch.autograd.grad(found.sum(), weights)[0].isnan().sum() == 0
     with pytest.raises(ValueError, match=r"\(5, 8\) with \(3, 2, 7\)"):
         mra.log_likelihood(rows, signals[..., 1:], 1.0)
+    with pytest.raises(ValueError, match="any weights after it"):
+        mra.log_likelihood(rows, signals[0], WEIGHTS)
+
+
+def test_the_likelihood_of_single_precision_is_exact_in_little_noise():
+    rows = mra.simulate(signals := gaussian(2, 100).float(), 5, 1e-3, seed=0)
+    found = mra.log_likelihood(rows, signals, 1e-3, WEIGHTS)
+    assert found.dtype == torch.float32
+    assert_near(found, dense_log_likelihood(rows.double(), signals.double(), 1e-3, WEIGHTS), 1e-6)

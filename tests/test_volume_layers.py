@@ -101,6 +101,11 @@ def test_projections_broadcast_and_have_derivatives_in_volumes_and_rotations():
     )
     with pytest.raises(ValueError, match=r"n, 3, 3"):
         mra.project(volumes, rotations[0])
+    with pytest.raises(ValueError, match="must agree or be 1"):
+        mra.project(volumes, rotations.expand(3, 2, 3, 3))
+    spoiled = mra.project(volumes, rotations * torch.tensor([1, torch.nan]).view(2, 1, 1))
+    assert_near(spoiled[:, 0], every[:, 0])
+    assert spoiled[:, 1].isnan().all()
 
 
 def test_a_preferred_view_is_learned(tmp_path):

@@ -45,9 +45,9 @@ class ModelResult(Generic[_Model]):
         ``(restarts,)``: the cost at which each start ended, or infinity if it was never finite. If
         only one start has the lowest cost, more starts may find a lower one.
     converged : bool
-        Whether the best start ended at a local minimum: the gradient vanishes there, to within
-        rounding or a random cost's noise, and no clearly lower point lies near. It need not be the
-        global one; :func:`check_fit` tests that.
+        Whether the best start ended at a local minimum, to about four digits of its parameters, or
+        three in single precision. It need not be the global one; :func:`check_fit` tests that. Of
+        a random cost, it says only that no slope stands out of the gradient's noise.
     seed : int
         Gives this result again.
 

@@ -58,7 +58,8 @@ def _from_numpy(values: Any, name: str) -> Tensor:
         ) from None
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind not in "biufc":
-        raise TypeError(f"{name} must be a tensor or an array of numbers, not of {array.dtype}.")
+        given = f"of {array.dtype}" if array.ndim else f"a {type(values).__name__}"
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {given}.")
     if kind == "c":
         dtype = "c8" if size <= 8 else "c16"
     else:

@@ -88,7 +88,10 @@ class InvariantLoss(Portable):
         dtype, places = _real_type(modelled), on(self._misfit.table.biased, modelled)
         values, bias = (own.index_select(-2, places).to(dtype) for own in (self._values, bias))
         weights = self._weights(bias.new_zeros(1)).index_select(-1, places)
-        along, left = weights.unsqueeze(-1) * bias, values - torch.view_as_real(modelled)
+        # The bias is one over the data's power, and its square could overflow or underflow.
+        unit = bias.detach().abs().amax((-2, -1), True)
+        along = weights.unsqueeze(-1) * bias / unit.where(unit > 0, 1.0)
+        left = values - torch.view_as_real(modelled)
         norm = (along * bias).sum((-2, -1))
         return ((along * left).sum((-2, -1)) / norm.where(norm > 0, 1.0)).relu().unsqueeze(-1)
 

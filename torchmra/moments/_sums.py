@@ -60,8 +60,8 @@ class Sums:
     """``None`` for exact moments."""
     bands: Mapping[int, "Sums"] = field(default_factory=dict)
     """The same observations parted by their energy, if the pass did so."""
-    is_clean: bool = False
-    """Whether they are known to hold no noise, as a model's do unless it was given a sigma."""
+    is_clean: bool | None = None
+    """Whether a model's hold no noise. Of rows, and of moments from a file, it is not known."""
 
     @property
     def count(self) -> int | None:

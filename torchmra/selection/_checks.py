@@ -18,8 +18,8 @@ STABLE, PARTLY_STABLE = 0.8, 0.5
 _SENTENCES = {
     "tiny_class": "One class rests on an observation or two, so it is a spike or junk.",
     "off_minimum": (
-        "They or their weights are {harm:.1%} from a fit that does, so optimise for longer or with "
-        "a weaker prior."
+        "A fit that starts from them does, after moving them or their weights by {harm:.1%}. "
+        "Optimise for longer, or with a weaker prior."
     ),
     "clipping": "{harm:.1%} of the samples are at the end of the range: the recording is clipped.",
     "shapes": (

@@ -57,12 +57,16 @@ class FitCheck:
         error = self.expected_error or 0.0
         if not self.fits_data:
             times = f" (misfit {self.misfit:.3g} times the expected)" if self.misfit else ""
-            advice = "Try another K or more starts. If the rows have baselines or gains, use fit."
+            advice = (
+                "Try another K or more starts, and leave out any sigma that you gave. "
+                "If the rows have baselines or gains, use fit."
+            )
             return f"The signals do NOT explain the data{times}. {self.doubt or advice}"
         if math.isinf(error):
             return "The signals explain the data, but K is too large for a unique answer: lower K."
+        weights = ", ".join(f"{weight:.3f}" for weight in self.weights.tolist())
         return (
-            f"The signals explain the data, with sigma = {self.sigma:.4g}. "
+            f"The signals explain the data, with sigma = {self.sigma:.4g} and weights {weights}. "
             f"{describe_error(error, self._offset_factor)}"
         )
 
@@ -79,7 +83,7 @@ def check_fit(
     """Test whether signals explain the data, by the bootstrap that :func:`fit` uses.
 
     The signals may come from anywhere. They fail if the nearest minimum of the cost fails, as with
-    a class too few. They also fail if they are over 1% from that minimum, and cost more than the
+    a class too few. They also fail if any is over 1% from that minimum, and they do worse than the
     true signals would. The test is of the paper's model: whole shifts and white noise.
 
     Parameters

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._util.checks import TensorLike, as_tensor, check_not_empty, check_number
+from .._util.checks import TensorLike, as_tensor, check_not_empty, check_number, widen
 from ..loss import squared
 
 
@@ -27,7 +27,7 @@ def log_likelihood(
     signals : Tensor or array
         ``(..., K, L)`` or ``(..., K, C, L)``.
     sigma : float or Tensor
-        ``()`` or ``(...)``. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
+        ``()``, or the signals' ``(...)``. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
     weights : Tensor or array, optional
         ``(..., K)``, summing to one; uniform by default.
 
@@ -45,10 +45,17 @@ def log_likelihood(
     True
     """
     rows, signals = _checked(observations, signals)
-    K, C, L = signals.shape[-3:]
+    (K, C, L), dtype = signals.shape[-3:], signals.real.dtype
+    # A distance is a small difference of large terms, which single precision would lose.
+    rows, signals = widen(rows), widen(signals)
     like = signals.real
     if not isinstance(sigma, Tensor):
         sigma = like.new_full((), check_number(sigma, "sigma", positive=True))
+    if sigma.numel() > 1 and sigma.ndim > signals.ndim - 3:
+        raise ValueError(
+            f"sigma has shape {tuple(sigma.shape)}, but the signals have no such batch dimensions. "
+            "Give one number, and any weights after it."
+        )
     weights = like.new_full((K,), 1 / K) if weights is None else as_tensor(weights, "weights")
     if weights.shape[-1:] != (K,):
         raise ValueError(f"weights must have shape (..., {K}), not {tuple(weights.shape)}.")
@@ -69,7 +76,7 @@ def log_likelihood(
     energies = squared(rows).sum((-2, -1)) + squared(signals).sum((-2, -1))
     logits = (overlaps - energies.unsqueeze(-1) / 2) / variance[..., None, None]
     normaliser = parts * C * L / 2 * (2 * math.pi * variance).log() + math.log(L)
-    return _log_mixture(logits.logsumexp(-1), weights) - normaliser
+    return (_log_mixture(logits.logsumexp(-1), weights) - normaliser).to(dtype)
 
 
 def _log_mixture(logs: Tensor, weights: Tensor) -> Tensor:

@@ -37,6 +37,10 @@ from ._moments import Moments, signal_space_of, sums_of
 from ._result import FitResult
 from ._space import SignalSpace
 
+# The relative variance of a row's power at one frequency is at most 2 for Gaussian rows, and about
+# this if a tenth of the rows are far larger. Batches that differ by more are of different data.
+_MOST_SPREAD = 12.0
+
 
 class HasSignals(Protocol):
     """A model or a result. It may have ``weights`` too."""
@@ -68,9 +72,9 @@ class MomentLoss(InvariantLoss):
     whiten_by : Moments, optional
         Take that mean and that power from these moments. Give the same ones for every minibatch:
         those of all the data, or of its first thousand rows. The batches' mean loss then has its
-        minimum where the whole data has it. By default moments are whitened by themselves. But
-        along a batch dimension that is longer than the number of rows in a batch, they are taken
-        to be minibatches, and are whitened by their mean. ``whiten_by=moments`` prevents that.
+        minimum where the whole data has it. By default each batch whitens itself. The one
+        exception is a stack of minibatches, which is whitened as a whole: more batches than each
+        has rows, which differ only as samples of the same data do.
 
     Examples
     --------
@@ -100,8 +104,8 @@ class MomentLoss(InvariantLoss):
         super().__init__(Misfit(sums.space.table), _target(sums, weighting, reference), sigma)
         self._space, self._weighting = signal_space_of(sums), weighting
         self._count = None if sums.tally is None else sums.tally.effective
-        is_estimated = sigma is None or isinstance(sigma, nn.Parameter)
-        self._uses_models_mean = is_estimated and reference is not None
+        is_learned = isinstance(sigma, nn.Parameter) and whiten_by is not None
+        self._uses_models_mean = is_learned or (sigma is None and reference is not None)
         self._P = moments.L if P is None else check_number(P, "P", positive=True)
         if weighting == "paper":
             multiplicity = one_channel(sums).multiplicity(self._entry_weights)
@@ -138,12 +142,12 @@ class MomentLoss(InvariantLoss):
         if not isinstance(signals, Moments):
             return self._misfit.forward(self._inputs(*self._mixture(signals, weights), sigma))
         modelled, sums = self._entries(signals, weights), inner(signals)
-        if sigma is None and sums.tally is not None and self.sigma is not None:
+        if sigma is None and sums.is_clean is None and self.sigma is not None:
             raise ValueError(
-                "These moments are of rows, which may hold noise already. Say how much the loss "
-                "should add: loss(moments, sigma=0) for noisy rows, or its sigma for clean ones."
+                "Moments of rows or from a file may hold noise already. Say how much the loss "
+                "should add: loss(moments, sigma=0) if they do, and otherwise its own sigma."
             )
-        if sigma is None and sums.tally is None and not sums.is_clean:
+        if sigma is None and sums.is_clean is False:
             sigma = 0.0
         biased = on(sums.space.table.biased, modelled)
         wanted, entry_weights = self._less_noise(
@@ -287,7 +291,7 @@ class MomentLoss(InvariantLoss):
 
 
 def _pooled(sums: Sums) -> Sums | None:
-    """The mean over minibatches, if there are any.
+    """The mean over minibatches, if there are any. Batches of different data stay as they are.
 
     Were each of B batches of n rows to whiten itself, the minimum of their mean loss would have a
     bias of 1 / n. Its error is 1 / sqrt(B n), which is the smaller of the two if B exceeds n.
@@ -296,8 +300,17 @@ def _pooled(sums: Sums) -> Sums | None:
     axes = [axis for axis, B in enumerate(batch) if sums.count is not None and sums.count < B]
     if not axes:
         return None
-    pivot = sums.pivot.expand((*batch, *signal_space_of(sums).pivot_shape)).mean(axes, True)
-    return replace(sums, packed=sums.about(pivot).mean(axes, True), pivot=pivot)
+    shape = signal_space_of(sums).pivot_shape
+    pivot = sums.pivot.expand((*batch, *shape)).mean(axes, True)
+    packed = sums.about(pivot)
+    powers = sums.space.table.power(packed.detach())
+    spreads = (powers / powers.mean(axes, True)).nan_to_num(1.0).var(axes, keepdim=True)
+    alike = spreads.amax(-1, True) * (sums.count or 1) < _MOST_SPREAD
+    return replace(
+        sums,
+        packed=packed.mean(axes, True).where(alike, sums.packed),
+        pivot=pivot.where(alike if shape else alike.squeeze(-1), sums.pivot),
+    )
 
 
 def _target(sums: Sums, weighting: Weighting, reference: Sums | None) -> Target:

@@ -39,7 +39,8 @@ def project(volumes: TensorLike, rotations: TensorLike, *, middle: bool = False)
     """Project volumes in RELION's convention, differentiably in both arguments.
 
     A projection is a sum over voxels. Its transform at ``(x, y)`` is the volume's at
-    ``rotation @ (x, y, 0)``, interpolated to within about 2%, and zero beyond the Nyquist circle.
+    ``rotation @ (x, y, 0)``, and zero beyond the Nyquist circle. The interpolation errs by about
+    2% for density near the middle of the box, and by up to 10% further out, so pad a tight box.
     For the angles of a STAR file, give SciPy's
     ``Rotation.from_euler("ZYZ", [rot, tilt, psi], degrees=True).as_matrix()``.
 
@@ -76,6 +77,12 @@ def project(volumes: TensorLike, rotations: TensorLike, *, middle: bool = False)
             "rotations must be real matrices, of shape (..., n, 3, 3), "
             f"not {rotations.dtype} of shape {tuple(rotations.shape)}."
         )
+    sizes = zip(volumes.shape[:-3][::-1], rotations.shape[:-3][::-1], strict=False)
+    if any(a != b and 1 not in (a, b) for a, b in sizes):
+        raise ValueError(
+            f"The leading dimensions of volumes, {tuple(volumes.shape[:-3])}, and of rotations, "
+            f"{tuple(rotations.shape[:-3])}, must agree or be 1."
+        )
     check_not_empty(volumes, "volumes")
     check_not_empty(rotations, "rotations")
     side = check_count(volumes.shape[-1], "The side of the volumes", 3)
@@ -87,7 +94,9 @@ def project(volumes: TensorLike, rotations: TensorLike, *, middle: bool = False)
         with_precision(own, real).to(device) for own in (waves, plane, centring, rotations)
     )
     with torch.autocast("cpu" if volumes.is_meta else device.type, enabled=False):
-        slices = _slices(volumes, rotations, waves, FINENESS * plane)
+        # A rotation that is not finite points nowhere in the grid, so it gives an image of NaN.
+        slices = _slices(volumes, rotations.nan_to_num(0, 0, 0), waves, FINENESS * plane)
+        slices = slices + 0 * rotations.detach().sum((-2, -1)).unsqueeze(-1)
         return image_fourier.to_images(slices.unflatten(-1, centring.shape) * centring)
 
 
@@ -298,8 +307,8 @@ class VolumeMomentLoss(Portable):
         unbiased : bool
             For volumes that are drawn independently from a model, as from a latent variable. On
             average the cost is then that of the model itself, whatever K. The plain cost favours a
-            model that varies too little. It takes about three times as long. Classes may each draw
-            their own volumes, under the rules of :class:`ImageMomentLoss`.
+            model that varies too little. One call takes about three times as long, and its cost can
+            be negative. Classes may each draw their own volumes, as for :class:`ImageMomentLoss`.
 
         Returns
         -------
@@ -316,7 +325,7 @@ class VolumeMomentLoss(Portable):
         return self._images._of_groups(images, weights, shares, resolution)  # noqa: SLF001
 
     def noise_floor(self, resolution: float | None = None) -> float:
-        """About the cost that the true volumes have, given enough ``views``.
+        """About the cost of the true volumes, given enough ``views`` and an SNR up to about 1.
 
         Parameters
         ----------

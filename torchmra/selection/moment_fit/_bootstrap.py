@@ -5,6 +5,7 @@ spread of the refits is the expected error, and their costs are what a correct f
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,8 +73,6 @@ class GoodnessOfFit:
     """The suspected nuisances that the residual points to, even if its size is ordinary."""
     is_implausible: bool = False
     """Whether the cost is low only because a nuisance was put to a use that makes no sense."""
-    costs_of_truth: Tensor | None = None
-    """What the true signals would cost, in each replicate."""
 
     @property
     def matches(self) -> bool | None:
@@ -96,7 +95,7 @@ def bootstrap_test(
     run: CheckedRun, mixture: Mixture, cost: float, settings: MomentFitSettings
 ) -> GoodnessOfFit:
     """Test ``mixture``, a minimum of this ``cost``; there is no verdict if time runs out."""
-    problem, thresholds, replicates = run.problem, settings.verdict, settings.replicates
+    problem, thresholds = run.problem, settings.verdict
     residual = problem.project(mixture).residual
     expected = problem.target.values + residual
     score_directions = {
@@ -104,10 +103,8 @@ def bootstrap_test(
         for nuisance in run.suspects
     }
     directions = list(score_directions.values())
-    together = replicates if problem.table.entries * replicates < _ENTRY_BUDGET else LANES
     parts = []
-    for _ in range(replicates // together):
-        errors = _sampling_errors(problem, mixture, run.resampler, together, run.generator)
+    for errors in sampling_errors(run, mixture, settings.replicates):
         part = _refit(run, mixture, expected, errors, directions, settings)
         if part is None:
             return GoodnessOfFit()
@@ -133,7 +130,14 @@ def bootstrap_test(
     found = frozenset(
         name for name, is_strong in zip(names, strong.tolist(), strict=True) if is_strong
     )
-    return GoodnessOfFit(tuple(checks), error, misfit, found, is_implausible, refits.before)
+    return GoodnessOfFit(tuple(checks), error, misfit, found, is_implausible)
+
+
+def sampling_errors(run: CheckedRun, mixture: Mixture, replicates: int) -> Iterator[Tensor]:
+    """How the entries might be off if ``mixture`` is true, in as few parts as memory allows."""
+    together = replicates if run.problem.table.entries * replicates < _ENTRY_BUDGET else LANES
+    for _ in range(replicates // together):
+        yield _sampling_errors(run.problem, mixture, run.resampler, together, run.generator)
 
 
 def _sampling_errors(
