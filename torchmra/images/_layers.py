@@ -240,7 +240,8 @@ class ImageMomentLoss(InvariantLoss):
 
     def _gated(self, entry_weights: Tensor, gates: Tensor) -> Tensor:
         a, b, c = torch.nn.functional.pad(gates, (1, 0), value=1.0)[self._factors]
-        return entry_weights * a * b * c
+        gated: Tensor = entry_weights * a * b * c
+        return gated
 
     def _of_groups(
         self, images: Tensor, weights: Tensor, shares: Tensor, resolution: float | Tensor | None

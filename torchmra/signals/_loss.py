@@ -97,10 +97,9 @@ class MomentLoss(InvariantLoss):
     ) -> None:
         sums = sums_of(moments)
         check_choice(weighting, "weighting", "whitened", "paper")
-        if whiten_by is not None:
-            reference = sums_of(whiten_by, "whiten_by")
-        else:
-            reference = _pooled(sums) if weighting == "whitened" else None
+        reference = None if whiten_by is None else sums_of(whiten_by, "whiten_by")
+        if reference is None and weighting == "whitened":
+            reference = _pooled(sums)
         super().__init__(Misfit(sums.space.table), _target(sums, weighting, reference), sigma)
         self._space, self._weighting = signal_space_of(sums), weighting
         self._count = None if sums.tally is None else sums.tally.effective
