@@ -6,6 +6,7 @@ latent variable, and the loss compares the moments of their projections with tho
 
 import argparse
 import itertools
+from functools import partial
 
 import torch
 from scipy.spatial.transform import Rotation
@@ -46,26 +47,17 @@ def particles(model, count, sigma):
     return clean[torch.randperm(count)] + sigma * torch.randn_like(clean)
 
 
-def by_quadrature(make_model, loss):
+def by_quadrature(loss, model):
     """Nine weighted values stand for one Gaussian variable. The cost then has no random part."""
     latents = torch.linspace(-3.2, 3.2, 9)
-    weights = (-latents.square() / 2).softmax(0)
-    best = mra.fit_model(make_model, lambda model: loss(model(latents), weights), 4, max_iter=80)
-    print("the starts end at", *(f"{cost:.3f}" for cost in best.start_costs))
-    return best.model, best.cost
+    return loss(model(latents), (-latents.square() / 2).softmax(0))
 
 
-def by_sampling(make_model, loss):
+def by_sampling(loss, model):
     """For a latent variable of any size. Without unbiased=True, the motion would shrink."""
-
-    def cost(model):
-        # Two draws from each of six equally likely ranges are far less noisy than twelve free ones.
-        shares = (torch.arange(12) // 2 + torch.rand(12)) / 6
-        return loss(model(torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6))), unbiased=True)
-
-    best = mra.fit_model(make_model, cost, 1, "adam", max_iter=1000)
-    with torch.no_grad():
-        return best.model, sum(float(cost(best.model)) for _ in range(200)) / 200
+    # Two draws from each of six equally likely ranges are far less noisy than twelve free ones.
+    shares = (torch.arange(12) // 2 + torch.rand(12)) / 6
+    return loss(model(torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6))), unbiased=True)
 
 
 @torch.no_grad()
@@ -101,9 +93,13 @@ def main():
         """Each blob is about a voxel off, all weigh the same, and all move a little at random."""
         return Blobs(rough.clone(), torch.ones(len(MASSES)), 0.1 * torch.randn(MOTION.shape))
 
-    model, cost = (by_sampling if options.sampled else by_quadrature)(make_model, loss)
+    if options.sampled:
+        best = mra.fit_model(make_model, partial(by_sampling, loss), 1, "adam", max_iter=1000)
+    else:
+        best = mra.fit_model(make_model, partial(by_quadrature, loss), 4, max_iter=130)
+    cost = by_quadrature(loss, best.model)
     print(f"cost {cost:.3f}, where the noise leaves about {loss.noise_floor():.3f}")
-    size, cosine = compare(model, truth)
+    size, cosine = compare(best.model, truth)
     print(f"the motion has {size:.3f} of its true size, and a cosine of {cosine:.3f} with it")
 
 
