@@ -98,11 +98,11 @@ def test_a_model_and_its_moments_cost_what_its_signals_do(shape, dtype, sigma):
     assert loss(model(0.4)) < 1e-20 < 1e-3 < loss(model(0.3))
 
 
-def test_moments_of_rows_must_say_whether_they_hold_noise():
+def test_moments_of_rows_must_say_whether_they_hold_noise(tmp_path):
     loss, moments = make_loss(), mra.MixedMoments(8)(signals := gaussian(2, 8))
     assert_near(loss(moments, sigma=0.5), loss(signals))
-    mra.Moments.from_signals(signals).save("exact.npz")
-    for unknown in (moments, mra.Moments.load("exact.npz")):
+    mra.Moments.from_signals(signals).save(path := tmp_path / "exact.npz")
+    for unknown in (moments, mra.Moments.load(path)):
         with pytest.raises(ValueError, match="may hold noise already"):
             loss(unknown)
     with pytest.raises(ValueError, match=r"of shape \(7,\)"):
