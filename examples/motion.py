@@ -97,7 +97,7 @@ def main():
         best = mra.fit_model(make_model, partial(by_sampling, loss), 1, "adam", max_iter=1000)
     else:
         best = mra.fit_model(make_model, partial(by_quadrature, loss), 4, max_iter=130)
-    cost = by_quadrature(loss, best.model)
+    cost = by_quadrature(loss, best.model).item()
     print(f"cost {cost:.3f}, where the noise leaves about {loss.noise_floor():.3f}")
     size, cosine = compare(best.model, truth)
     print(f"the motion has {size:.3f} of its true size, and a cosine of {cosine:.3f} with it")

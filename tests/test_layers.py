@@ -4,6 +4,7 @@ import io
 import numpy as np
 import pytest
 import torch
+from marks import slow
 from support import arrays, assert_near, dense_moments, gaussian
 
 import torchmra as mra
@@ -45,8 +46,15 @@ def test_loss_vanishes_at_the_truth_only(weighting, dtype):
     assert loss(signals.roll(2, 1), WEIGHTS) < 1e-20 < 1e-2 < loss(signals.flip(1), WEIGHTS)
 
 
-@weightings
-@dtypes
+@pytest.mark.parametrize(
+    ("weighting", "dtype"),
+    [
+        ("whitened", torch.float64),
+        slow("paper", torch.float64),
+        slow("whitened", torch.complex128),
+        ("paper", torch.complex128),
+    ],
+)
 def test_gradients_reach_every_input(weighting, dtype):
     def cost(rows, signals, weights, sigma):
         moments = mra.MixedMoments(5)(rows)

@@ -60,7 +60,9 @@ def test_complex_signals_take_nuisances_too():
         assert result.nuisances == pytest.approx({"gain": 0.3, "baseline": 2}, rel=0.1)
 
 
-@pytest.mark.parametrize("kind", [slow(own) if own == "stretch" else own for own in UNMODELLED])
+@pytest.mark.parametrize(
+    "kind", [slow(own) if own in ("stretch", "red_noise") else own for own in UNMODELLED]
+)
 def test_what_is_not_modelled_is_not_called_explained(kind):
     _, rows = record(kind, 32, 2500, 0.5)
     assert mra.fit(rows, 1 if "noise" in kind else 3, seed=0).fits_data is False

@@ -162,7 +162,7 @@ def test_log_likelihoods_are_the_papers_density():
 
 
 @pytest.mark.parametrize("refine", ["auto", slow(True)])
-@pytest.mark.parametrize("shape", [(1, 16), (2, 16), (40, 16), (40, 2)], ids=str)
+@pytest.mark.parametrize("shape", [(1, 16), (2, 16), slow((40, 16)), (40, 2)], ids=str)
 def test_degenerate_rows_give_finite_answers(shape, refine):
     for rows in (torch.zeros(shape), gaussian(*shape)):
         result = mra.fit(rows, 1 + (shape[1] > 2), refine=refine, seed=0)

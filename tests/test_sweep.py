@@ -29,7 +29,9 @@ def table(run, folder):
     return pd.read_csv(Path(folder, "results.csv"))
 
 
-@pytest.mark.parametrize("name", [slow("known_weights"), "unknown_weights", "noise", "frontier"])
+@pytest.mark.parametrize(
+    "name", [slow("known_weights"), slow("unknown_weights"), "noise", "frontier"]
+)
 def test_quick_presets_recover_their_signals(run, name):
     assert run("sweep", f"experiment={name}_quick", "shards=1")[0] == 0
     rows = table(run, f"sweeps/{name}_quick")
