@@ -11,7 +11,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._util.devices import on
+from .._util.devices import CPU, on
 from ..images import fourier as image_fourier
 
 
@@ -25,8 +25,8 @@ def waves(side: int, reach: int, fineness: int = 1) -> Tensor:
 
     A finer spectrum is for linear interpolation, which dims the volume's rim. That is undone here.
     """
-    places = (torch.arange(side, dtype=torch.float64) - side // 2) / side
-    frequencies = torch.arange(-reach * fineness, reach * fineness + 1) / fineness
+    places = (torch.arange(side, dtype=torch.float64, device=CPU) - side // 2) / side
+    frequencies = torch.arange(-reach * fineness, reach * fineness + 1, device=CPU) / fineness
     matrix = torch.exp(-2j * math.pi * frequencies[:, None] * places)
     return matrix if fineness == 1 else matrix / (places / fineness).sinc() ** 2
 
@@ -125,7 +125,8 @@ def image_plane(side: int, dtype: torch.dtype, middle: bool = True) -> tuple[Ten
     That spectrum is orthonormal. The image's centre is its ``middle``, even between two pixels, or
     else the pixel ``side // 2``.
     """
-    plane = torch.stack(image_fourier.frequencies(side, 1)).round().to(dtype)
+    x, y = torch.fft.rfftfreq(side, device=CPU), torch.fft.fftfreq(side, device=CPU)
+    plane = (side * torch.stack(torch.meshgrid(x, y, indexing="xy"))).round().to(dtype)
     centre = (side - 1) / 2 if middle else side // 2
     centring = torch.exp(-2j * math.pi * centre / side * plane.sum(0)) / side
     return plane.flatten(1), centring * (plane.norm(dim=0) <= reach_of(side))

@@ -86,9 +86,8 @@ def project(volumes: TensorLike, rotations: TensorLike, *, middle: bool = False)
     check_not_empty(volumes, "volumes")
     check_not_empty(rotations, "rotations")
     side = check_count(volumes.shape[-1], "The side of the volumes", 3)
-    with torch.device("cpu"):
-        waves = fourier.waves(side, fourier.reach_of(side), FINENESS)
-        plane, centring = fourier.image_plane(side, torch.float64, middle)
+    waves = fourier.waves(side, fourier.reach_of(side), FINENESS)
+    plane, centring = fourier.image_plane(side, torch.float64, middle)
     real, device = volumes.dtype, volumes.device
     waves, plane, centring, rotations = (
         with_precision(own, real).to(device) for own in (waves, plane, centring, rotations)
