@@ -125,6 +125,7 @@ def image_plane(side: int, dtype: torch.dtype, middle: bool = True) -> tuple[Ten
     That spectrum is orthonormal. The image's centre is its ``middle``, even between two pixels, or
     else the pixel ``side // 2``.
     """
+    # image_fourier.frequencies has the same grid, but torch.compile warns about its cache.
     x, y = torch.fft.rfftfreq(side, device=CPU), torch.fft.fftfreq(side, device=CPU)
     plane = (side * torch.stack(torch.meshgrid(x, y, indexing="xy"))).round().to(dtype)
     centre = (side - 1) / 2 if middle else side // 2
