@@ -22,6 +22,7 @@ from .native import (
     split,
     store,
     store_product,
+    total,
     transpose,
     vectors,
 )
@@ -35,8 +36,8 @@ LEAST_LOGIT = -200.0
 
 def posterior_sums(
     batch: Tensor, level: Tensor, templates: Tensor, biases: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """With ``p = softmax(templates @ y + biases)``: the sums of ``p y^T``, ``p`` and the log norm.
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """With ``p = softmax(templates @ y + biases)``: sums of ``p y^T``, ``p``, log norm and ``y^2``.
 
     ``y`` runs over the rows of ``batch - level``, with complex numbers as two reals each, and
     ``templates`` holds the ``L`` shifts of each signal in turn. For even ``L``, shifts half a turn
@@ -55,7 +56,7 @@ def posterior_sums(
     # One more column, of ones, makes the second product yield the sums of p as well.
     width = -(-(reals // folds + 1) // (4 * LANES)) * 4
 
-    def task(start: int, stop: int) -> tuple[Array, float]:
+    def task(start: int, stop: int) -> tuple[Array, tuple[float, float]]:
         sums = vectors(levels.size * width)
         return sums, _add_posteriors(
             rows[start:stop], offset, matrices, levels.ravel(), width, sums
@@ -67,23 +68,25 @@ def posterior_sums(
     halves = np.einsum("fh,fksi->kshi", butterfly, folded[..., : reals // folds])
     sums[:, : L // folds] = halves.reshape(len(near), -1, reals)
     masses[:, : L // folds] = folded[0, ..., reals // folds]
-    evidence = torch.tensor(sum(part for _, part in parts), dtype=torch.float64)
-    return torch.from_numpy(sums).flatten(0, 1), torch.from_numpy(masses).flatten(), evidence
+    evidence, energy = torch.from_numpy(np.sum([part for _, part in parts], axis=0))
+    by_shift = torch.from_numpy(sums).flatten(0, 1), torch.from_numpy(masses).flatten()
+    return *by_shift, evidence, energy
 
 
 @kernel
 def _add_posteriors(
     rows: Array, offset: Array, matrices: Array, biases: Array, width: int, sums: Array
-) -> float:
+) -> tuple[float, float]:
     folds, count, reals = matrices.shape
     tile = vectors(folds * reals * WIDTH).reshape(folds, -1)
     odds = vectors(folds * count * WIDTH).reshape(folds, -1)
     scaled, tops, norms = vectors(TILE * width), vectors(WIDTH), vectors(WIDTH)
-    evidence = 0.0
+    evidence = energy = 0.0
     for start in range(0, len(rows), TILE):
         size = min(TILE, len(rows) - start)
         transpose(rows[start : start + size], offset, tile.reshape(-1, TILE))
         tile.reshape(-1, TILE)[:, size:] = 0.0
+        energy += _sum_of_squares(tile)
         _butterfly(tile)
         for i in range(len(biases) * WIDTH):
             store(odds, i, splat(biases[i // WIDTH]))
@@ -103,7 +106,16 @@ def _add_posteriors(
             add_matmul(
                 odds[fold].reshape(count, TILE), scaled, width, sums.reshape(folds, -1)[fold]
             )
-    return evidence
+    return evidence, energy
+
+
+@kernel
+def _sum_of_squares(values: Array) -> float:
+    squares = splat(0.0)
+    for i in range(values.size // LANES):
+        squares = squares + load(values, i) * load(values, i)
+    energy: float = total(squares)
+    return energy
 
 
 @kernel
@@ -136,8 +148,8 @@ def _exponentiate(logits: Array, tops: Array, norms: Array) -> None:
 
 def correlation_sums(
     batch: Tensor, level: Tensor, templates: Tensor, biases: Tensor, radices: Array
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The sums of ``p R_s^-1 y`` ``(K, L)``, of ``p`` ``(K,)``, and of the log norm of ``p``.
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The sums of ``p R_s^-1 y`` ``(K, L)``, of ``p`` ``(K,)``, of its log norm, and of ``y^2``.
 
     ``y`` runs over the rows of ``batch - level``, and ``p`` is the softmax over ``k`` and ``s`` of
     ``<y, R_s templates[k]> + biases[k]``. Real classes share a complex transform in pairs.
@@ -150,20 +162,21 @@ def correlation_sums(
     slots[:, :share].flat[:K] = biases.numpy()
     roots = np.exp(-2j * np.pi * np.arange(L) / L)
 
-    def task(start: int, stop: int) -> tuple[Array, Array, float]:
+    def task(start: int, stop: int) -> tuple[Array, Array, tuple[float, float]]:
         sums, masses = vectors(2 * spectra.size), vectors(slots.size)
-        evidence = _add_correlations(
+        totals = _add_correlations(
             rows[start:stop], offset, spectra, slots, radices, roots, sums, masses
         )
-        return sums.reshape(-1, LANES).sum(1), masses.reshape(-1, LANES).sum(1), evidence
+        return sums.reshape(-1, LANES).sum(1), masses.reshape(-1, LANES).sum(1), totals
 
     parts = split(task, len(rows), work=40 * len(rows) * K * L, multiple=LANES)
-    sums, masses, evidence = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+    sums, masses, totals = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
     sums = np.fft.ifft(sums.view(complex).reshape(-1, L))
     if share == 2:
         sums = np.stack([sums.real, -sums.imag], 1).reshape(-1, L)
     masses = masses.reshape(-1, 2)[:, :share].flatten()
-    return torch.from_numpy(sums[:K]), torch.from_numpy(masses[:K]), torch.tensor(evidence)
+    evidence, energy = torch.from_numpy(totals)
+    return torch.from_numpy(sums[:K]), torch.from_numpy(masses[:K]), evidence, energy
 
 
 @kernel
@@ -176,17 +189,18 @@ def _add_correlations(
     roots: Array,
     sums: Array,
     masses: Array,
-) -> float:
+) -> tuple[float, float]:
     groups, L = spectra.shape
     observed, spare = vectors(2 * L), vectors(2 * L)
     odds, tops, norms = vectors(2 * L * groups).reshape(groups, -1), vectors(1), vectors(1)
-    gap, evidence = 2 * L // rows.shape[1] * LANES, 0.0
+    gap, evidence, energy = 2 * L // rows.shape[1] * LANES, 0.0, 0.0
     for start in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - start)
         observed[:] = 0.0
         for i in range(rows.shape[1]):
             for lane in range(count):
                 observed[i * gap + lane] = np.float64(rows[start + lane, i]) - offset[i]
+        energy += _sum_of_squares(observed)
         fft(observed, spare, radices, roots)
         for group in range(groups):
             group_odds = odds[group]
@@ -210,7 +224,7 @@ def _add_correlations(
             for f in range(L):
                 (pr, pi), (yr, yi) = load_complex(group_odds, f), load_complex(observed, f)
                 add_conjugate_product(sums, group * L + f, pr * shares, pi * shares, yr, yi)
-    return evidence
+    return evidence, energy
 
 
 @kernel

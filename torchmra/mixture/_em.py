@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -28,6 +28,10 @@ class EMSettings:
 
     tolerance: float = 1e-5
     """The paper stops when a step moves signals of unit variance by less than K times this."""
+    scoring_tolerance: float = 0.02
+    """Scoring stops when its next step would be under this share of the sampling error."""
+    slow_scoring: float = 0.7
+    """EM takes over if a scoring step is longer than this share of the one before."""
     memory: int = 24
     """The steps from which the fixed point is extrapolated."""
     first_reach: float = 30.0
@@ -158,6 +162,8 @@ class EMLoop:
     """It also stops when a step is under this share of the signals' sampling error."""
     reseed: bool = True
     settings: EMSettings = EMSettings()
+    scoring: Callable[[Step], Step] | None = None
+    """Makes a step of Fisher scoring out of one of EM. Those come first, while they do well."""
     best: Step | None = None
     objectives: list[float] = field(default_factory=list)
     converged: bool = False
@@ -165,8 +171,27 @@ class EMLoop:
     def run(self, start: Parameters, most_steps: int) -> Parameters:
         """Make at most ``most_steps`` plain steps, and stop sooner if time or passes run out."""
         with suppress(OutOfBudget):
-            self._converge(self._keep(self.update(start)), most_steps - 1)
+            step = self._keep(self.update(start))
+            if self.scoring is not None:
+                step = self._score(step, self.scoring, most_steps)
+            if not self.converged:
+                self._converge(step, most_steps - len(self.objectives))
         return start if self.best is None else self.best.end
+
+    def _score(self, step: Step, scoring: Callable[[Step], Step], most_steps: int) -> Step:
+        """Returns the best step of EM that it came by."""
+        ahead, rate = scoring(step), 1.0
+        while not ahead.length * rate < self.settings.scoring_tolerance:
+            if len(self.objectives) >= most_steps:
+                return step
+            if (trial := self.update(ahead.end)).objective < step.objective:
+                return step
+            step, before = self._keep(trial), ahead.length
+            ahead = scoring(step)
+            if not (rate := ahead.length / before) < self.settings.slow_scoring:
+                return step
+        self.best, self.converged = ahead, True
+        return step
 
     def _converge(self, step: Step, steps_left: int) -> None:
         update, anderson = self.update, Anderson(step, self.settings)

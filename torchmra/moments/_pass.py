@@ -86,15 +86,21 @@ def sum_source(
     backend: Backend = "auto",
     *,
     sampler: Sampler | None = None,
+    then: Callable[[Tensor], None] | None = None,
     checkpoint: Checkpoint | None = None,
     resumed: Sums | None = None,
 ) -> Sums:
-    """The moments of ``source``, over all its ranks. ``resumed`` is what ``checkpoint`` holds."""
+    """The moments of ``source``, over all its ranks. ``resumed`` is what ``checkpoint`` holds.
+
+    The ``sampler`` gets each batch too, and ``then`` its rows, once they are known to be finite.
+    """
     running = _Running(space_of, backend, resumed)
     for batch in checkpointed_batches(source, "moments", monitor, checkpoint, running.fields):
         strongest = running.add(batch)
         if sampler is not None:
             sampler.add(batch, strongest)
+        if then is not None:
+            then(batch.values)
     local = running.total()
     spaces = list(filter(None, source.gather(None if local is None else local.space)))
     if not spaces:

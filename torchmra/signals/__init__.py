@@ -1,6 +1,7 @@
 """Signals under cyclic shifts: their space, nuisances, E-step, simulation, errors and figures."""
 
 from ._assign import Assignment, assign, assign_batches, distances
+from ._bound import cramer_rao_bound
 from ._check import FitCheck, check_fit
 from ._em import em, run_em
 from ._fit import SignalPipeline, fit
@@ -31,6 +32,7 @@ __all__ = [
     "assign_batches",
     "check_fit",
     "compute_moments",
+    "cramer_rao_bound",
     "distances",
     "em",
     "fit",

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
+
+import torch
 
 from .._pipeline import Measured, Pipeline
 from .._util.checks import (
@@ -16,7 +18,7 @@ from .._util.checks import (
     warn,
 )
 from .._util.clock import Clock
-from .._util.devices import whatever_the_default
+from .._util.devices import CPU, moved, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
 from ..io import Sampler, Source, SourceLike, with_paths_listed
@@ -35,9 +37,12 @@ from .fitting import (
     Refinement,
     RowSearch,
     SampleResidualChecks,
+    Scored,
     SignalFit,
     SignalSettings,
+    StreamScorer,
     moment_fit,
+    scored_fit,
     to_result,
 )
 from .likelihood import DataStatistics
@@ -174,6 +179,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     settings: SignalSettings = SignalSettings()
     channel_axis: int | None = None
     """For the result of stored moments. A source has its own."""
+    _scored: Scored | str = field(default="moments alone hold no rows to score", init=False)
+    """What scoring made of the latest pass, or why there was none."""
 
     def run(self, data: Source | Sums) -> FitResult:
         if isinstance(data, Sums):
@@ -188,9 +195,19 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         sampler = Sampler(source, check_seed(self.options.seed), settings=self.settings.sample)
         if self._skips_moments(source):
             DataStatistics.of_source(source, sampler)
+            self._scored = "it starts from the moments, which this fit cannot use"
             return Measured(None, sampler.finish())
-        sums = sum_source(source, space_of, self.monitor, self.options.backend, sampler=sampler)
-        return Measured(sums, sampler.finish())
+        options = self.options
+        scorer = StreamScorer(options, self.settings, self._fit_first_rows)
+        scores = options.refine == "auto" and not self._named and options.sigma != 0
+        then = scorer.add if scores else None
+        sums = sum_source(
+            source, space_of, self.monitor, options.backend, sampler=sampler, then=then
+        )
+        sample, self._scored = sampler.finish(), "it needs the paper's model, with some noise"
+        if scores and not sample.is_whole:
+            self._scored = scorer.finish(source)
+        return Measured(sums, sample)
 
     def for_search(self, measured: Measured) -> Measured:
         return measured.for_solver(self.options, self.settings.moments.solver)
@@ -216,6 +233,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
 
         # 4. Moments that explain the data are the answer, unless EM would do much better.
         if by_moments and by_moments.explains_data:
+            if self.options.refine == "auto" and not measured.sample.is_whole:
+                by_moments = scored_fit(self._scored, by_moments, rows.context)
             if not self._needs_em(by_moments, measured):
                 return by_moments
             by_rows = rows.from_moments(by_moments)
@@ -271,6 +290,14 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         assert measured.sums is not None
         estimate = self.estimate(measured, clock, quick=quick)
         return moment_fit(estimate, self.options, measured.sums.count)
+
+    def _fit_first_rows(self, sums: Sums, clock: Clock) -> SignalFit:
+        """Under the paper's model, and with nothing in the log."""
+        options = replace(self.options, model=(), weighting="whitened", optimizer="lbfgs")
+        first = SignalPipeline(options, Monitor(), self.settings)
+        with torch.inference_mode(False), torch.no_grad():
+            estimate = first.estimate(first.for_search(Measured(sums)), clock, quick=True)
+            return moved(moment_fit(estimate, options, sums.count), CPU)
 
     def _refine_on_sample(self, start: SignalFit, measured: Measured, clock: Clock) -> SignalFit:
         context, settings = self.context(measured, clock), self.settings
@@ -342,6 +369,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         if self.options.refine is True or self._only_for_em:
             return True
         assert measured.sample is not None
+        if measured.sample.is_whole or by_moments.scored:
+            return measured.sample.is_whole
         is_useful = measured.sample.size >= self.settings.useful_share * measured.sample.count
         return is_useful and _shape_error(by_moments) > GOOD_ERROR
 

@@ -65,8 +65,13 @@ class FitResult(Result):
         ``(L,)``: the probability of each shift, if they are uneven.
     count : int or None
         The number of observations; ``None`` for exact moments.
+    scored : int
+        How many observations Fisher scoring used within the one pass. Any that came before it
+        could start count through their moments.
+    fallback : str or None
+        Why the default fit did without that, and so may be less accurate than the data allows.
     passes : int
-        How often EM went through the observations.
+        How often the refinement went through the observations, by scoring or by EM.
     sample_count : int or None
         How many observations EM saw, if they were a random sample. ``outliers`` is then of those.
     log_posterior : Tensor or None
@@ -107,6 +112,8 @@ class FitResult(Result):
     noise_spectrum: Tensor | None = field(default=None, repr=False)
     shift_distribution: Tensor | None = field(default=None, repr=False)
     count: int | None = None
+    scored: int = 0
+    fallback: str | None = None
     passes: int = 0
     sample_count: int | None = None
     log_posterior: Tensor | None = field(default=None, repr=False)
@@ -163,15 +170,19 @@ class FitResult(Result):
                 lines[-1] += f"; {words}"
             else:
                 lines.append(f"{'' if lines else 'found':9}{words}")
+        if self.scored:
+            some = "all" if self.scored == self.count else f"the last {self.scored:,}"
+            lines.append(f"Fisher scoring refined it within the pass, on {some} rows.")
+        if self.fallback is not None:
+            lines.append(f"No scoring within the pass: {self.fallback}.")
         if self.sample_count is not None:
             lines.append(
                 f"EM refined it on a random sample of {self.sample_count:,} rows; "
                 "refine=True would read them all again."
             )
         elif self.passes:
-            lines.append(
-                f"EM ended with {self.passes} pass{'es' if self.passes > 1 else ''} over all rows."
-            )
+            passes = f"{self.passes} pass{'es' if self.passes > 1 else ''}"
+            lines.append(f"Refinement ended with {passes} over all rows.")
         return lines
 
     def _advice(self) -> list[str]:
@@ -188,5 +199,5 @@ class FitResult(Result):
         return 1.0 if having("hides_means", self.nuisances) else offset_factor(self.signals)
 
     def _remedy(self, more: float) -> str:
-        saw_all = self.passes and self.sample_count is None
+        saw_all = self.scored == self.count or (self.passes and self.sample_count is None)
         return super()._remedy(more) + ("" if saw_all else ", or use refine=True")

@@ -5,6 +5,7 @@ from ._nuisances import Context
 from ._refine import Refinement
 from ._search import RowSearch
 from ._settings import RefinementSettings, SignalSettings
+from ._stream import Scored, StreamScorer, scored_fit
 from ._verdict import SampleResidualChecks
 
 __all__ = [
@@ -13,9 +14,12 @@ __all__ = [
     "RefinementSettings",
     "RowSearch",
     "SampleResidualChecks",
+    "Scored",
     "SignalFit",
     "SignalSettings",
+    "StreamScorer",
     "from_result",
     "moment_fit",
+    "scored_fit",
     "to_result",
 ]

@@ -39,6 +39,8 @@ class SignalFit:
     converged: bool = False
     stability: float | None = None
     outliers: int = 0
+    scored: int = 0
+    fallback: str | None = None
     passes: int = 0
     sample_count: int | None = None
     log_posterior: Tensor | None = None
@@ -118,6 +120,8 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
         noise_spectrum=_noise_spectrum(model),
         shift_distribution=model.shift_distribution,
         count=fit.count,
+        scored=fit.scored,
+        fallback=fit.fallback,
         passes=fit.passes,
         sample_count=fit.sample_count,
         log_posterior=fit.log_posterior,

@@ -1,6 +1,7 @@
-"""EM over a whole source, from a start to a fit with its verdict."""
+"""Fisher scoring and EM over a whole source, from a start to a fit with its verdict."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,15 +9,16 @@ from torch import Tensor
 
 from ...io import Source
 from ...loss import squared
-from ...mixture import EMLoop, Parameters, Passes
+from ...mixture import EMLoop, Parameters, Passes, Step
 from ...selection import NO_SIGNAL, Verdict
 from ...selection.moment_fit import merging_factor
 from ..diagnostics import Residuals, squared_error
-from ..likelihood import DataStatistics, PaperUpdate
+from ..likelihood import DataStatistics, PaperUpdate, unknowns_of
 from ..nuisances import Finding, having
 from ._fitted import SignalFit, from_signals
 from ._mixture import LEAST_SIGNAL, SignalMixture
 from ._nuisances import Context, evident_nuisances
+from ._stream import information_for
 from ._verdict import check_fit, examine_fit
 
 
@@ -37,7 +39,7 @@ class Refinement:
             model = replace(model, margin=None if varies else math.inf)
         is_rough = varies or start.has_failed("shapes") or start.has_failed(NO_SIGNAL)
         self._context.monitor.stage("EM", unit="passes")
-        model, loop = self._run_em(model, is_rough)
+        model, loop = self._run_em(model, is_rough, start.explains_data)
         if not self._passes.made:
             return replace(start, converged=False)
         if varies:
@@ -72,14 +74,20 @@ class Refinement:
 
     # The steps.
 
-    def _run_em(self, model: SignalMixture, is_rough: bool) -> tuple[SignalMixture, EMLoop]:
-        """A rough model leaves more than noise, so it is not worth fitting closely."""
+    def _run_em(
+        self, model: SignalMixture, is_rough: bool, is_right: bool
+    ) -> tuple[SignalMixture, EMLoop]:
+        """A rough model leaves more than noise, so it is not worth fitting closely.
+
+        Only a right one has the information that scoring takes from its simulated rows.
+        """
         settings, sigma = self._settings, self._options.sigma
         is_plain = not model.findings and model.margin == math.inf and model.max_shift is None
         if is_plain and len(model.fourier.shape) == 1:
             sigma = math.sqrt(model.parameters.variance) if sigma is None else sigma
             update, slack = self._paper_update(sigma), settings.rough_slack if is_rough else 0.0
-            return self._run_paper(update, model.signals, model.weights, sigma**2, slack)
+            scoring = self._scoring(model) if is_right and sigma else None
+            return self._run_paper(update, model.signals, model.weights, sigma**2, slack, scoring)
         steps = settings.varying_steps if model.has("varies_shapes") else settings.steps
         return self._context.run_em(
             model,
@@ -89,6 +97,23 @@ class Refinement:
             accelerate=settings.accelerate and not is_rough,
             prior_variance=settings.prior_variance,
         )
+
+    def _scoring(self, model: SignalMixture) -> Callable[[Step], Step] | None:
+        """``None`` if finding the information would take longer than EM."""
+        settings, unknowns = self._context.settings, unknowns_of(model.signals)
+        are_few = 2 * self._passes.count < settings.information.rows(unknowns)
+        if are_few or unknowns > settings.information.most_unknowns or not model.weights.all():
+            return None
+        known = None
+
+        def improved(step: Step) -> Step:
+            nonlocal known
+            known = known or information_for(step.start, self._options, settings)
+            known = known.near(step.start)
+            return known.improved(step)
+
+        # One rank decides, so that rounding cannot make them stop at different passes.
+        return lambda step: self._passes.source.decide(lambda: improved(step))
 
     def _paper_update(self, sigma: float | None) -> PaperUpdate:
         """The default prior leaves room for noise of level ``sigma``, if that is known."""
@@ -112,11 +137,13 @@ class Refinement:
         weights: Tensor,
         variance: float,
         slack: float = 0.0,
+        scoring: Callable[[Step], Step] | None = None,
     ) -> tuple[SignalMixture, EMLoop]:
         """The paper's model has faster steps, and a stopping rule of its own."""
         settings, level, generator = self._settings, self._statistics.level, self._context.generator
         unit = None if settings.prior_variance is None else math.sqrt(settings.prior_variance)
         loop = EMLoop(update, generator, settings.accelerate, unit, slack, settings=settings.loop)
+        loop.scoring = scoring
         start = Parameters(signals - level, weights, max(variance, update.least_variance))
         end = loop.run(start, settings.max_iter)
         model = from_signals(end.signals + level, end.weights, end.variance, {})

@@ -8,6 +8,7 @@ from ...mixture import ClassSearchSettings, EMSettings
 from ...selection import VerdictSettings
 from ...selection.moment_fit import MomentFitSettings
 from ..diagnostics import ErrorSettings
+from ..likelihood import InformationSettings
 from ..nuisances import Gain, Ramp
 
 
@@ -124,6 +125,28 @@ class RefinementSettings:
 
 
 @dataclass(frozen=True)
+class StreamSettings:
+    """Of Fisher scoring within the pass."""
+
+    start_error: float = 0.2
+    """It starts from a moment fit with at most this expected error, less any offset. A higher one
+    scores more rows, and is likelier to go astray."""
+    longest_wait: float = 4.0
+    """Without a start, it tries again after at most so many times as many rows."""
+    growth: float = 1.5
+    """Of the rows, from step to step. Less keeps the estimate fresher, and takes more steps."""
+    first_steps: int = 12
+    settled: float = 0.7
+    """The first rows get so many steps at most, until one is under this many sampling errors."""
+    leeway: float = 1.2
+    """A step's square may be this many times what chance allows, for the information's errors."""
+    least_share: float = 0.05
+    """A block with a smaller share of the rows may move the estimate as far as one of this."""
+    furthest: float = 2.0
+    """How far the result may be from the moment fit of all rows, in that fit's expected errors."""
+
+
+@dataclass(frozen=True)
 class SignalSettings:
     """All of the above, and what decides between the moments and EM."""
 
@@ -132,6 +155,8 @@ class SignalSettings:
     search: RowSearchSettings = RowSearchSettings()
     nuisances: NuisanceSettings = NuisanceSettings()
     refinement: RefinementSettings = RefinementSettings()
+    information: InformationSettings = InformationSettings()
+    stream: StreamSettings = StreamSettings()
     rows_for_moments: int = 50
     """The moments are tried first from this many rows for each sample of a row on."""
     most_entries: int = 1 << 18

@@ -12,6 +12,7 @@ from ._likelihood import (
     row_norms,
 )
 from ._paper import PaperUpdate
+from ._scoring import Information, InformationSettings, ScoreSum, unknowns_of
 from ._statistics import DataStatistics
 from ._step import LEAST_VARIANCE, SignalUpdate, maximise
 
@@ -22,13 +23,17 @@ __all__ = [
     "Expectations",
     "Fourier",
     "Hypotheses",
+    "Information",
+    "InformationSettings",
     "Likelihood",
     "PaperUpdate",
     "Posterior",
     "RowBlock",
+    "ScoreSum",
     "SignalUpdate",
     "blocks",
     "fourier_for",
     "maximise",
     "row_norms",
+    "unknowns_of",
 ]

@@ -66,6 +66,8 @@ class PaperPosterior:
             self._spectra = self._forward(templates.to(device)).conj().resolve_conj() / self.L
         self._sums = in_double(like.real.new_zeros(()))
         self._masses, self._evidence = self._sums, self._sums
+        self.energy = self._sums
+        """``sum |y|^2`` over all rows so far."""
 
     def blocks(self, batch: Tensor) -> Iterator[PaperBlock]:
         step = block_rows(batch, self.K * self.L)
@@ -84,7 +86,7 @@ class PaperPosterior:
             yield PaperBlock(rows, probabilities.unflatten(1, (self.K, self.L)), evidence, spectra)
 
     def accumulate(self, batch: Tensor) -> None:
-        parts: Iterable[tuple[Tensor, Tensor, Tensor]]
+        parts: Iterable[tuple[Tensor, Tensor, Tensor, Tensor]]
         if self._complex and not batch.is_complex():
             batch = batch + 0j
         if not self._compiled:
@@ -96,19 +98,20 @@ class PaperPosterior:
             parts = [
                 correlation_sums(batch, self._level, self._templates, self._biases, self._radices)
             ]
-        for sums, masses, evidence in parts:
+        for sums, masses, evidence, energy in parts:
             self._sums = self._sums + in_double(sums)
             self._masses = self._masses + in_double(masses)
-            self._evidence = self._evidence + evidence
+            self._evidence, self.energy = self._evidence + evidence, self.energy + energy
 
-    def _block_sums(self, block: PaperBlock) -> tuple[Tensor, Tensor, Tensor]:
+    def _block_sums(self, block: PaperBlock) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        energy = in_double(torch.linalg.vector_norm(block.rows, dim=1)).square().sum()
         if block.spectra is None:
             flat = block.probabilities.flatten(1)
-            return flat.T @ as_reals(block.rows), flat.sum(0), block.evidence.sum()
+            return flat.T @ as_reals(block.rows), flat.sum(0), block.evidence.sum(), energy
         spectra = self._forward(block.probabilities)
         masses = spectra[..., 0].real.sum(0)
         sums = spectra.mul_(block.spectra.conj_physical_()[:, None]).sum(0)
-        return sums, masses, block.evidence.sum()
+        return sums, masses, block.evidence.sum(), energy
 
     def totals(self) -> tuple[Tensor, Tensor, Tensor]:
         """Over all rows so far: ``sum p R_s^-1 y`` ``(K, L)``, ``sum p`` ``(K,)``, the evidence."""

@@ -1,0 +1,81 @@
+"""The Cramér–Rao bound: the least error that the observations allow."""
+
+import math
+
+import torch
+
+from .._util.checks import (
+    TensorLike,
+    check_count,
+    check_number,
+    check_signals,
+    check_weights,
+    in_double,
+)
+from .._util.devices import whatever_the_default
+from ..mixture import Parameters
+from .likelihood import Information, InformationSettings, unknowns_of
+
+_SETTINGS = InformationSettings(rows_per_unknown=1000, work=1e11, most_unknowns=4096)
+
+
+@whatever_the_default
+@torch.no_grad()
+def cramer_rao_bound(
+    signals: TensorLike,
+    n: int,
+    sigma: float,
+    weights: TensorLike | None = None,
+    *,
+    subsample: bool = False,
+) -> float:
+    """The least relative error of any unbiased estimate of ``signals`` from ``n`` observations.
+
+    It bounds the root mean square of :func:`relative_error`, under the paper's model, if sigma is
+    known and the weights are not. It falls as the root of ``n``. Above about 0.2 it says only that
+    the observations are too few, since a biased estimate can then do better.
+
+    The Fisher information is averaged over simulated rows, always the same ones. That is exact in
+    weak noise. In strong noise it is good to about 1%, or to 5% for a thousand numbers or more.
+
+    Parameters
+    ----------
+    signals : Tensor or array
+        ``(K, L)``, or ``(K, C, L)`` for channels, with at most 4,096 real numbers in all.
+    n, sigma, weights
+        As for :func:`simulate`. No weight may be zero.
+    subsample : bool
+        As for :func:`relative_error`. Give it for smooth signals in strong noise, whose position
+        between samples the observations hardly fix.
+
+    Returns
+    -------
+    float
+        To compare with :func:`relative_error` and with a result's ``expected_error``.
+
+    Examples
+    --------
+    >>> truth = torch.ones(1, 20).tril()
+    >>> round(mra.cramer_rao_bound(truth, 2000, sigma=0.01), 4)  # sigma * sqrt(L / n) / |truth|
+    0.001
+    """
+    signals = in_double(check_signals(signals).detach()).cpu().resolve_conj().contiguous()
+    n, sigma = check_count(n, "n"), check_number(sigma, "sigma")
+    weights = check_weights(weights, len(signals)).cpu().double()
+    if not weights.min() > 0:
+        raise ValueError("A signal of weight 0 is never observed; leave it out.")
+    if not (size := float(signals.norm())):
+        raise ValueError("signals is all zeros, so no error is relative to it.")
+    if (unknowns := unknowns_of(signals)) > _SETTINGS.most_unknowns:
+        raise ValueError(
+            f"The signals have {unknowns:,} real numbers, above the limit of "
+            f"{_SETTINGS.most_unknowns:,} for the Fisher information; use fewer or shorter ones."
+        )
+    if not sigma:
+        return 0.0
+    centred = signals - signals.mean((0, -1), True)
+    # In weaker noise than this, only rounding would change the information.
+    noise = max(sigma, 1e-8 * float(centred.abs().max()))
+    at = Parameters(centred / noise, weights, 1.0)
+    information = Information.of(at, _SETTINGS, free_weights=True, free_sigma=False)
+    return sigma * math.sqrt(information.squared_error(subsample=subsample) / n) / size

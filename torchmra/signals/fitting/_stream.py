@@ -1,0 +1,252 @@
+"""Fisher scoring within the one pass, which gives EM's accuracy without reading a row twice.
+
+The moments of the first rows give a start. Each later block of rows is scored at the best estimate
+so far, and moves it by that score over the information of all the rows so far. Near the truth the
+score is linear in the estimate, so this is what one step on all the rows would give.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._util.clock import Clock
+from ..._util.monitor import Monitor
+from ...io import Source
+from ...mixture import Parameters
+from ...moments import Sums, merge, sum_source
+from ...optim import FitOptions
+from ...selection import DEVIATIONS
+from .._metrics import align, offset_factor, relative_error, shift_signals
+from .._space import space_of
+from ..likelihood import Information, ScoreSum, unknowns_of
+from ._fitted import SignalFit, from_signals, tidied
+from ._nuisances import Context
+from ._settings import SignalSettings
+from ._verdict import check_fit, examine_fit
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """What scoring made of a stream."""
+
+    parameters: Parameters
+    """Its signals are whole, with their level."""
+    rows: int
+    """How many were scored."""
+    worth: float
+    """Those, and the earlier rows at the worth of their moments."""
+    squared_error: float
+    """Of the signals, times ``worth``."""
+
+
+class _FallbackError(Exception):
+    """Its message says why the fit must do without scoring."""
+
+
+class StreamScorer:
+    """It holds only the first rows, as many as the sample has, and only until it has started.
+
+    Blocks end at fixed numbers of rows, so the result does not depend on the batches.
+    """
+
+    def __init__(
+        self,
+        options: FitOptions,
+        settings: SignalSettings,
+        fit_moments: Callable[[Sums, Clock], SignalFit],
+    ) -> None:
+        self._options, self._settings, self._fit_moments = options, settings, fit_moments
+        self._fallback: str | None = None
+        self._seen = self._block_end = self._scored = 0
+        self._held: list[Tensor] | None = []
+        self._sums: Sums | None = None
+        # From the start on:
+        self._block: ScoreSum | None = None
+        self._information: Information
+        self._level: Tensor
+        self._worth = 0.0
+
+    def add(self, rows: Tensor) -> None:
+        self._block_end = self._block_end or self._settings.sample.rows(rows[0].numel())
+        try:
+            while len(rows) and self._fallback is None:
+                if self._seen == self._block_end:
+                    self._end_block()
+                size = self._block_end - self._seen
+                self._take(rows[:size])
+                rows = rows[size:]
+        except _FallbackError as error:
+            self._fallback, self._held, self._sums = str(error), None, None
+
+    def finish(self, source: Source) -> Scored | str:
+        """The estimate over all ranks, or why there is none. All ranks must call it."""
+        parts = source.gather(self._finish() if self._seen else None)
+        reasons = [part for part in parts if isinstance(part, str)]
+        return reasons[0] if reasons else _pooled([p for p in parts if isinstance(p, Scored)])
+
+    def _finish(self) -> Scored | str:
+        try:
+            if self._fallback is None and (self._block is not None or self._held):
+                self._end_block()
+        except _FallbackError as error:
+            return str(error)
+        if self._fallback is not None or self._block is None:
+            return self._fallback or "the first rows gave no start that was sure enough"
+        end = replace(self._block.at, signals=self._block.at.signals + self._level)
+        error = self._information.near(self._block.at).squared_error(subsample=True)
+        return Scored(end, self._scored, self._worth, error)
+
+    def _take(self, rows: Tensor) -> None:
+        self._seen += len(rows)
+        if self._block is not None:
+            if rows.is_complex() > self._level.is_complex():
+                raise _FallbackError("the first rows are real, and later ones complex")
+            self._block.add(rows)
+        elif self._held is not None:
+            self._held.append(rows.clone())  # A stream may fill the same buffer again.
+        else:
+            self._add_moments(rows)
+
+    def _add_moments(self, rows: Tensor) -> None:
+        sums = sum_source(Source(rows, rows.ndim - 1), space_of, Monitor(), self._options.backend)
+        sums = replace(sums, bands={})
+        self._sums = sums if self._sums is None else merge([self._sums, sums])
+
+    def _end_block(self) -> None:
+        growth = self._settings.stream.growth
+        if self._block is not None:
+            self._step(self._block)
+        else:
+            growth = self._try_to_start()
+        self._block_end = math.ceil(self._seen * growth)
+
+    def _try_to_start(self) -> float:
+        """Returns by what factor the rows must grow until the next step, or the next try."""
+        settings, held, self._held = self._settings.stream, self._held, None
+        rows = torch.cat([part.to(held[0].device) for part in held]) if held else None
+        if rows is not None:
+            most = self._settings.information.most_unknowns
+            K = 1 if self._options.K == "auto" else self._options.K
+            if K * unknowns_of(rows[0]) > most:
+                raise _FallbackError(f"the signals have more than {most:,} numbers")
+            self._add_moments(rows)
+        assert self._sums is not None
+        fit = self._fit_moments(self._sums, Clock(self._options.max_seconds))
+        if fit.verdict is None or (fit.verdict.misfit or 0) > self._settings.moments.quick_misfit:
+            raise _FallbackError("the paper's model was not found to fit the first rows")
+        signals, weights = fit.model.signals, fit.model.weights
+        error = (fit.expected_error or 0.0) * offset_factor(signals)
+        lacks_class = self._options.K not in ("auto", len(weights)) or not weights.min() > 0
+        if not fit.explains_data or lacks_class:
+            return settings.longest_wait
+        if not error <= settings.start_error:
+            wait = (error / settings.start_error) ** 2
+            return min(max(wait, settings.growth), settings.longest_wait)
+
+        self._level, self._sums = signals.mean(), None
+        start = Parameters(signals - self._level, weights, fit.model.parameters.variance)
+        self._information = information_for(start, self._options, self._settings)
+        if rows is None:
+            least = self._information.squared_error(subsample=True) / self._seen
+            found = ((fit.expected_error or 0.0) * float(signals.norm())) ** 2
+            self._worth = self._seen * least / max(found, least)
+        else:
+            start, self._worth, self._scored = self._maximised(rows, start), len(rows), len(rows)
+        self._block = ScoreSum(start, self._level, self._options.backend)
+        return settings.growth
+
+    def _maximised(self, rows: Tensor, point: Parameters) -> Parameters:
+        """The likeliest estimate for the first rows, which can be scored more than once."""
+        for _ in range(self._settings.stream.first_steps):
+            scores = ScoreSum(point, self._level, self._options.backend)
+            scores.add(rows)
+            point, length = self._moved(scores, len(rows))
+            if length < self._settings.stream.settled:
+                return point
+        raise _FallbackError("scoring did not settle on the first rows")
+
+    def _step(self, block: ScoreSum) -> None:
+        if not block.count:
+            return
+        point, length = self._moved(block, self._worth + block.count)
+        # If the block is like the rows before it, the step's square is a chi-square of this mean.
+        usual = max(block.count / self._worth, self._settings.stream.least_share)
+        spread = math.sqrt(2 / len(self._information.matrix))
+        if not length**2 <= usual * (1 + DEVIATIONS * spread) * self._settings.stream.leeway:
+            raise _FallbackError(
+                f"the rows after the first {self._seen - block.count:,} are unlike those before, "
+                "as in a stream that is sorted or drifts"
+            )
+        self._worth, self._scored = self._worth + block.count, self._scored + block.count
+        self._block = ScoreSum(point, self._level, self._options.backend)
+
+    def _moved(self, scores: ScoreSum, worth: float) -> tuple[Parameters, float]:
+        """The end of the step, and its length in sampling errors."""
+        self._information = information = self._information.near(scores.at)
+        step = information.solve(scores.total(), worth)
+        if not step.isfinite().all():
+            raise _FallbackError("the scores overflow")
+        return information.moved(scores.at, step), information.length(step, worth)
+
+
+def information_for(at: Parameters, options: FitOptions, settings: SignalSettings) -> Information:
+    free_weights, free_sigma = options.weights is None, options.sigma is None
+    return Information.of(
+        at, settings.information, free_weights=free_weights, free_sigma=free_sigma
+    )
+
+
+def _pooled(parts: list[Scored]) -> Scored:
+    """The ranks' estimates, each in its own order and position, averaged by their worth."""
+    if len(parts) == 1:
+        return parts[0]
+    first, worth = parts[0].parameters.signals, sum(part.worth for part in parts)
+    signals = weights = fractions = torch.zeros((), dtype=torch.float64)
+    for part in parts:
+        found, share = align(first, part.parameters.signals, subsample=True), part.worth / worth
+        signals = signals + share * found.signals
+        weights = weights + share * part.parameters.weights[found.order]
+        fractions = fractions + share * (found.shifts - found.shifts.round())
+    # The position between samples is the mean of all, and not that of the first.
+    signals = shift_signals(signals, -fractions.view(-1, *[1] * (first.ndim - 2)))
+    variance = sum(part.worth * part.parameters.variance for part in parts) / worth
+    rows = sum(part.rows for part in parts)
+    return Scored(Parameters(signals, weights, variance), rows, worth, parts[0].squared_error)
+
+
+def scored_fit(scored: Scored | str, by_moments: SignalFit, context: Context) -> SignalFit:
+    """The scored estimate, unless the moments of all the rows or the sample refute it."""
+    try:
+        if isinstance(scored, str):
+            raise _FallbackError(scored)
+        return _confirmed(scored, by_moments, context)
+    except _FallbackError as error:
+        return replace(by_moments, fallback=str(error))
+
+
+def _confirmed(scored: Scored, by_moments: SignalFit, context: Context) -> SignalFit:
+    options, settings, count = context.options, context.settings, context.sample.count
+    found, moments = scored.parameters, by_moments.model
+    if moments.findings or by_moments.outliers:
+        raise _FallbackError("the rows have nuisances, which scoring does not allow for")
+    if len(moments.weights) != len(found.weights):
+        raise _FallbackError("the first rows showed another number of classes")
+    distance = relative_error(moments.signals, found.signals, subsample=True)
+    if distance > settings.stream.furthest * (by_moments.expected_error or 0.0):
+        raise _FallbackError("the moments of all the rows refuted its result")
+    model = from_signals(found.signals, found.weights, found.variance, {})
+    model, rows = replace(model, margin=math.inf), context.rows(settings.nuisances.glance)
+    if (residuals := examine_fit(context, model, rows, count)) is not None:
+        verdict = check_fit(model, rows, residuals, count, free_weights=options.weights is None)
+        if not verdict.passed:
+            raise _FallbackError("the rows depart from the paper's model, which scoring relies on")
+    return replace(
+        by_moments,
+        model=tidied(model, options),
+        sigma=None,
+        expected_error=math.sqrt(scored.squared_error / scored.worth) / float(found.signals.norm()),
+        scored=scored.rows,
+    )
