@@ -53,7 +53,8 @@ def test_the_sample_is_bounded_even_and_holds_the_loudest_row(form, monkeypatch)
     )
     sampler = Sampler(source, seed=0, settings=SampleSettings(most_rows=2000))
     for batch in source.batches():
-        sampler.add(batch, (len(batch.values) - 1, float(batch.values.max())))
+        sampler.add(batch)
+        sampler.add_strongest(batch, len(batch.values) - 1, float(batch.values.max()))
     sample = sampler.finish()
     found = sample.rows()[:, 0]
     assert (sample.count, sample.size, len(found.unique())) == (60_000, 2000, 2000)

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ._util.checks import Array, check_count
+from ._util.devices import CPU, moved
 from .signals import Assignment, assign, distances, fit
 
 try:
@@ -31,7 +32,7 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
     ----------
     n_clusters : int or "auto"
         The number of signals, ``K``.
-    max_shift, channel_axis, model, refine, sigma, max_seconds
+    max_shift, channel_axis, model, refine, sigma, max_seconds, device
         As for :func:`fit`.
     random_state : int, RandomState or None
         A whole number is :func:`fit`'s seed.
@@ -66,6 +67,7 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         sigma: float | None = None,
         max_seconds: float | None = None,
         random_state: Any = None,
+        device: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.max_shift = max_shift
@@ -75,6 +77,7 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self.sigma = sigma
         self.max_seconds = max_seconds
         self.random_state = random_state
+        self.device = device
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the signals behind some rows.
@@ -98,10 +101,10 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
             seed = check_random_state(seed).randint(2**31)
         options = self.get_params()
         del options["n_clusters"], options["random_state"]
-        self.result_ = result = fit(rows, K, seed=seed, **options)
+        self.result_ = result = moved(fit(rows, K, seed=seed, **options), CPU)
         self.cluster_centers_, self.weights_ = result.signals.numpy(), result.weights.numpy()
         self.stability_, self._n_features_out = result.stability, len(result.weights)
-        found = assign(rows, result)
+        found = moved(assign(rows, result, device=self.device), CPU)
         self.labels_, self.shifts_ = found.classes.numpy(), found.shifts.numpy()
         return self
 
@@ -185,6 +188,10 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         """
         return float(self.score_samples(X).mean())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Estimators that earlier releases pickled have no device."""
+        super().__setstate__({"device": None} | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = self.channel_axis is not None
@@ -192,7 +199,7 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
 
     def _assign(self, X: Any) -> Assignment:
         check_is_fitted(self)
-        return assign(self._rows(X, reset=False), self.result_)
+        return moved(assign(self._rows(X, reset=False), self.result_, device=self.device), CPU)
 
     def _rows(self, X: Any, **checks: Any) -> Array:
         dtypes = [np.float64, np.float32]

@@ -35,12 +35,14 @@ def _takes_double(device: torch.device) -> bool:
     return True
 
 
-def check_device(name: str, remedy: str) -> torch.device:
+def check_device(name: torch.device | str, remedy: str = "device='cpu'") -> torch.device:
     try:
         device = torch.device(name)
-        torch.zeros(1, device=device).cpu()
+        torch.zeros(1, device=device).to("meta" if device.type == "meta" else "cpu")
     except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"This machine's torch has no device {name!r}; use {remedy}.") from None
+        raise ValueError(
+            f"This machine's torch has no device {str(name)!r}; use {remedy}."
+        ) from None
     return device
 
 
@@ -58,6 +60,27 @@ def send(values: Tensor, device: torch.device | str | None) -> Tensor:
     if is_double and widest(torch.device(device)) == torch.float32:
         values = values.to(torch.complex64 if values.is_complex() else torch.float32)
     return values.to(device)
+
+
+def upload(batch: Tensor, device: torch.device | str | None) -> Tensor:
+    """:func:`send` for a batch. A copy to CUDA runs beside the work on earlier batches."""
+    if device is None or not batch.is_cpu or (device := torch.device(device)).type != "cuda":
+        return send(batch, device)
+    working = torch.cuda.current_stream(device)
+    copying = _copying_stream(working.device)
+    with torch.cuda.stream(copying):
+        # torch keeps this pinned memory until the copy is done, and then uses it again.
+        there = batch.contiguous().pin_memory().to(working.device, non_blocking=True)
+    if batch.is_pinned():
+        copying.synchronize()  # It was read where it lay, and its owner may fill it again.
+    working.wait_stream(copying)
+    there.record_stream(working)
+    return there
+
+
+@cache
+def _copying_stream(device: torch.device) -> torch.cuda.Stream:
+    return torch.cuda.Stream(device)
 
 
 def moved(result: _Value, device: torch.device) -> _Value:
@@ -87,19 +110,40 @@ def on(constant: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tens
     return found
 
 
+class FullDeviceError(torch.cuda.OutOfMemoryError, MemoryError):
+    """Programs may catch either kind."""
+
+
 def whatever_the_default(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
-    """For an entry point: inside it, new tensors are made on the CPU unless they say otherwise."""
+    """For an entry point: inside it, new tensors are made on the CPU unless they say otherwise.
+
+    It also gives the error of a full device its remedy.
+    """
 
     @wraps(function)
     def on_the_cpu(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
-        if (default := torch.get_default_device()) == CPU:
-            return function(*arguments, **options)
-        token = _users_default.set(default)
+        default = torch.get_default_device()
+        token = None if default == CPU else _users_default.set(default)
         try:
+            if token is None:
+                return function(*arguments, **options)
             with CPU:
                 return function(*arguments, **options)
+        except RuntimeError as error:
+            # MPS has no class of its own for this error.
+            is_full = isinstance(error, torch.cuda.OutOfMemoryError) or "out of memory" in str(
+                error
+            )
+            if not is_full or isinstance(error, FullDeviceError):
+                raise
+            raise FullDeviceError(
+                "The device is out of memory. Free what else it holds. Or keep the observations on "
+                "the CPU or in files and name the device, so that only a few batches go there at a "
+                f"time. Or use the CPU. ({str(error).partition('. ')[0]})"
+            ) from error
         finally:
-            _users_default.reset(token)
+            if token is not None:
+                _users_default.reset(token)
 
     return on_the_cpu
 

@@ -56,6 +56,7 @@ def fit_images(
     log_dir: PathLike | None = None,
     truth: TensorLike | None = None,
     backend: Backend = "auto",
+    device: torch.device | str | None = None,
 ) -> ImageResult:
     """Recover ``K`` images and their weights from noisy copies in unknown rotations.
 
@@ -84,7 +85,7 @@ def fit_images(
         For EM: the particle's size, how far off centre to look, and the finest wavelength to
         align on. They are in ångström, or in pixels if the pixel size is not known, and by
         default come from the data.
-    weights, restarts, max_seconds, max_K, log_dir, truth, backend
+    weights, restarts, max_seconds, max_K, log_dir, truth, backend, device
         As for :func:`fit`.
 
     Returns
@@ -113,7 +114,7 @@ def fit_images(
         backend=backend,
     ).checked()
     lengths = Lengths(diameter, max_shift, resolution).checked()
-    data = images_or_moments(source, ctf)
+    data = images_or_moments(source, ctf, device)
     with Monitor(log_dir, None if truth is None else check_images(truth, "truth")) as monitor:
         return ImagePipeline(options, monitor, lengths).run(data)
 
@@ -229,7 +230,11 @@ class ImageAssignment:
 @torch.no_grad()
 @whatever_the_default
 def assign_images(
-    source: SourceLike, result: ImageResult, *, ctf: CTF | None = None
+    source: SourceLike,
+    result: ImageResult,
+    *,
+    ctf: CTF | None = None,
+    device: torch.device | str | None = None,
 ) -> ImageAssignment:
     """Classify and align images by a fit's classes.
 
@@ -243,7 +248,7 @@ def assign_images(
         Images with the box, pixel size and scale of those that were fitted.
     result : ImageResult
         From :func:`fit_images`.
-    ctf : CTF, optional
+    ctf, device
         As for :func:`fit_images`.
 
     Returns
@@ -261,7 +266,7 @@ def assign_images(
     """
     if not isinstance(result, ImageResult):
         raise TypeError(f"result must come from fit_images, and not be a {type(result).__name__}.")
-    images, model = Source(source, 2, ctf=ctf), model_of(result)
+    images, model = Source(source, 2, device=device, ctf=ctf), model_of(result)
     refinement, rings = InPlaneRefinement(model, MatchingSettings(), "auto"), model.classes.rings
 
     def assign(batch: Batch) -> Iterator[Assigned]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._util.checks import Array, Backend, check_choice, check_count, check_number, widen
 from .._util.clock import Clock
-from .._util.devices import home_of, on, whatever_the_default
+from .._util.devices import check_device, home_of, on, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
 from ..io import CTF, Batch, CTFTerms, Source, SourceLike, same_pixel_size, with_paths_listed
@@ -192,7 +192,7 @@ def compute_image_moments(
     stored_side = data.space.shape[0]
     if side_within(stored_side, side) < stored_side:
         raise ValueError(f"Moments cannot be cropped; give a side of {stored_side}, or the images.")
-    return ImageMoments(data if device is None else data.to(home_of(device)))
+    return ImageMoments(data)
 
 
 def images_or_moments(
@@ -200,14 +200,14 @@ def images_or_moments(
     ctf: CTF | None = None,
     device: torch.device | str | None = None,
 ) -> Source | Sums:
-    """What a caller gave. Stored moments stay on their own device."""
+    """What a caller gave."""
     source = with_paths_listed(source)
     stored = stored_image_sums(source)
     if stored is None:
         return Source(source, 2, device=device, ctf=ctf)
     if ctf is not None:
         raise ValueError("A CTF needs the images themselves, not only their moments; give those.")
-    return stored
+    return stored if device is None else stored.to(home_of(check_device(device)))
 
 
 def stored_image_sums(source: object) -> Sums | None:

@@ -79,7 +79,7 @@ class Checkpoints:
         if at_once:
             checkpoint.save(fields | self._run)
         else:
-            checkpoint.advance(lambda: fields | self._run, 0)
+            checkpoint.advance(lambda: fields | self._run)
 
     def news(self) -> str | None:
         if any(checkpoint.outdated for checkpoint in self._kept.values()):

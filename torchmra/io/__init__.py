@@ -1,12 +1,12 @@
 """Input: file formats, sources of observations, their batches, and a random sample of them."""
 
-from ._batch import Batch
+from ._batch import Batch, Recipe
 from ._ctf import CTF, CTFTerms
 from ._files import FileSet, ObservationFiles, as_files, own_kind, with_paths_listed
 from ._items import ObservationItems
 from ._particles import same_pixel_size
 from ._sample import Sample, Sampler, SampleSettings
-from ._source import Recipe, Source, SourceLike
+from ._source import Source, SourceLike
 
 __all__ = [
     "CTF",

@@ -1,12 +1,13 @@
 """A batch of observations that knows where it came from, and the readers that produce them."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._util.checks import Array
@@ -16,6 +17,9 @@ from .formats import ParticleTable, listed
 # Numbers in a batch: enough to hide the work done once a batch, few enough to bound memory.
 # Checkpoints count batches, and record this size so that a change cannot mislead them.
 BATCH_NUMBERS = 1 << 22
+
+# On a device, batches are joined up to this many numbers.
+_DEVICE_NUMBERS = 1 << 25
 
 # A warning would stop programs that treat warnings as errors, over an index column.
 _LOGGER = logging.getLogger("torchmra")
@@ -38,11 +42,15 @@ class Batch:
     """The batch's place in the pass, counted over all ranks."""
     ctfs: Tensor | None = None
     """Each image's :class:`CTFTerms`."""
+    parts: tuple["Batch", ...] = ()
+    """The batches that it was joined from, if it was."""
 
     def check(self) -> None:
         """Raise an error that names the first observation with NaN or infinity, if there is one."""
         if self.values.sum().isfinite() or (valid := self._valid()).all():
             return
+        for part in self.parts:
+            part.check()
         i = int(valid.argmin())
         where = f"observation {self.rows[i]} (counting rows from 0)"
         if self.origin is None:
@@ -69,6 +77,49 @@ class Batch:
 
     def _valid(self) -> Array:
         return self.values.isfinite().flatten(1).all(1).numpy(force=True)
+
+
+def joined_on_device(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """The pass waits for the device once for each batch, so those on a device are made few."""
+    waiting: list[Batch] = []
+    kind, numbers = None, 0
+    for batch in batches:
+        values = batch.values
+        if waiting and (values.dtype, values.device) != kind:
+            yield _joined(waiting)
+            waiting, numbers = [], 0
+        if values.is_cpu or values.is_meta:
+            yield batch
+            continue
+        # A stream may fill the same buffer again.
+        waiting.append(replace(batch, values=values.clone()))
+        kind, numbers = (values.dtype, values.device), numbers + values.numel()
+        if numbers >= _DEVICE_NUMBERS:
+            yield _joined(waiting)
+            waiting, numbers = [], 0
+    if waiting:
+        yield _joined(waiting)
+
+
+def _joined(parts: list[Batch]) -> Batch:
+    return Batch(
+        torch.cat([part.values for part in parts]),
+        np.concatenate([part.rows for part in parts]),
+        skipped=sum(part.skipped for part in parts),
+        parts=tuple(parts),
+    )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Observations that are made on demand."""
+
+    shape: tuple[int, ...]
+    """Of all of them."""
+    make: Callable[[int, int], Tensor]
+    """Gives the rows from a start to a stop."""
+    take: Callable[[Array], Tensor]
+    """Gives the rows at any places."""
 
 
 Chunk: TypeAlias = Callable[[], Batch]

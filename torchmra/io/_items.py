@@ -21,7 +21,8 @@ from torch.utils.data import (
 from .._util.checks import Array, as_tensor, warn
 from .._util.devices import under_users_default
 from .._util.face import Face, inner
-from ._batch import report_left_out
+from ._batch import Recipe, report_left_out
+from ._loaders import whole_batches
 from .formats import (
     EXCERPT_ROWS,
     Excerpt,
@@ -146,9 +147,15 @@ class ObservationItems(Face[Items]):
 
 
 def as_items(data: Any, ndim: int, *, has_channels: bool = False) -> Any:
-    """``data`` as :class:`Items`, or if it is at hand as one array, as that."""
+    """``data`` as :class:`Items`, or if it is at hand as one array or a recipe, as that."""
+    given = inner(data) if isinstance(data, ObservationItems) else Items(data)
+    if given.key is None or type(getattr(given.data, "dataset", None)) is TensorDataset:
+        whole = whole_batches(given.data, Picker(ndim, "collated", given.key), ndim)
+        if isinstance(whole, Recipe):
+            return whole
+        data = data if whole is None else whole
     if isinstance(data, ObservationItems):
-        return replace(inner(data), ndim=ndim, has_channels=has_channels)
+        return replace(given, ndim=ndim, has_channels=has_channels)
     if isinstance(data, TensorDataset):
         data = Picker(ndim, "collated")(list(data.tensors))
     if is_frame(data):

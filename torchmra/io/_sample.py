@@ -121,12 +121,11 @@ class Sampler:
         self._pieces: list[_Piece] = []
         self._high_energy: list[_HighEnergyRow] = []
         self._count = self._held = self._room = 0
-        self._key = 1.0
+        self._key, self._keys = 1.0, np.empty(0)
         # Batches that do not outlive the pass are copied to the free rows of one store.
         self._store, self._free = torch.empty(0), np.arange(0)
 
-    def add(self, batch: Batch, strongest: tuple[int, float] | None = None) -> None:
-        """``strongest`` is the place and the energy of the batch's row that has the most."""
+    def add(self, batch: Batch) -> None:
         values, source = batch.values, self._source
         if not len(values):
             return
@@ -134,7 +133,12 @@ class Sampler:
         self._room = self._most or self._settings.rows(values[0].numel())
         if source.total is not None and not (source.files and source.files.skip_invalid):
             self._key = min(self._key, (self._room + 6 * self._room**0.5) / source.total)
-        keys = np.random.default_rng([self._seed, batch.number]).random(len(values))
+        self._keys = keys = np.concatenate(
+            [
+                np.random.default_rng([self._seed, part.number]).random(len(part.values))
+                for part in batch.parts or [batch]
+            ]
+        )
         places = np.flatnonzero(keys <= self._key)
         piece = _Piece(values, places, keys[places])
         if self._held + len(places) > _SLACK * self._room:
@@ -146,12 +150,11 @@ class Sampler:
                 rows = self._prepare(batch, torch.from_numpy(piece.places))
                 piece = _Piece(rows, np.arange(len(rows)), piece.keys)
             self._pieces.append(self._stored(piece) if self._copies else piece)
-        if strongest is not None:
-            place, energy = strongest
-            row = values[place].cpu().clone()
-            self._high_energy = self._strongest(
-                [*self._high_energy, _HighEnergyRow(energy, float(keys[place]), row)]
-            )
+
+    def add_strongest(self, batch: Batch, place: int, energy: float) -> None:
+        """A row of the latest batch that has much energy. It stays on its device for now."""
+        row = _HighEnergyRow(energy, float(self._keys[place]), batch.values[place].clone())
+        self._high_energy = self._strongest([*self._high_energy, row])
 
     def finish(self) -> Sample:
         """The sample over all ranks; all must call it."""
@@ -164,7 +167,8 @@ class Sampler:
             # Only the rows that are kept are sent, not the store that they lie in.
             local = [_Piece(p.rows(), np.arange(len(p.places)), p.keys) for p in pieces]
             pieces = [piece for rank in gather(local) for piece in rank]
-        high_energy = self._strongest([one for rank in gather(self._high_energy) for one in rank])
+        fetched = [one._replace(row=one.row.cpu()) for one in self._high_energy]
+        high_energy = self._strongest([one for rank in gather(fetched) for one in rank])
         missed = [widen(one.row) for one in high_energy if one.key > self._key]
         return Sample(count, sum(len(piece.places) for piece in pieces), pieces, missed)
 

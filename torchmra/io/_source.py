@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate, chain, islice
 from pathlib import Path
@@ -15,10 +15,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._util.checks import Array, as_tensor, check_channel_axis
-from .._util.devices import home_of, send
+from .._util.devices import check_device, home_of, upload
 from .._util.face import Face, inner
 from .._util.storage import PathLike
-from ._batch import Batch, Chunk, batch_rows
+from ._batch import Batch, Chunk, Recipe, batch_rows, joined_on_device
 from ._ctf import CTF, CTFTerms
 from ._files import FileSet, as_files
 from ._items import Items, as_items, check_ndim, is_array
@@ -28,16 +28,6 @@ _Value = TypeVar("_Value")
 
 # Files and simulations up to this size are kept after their first pass, if more will follow.
 _CACHE_BYTES = 1 << 28
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """Observations that are made on demand."""
-
-    count: int
-    shape: tuple[int, ...]
-    make: Callable[[int, int], Tensor]
-    """Gives the rows from a start to a stop."""
 
 
 class Source:
@@ -73,14 +63,14 @@ class Source:
         if self.readers:
             if all(reader.counted for reader in self.readers):
                 self.total = sum(reader.count for reader in self.readers)
+        elif isinstance(data, Recipe):
+            check_ndim(data.shape, ndim)
+            self.total = data.shape[0]
         elif is_array(data):
             self.total = len(data)
-        elif isinstance(data, Recipe):
-            check_ndim((data.count, *data.shape), ndim)
-            self.total = data.count
         self.skipped = 0
         """How many invalid observations this rank dropped in a whole pass."""
-        self._device, self._repeated = device, False
+        self._device, self._repeated = None if device is None else check_device(device), False
         self._latest = [torch.device(device or "cpu")]  # A list, so that mapped sources share it.
         self._cache: list[Batch] | None = None
         self.pixel_size = next((r.pixel_size for r in self.readers if r.pixel_size), None)
@@ -120,8 +110,10 @@ class Source:
 
     @property
     def in_memory(self) -> bool:
-        """Whether the batches are views of one array, which outlives the pass."""
-        return isinstance(self._data, Tensor | np.ndarray) and not self._changes
+        """Whether the batches are views of one array on the CPU, which outlives the pass."""
+        data = self._data
+        on_cpu = isinstance(data, np.ndarray) or (isinstance(data, Tensor) and data.is_cpu)
+        return on_cpu and self.device.type == "cpu" and not self._changes
 
     @property
     def rank_among(self) -> tuple[int, int]:
@@ -162,12 +154,17 @@ class Source:
             room -= batch.values.nbytes
             kept = [*kept, batch] if room >= 0 else []
             skipped += batch.skipped
-            values = send(batch.values, self._device)
+            values = upload(batch.values, self._device)
             self._latest[0] = values.device
             yield replace(batch, values=values)
         self.skipped = skipped
         if room >= 0:
             self._cache = kept
+
+    def joined_batches(self, *, skip: int = 0) -> Iterator[Batch]:
+        """The same, unchecked. Signals on a device come in far larger batches."""
+        batches = self.batches(check=False, skip=skip)
+        return joined_on_device(batches) if self.ndim == 1 else batches
 
     def places(self, batch: Batch) -> Array:
         """Each observation's place in the whole source. Skipped ones keep theirs."""
@@ -262,9 +259,9 @@ class Source:
         if self.files is not None:
             yield from self.files.chunks(self.ndim)
         elif isinstance(data, Recipe):
-            step = batch_rows(data.shape)
-            for start in range(0, data.count, step):
-                yield partial(_batch, data.make(start, min(start + step, data.count)), start)
+            count, step = data.shape[0], batch_rows(data.shape[1:])
+            for start in range(0, count, step):
+                yield partial(_batch, data.make(start, min(start + step, count)), start)
         else:
             first = 0
             for block in data.blocks() if isinstance(data, Items) else [data]:

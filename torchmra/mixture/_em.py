@@ -28,10 +28,11 @@ class EMSettings:
 
     tolerance: float = 1e-5
     """The paper stops when a step moves signals of unit variance by less than K times this."""
-    scoring_tolerance: float = 0.02
+    scoring_tolerance: float = 0.05
     """Scoring stops when its next step would be under this share of the sampling error."""
-    slow_scoring: float = 0.7
-    """EM takes over if a scoring step is longer than this share of the one before."""
+    scoring_steps: int = 12
+    failed_scorings: int = 3
+    """EM takes over after so many steps, or when so many have not raised the objective."""
     memory: int = 24
     """The steps from which the fixed point is extrapolated."""
     first_reach: float = 30.0
@@ -173,25 +174,27 @@ class EMLoop:
         with suppress(OutOfBudget):
             step = self._keep(self.update(start))
             if self.scoring is not None:
-                step = self._score(step, self.scoring, most_steps)
+                step = self._score(step, self.scoring, min(most_steps, self.settings.scoring_steps))
             if not self.converged:
                 self._converge(step, most_steps - len(self.objectives))
         return start if self.best is None else self.best.end
 
     def _score(self, step: Step, scoring: Callable[[Step], Step], most_steps: int) -> Step:
         """Returns the best step of EM that it came by."""
-        ahead, rate = scoring(step), 1.0
-        while not ahead.length * rate < self.settings.scoring_tolerance:
-            if len(self.objectives) >= most_steps:
+        trial, before, failures = step, 0.0, 0
+        while True:
+            ahead = scoring(trial)
+            # The next step would be shorter than this one by as much as this one is than the last.
+            rate, before = ahead.length / max(before, ahead.length, 1e-300), ahead.length
+            if trial is step and ahead.length * rate < self.settings.scoring_tolerance:
+                self.best, self.converged = ahead, True
                 return step
-            if (trial := self.update(ahead.end)).objective < step.objective:
+            if len(self.objectives) >= most_steps or failures >= self.settings.failed_scorings:
                 return step
-            step, before = self._keep(trial), ahead.length
-            ahead = scoring(step)
-            if not (rate := ahead.length / before) < self.settings.slow_scoring:
-                return step
-        self.best, self.converged = ahead, True
-        return step
+            if (trial := self.update(ahead.end)).objective >= step.objective:
+                step = self._keep(trial)
+            else:
+                failures += 1
 
     def _converge(self, step: Step, steps_left: int) -> None:
         update, anderson = self.update, Anderson(step, self.settings)

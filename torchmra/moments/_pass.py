@@ -1,6 +1,7 @@
 """The single pass, from a source to its moments: with checkpoints, and over several ranks."""
 
 import glob
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -10,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._util.checks import Array, Backend, widen, with_precision
-from .._util.devices import widest
+from .._util.checks import Array, Backend, in_double, widen, with_precision
+from .._util.devices import CPU, widest
 from .._util.hooks import is_readable
 from .._util.monitor import Monitor
 from .._util.storage import archive_writer, read_archive, write_files
@@ -21,6 +22,8 @@ from ._sums import Sums, Tally, from_bands, merge
 
 SpaceOf: TypeAlias = Callable[[Tensor], Space]
 """Gives the space of a batch."""
+
+_OVERFLOW = "The observations are so large that their cubes overflow; rescale."
 
 
 # Checkpoints of a pass over files, so that a killed job goes on where it was.
@@ -51,9 +54,12 @@ class Checkpoint:
     def start_again(self) -> None:
         self.fields, self.count, self.batches, self.skipped = None, 0, 0, 0
 
-    def advance(self, state: Callable[[], dict[str, Any] | None], skipped: int) -> None:
+    def advance(
+        self, state: Callable[[], dict[str, Any] | None], batch: Batch | None = None
+    ) -> None:
         """Note one more batch, and save the ``state`` after it if it is time."""
-        self.batches, self.skipped = self.batches + 1, self.skipped + skipped
+        self.batches += len(batch.parts) if batch and batch.parts else 1
+        self.skipped += batch.skipped if batch else 0
         if time.monotonic() - self._saved >= self._seconds:
             self.save(state())
 
@@ -96,9 +102,12 @@ def sum_source(
     """
     running = _Running(space_of, backend, resumed)
     for batch in checkpointed_batches(source, "moments", monitor, checkpoint, running.fields):
-        strongest = running.add(batch)
+        # The sample is fetched first, since that waits for all that a device has been given.
         if sampler is not None:
-            sampler.add(batch, strongest)
+            sampler.add(batch)
+        strongest = running.add(batch)
+        if sampler is not None and strongest is not None:
+            sampler.add_strongest(batch, *strongest)
         if then is not None:
             then(batch.values)
     local = running.total()
@@ -123,18 +132,18 @@ def checkpointed_batches(
     """The batches that are still to be read and not empty. ``state`` is saved between them."""
     monitor.stage(stage, source.total)
     monitor.advance(checkpoint.count if checkpoint else 0)
-    for batch in source.batches(check=False, skip=checkpoint.batches if checkpoint else 0):
+    for batch in source.joined_batches(skip=checkpoint.batches if checkpoint else 0):
         if len(batch.values):
             yield batch
         monitor.advance(len(batch.values))
         if checkpoint is not None:
-            checkpoint.advance(state, batch.skipped)
+            checkpoint.advance(state, batch)
     if checkpoint is not None:
         checkpoint.confirm_input()
 
 
 class _Running:
-    """Sums by band about one pivot, on the CPU. They are folded into moments now and then."""
+    """Sums by band about one pivot, in double precision. They become moments now and then."""
 
     # Bands that may be open at once, so that outliers cannot fill the memory.
     _MOST_OPEN = 32
@@ -142,7 +151,7 @@ class _Running:
     def __init__(self, space_of: SpaceOf, backend: Backend, folded: Sums | None) -> None:
         self._space_of, self._backend, self._folded = space_of, backend, folded
         self._space: Space | None = None
-        self._pivot = torch.zeros(())
+        self._device, self._pivot = CPU, torch.zeros(())
         self._sums: dict[int, Tensor] = {}
         self._counts: dict[int, int] = {}
         self._banded = False
@@ -150,16 +159,20 @@ class _Running:
     def add(self, batch: Batch) -> tuple[int, float] | None:
         """Add a batch, and say which row has the most energy, if the space knows."""
         rows, space = batch.values, self._space_of(batch.values)
-        if space is not self._space:
+        if space is not self._space or rows.device != self._device:
             self.total()
-            self._space, self._pivot = space, _fetched(space.pivot(rows))
+            self._space, self._device, self._pivot = space, rows.device, _fetched(space.pivot(rows))
         pivot = with_precision(self._pivot, widest(rows.device))
         found = space.sum_batch(rows, pivot, self._backend)
-        parts, self._banded = _fetched(torch.stack(found.sums)), found.strongest is not None
-        # NaN and infinity reach the sums, so testing those spares a pass over the batch.
-        if is_readable(rows) and not parts.sum().isfinite():
+        parts, self._banded = in_double(torch.stack(found.sums)), found.strongest is not None
+        # NaN and infinity reach the energies and the sums, so testing those spares a pass over the
+        # batch. A device is not asked for its sums, so that it can work while the next are read.
+        if found.strongest is not None and not parts.is_cpu:
+            if not math.isfinite(found.strongest[1]):
+                batch.check()
+        elif is_readable(rows) and not parts.sum().isfinite():
             batch.check()
-            raise ValueError("The observations are so large that their cubes overflow; rescale.")
+            raise ValueError(_OVERFLOW)
         for key, count, part in zip(found.keys, found.counts, parts, strict=True):
             self._sums[key] = part + self._sums.get(key, 0)
             self._counts[key] = count + self._counts.get(key, 0)
@@ -169,9 +182,12 @@ class _Running:
 
     def total(self) -> Sums | None:
         if self._space is not None and self._sums:
+            sums = _fetched(torch.stack(list(self._sums.values())))
+            if is_readable(sums) and not sums.sum().isfinite():
+                raise ValueError(_OVERFLOW)
             bands = {
-                key: Sums(self._space, self._sums[key] / count, self._pivot, Tally.of(count))
-                for key, count in self._counts.items()
+                key: Sums(self._space, own / count, self._pivot, Tally.of(count))
+                for own, (key, count) in zip(sums, self._counts.items(), strict=True)
             }
             part = from_bands(bands) if self._banded else bands[0]
             earlier = self._folded and self._folded.to(part.packed.device)

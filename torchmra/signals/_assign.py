@@ -55,7 +55,13 @@ class Assignment:
 
 
 @whatever_the_default
-def assign(source: SourceLike, result: FitResult, *, channel_axis: int | None = None) -> Assignment:
+def assign(
+    source: SourceLike,
+    result: FitResult,
+    *,
+    channel_axis: int | None = None,
+    device: torch.device | str | None = None,
+) -> Assignment:
     """Classify and align observations by a fit's signals, with the posterior of Eq. (4.5).
 
     The answers are dependable while ``sigma`` is under a fifth of a signal's norm. Above a half
@@ -70,6 +76,8 @@ def assign(source: SourceLike, result: FitResult, *, channel_axis: int | None = 
     channel_axis : int, optional
         By default that of the fit. Give it if these observations have another, or if the fit was of
         stored moments and they are not ``(N, C, L)``.
+    device : torch.device, optional
+        As for :func:`fit`.
 
     Returns
     -------
@@ -87,7 +95,7 @@ def assign(source: SourceLike, result: FitResult, *, channel_axis: int | None = 
         raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
     if channel_axis is None and result.signals.ndim == 3:
         channel_axis = result.channel_axis or 1
-    data = Source(source, channel_axis=channel_axis)
+    data = Source(source, device=device, channel_axis=channel_axis)
     parts = [vars(part).values() for _, part in assign_batches(data, result)]
     if not parts:
         raise ValueError("The source has no observations; give it at least one valid row.")

@@ -1,4 +1,4 @@
-"""The Cramér–Rao bound: the least error that the observations allow."""
+"""The Cramér-Rao bound: the least error that the observations allow."""
 
 import math
 
@@ -14,7 +14,7 @@ from .._util.checks import (
 )
 from .._util.devices import whatever_the_default
 from ..mixture import Parameters
-from .likelihood import Information, InformationSettings, unknowns_of
+from .likelihood import Information, InformationSettings, Unknowns, count_reals
 
 _SETTINGS = InformationSettings(rows_per_unknown=1000, work=1e11, most_unknowns=4096)
 
@@ -66,7 +66,7 @@ def cramer_rao_bound(
         raise ValueError("A signal of weight 0 is never observed; leave it out.")
     if not (size := float(signals.norm())):
         raise ValueError("signals is all zeros, so no error is relative to it.")
-    if (unknowns := unknowns_of(signals)) > _SETTINGS.most_unknowns:
+    if (unknowns := count_reals(signals)) > _SETTINGS.most_unknowns:
         raise ValueError(
             f"The signals have {unknowns:,} real numbers, above the limit of "
             f"{_SETTINGS.most_unknowns:,} for the Fisher information; use fewer or shorter ones."
@@ -77,5 +77,5 @@ def cramer_rao_bound(
     # In weaker noise than this, only rounding would change the information.
     noise = max(sigma, 1e-8 * float(centred.abs().max()))
     at = Parameters(centred / noise, weights, 1.0)
-    information = Information.of(at, _SETTINGS, free_weights=True, free_sigma=False)
+    information = Information.of(at, Unknowns(weights=True, sigma=False), _SETTINGS)
     return sigma * math.sqrt(information.squared_error(subsample=subsample) / n) / size

@@ -60,6 +60,7 @@ def em(
     model: str | Sequence[str] = "paper",
     max_shift: float | None = None,
     channel_axis: int | None = None,
+    device: torch.device | str | None = None,
 ) -> FitResult:
     """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
 
@@ -69,8 +70,7 @@ def em(
     Parameters
     ----------
     source
-        Anything that :func:`compute_moments` takes and that can be read more than once. Each pass
-        runs on the device of the batches.
+        Anything that :func:`compute_moments` takes and that can be read more than once.
     K : int
         The number of signals.
     sigma : float, optional
@@ -89,7 +89,7 @@ def em(
     prior_variance : float, optional
         Gives the signals the paper's prior ``N(0, prior_variance I)``. By default the prior has
         the mean and the variance of the data, so that scale and offset do not matter.
-    max_seconds, log_dir, truth, backend, max_shift, channel_axis
+    max_seconds, log_dir, truth, backend, max_shift, channel_axis, device
         As for :func:`fit`.
     model : "paper", "auto" or names of nuisances
         As for :func:`fit`, but the paper's by default. With any other, and with channels or
@@ -124,7 +124,7 @@ def em(
         raise TypeError("EM needs the observations, not only their moments; give those.")
     given = init.signals if isinstance(init, FitResult) else init
     signals = None if given is None else check_signals(given, "init").detach()
-    data = Source(source, channel_axis=channel_axis)
+    data = Source(source, device=device, channel_axis=channel_axis)
     data.require_repeatable("EM")
     settings = SignalSettings(refinement=RefinementSettings(accelerate, max_iter, prior_variance))
     truth = None if truth is None else check_signals(truth, "truth")

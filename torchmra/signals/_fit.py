@@ -21,7 +21,7 @@ from .._util.clock import Clock
 from .._util.devices import CPU, moved, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import Sampler, Source, SourceLike, with_paths_listed
+from ..io import Sampler, Source, SourceLike
 from ..loss import Simplex, Weighting
 from ..moments import Sums, sum_source
 from ..optim import FitOptions, Optimizer
@@ -29,7 +29,7 @@ from ..selection import GOOD_ERROR, Check, Verdict
 from ..selection.moment_fit import Estimate, fit_sums
 from ._loss import paper_problem
 from ._metrics import offset_factor
-from ._moments import Moments, stored_signal_sums
+from ._moments import Moments, rows_or_moments
 from ._result import FitResult
 from ._space import count_entries, space_of
 from .fitting import (
@@ -71,12 +71,14 @@ def fit(
     model: str | Sequence[str] = "auto",
     max_shift: float | None = None,
     channel_axis: int | None = None,
+    device: torch.device | str | None = None,
 ) -> FitResult:
     """Recover ``K`` signals and their weights from shifted, noisy, unlabelled observations.
 
     One pass over the data gives its mean, power spectrum and bispectrum. The signals are then found
-    by least squares, as in Eq. (3.5) of the paper. If that does not explain the data, EM takes
-    over.
+    by least squares, as in Eq. (3.5) of the paper. Within the same pass, Fisher scoring brings
+    them to the accuracy of :func:`cramer_rao_bound`. If the paper's model does not explain the
+    data, EM takes over.
 
     The cost is that of :class:`MomentLoss`, but ``fit`` runs all its starts at once and does not
     call that layer. To change the cost or the model, use :func:`fit_model`.
@@ -84,8 +86,7 @@ def fit(
     Parameters
     ----------
     source_or_moments : source or Moments
-        Anything that :func:`compute_moments` takes, or its result. Passes run on the data's device,
-        and the result lies there. All but very large searches run on the CPU.
+        Anything that :func:`compute_moments` takes, or its result.
     K : int or "auto"
         The number of signals. ``"auto"`` takes the smallest, up to ``max_K``, that explains the
         data.
@@ -102,9 +103,11 @@ def fit(
     temper : bool
         If no start explains the data and the starts disagree, go on by Langevin dynamics.
     refine : bool or "auto"
-        ``True`` finishes with EM, which reads the observations several more times. ``False`` keeps
-        to the moments. ``"auto"`` reads nothing again: if the moments give a poor or imprecise fit,
-        EM runs on a random sample of about four million numbers that the pass has kept.
+        ``False`` keeps to the moments, which is the paper's method. ``True`` maximises the
+        likelihood, and reads the observations again for that: two or three times under the paper's
+        model. ``"auto"`` reads nothing again. It scores the rows as they stream, and keeps a random
+        sample of about four million numbers. It refines on that if it holds all the rows, or if
+        the fit is poor. The result's ``fallback`` says if scoring could not be used.
     max_seconds : float, optional
         The time allowed after the pass. When it is up, the best result so far is returned, with a
         warning if observations were given. It replaces tempering's default limit.
@@ -132,6 +135,9 @@ def fit(
     channel_axis : int, optional
         1 for observations ``(N, C, L)``, and 2 or -1 for ``(N, L, C)``. The channels share a shift,
         and the signals are ``(K, C, L)``.
+    device : torch.device, optional
+        Where the passes run and the result lies; by default, where the data is. The data goes
+        there a few batches at a time. All but very large searches run on the CPU.
 
     Returns
     -------
@@ -169,8 +175,7 @@ def fit(
     ).checked()
     truth = None if truth is None else check_signals(truth, "truth")
     with Monitor(log_dir, truth) as monitor:
-        given = with_paths_listed(source_or_moments)
-        data = stored_signal_sums(given) or Source(given, channel_axis=channel_axis)
+        data = rows_or_moments(source_or_moments, channel_axis, device)
         return SignalPipeline(options, monitor, channel_axis=channel_axis).run(data)
 
 
@@ -179,7 +184,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     settings: SignalSettings = SignalSettings()
     channel_axis: int | None = None
     """For the result of stored moments. A source has its own."""
-    _scored: Scored | str = field(default="moments alone hold no rows to score", init=False)
+    _scored: Scored | str = field(default="", init=False)
     """What scoring made of the latest pass, or why there was none."""
 
     def run(self, data: Source | Sums) -> FitResult:
@@ -215,7 +220,11 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     def search(self, measured: Measured, clock: Clock) -> SignalFit:
         """The steps of a fit, between the pass and any further passes of EM."""
         if measured.sample is None or self.options.refine is False:
-            return self._fit_moments(measured, clock)
+            fit = self._fit_moments(measured, clock)
+            is_stored = self.options.refine == "auto" and fit.count is not None
+            return (
+                replace(fit, fallback="it needs the rows, not their moments") if is_stored else fit
+            )
         rows, by_moments, by_rows = RowSearch(self.context(measured, clock)), None, None
 
         # 1. Fit the moments, Eq. (3.5), if the rows are many enough for them to help.
@@ -231,19 +240,26 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             by_moments = self._fit_moments(measured, clock)
             by_rows = _with_misfit_of(by_moments, by_rows)
 
-        # 4. Moments that explain the data are the answer, unless EM would do much better.
-        if by_moments and by_moments.explains_data:
-            if self.options.refine == "auto" and not measured.sample.is_whole:
-                by_moments = scored_fit(self._scored, by_moments, rows.context)
-            if not self._needs_em(by_moments, measured):
-                return by_moments
-            by_rows = rows.from_moments(by_moments)
+        # 4. What scoring found within the pass is the answer, unless the better fit refutes it.
+        best = by_moments if by_moments and by_moments.explains_data else by_rows
+        assert best is not None
+        fallback = None
+        if self.options.refine == "auto" and not measured.sample.is_whole:
+            scored = scored_fit(self._scored, best, measured.sums, self.context(measured, clock))
+            if not isinstance(scored, str):
+                return scored
+            fallback = scored
 
-        # 5. Finish by EM, Eq. (4.6): here on the sample, or in ``refine`` on all the rows.
-        assert by_rows is not None
+        # 5. Else moments that explain the data are the answer, unless EM would do better.
+        if best is by_moments:
+            if not self._needs_em(best, measured):
+                return replace(best, fallback=fallback)
+            best = rows.from_moments(best)
+
+        # 6. Finish by scoring or EM: here on the sample, or in ``refine`` on all the rows.
         if self.options.refine is True:
-            return by_rows
-        return self._refine_on_sample(by_rows, measured, clock)
+            return best
+        return replace(self._refine_on_sample(best, measured, clock), fallback=fallback)
 
     def refine(self, fit: SignalFit, source: Source, measured: Measured, clock: Clock) -> SignalFit:
         if self.options.refine is not True:
@@ -369,8 +385,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         if self.options.refine is True or self._only_for_em:
             return True
         assert measured.sample is not None
-        if measured.sample.is_whole or by_moments.scored:
-            return measured.sample.is_whole
+        if measured.sample.is_whole:
+            return True
         is_useful = measured.sample.size >= self.settings.useful_share * measured.sample.count
         return is_useful and _shape_error(by_moments) > GOOD_ERROR
 

@@ -18,7 +18,7 @@ from .._util.checks import (
     check_weights,
     widen,
 )
-from .._util.devices import home_of, send, whatever_the_default
+from .._util.devices import check_device, home_of, send, whatever_the_default
 from .._util.face import inner
 from .._util.hooks import register_pytree
 from .._util.monitor import Monitor
@@ -151,13 +151,20 @@ def compute_moments(
     >>> round(moments.mean.item(), 6), moments.power_spectrum.round().tolist()
     (2.0, [36.0, 3.0, 3.0])
     """
+    data = rows_or_moments(source, channel_axis, device)
+    return Moments(
+        data if isinstance(data, Sums) else sum_source(data, space_of, Monitor(), backend)
+    )
+
+
+def rows_or_moments(
+    source: "SourceLike | Moments", channel_axis: int | None, device: torch.device | str | None
+) -> Source | Sums:
+    """What a caller gave."""
     source = with_paths_listed(source)
     if (sums := stored_signal_sums(source)) is None:
-        data = Source(source, device=device, channel_axis=channel_axis)
-        sums = sum_source(data, space_of, Monitor(), backend)
-    elif device is not None:
-        sums = sums.to(home_of(device))
-    return Moments(sums)
+        return Source(source, device=device, channel_axis=channel_axis)
+    return sums if device is None else sums.to(home_of(check_device(device)))
 
 
 def stored_signal_sums(source: object) -> Sums | None:

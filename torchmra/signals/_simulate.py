@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .._util.checks import (
+    Array,
     TensorLike,
     allocate,
     check_count,
@@ -55,7 +56,7 @@ class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
         self._seed = check_seed(seed)
         self._step = max(_BLOCK_NUMBERS // self._signals[0].numel(), 1)
         self._latest: tuple[int, Tensor] | None = None
-        self._inner = Recipe(self._n, tuple(self._signals.shape[1:]), self._rows)
+        self._inner = Recipe((self._n, *self._signals.shape[1:]), self._rows, self._take)
 
     def __len__(self) -> int:
         return self._n
@@ -76,6 +77,14 @@ class SyntheticDataset(Dataset[Tensor], Face[Recipe]):
             block = self._block(first // self._step)
             rows[low - start : high - start] = block[low - first : high - first]
         return rows
+
+    def _take(self, places: Array) -> Tensor:
+        order = places.argsort()
+        blocks, within = np.divmod(places[order], self._step)
+        numbers, starts = np.unique(blocks, return_index=True)
+        parts = zip(numbers.tolist(), np.split(within, starts[1:]), strict=True)
+        rows = torch.cat([self._block(block)[torch.from_numpy(own)] for block, own in parts])
+        return rows[torch.from_numpy(order.argsort())]
 
     def _block(self, block: int) -> Tensor:
         signals, random = self._signals, np.random.default_rng([self._seed, block])

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._kernels.native import real_parts, split, use_kernels
 from .._kernels.sums import SLOTS, add_by_band, row_variances, take_rows
-from .._util.checks import Array, Backend, widen
+from .._util.checks import Array, Backend, widen, with_precision
 from .._util.devices import on, widest
 from ..moments import BatchSums, Space, Table, Transform, band_keys, compiled_sums, torch_sums
 
@@ -26,6 +26,10 @@ _TORCH_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 23
 
 # Products in a strip, 2 GiB of them in double precision. More memory would take fewer operations.
 _PRODUCTS = 1 << 27
+# A matrix product sums so many rows in their own precision. Those sums are added up in double.
+_SUMMED_ROWS = 4096
+# Beyond this band, at energies above 1e16 or below 1e-16, cubes may leave the range of float32.
+_SINGLE_KEYS = 106
 
 
 def sum_signals(
@@ -35,7 +39,13 @@ def sum_signals(
     if not rows.is_cpu:
         if weights is None:
             weights = rows.new_ones(len(rows), dtype=widest(rows.device).to_complex())
-        return _on_device(space, rows, offset, weights[:, None])[0]
+        step = max(_DEVICE_BLOCK // rows.shape[1], 1)
+        weights = weights.to(widest(rows.device).to_complex())[:, None]
+        first, *others = (
+            sum_in_strips(space.table, widen(block) - offset, block_weights)[0]
+            for block, block_weights in zip(rows.split(step), weights.split(step), strict=True)
+        )
+        return sum(others, first)
     if not use_kernels(backend, rows.device):
         return torch_sums(space.table, rows, weights, lambda y: space.analyse(widen(y) - offset))
     everything, transform = [np.arange(len(rows))], _transform(space, rows, offset)
@@ -57,10 +67,7 @@ def sum_by_band(space: Space, rows: Tensor, offset: Tensor, backend: Backend) ->
         bands = (rows.index_select(0, torch.from_numpy(group)) for group in groups)
         parts = [sum_signals(space, band, offset, None, backend) for band in bands]
     else:
-        parts = []
-        for first in range(0, len(found), SLOTS):
-            members = torch.from_numpy(keys[:, None] == found[first : first + SLOTS])
-            parts += _on_device(space, rows, offset, members.to(rows.device))
+        parts = _bands_on_device(space, rows, offset, keys, found)
     strongest = int(energies.argmax())
     return BatchSums(found, list(map(len, groups)), parts, (strongest, float(energies[strongest])))
 
@@ -85,15 +92,27 @@ def row_energies(rows: Tensor, backend: Backend) -> Array:
     return energies
 
 
-def _on_device(space: Space, rows: Tensor, offset: Tensor, weights: Tensor) -> Tensor:
-    """``(G, T)``: a sum for each column of the ``weights`` ``(n, G)``."""
-    step = max(_DEVICE_BLOCK // rows.shape[1], 1)
-    weights = weights.to(widest(rows.device).to_complex())
-    first, *others = (
-        sum_in_strips(space.table, widen(block) - offset, block_weights)
-        for block, block_weights in zip(rows.split(step), weights.split(step), strict=True)
-    )
-    return sum(others, first)
+def _bands_on_device(
+    space: Space, rows: Tensor, offset: Tensor, keys: Array, found: list[int]
+) -> list[Tensor]:
+    """The sums of each band that was ``found``, without waiting for the device."""
+    L, in_range = rows.shape[1], max(map(abs, found)) <= _SINGLE_KEYS
+    dtype = rows.real.dtype if in_range else widest(rows.device)
+    size = min(_SUMMED_ROWS, max(_DEVICE_BLOCK // L, 1), len(rows))
+    # The last matrix is filled up with rows that are in no band.
+    padded = np.pad(keys, (0, -len(keys) % size), constant_values=found[0] - 1)
+    both = torch.from_numpy(np.r_[np.array(found, keys.dtype), padded]).to(rows.device)
+    bands, members = both[: len(found)], both[len(found) :].view(-1, size, 1)
+    step, total = max(_DEVICE_BLOCK // (L * size), 1), None
+    for block, own in zip(rows.split(step * size), members.split(step), strict=True):
+        # The offset comes off before anything is rounded, so a large one costs no digit.
+        block = with_precision(widen(block) - offset, dtype)
+        block = torch.nn.functional.pad(block, (0, 0, 0, -len(block) % size)).reshape(-1, size, L)
+        weights = ((own == some).to(dtype.to_complex()) for some in bands.split(SLOTS))
+        sums = torch.cat([widen(sum_in_strips(space.table, block, w)).sum(0) for w in weights])
+        total = sums if total is None else total + sums
+    assert total is not None
+    return list(total)
 
 
 def _is_short(rows: Tensor) -> bool:
@@ -181,7 +200,7 @@ class _Layout(NamedTuple):
 
 
 def sum_in_strips(table: Table, rows: Tensor, weights: Tensor) -> Tensor:
-    """``(..., G, T)`` sums over ``rows`` ``(..., n, L)``, under complex ``weights`` ``(n, G)``."""
+    """``(..., G, T)`` sums over ``rows`` ``(..., n, L)``, under complex ``(..., n, G)`` weights."""
     L = rows.shape[-1]
     # Rounded up, so that batches of about one size share a layout.
     count = 1 << (rows.numel() // L - 1).bit_length()
@@ -193,12 +212,12 @@ def sum_in_strips(table: Table, rows: Tensor, weights: Tensor) -> Tensor:
 
     first, second, third = bank.index_select(-2, on(low_terms, bank)).chunk(3, -2)
     pieces = [(first * second * third) @ weights]
-    weighted = plain[..., : strips[-1].stop, :, None] * weights
+    weighted = plain[..., : strips[-1].stop, :, None] * weights.unsqueeze(-3)
     for start, stop, width in strips:
         second = plain[..., start : stop + width - 1, :].unfold(-2, width, 1).mT
         third = conjugates[..., 2 * start : 2 * stop + width - 2, :].unfold(-2, width, 2).mT
         sums = (second * third).flatten(0, -3).bmm(weighted[..., start:stop, :, :].flatten(0, -3))
-        pieces.append(sums.view(*rows.shape[:-2], -1, weights.shape[1]))
+        pieces.append(sums.view(*rows.shape[:-2], -1, weights.shape[-1]))
     return torch.cat(pieces, -2).index_select(-2, on(places, bank)).mT
 
 

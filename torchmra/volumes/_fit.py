@@ -51,6 +51,7 @@ def fit_volumes(
     max_seconds: float | None = None,
     log_dir: PathLike | None = None,
     backend: Backend = "auto",
+    device: torch.device | str | None = None,
 ) -> VolumeResult:
     """Recover ``K`` 3-D structures and their weights from noisy projections in unknown poses.
 
@@ -69,7 +70,7 @@ def fit_volumes(
         particles to 33 pixels, and fits their moments.
     restarts : int
         The most random starts. From the third on, they end once two agree on the best volumes.
-    seed, ctf, diameter, max_shift, max_seconds, log_dir, backend
+    seed, ctf, diameter, max_shift, max_seconds, log_dir, backend, device
         As for :func:`fit_images`.
 
     Returns
@@ -88,7 +89,7 @@ def fit_volumes(
         K=K, restarts=restarts, refine=refine, max_seconds=max_seconds, seed=seed, backend=backend
     ).checked()
     lengths = Lengths(diameter, max_shift).checked()
-    data = images_or_moments(source, ctf)
+    data = images_or_moments(source, ctf, device)
     with Monitor(log_dir) as monitor:
         return VolumePipeline(options, monitor, lengths).run(data)
 
@@ -190,7 +191,11 @@ class VolumeAssignment:
 @torch.no_grad()
 @whatever_the_default
 def assign_volumes(
-    source: SourceLike, result: VolumeResult, *, ctf: CTF | None = None
+    source: SourceLike,
+    result: VolumeResult,
+    *,
+    ctf: CTF | None = None,
+    device: torch.device | str | None = None,
 ) -> VolumeAssignment:
     """Classify and orient particles by volumes that EM found.
 
@@ -200,7 +205,7 @@ def assign_volumes(
         Particles with the box, pixel size and scale of those that were fitted.
     result : VolumeResult
         From :func:`fit_volumes`, by EM.
-    ctf : CTF, optional
+    ctf, device
         As for :func:`fit_images`.
 
     Returns
@@ -221,7 +226,7 @@ def assign_volumes(
     fields = inner(result)
     if fields is None:
         raise ValueError("Volumes from moments cannot assign particles; fit by EM.")
-    particles, model = Source(source, 2, ctf=ctf), MapModel.from_fields(fields)
+    particles, model = Source(source, 2, device=device, ctf=ctf), MapModel.from_fields(fields)
     plane, settings = Plane(model.whitening.side), VolumeSettings()
 
     @cache

@@ -15,7 +15,7 @@ from ...optim import FitOptions
 from ...selection import Verdict
 from ...selection.moment_fit import Estimate, complete
 from .._result import FitResult
-from ..likelihood import LEAST_VARIANCE, Fourier
+from ..likelihood import LEAST_VARIANCE, Fourier, Unknowns
 from ..nuisances import NUISANCES, Finding, having
 from ._mixture import SignalMixture
 
@@ -32,6 +32,9 @@ class SignalFit:
     """Whether it began as a moment fit. The costs are then those of the moments."""
     sigma: float | None = None
     """That of a moment fit. The model's own may be larger, since a likelihood needs some noise."""
+    empty: Tensor | None = None
+    """Of a signal's shape: the frequencies that centring or a filter has left without noise, if
+    the moments show any."""
     expected_error: float | None = None
     cost: float = math.nan
     start_costs: Tensor | None = None
@@ -51,6 +54,11 @@ class SignalFit:
 
     def has_failed(self, code: str) -> bool:
         return self.verdict is not None and code in self.verdict.failed
+
+    def unknowns(self, options: FitOptions) -> Unknowns:
+        """For the paper's likelihood. It would count empty frequencies too in estimating sigma."""
+        free_sigma = options.sigma is None and self.empty is None
+        return Unknowns(options.weights is None, free_sigma, self.empty)
 
     def with_costs_of(self, other: "SignalFit") -> "SignalFit":
         return replace(
@@ -72,6 +80,7 @@ def moment_fit(estimate: Estimate, options: FitOptions, count: int | None) -> Si
         verdict=estimate.verdict,
         from_moments=True,
         sigma=estimate.sigma,
+        empty=None if model.findings else _empty_frequencies(estimate),
         expected_error=estimate.expected_error,
         cost=estimate.cost,
         start_costs=estimate.start_costs,
@@ -79,6 +88,14 @@ def moment_fit(estimate: Estimate, options: FitOptions, count: int | None) -> Si
         converged=estimate.converged,
         outliers=estimate.outliers,
     )
+
+
+def _empty_frequencies(estimate: Estimate) -> Tensor | None:
+    if estimate.noise.all() or not estimate.noise.any():
+        return None
+    response = estimate.space.synthesise((estimate.noise == 0).to(estimate.coefficients.dtype))
+    empty: Tensor = torch.fft.fft(response, norm="ortho").abs().cpu() > 0.5
+    return empty
 
 
 def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:

@@ -13,12 +13,11 @@ from ...mixture import EMLoop, Parameters, Passes, Step
 from ...selection import NO_SIGNAL, Verdict
 from ...selection.moment_fit import merging_factor
 from ..diagnostics import Residuals, squared_error
-from ..likelihood import DataStatistics, PaperUpdate, unknowns_of
+from ..likelihood import DataStatistics, PaperUpdate, Scoring, Unknowns, count_reals
 from ..nuisances import Finding, having
 from ._fitted import SignalFit, from_signals
 from ._mixture import LEAST_SIGNAL, SignalMixture
 from ._nuisances import Context, evident_nuisances
-from ._stream import information_for
 from ._verdict import check_fit, examine_fit
 
 
@@ -39,7 +38,7 @@ class Refinement:
             model = replace(model, margin=None if varies else math.inf)
         is_rough = varies or start.has_failed("shapes") or start.has_failed(NO_SIGNAL)
         self._context.monitor.stage("EM", unit="passes")
-        model, loop = self._run_em(model, is_rough, start.explains_data)
+        model, loop = self._run_em(model, start, is_rough)
         if not self._passes.made:
             return replace(start, converged=False)
         if varies:
@@ -75,18 +74,20 @@ class Refinement:
     # The steps.
 
     def _run_em(
-        self, model: SignalMixture, is_rough: bool, is_right: bool
+        self, model: SignalMixture, start: SignalFit, is_rough: bool
     ) -> tuple[SignalMixture, EMLoop]:
         """A rough model leaves more than noise, so it is not worth fitting closely.
 
-        Only a right one has the information that scoring takes from its simulated rows.
+        Only one that explains the data has the information that scoring takes from its simulated rows.
         """
         settings, sigma = self._settings, self._options.sigma
         is_plain = not model.findings and model.margin == math.inf and model.max_shift is None
         if is_plain and len(model.fourier.shape) == 1:
             sigma = math.sqrt(model.parameters.variance) if sigma is None else sigma
             update, slack = self._paper_update(sigma), settings.rough_slack if is_rough else 0.0
-            scoring = self._scoring(model) if is_right and sigma else None
+            unknowns = start.unknowns(self._options)
+            update.free_sigma = unknowns.sigma
+            scoring = self._scoring(model, unknowns) if start.explains_data and sigma else None
             return self._run_paper(update, model.signals, model.weights, sigma**2, slack, scoring)
         steps = settings.varying_steps if model.has("varies_shapes") else settings.steps
         return self._context.run_em(
@@ -98,22 +99,15 @@ class Refinement:
             prior_variance=settings.prior_variance,
         )
 
-    def _scoring(self, model: SignalMixture) -> Callable[[Step], Step] | None:
+    def _scoring(self, model: SignalMixture, unknowns: Unknowns) -> Callable[[Step], Step] | None:
         """``None`` if finding the information would take longer than EM."""
-        settings, unknowns = self._context.settings, unknowns_of(model.signals)
-        are_few = 2 * self._passes.count < settings.information.rows(unknowns)
-        if are_few or unknowns > settings.information.most_unknowns or not model.weights.all():
+        settings, reals = self._context.settings.information, count_reals(model.signals)
+        are_few = 2 * self._passes.count < settings.rows(reals)
+        if are_few or reals > settings.most_unknowns or not model.weights.all():
             return None
-        known = None
-
-        def improved(step: Step) -> Step:
-            nonlocal known
-            known = known or information_for(step.start, self._options, settings)
-            known = known.near(step.start)
-            return known.improved(step)
-
+        scoring = Scoring(unknowns, settings)
         # One rank decides, so that rounding cannot make them stop at different passes.
-        return lambda step: self._passes.source.decide(lambda: improved(step))
+        return lambda step: self._passes.source.decide(lambda: scoring(step))
 
     def _paper_update(self, sigma: float | None) -> PaperUpdate:
         """The default prior leaves room for noise of level ``sigma``, if that is known."""

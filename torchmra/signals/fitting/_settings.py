@@ -88,6 +88,9 @@ class NuisanceSettings:
     """EM stops sooner at a step under this share of the sampling error."""
     glance: Budget = Budget(1 << 16, 128)
     """To check a moment fit of the paper's model, which must cost next to nothing."""
+    second_glance: Budget = Budget(1 << 18, 1024)
+    """Before such a fit is refined. With no more rows than the refinement's own glance, that
+    could find a nuisance which this one missed."""
     probe: Budget = Budget(1 << 19, 128)
     """To check any other moment fit."""
     least_votes: int = 4
@@ -143,7 +146,8 @@ class StreamSettings:
     least_share: float = 0.05
     """A block with a smaller share of the rows may move the estimate as far as one of this."""
     furthest: float = 2.0
-    """How far the result may be from the moment fit of all rows, in that fit's expected errors."""
+    """How far the result may be from the moment fit of all rows, in that fit's expected errors,
+    before it is tested against those moments themselves."""
 
 
 @dataclass(frozen=True)

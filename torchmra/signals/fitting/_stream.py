@@ -18,10 +18,11 @@ from ...io import Source
 from ...mixture import Parameters
 from ...moments import Sums, merge, sum_source
 from ...optim import FitOptions
-from ...selection import DEVIATIONS
+from ...selection import DEVIATIONS, NO_SIGNAL
+from ...selection.moment_fit import judge_given
 from .._metrics import align, offset_factor, relative_error, shift_signals
 from .._space import space_of
-from ..likelihood import Information, ScoreSum, unknowns_of
+from ..likelihood import Information, ScoreSum, count_reals
 from ._fitted import SignalFit, from_signals, tidied
 from ._nuisances import Context
 from ._settings import SignalSettings
@@ -96,8 +97,8 @@ class StreamScorer:
         if self._fallback is not None or self._block is None:
             return self._fallback or "the first rows gave no start that was sure enough"
         end = replace(self._block.at, signals=self._block.at.signals + self._level)
-        error = self._information.near(self._block.at).squared_error(subsample=True)
-        return Scored(end, self._scored, self._worth, error)
+        square = self._information.near(self._block.at).squared_error(subsample=True)
+        return Scored(end, self._scored, self._worth, square)
 
     def _take(self, rows: Tensor) -> None:
         self._seen += len(rows)
@@ -130,7 +131,7 @@ class StreamScorer:
         if rows is not None:
             most = self._settings.information.most_unknowns
             K = 1 if self._options.K == "auto" else self._options.K
-            if K * unknowns_of(rows[0]) > most:
+            if K * count_reals(rows[0]) > most:
                 raise _FallbackError(f"the signals have more than {most:,} numbers")
             self._add_moments(rows)
         assert self._sums is not None
@@ -140,7 +141,7 @@ class StreamScorer:
         signals, weights = fit.model.signals, fit.model.weights
         error = (fit.expected_error or 0.0) * offset_factor(signals)
         lacks_class = self._options.K not in ("auto", len(weights)) or not weights.min() > 0
-        if not fit.explains_data or lacks_class:
+        if fit.has_failed(NO_SIGNAL) or lacks_class:
             return settings.longest_wait
         if not error <= settings.start_error:
             wait = (error / settings.start_error) ** 2
@@ -148,7 +149,8 @@ class StreamScorer:
 
         self._level, self._sums = signals.mean(), None
         start = Parameters(signals - self._level, weights, fit.model.parameters.variance)
-        self._information = information_for(start, self._options, self._settings)
+        unknowns = fit.unknowns(self._options)
+        self._information = Information.of(start, unknowns, self._settings.information)
         if rows is None:
             least = self._information.squared_error(subsample=True) / self._seen
             found = ((fit.expected_error or 0.0) * float(signals.norm())) ** 2
@@ -192,13 +194,6 @@ class StreamScorer:
         return information.moved(scores.at, step), information.length(step, worth)
 
 
-def information_for(at: Parameters, options: FitOptions, settings: SignalSettings) -> Information:
-    free_weights, free_sigma = options.weights is None, options.sigma is None
-    return Information.of(
-        at, settings.information, free_weights=free_weights, free_sigma=free_sigma
-    )
-
-
 def _pooled(parts: list[Scored]) -> Scored:
     """The ranks' estimates, each in its own order and position, averaged by their worth."""
     if len(parts) == 1:
@@ -217,36 +212,45 @@ def _pooled(parts: list[Scored]) -> Scored:
     return Scored(Parameters(signals, weights, variance), rows, worth, parts[0].squared_error)
 
 
-def scored_fit(scored: Scored | str, by_moments: SignalFit, context: Context) -> SignalFit:
-    """The scored estimate, unless the moments of all the rows or the sample refute it."""
-    try:
-        if isinstance(scored, str):
-            raise _FallbackError(scored)
-        return _confirmed(scored, by_moments, context)
-    except _FallbackError as error:
-        return replace(by_moments, fallback=str(error))
-
-
-def _confirmed(scored: Scored, by_moments: SignalFit, context: Context) -> SignalFit:
+def scored_fit(
+    scored: Scored | str, other: SignalFit, sums: Sums | None, context: Context
+) -> SignalFit | str:
+    """The scored estimate as a fit, or why it cannot replace the ``other``, of all the rows."""
     options, settings, count = context.options, context.settings, context.sample.count
-    found, moments = scored.parameters, by_moments.model
-    if moments.findings or by_moments.outliers:
-        raise _FallbackError("the rows have nuisances, which scoring does not allow for")
-    if len(moments.weights) != len(found.weights):
-        raise _FallbackError("the first rows showed another number of classes")
-    distance = relative_error(moments.signals, found.signals, subsample=True)
-    if distance > settings.stream.furthest * (by_moments.expected_error or 0.0):
-        raise _FallbackError("the moments of all the rows refuted its result")
+    if other.model.findings or other.outliers:
+        return "the rows have nuisances, which scoring does not allow for"
+    if isinstance(scored, str):
+        return scored
+    found = scored.parameters
+    if not other.explains_data:
+        return "the paper's model does not explain all the rows"
+    if len(other.model.weights) != len(found.weights):
+        return "the first rows showed another number of classes"
+    distance = relative_error(other.model.signals, found.signals, subsample=True)
+    is_near = distance <= settings.stream.furthest * (other.expected_error or 0.0)
+    assert sums is not None
+    if not (is_near or _matches_moments(found, sums, context)):
+        return "the moments of all the rows refuted its result"
     model = from_signals(found.signals, found.weights, found.variance, {})
     model, rows = replace(model, margin=math.inf), context.rows(settings.nuisances.glance)
     if (residuals := examine_fit(context, model, rows, count)) is not None:
         verdict = check_fit(model, rows, residuals, count, free_weights=options.weights is None)
         if not verdict.passed:
-            raise _FallbackError("the rows depart from the paper's model, which scoring relies on")
+            return "the rows depart from the paper's model, which scoring relies on"
     return replace(
-        by_moments,
+        other,
         model=tidied(model, options),
         sigma=None,
+        converged=not context.clock.expired(),
         expected_error=math.sqrt(scored.squared_error / scored.worth) / float(found.signals.norm()),
         scored=scored.rows,
     )
+
+
+def _matches_moments(found: Parameters, sums: Sums, context: Context) -> bool:
+    """As well as true signals would. The moments' own fit may be far off, if they fix little."""
+    settings, sums = context.settings.moments, sums.to("cpu")
+    exacting = replace(settings, verdict=replace(settings.verdict, off_minimum=0.0))
+    options = replace(context.options, K=len(found.weights), model=())
+    coefficients = sums.space.analyse(found.signals.to(sums.pivot.dtype))
+    return bool(judge_given(sums, coefficients, found.weights, options, exacting).fits_data)

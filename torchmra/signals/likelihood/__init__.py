@@ -12,7 +12,7 @@ from ._likelihood import (
     row_norms,
 )
 from ._paper import PaperUpdate
-from ._scoring import Information, InformationSettings, ScoreSum, unknowns_of
+from ._scoring import Information, InformationSettings, ScoreSum, Scoring, Unknowns, count_reals
 from ._statistics import DataStatistics
 from ._step import LEAST_VARIANCE, SignalUpdate, maximise
 
@@ -30,10 +30,12 @@ __all__ = [
     "Posterior",
     "RowBlock",
     "ScoreSum",
+    "Scoring",
     "SignalUpdate",
+    "Unknowns",
     "blocks",
+    "count_reals",
     "fourier_for",
     "maximise",
     "row_norms",
-    "unknowns_of",
 ]

@@ -20,6 +20,7 @@ from ..._util.checks import Backend, in_double, with_precision
 from ..._util.devices import on
 from ...loss import as_reals, squared
 from ...mixture import Parameters, Step
+from .._metrics import shift_signals
 from ._likelihood import block_rows
 from ._paper import PaperPosterior
 
@@ -28,7 +29,7 @@ from ._paper import PaperPosterior
 class InformationSettings:
     """The information is averaged over simulated rows. More make it surer, and slower to find."""
 
-    rows_per_unknown: int = 200
+    rows_per_unknown: int = 120
     least_per_unknown: int = 20
     work: float = 2e10
     """Above the least, the rows' outer products take at most so many multiplications."""
@@ -45,7 +46,16 @@ class InformationSettings:
         return max(affordable, self.least_per_unknown * unknowns)
 
 
-def unknowns_of(signals: Tensor) -> int:
+class Unknowns(NamedTuple):
+    """What is estimated besides the signals."""
+
+    weights: bool
+    sigma: bool
+    empty: Tensor | None = None
+    """Of a signal's shape: frequencies at which the rows hold nothing, and so neither do they."""
+
+
+def count_reals(signals: Tensor) -> int:
     return signals.numel() * (1 + signals.is_complex())
 
 
@@ -93,7 +103,7 @@ def _scores(aligned: _Aligned, at: Parameters) -> Tensor:
 
 def _units(at: Parameters) -> Tensor:
     """``(P,)``: what one of each scaled coordinate stands for."""
-    reals, roots = unknowns_of(at.signals[0]), at.weights.sqrt()
+    reals, roots = count_reals(at.signals[0]), at.weights.sqrt()
     signals = (roots * math.sqrt(at.precision)).reciprocal().repeat_interleave(reals)
     return torch.cat([signals, roots, roots.new_tensor([at.variance * math.sqrt(2 / reals)])])
 
@@ -101,6 +111,16 @@ def _units(at: Parameters) -> Tensor:
 def _flat(parameters: Parameters) -> Tensor:
     signals, weights = as_reals(parameters.signals.flatten()), parameters.weights
     return torch.cat([signals, weights, weights.new_tensor([parameters.variance])])
+
+
+def _slopes(at: Parameters) -> Tensor:
+    """``(K, P)``: how a shift by one sample moves each signal, to first order."""
+    signals, L = at.signals, at.signals.shape[-1]
+    angles = -2j * math.pi * torch.fft.fftfreq(L, dtype=torch.float64)
+    slopes = torch.fft.ifft(torch.fft.fft(signals) * angles)
+    slopes = as_reals((slopes if signals.is_complex() else slopes.real).flatten(1))
+    slopes = torch.nn.functional.pad(torch.block_diag(*slopes), (0, len(signals) + 1))
+    return slopes / _units(at)
 
 
 class ScoreSum:
@@ -122,9 +142,11 @@ class ScoreSum:
         for block in rows.split(block_rows(rows, self.at.signals.numel())):
             block = in_double(block)
             found = _aligned(block - on(self._level, block), self.at)
-            earlier = self._of_channels.get(kind, (0, 0, 0))
-            sums = (part.sum(0) + old for part, old in zip(found, earlier, strict=True))
-            self._of_channels[kind] = _Aligned(*sums)
+            sums = [part.sum(0) for part in found]
+            earlier = self._of_channels.get(kind)
+            self._of_channels[kind] = _Aligned(
+                *(map(torch.add, sums, earlier) if earlier else sums)
+            )
 
     def total(self) -> Tensor:
         """``(P,)``."""
@@ -142,33 +164,35 @@ class Information:
     matrix: Tensor
     free: Tensor
     """``(P,)``: which coordinates the matrix is of."""
+    unknowns: Unknowns
     settings: InformationSettings
 
     @classmethod
-    def of(
-        cls,
-        at: Parameters,
-        settings: InformationSettings,
-        *,
-        free_weights: bool,
-        free_sigma: bool,
-    ) -> Self:
+    def of(cls, at: Parameters, unknowns: Unknowns, settings: InformationSettings) -> Self:
         """Every class gets as many rows, so that a rare one is known as well as the others."""
-        signals, K, unknowns = at.signals, len(at.weights), unknowns_of(at.signals)
-        free = torch.tensor([True] * unknowns + [free_weights] * K + [free_sigma])
-        count, generator = max(settings.rows(unknowns) // K, 512), torch.Generator().manual_seed(0)
+        signals, K, reals = at.signals, len(at.weights), count_reals(at.signals)
+        free = torch.tensor([True] * reals + [unknowns.weights] * K + [unknowns.sigma])
+        count, generator = max(settings.rows(reals) // K, 512), torch.Generator().manual_seed(0)
         # The scores do not depend on a row's shift, so none is drawn.
-        noise = _exactly_white(count, unknowns // K, generator).view(signals.dtype)
+        noise = _exactly_white(count, reals // K, generator).view(signals.dtype)
         noise = noise.view(count, *signals.shape[1:]) / math.sqrt(at.precision)
         matrix = torch.zeros(len(free), len(free), dtype=torch.float64)
         for signal, weight in zip(signals, at.weights.tolist(), strict=True):
-            for block in noise.split(max(block_rows(noise, 2 * unknowns), 256)):
+            for block in noise.split(max(block_rows(noise, 2 * reals), 256)):
                 scores = _scores(_aligned(signal + block, at), at)
                 matrix.addmm_(scores.T, scores, alpha=weight / count)
         # The weights sum to one, so no score has a part in this direction, and no step gets one.
         roots = at.weights.sqrt()
-        matrix[unknowns:-1, unknowns:-1] += roots.outer(roots)
-        return cls(at, matrix[free][:, free], free, settings)
+        matrix[reals:-1, reals:-1] += roots.outer(roots)
+        if unknowns.empty is not None:
+            # There the likelihood curves as it would if no shift were hidden.
+            basis = torch.eye(reals // K, dtype=torch.float64).view(signals.dtype)
+            kept = torch.fft.ifft(
+                torch.fft.fft(basis.view(-1, *unknowns.empty.shape)) * unknowns.empty
+            )
+            kept = as_reals((kept if signals.is_complex() else kept.real).flatten(1))
+            matrix[:reals, :reals] += torch.block_diag(*[kept] * K)
+        return cls(at, matrix[free][:, free], free, unknowns, settings)
 
     def near(self, point: Parameters) -> Self:
         """This one if it will do at ``point``, and else a new one."""
@@ -177,8 +201,7 @@ class Information:
         is_near = (point.signals - at.signals).norm() <= reach * at.signals.norm()
         if is_near and (others - 1).abs().max() <= 4 * reach:
             return self
-        free_weights, free_sigma = self.free[-2:].tolist()
-        return self.of(point, self.settings, free_weights=free_weights, free_sigma=free_sigma)
+        return self.of(point, self.unknowns, self.settings)
 
     def solve(self, score: Tensor, count: float) -> Tensor:
         """``(P,)``: the step that this sum of the scores of ``count`` rows calls for."""
@@ -187,11 +210,18 @@ class Information:
         return step
 
     def moved(self, start: Parameters, step: Tensor) -> Parameters:
-        """No weight, and not sigma^2, falls by more than half."""
-        point, unknowns = _flat(start), unknowns_of(start.signals)
-        end = point + step * _units(start)
-        signals = end[:unknowns].clone().view(start.signals.dtype).view_as(start.signals)
-        others = end[unknowns:].maximum(point[unknowns:] / 2)
+        """No weight, and not sigma^2, falls by more than half.
+
+        The part of the step that looks like a shift is made as one. It can be long, and a straight
+        line would then change the signal's shape.
+        """
+        point, slopes, reals = _flat(start), _slopes(start), count_reals(start.signals)
+        shifts = slopes @ step / (slopes.square().sum(1) + 1e-12)
+        shifts = shifts.clamp(-0.5, 0.5)
+        end = point + (step - shifts @ slopes) * _units(start)
+        signals = end[:reals].clone().view(start.signals.dtype).view_as(start.signals)
+        signals = shift_signals(signals, shifts.view(-1, *[1] * (signals.ndim - 2))).contiguous()
+        others = end[reals:].maximum(point[reals:] / 2)
         return Parameters(signals, others[:-1] / others[:-1].sum(), float(others[-1]))
 
     def length(self, step: Tensor, count: float) -> float:
@@ -199,39 +229,56 @@ class Information:
         step = step[self.free]
         return math.sqrt(count * float(step @ self.matrix @ step) / len(step))
 
-    def improved(self, step: Step) -> Step:
-        """The scoring step that a step of EM gives."""
-        count = float(step.masses.sum())
-        move = self.solve((_flat(step.end) - _flat(step.start)) / _units(step.start) * count, count)
-        return replace(step, end=self.moved(step.start, move), length=self.length(move, count))
+    def corrected(self, step: Tensor, fall: Tensor) -> Self:
+        """By the BFGS formula, to predict this ``fall`` of the mean score over ``step``."""
+        step, fall = step[self.free], fall[self.free]
+        predicted = self.matrix @ step
+        if not fall @ step > 0:
+            return self
+        change = fall.outer(fall) / (fall @ step) - predicted.outer(predicted) / (predicted @ step)
+        return replace(self, matrix=self.matrix + change)
 
     def squared_error(self, *, subsample: bool) -> float:
         """The least expected ``|estimate - signals|^2``, times the number of rows.
 
         With ``subsample``, the part that a shift by a fraction of a sample removes is left out.
         """
-        unknowns, slopes = unknowns_of(self.at.signals), self._slopes()
+        reals, slopes = count_reals(self.at.signals), _slopes(self.at)[:, self.free]
         values, vectors = torch.linalg.eigh(self.matrix)
         if subsample:
             slopes = slopes / slopes.norm(dim=1, keepdim=True).clamp_min(1e-300)
             vectors = vectors - slopes.T @ (slopes @ vectors)
-        sizes = _units(self.at)[:unknowns].square() @ vectors[:unknowns].square()
+        sizes = _units(self.at)[:reals].square() @ vectors[:reals].square()
         return float(sizes @ values.clamp_min(1e-14).reciprocal())
 
     def _of_rows(self, count: float) -> Tensor:
         """With a prior: one row's worth in every direction, and more against a shift."""
-        slopes = self._slopes() * self.settings.shift_deviation
+        slopes = _slopes(self.at)[:, self.free] * self.settings.shift_deviation
         slopes = slopes / (slopes.square().sum(1, True) + 1)
         return count * self.matrix + slopes.T @ slopes + torch.eye(len(self.matrix))
 
-    def _slopes(self) -> Tensor:
-        """``(K, free)``: how a shift by one sample moves each signal, to first order."""
-        signals, L = self.at.signals, self.at.signals.shape[-1]
-        angles = 2j * math.pi * torch.fft.fftfreq(L, dtype=torch.float64)
-        slopes = torch.fft.ifft(torch.fft.fft(signals) * angles)
-        slopes = as_reals((slopes if signals.is_complex() else slopes.real).flatten(1))
-        slopes = torch.block_diag(*slopes) / _units(self.at)[: slopes.numel()]
-        return torch.nn.functional.pad(slopes, (0, len(self.matrix) - slopes.shape[1]))
+
+@dataclass(eq=False)
+class Scoring:
+    """Turns each of EM's steps over the same rows into one of Fisher scoring."""
+
+    unknowns: Unknowns
+    settings: InformationSettings
+    _last: tuple[Information, Tensor, Tensor] | None = None
+
+    def __call__(self, step: Step) -> Step:
+        start, count = step.start, float(step.masses.sum())
+        score = (_flat(step.end) - _flat(start)) / _units(start)
+        if self._last is None:
+            information = Information.of(start, self.unknowns, self.settings)
+        else:
+            earlier, move, earlier_score = self._last
+            if (information := earlier.near(start)) is earlier:
+                information = earlier.corrected(move, earlier_score - score)
+        move = information.solve(score * count, count)
+        self._last = information, move, score
+        end, length = information.moved(start, move), information.length(move, count)
+        return replace(step, end=end, length=length)
 
 
 def _exactly_white(count: int, size: int, generator: torch.Generator) -> Tensor:
@@ -242,4 +289,5 @@ def _exactly_white(count: int, size: int, generator: torch.Generator) -> Tensor:
     noise = torch.randn(count, size, dtype=torch.float32, generator=generator).double()
     noise -= noise.mean(0)
     root = torch.linalg.cholesky(noise.T @ noise / count)
-    return noise @ torch.linalg.inv(root).T
+    white: Tensor = noise @ torch.linalg.inv(root).T
+    return white

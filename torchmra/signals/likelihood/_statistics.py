@@ -39,13 +39,14 @@ class DataStatistics:
         """One pass, on all ranks, which also fills the ``sampler``."""
         blocks: list[tuple[int, complex, float]] = []
         shape: tuple[int, ...] = ()
-        for batch in source.batches(check=False):
+        for batch in source.joined_batches():
             if not len(batch.values):
                 continue
             shape = (*batch.values.shape[1:-1], check_length(batch.values.shape[-1]))
             if sampler is not None:
                 sampler.add(batch)
-            for block in batch.values.flatten().split(_BLOCK_NUMBERS):
+            numbers = batch.values.flatten()
+            for block in numbers.split(_BLOCK_NUMBERS) if numbers.is_cpu else [numbers]:
                 mean = (values := in_double(block)).mean()
                 centred = values - mean
                 blocks.append((len(block), mean.item(), float(centred.vdot(centred).real)))
