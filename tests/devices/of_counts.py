@@ -4,19 +4,18 @@ from collections import Counter
 
 import numpy as np
 import pytest
-import stand_in
+import torch
 from marks import slow
-from settings import gpu, only_plain  # noqa: F401
-from stand_in import GPU
+from settings import GPU, gpu, only_stand_in, stand_in  # noqa: F401
 from support import blobs, gaussian
 
 import torchmra as mra
-from torchmra.io import _items
+from torchmra.io import _batch, _items
 from torchmra.signals import _sums
 
 # ruff: noqa: F811
 
-pytestmark = only_plain
+pytestmark = only_stand_in
 
 
 def counted(work):
@@ -51,9 +50,28 @@ def test_a_batch_takes_thirty_operations_at_most(gpu, for_each_batch, monkeypatc
         operations, uploads = counted(work)
         assert operations.total() <= 30, operations
         assert not uploads
-    operations, uploads = for_each_batch(mra.compute_moments, batch)
-    assert operations.total() <= 30, operations
-    assert uploads.total() == 1, uploads  # Which band of energy each row is in.
+
+
+@pytest.mark.parametrize("call", [mra.compute_moments, lambda rows: mra.fit(rows, 1, refine=False)])
+def test_the_pass_waits_for_the_device_once_in_many_batches(gpu, monkeypatch, call):
+    monkeypatch.setattr(_items, "_JOINED_NUMBERS", 0)
+    monkeypatch.setattr(_batch, "_DEVICE_NUMBERS", 20 * 50 * 8)
+    rows, counts = gpu(mra.simulate(gaussian(1, 8), 3000, 0.3, seed=0)), []
+    for batches in (40, 60):
+        stand_in.downloads.clear()
+        stand_in.uploads.clear()
+        call(iter(rows.split(50)[:batches]))
+        counts.append(stand_in.downloads.total() + stand_in.uploads.total())
+    assert counts[1] - counts[0] <= 4
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_products_have_the_precision_of_the_rows(gpu, monkeypatch, dtype):
+    seen, strips = [], _sums.sum_in_strips
+    monkeypatch.setattr(_sums, "sum_in_strips", lambda *own: seen.append(own[1]) or strips(*own))
+    moments = mra.compute_moments(gpu(gaussian(9000, 8, dtype=dtype)))
+    assert [(rows.dtype, rows.shape) for rows in seen] == [(dtype, (3, 4096, 8))]
+    assert moments.power_spectrum.dtype == torch.float64
 
 
 @pytest.mark.parametrize("L", [16, 256])

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import torch
 from marks import slow
-from settings import gpu, only_plain  # noqa: F401
-from stand_in import GPU
+from settings import GPU, gpu  # noqa: F401
 from support import blobs, centred, fit_with, in_one_way
 
 import torchmra as mra
@@ -58,10 +57,10 @@ def test_layers(gpu):
 
 @in_one_way
 def test_classes_from_moments(gpu, tmp_path):
-    result = mra.fit_images(gpu(PLAIN), 2, seed=0, log_dir=tmp_path)
+    result = mra.fit_images(PLAIN, 2, seed=0, log_dir=tmp_path, device=GPU)
     assert (result.method, result.images.device.type) == ("moments", gpu.home)
     assert mra.image_error(TRUTH, result.images) < 0.1
-    found = mra.assign_images(gpu(PLAIN), result)
+    found = mra.assign_images(PLAIN, result, device=GPU)
     assert torch.equal(found.classes.cpu(), mra.assign_images(PLAIN, result).classes)
 
 
@@ -86,9 +85,12 @@ def test_classes_by_em(gpu, tmp_path):
 @pytest.mark.parametrize("gpu", ["plain", slow("single")], indirect=True)
 def test_commands(gpu, run):
     np.save("a.npy", PLAIN)
-    fit = "-K", 2, "--seed", 0, "--device", "gpu"
-    assert run("moments", "a.npy", "--device", "gpu", "--out", "m.npz")[0] == 0
+    fit = "-K", 2, "--seed", 0, "--device", GPU.type
+    assert run("moments", "a.npy", "--device", GPU.type, "--out", "m.npz")[0] == 0
     for name in ("m.npz", "a.npy"):
         assert run("images", name, *fit, "--out", name[0])[0] == 0
         assert mra.image_error(TRUTH, mra.ImageResult.load(f"{name[0]}/result.npz").images) < 0.1
-    assert run("sweep", "experiment=images_quick", "K=1", "snr=3", "device=gpu", "out=s")[0] == 0
+    assert (
+        run("sweep", "experiment=images_quick", "K=1", "snr=3", f"device={GPU.type}", "out=s")[0]
+        == 0
+    )

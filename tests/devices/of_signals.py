@@ -2,18 +2,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import stand_in
 import torch
 import torch.distributed as dist
 from marks import slow
-from settings import gpu, only_plain  # noqa: F401
-from stand_in import GPU, OnGpu
-from support import arrays, dense_moments, gaussian, in_one_way
+from settings import GPU, gpu, only_plain, only_stand_in, stand_in  # noqa: F401
+from support import arrays, assert_near, dense_moments, gaussian, in_one_way
 from torch.utils._pytree import tree_leaves
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchmra as mra
+from torchmra._util.devices import whatever_the_default
+from torchmra._util.face import inner
 from torchmra._util.monitor import Monitor
-from torchmra.io import Source
+from torchmra.io import SampleSettings, Source, _batch, _items
 from torchmra.loss import import_geoopt
 from torchmra.optim import FitOptions, SolverSettings, StoppingRule
 from torchmra.selection.moment_fit import MomentFitSettings
@@ -198,6 +199,62 @@ def test_fits_and_assignments(gpu, tmp_path):
     assert torch.equal(found.classes.cpu(), mra.assign(ROWS, result).classes)
 
 
+@in_one_way
+def test_rows_on_the_host_are_fitted_on_the_device_that_is_named(gpu):
+    loader = DataLoader(TensorDataset(ROWS), 100)
+    check_fit(result := mra.fit(loader, 2, seed=0, device=GPU), gpu)
+    check_fit(mra.fit(MOMENTS, 2, seed=0, device=GPU), gpu)
+    check_fit(mra.em(loader, 2, init=result, seed=0, device=GPU), gpu)
+    classes = mra.assign(loader, result, device=GPU).classes
+    assert classes.device.type == gpu.home
+    assert torch.equal(classes.cpu(), mra.assign(ROWS, result).classes)
+
+
+@mostly_slow
+@pytest.mark.parametrize("shape", [(12,), slow((2, 12))])
+def test_a_stream_is_scored_as_on_the_cpu(gpu, shape):
+    truth, settings = gaussian(2, *shape), SignalSettings(sample=SampleSettings(most_rows=2000))
+    rows = mra.simulate(truth.float(), 6000, 1.0, seed=0)
+
+    @whatever_the_default
+    def fit(device):
+        source = Source(iter(rows.split(700)), len(shape), device=device)
+        options = FitOptions(K=2, seed=0, refine="auto").checked()
+        return SignalPipeline(options, Monitor(), settings).run(source)
+
+    found, expected = fit(GPU), fit(None)
+    assert found.scored == expected.scored == len(rows)
+    assert mra.relative_error(expected.signals, found.signals) < 0.1 * expected.expected_error
+    bounds = (mra.cramer_rao_bound(own, 6000, 1.0) for own in (gpu(truth[..., :4]), truth[..., :4]))
+    assert next(bounds) == pytest.approx(next(bounds), rel=1e-4)
+
+
+@only_plain
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 1e4), (1e-13, 0), (1e14, 0)])
+def test_single_precision_products_lose_nothing_to_an_offset_or_a_scale(gpu, scale, offset):
+    """The sampling error of even 1e10 rows is larger. The bands of energy are the same too."""
+    rows = (scale * mra.simulate(TRUTH, 9000, 0.3, seed=0) + offset).float()
+    found, exact = (inner(mra.compute_moments(own)) for own in (gpu(rows), rows.double()))
+    units = scale ** exact.space.table.degree.double()
+    if gpu.has_double or scale == 1:
+        assert_near(found.about(offset).cpu() / units, exact.about(offset) / units, 2e-6)
+        assert found.bands.keys() == exact.bands.keys()
+
+
+@only_plain
+def test_a_stream_may_fill_its_buffer_again_and_a_bad_row_is_named(gpu, monkeypatch):
+    monkeypatch.setattr(_items, "_JOINED_NUMBERS", 0)
+    monkeypatch.setattr(_batch, "_DEVICE_NUMBERS", 400 * 16)
+    host = ROWS[:100].clone()
+    host = host.pin_memory() if GPU.type == "cuda" else host
+    for buffer in (gpu(host).clone(), host):
+        stream = (buffer.copy_(part) for part in ROWS.split(100))
+        gpu.agrees(mra.compute_moments(stream, device=GPU).bispectrum, MOMENTS.bispectrum)
+    spoilt = ROWS.index_fill(0, torch.tensor([731]), torch.nan)
+    with pytest.raises(ValueError, match="NaN or infinity in observation 731"):
+        mra.compute_moments(spoilt.split(100), device=GPU)
+
+
 @mostly_slow
 def test_a_recording_is_refined(gpu):
     result = mra.fit(gpu(RAW), 2, refine=True, seed=0)
@@ -231,11 +288,11 @@ def test_channels_and_bounded_shifts(gpu):
 @pytest.mark.parametrize("gpu", ["default"], indirect=True)
 def test_the_estimator_ignores_the_default_device(gpu):
     rows = ROWS.numpy()
-    estimator = mra.MRAClustering(2, random_state=0).fit(rows)
+    estimator = mra.MRAClustering(2, random_state=0, device=GPU.type).fit(rows)
     assert estimator.transform(rows).argmin(1).tolist() == estimator.labels_.tolist()
 
 
-@only_plain
+@only_stand_in
 @pytest.mark.parametrize(("rows", "model"), [(ROWS, ()), slow(RAW, ("baseline", "gain", "spike"))])
 def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypatch, rows, model):
     """Its result must be on the CPU when it is sent to the other ranks."""
@@ -251,10 +308,10 @@ def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypa
         result = SignalPipeline(options, Monitor(), settings).run(Source(gpu(rows)))
     check_fit(result, gpu)
     assert any(site.startswith("optim/_lbfgs") for site in stand_in.operations)
-    assert not any(isinstance(leaf, OnGpu) for leaf in tree_leaves(vars(sent[0])))
+    assert not any(isinstance(leaf, stand_in.OnGpu) for leaf in tree_leaves(vars(sent[0])))
 
 
-@only_plain
+@only_stand_in
 def test_a_default_group_that_serves_the_device_alone_reduces(gpu, monkeypatch):
     def all_reduce(values, group):
         assert values.device.type == "gpu"
@@ -273,12 +330,16 @@ def test_a_default_group_that_serves_the_device_alone_reduces(gpu, monkeypatch):
 @pytest.mark.parametrize("gpu", ["plain", slow("single")], indirect=True)
 def test_commands(gpu, run):
     np.save("a.npy", ROWS)
-    fit = "-K", 2, "--seed", 0, "--device", "gpu"
-    assert run("moments", "a.npy", "--device", "gpu", "--out", "m.npz")[0] == 0
+    fit = "-K", 2, "--seed", 0, "--device", GPU.type
+    assert run("moments", "a.npy", "--device", GPU.type, "--out", "m.npz")[0] == 0
     assert run("fit", "m.npz", *fit, "--out", "first")[0] == 0
     assert run("fit", "a.npy", *fit, "--refine", "--assign", "--out", "second")[0] == 0
     for folder in ("first", "second"):
         assert mra.relative_error(TRUTH, mra.FitResult.load(f"{folder}/result.npz").signals) < 0.05
+
+
+@only_stand_in
+def test_a_sweep(gpu, run):
     stand_in.operations.clear()
     words = "data=sampled", "data.N=2000", "sigma=0.3", "experiment.methods=[moments,em,refined]"
     assert run("sweep", "L=12", "K=1", *words, "device=gpu,cpu", "out=s")[0] == 0

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from settings import gpu, only_plain  # noqa: F401
-from stand_in import GPU
+from settings import GPU, gpu, only_plain  # noqa: F401
 from support import SHORT_VOLUMES, fit_with, in_one_way, molecule
 
 import torchmra as mra
@@ -59,7 +58,7 @@ def test_volumes_by_em(gpu, by_em, tmp_path):
     result.save(tmp_path / "r.npz")
     assert mra.VolumeResult.load(tmp_path / "r.npz").summary() == result.summary()
     gpu.agrees(result.start_costs, on_the_cpu.start_costs, 0.02, 0.02)
-    found = mra.assign_volumes(gpu(PARTICLES), on_the_cpu, ctf=CTF)
+    found = mra.assign_volumes(PARTICLES, on_the_cpu, ctf=CTF, device=GPU)
     assert isinstance(found, mra.VolumeAssignment)
     assert (found.rotations.cpu() - expected.rotations).abs().median() < 1e-3
 
@@ -74,13 +73,13 @@ def test_volumes_from_moments(gpu, by_moments):
 
 @pytest.mark.parametrize("gpu", ["default"], indirect=True)
 def test_a_fit_out_of_time_still_gives_its_volume_on_the_device(gpu):
-    result = mra.fit_volumes(gpu(PARTICLES), 1, seed=0, ctf=CTF, max_seconds=1e-3)
+    result = mra.fit_volumes(PARTICLES, 1, seed=0, ctf=CTF, max_seconds=1e-3, device=GPU)
     assert (result.converged, result.volumes.device.type) == (False, gpu.home)
 
 
 @only_plain
 def test_the_command(gpu, run):
     np.save("a.npy", PARTICLES[:100])
-    words = "-K", 1, "--restarts", 1, "--device", "gpu", "--out", "o"
+    words = "-K", 1, "--restarts", 1, "--device", GPU.type, "--out", "o"
     assert run("volumes", "a.npy", *words, settings=SHORT_VOLUMES)[0] == 0
     assert mra.VolumeResult.load("o/result.npz").counts.sum() > 75

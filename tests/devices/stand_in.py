@@ -24,7 +24,7 @@ PACKAGE = torchmra.__path__[0] + os.sep
 
 has_double = True
 """False makes it like Apple's MPS."""
-operations, uploads = Counter(), Counter()
+operations, uploads, downloads = Counter(), Counter(), Counter()
 """By the line of torchmra's that caused them."""
 
 
@@ -128,6 +128,8 @@ def run(op, args, kwargs):
             uploads[site()] += 1
     elif there and host and not may_mix(op, args, kwargs, host):
         raise RuntimeError(f"Expected all tensors on one device, but found gpu:0 and cpu ({op}).")
+    if there and (not ends_there or op is aten._local_scalar_dense.default):
+        downloads[site()] += 1
     if not op.is_view:
         operations[site()] += 1
     if target is not None:

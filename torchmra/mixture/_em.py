@@ -78,6 +78,12 @@ class Step:
     length: float = math.inf
     """Of the largest signal's move, in units of its sampling error, if that is known."""
 
+    def without_empty(self, share: float, reals: int) -> "Step":
+        """For rows of so many real numbers, this ``share`` of which hold no noise to count."""
+        objective = self.objective + share * reals / 2 * math.log(self.start.variance)
+        end = replace(self.end, variance=self.end.variance / (1 - share))
+        return replace(self, objective=objective, end=end)
+
     def holding(self, *, weights: bool, variance: bool) -> "Step":
         """The same step, with those parameters left as they were."""
         start, end = self.start, self.end

@@ -16,7 +16,9 @@ from .._util.devices import whatever_the_default
 from ..mixture import Parameters
 from .likelihood import Information, InformationSettings, Unknowns, count_reals
 
-_SETTINGS = InformationSettings(rows_per_unknown=1000, work=1e11, most_unknowns=4096)
+_SETTINGS = InformationSettings(
+    rows_per_unknown=1000, work=1e11, single_precision=0.0, most_unknowns=4096
+)
 
 
 @whatever_the_default
@@ -66,9 +68,9 @@ def cramer_rao_bound(
         raise ValueError("A signal of weight 0 is never observed; leave it out.")
     if not (size := float(signals.norm())):
         raise ValueError("signals is all zeros, so no error is relative to it.")
-    if (unknowns := count_reals(signals)) > _SETTINGS.most_unknowns:
+    if (reals := count_reals(signals)) > _SETTINGS.most_unknowns:
         raise ValueError(
-            f"The signals have {unknowns:,} real numbers, above the limit of "
+            f"The signals have {reals:,} real numbers, above the limit of "
             f"{_SETTINGS.most_unknowns:,} for the Fisher information; use fewer or shorter ones."
         )
     if not sigma:
@@ -77,5 +79,8 @@ def cramer_rao_bound(
     # In weaker noise than this, only rounding would change the information.
     noise = max(sigma, 1e-8 * float(centred.abs().max()))
     at = Parameters(centred / noise, weights, 1.0)
-    information = Information.of(at, Unknowns(weights=True, sigma=False), _SETTINGS)
+    unknowns = Unknowns(
+        weights=True, sigma=False, empty=torch.zeros(signals.shape[1:], dtype=torch.bool)
+    )
+    information = Information.of(at, unknowns, _SETTINGS)
     return sigma * math.sqrt(information.squared_error(subsample=subsample) / n) / size

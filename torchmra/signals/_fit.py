@@ -363,6 +363,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             return True
         assert measured.sample is not None
         are_many = measured.sample.count >= self.settings.rows_for_moments * measured.shape[-1]
+        are_many = are_many or isinstance(self._scored, Scored)  # Then fewer were enough.
         return are_many and self._moments_are_unique(measured)
 
     def _moments_are_unique(self, measured: Measured) -> bool:

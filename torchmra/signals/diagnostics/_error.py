@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...loss import squared
 from ...mixture import Parameters
-from ..likelihood import Hypotheses, Likelihood, blocks
+from ..likelihood import Hypotheses, Likelihood, blocks, empty_frequencies
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,6 @@ class ErrorSettings:
     rows_per_unknown: int = 4
     """For each number in the rarest signal."""
     least_rows: int = 1024
-    empty: float = 1e-6
-    """A frequency at which the rows vary by less than this share of sigma^2 has no error."""
     distinct: float = 0.95
     """Classes overlap if a row's likeliest one has a lower probability than this, on average."""
     more_rows: int = 12
@@ -64,10 +62,8 @@ def squared_error(
         _unit(torch.view_as_real(change) * live)
         for change in (1j * fourier.angles * signals, signals)
     )
-    # Centring or a filter may have left a frequency with neither signal nor noise.
-    spreads = likelihood.analyse(rows[: settings.least_rows])[0].var(0, correction=0).flatten()
-    is_filled = spreads > settings.empty * parameters.variance
-    live = (live.repeat(fourier.channels, 1) & is_filled[:, None])[:, None].expand(-1, K, -1)
+    empty = empty_frequencies(rows, parameters.variance)[..., : len(live)].reshape(-1, 1)
+    live = (live.repeat(fourier.channels, 1) & ~empty)[:, None].expand(-1, K, -1)
     # A rare class has too few rows for a whole matrix, which is then drawn toward its diagonal.
     scarcity = fourier.reals / (len(responsibilities) * parameters.weights)
     reliability = 1 - scarcity.square().clamp(1e-5, 1)

@@ -15,7 +15,7 @@ from ...optim import FitOptions
 from ...selection import Verdict
 from ...selection.moment_fit import Estimate, complete
 from .._result import FitResult
-from ..likelihood import LEAST_VARIANCE, Fourier, Unknowns
+from ..likelihood import LEAST_VARIANCE, Fourier
 from ..nuisances import NUISANCES, Finding, having
 from ._mixture import SignalMixture
 
@@ -32,9 +32,6 @@ class SignalFit:
     """Whether it began as a moment fit. The costs are then those of the moments."""
     sigma: float | None = None
     """That of a moment fit. The model's own may be larger, since a likelihood needs some noise."""
-    empty: Tensor | None = None
-    """Of a signal's shape: the frequencies that centring or a filter has left without noise, if
-    the moments show any."""
     expected_error: float | None = None
     cost: float = math.nan
     start_costs: Tensor | None = None
@@ -54,11 +51,6 @@ class SignalFit:
 
     def has_failed(self, code: str) -> bool:
         return self.verdict is not None and code in self.verdict.failed
-
-    def unknowns(self, options: FitOptions) -> Unknowns:
-        """For the paper's likelihood. It would count empty frequencies too in estimating sigma."""
-        free_sigma = options.sigma is None and self.empty is None
-        return Unknowns(options.weights is None, free_sigma, self.empty)
 
     def with_costs_of(self, other: "SignalFit") -> "SignalFit":
         return replace(
@@ -80,7 +72,6 @@ def moment_fit(estimate: Estimate, options: FitOptions, count: int | None) -> Si
         verdict=estimate.verdict,
         from_moments=True,
         sigma=estimate.sigma,
-        empty=None if model.findings else _empty_frequencies(estimate),
         expected_error=estimate.expected_error,
         cost=estimate.cost,
         start_costs=estimate.start_costs,
@@ -88,14 +79,6 @@ def moment_fit(estimate: Estimate, options: FitOptions, count: int | None) -> Si
         converged=estimate.converged,
         outliers=estimate.outliers,
     )
-
-
-def _empty_frequencies(estimate: Estimate) -> Tensor | None:
-    if estimate.noise.all() or not estimate.noise.any():
-        return None
-    response = estimate.space.synthesise((estimate.noise == 0).to(estimate.coefficients.dtype))
-    empty: Tensor = torch.fft.fft(response, norm="ortho").abs().cpu() > 0.5
-    return empty
 
 
 def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:
@@ -121,10 +104,15 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
     if stored:
         stored["level"] = model.level
         stored["variance"] = model.level.real.new_tensor(model.parameters.variance)
+    spectrum, variance = _noise_spectrum(model), model.parameters.variance
+    if sigma is None and spectrum is not None:
+        # The model's unit leaves out frequency zero, where red noise is strongest.
+        stored["spectrum_mean"] = mean = spectrum.mean()
+        spectrum, variance = spectrum / mean, variance * float(mean)
     return FitResult(
         signals=signals,
         weights=weights,
-        sigma=math.sqrt(model.parameters.variance) if sigma is None else sigma,
+        sigma=math.sqrt(variance) if sigma is None else sigma,
         cost=fit.cost,
         start_costs=weights[:0] if fit.start_costs is None else fit.start_costs,
         converged=fit.converged,
@@ -134,7 +122,7 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
         nuisances={name: finding.size for name, finding in _reported(model, options).items()},
         outliers=fit.outliers,
         outlier_margin=None if model.margin == math.inf else model.margin,
-        noise_spectrum=_noise_spectrum(model),
+        noise_spectrum=spectrum,
         shift_distribution=model.shift_distribution,
         count=fit.count,
         scored=fit.scored,
@@ -154,14 +142,14 @@ def from_result(result: FitResult) -> SignalMixture:
     """The model of a finished or stored result, to assign rows by."""
     stored = {name: torch.tensor(array) for name, array in (vars(result)["_inner"] or {}).items()}
     findings = {name: Finding(size, stored.get(name)) for name, size in result.nuisances.items()}
-    fourier = Fourier.of(result.signals)
+    fourier, mean = Fourier.of(result.signals), float(stored.get("spectrum_mean", 1.0))
     if result.noise_spectrum is not None:
-        spectrum = result.noise_spectrum.cpu().view(fourier.channels, -1)
+        spectrum = result.noise_spectrum.cpu().view(fourier.channels, -1) * mean
         findings = _with_spectrum(findings, spectrum[:, : len(fourier.angles)])
     if result.shift_distribution is not None:
         for name in having("is_shift_prior", findings):
             findings[name] = Finding(findings[name].size, result.shift_distribution.cpu())
-    variance = float(stored.get("variance", result.sigma**2))
+    variance = float(stored.get("variance", result.sigma**2 / mean))
     model = from_signals(result.signals, result.weights, variance, findings)
     if "level" in stored:
         signals = model.coefficients.clone()

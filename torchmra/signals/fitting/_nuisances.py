@@ -61,6 +61,7 @@ class Context:
         *,
         accelerate: bool = True,
         prior_variance: float | None = None,
+        empty_share: float = 0.0,
     ) -> tuple[SignalMixture, EMLoop]:
         """With the nuisances' sizes held, and the weights and sigma too if they are known."""
         sigma = None if model.has("redefines_sigma") else self.options.sigma
@@ -74,6 +75,7 @@ class Context:
             free_sigma=not (sigma or model.has("holds_sigma")),
             likelihood=model.likelihood,
             prior_variance=prior_variance or model.prior_variance,
+            empty_share=empty_share,
         )
         settings = self.settings.refinement.loop
         loop = EMLoop(

@@ -13,11 +13,19 @@ from ...mixture import EMLoop, Parameters, Passes, Step
 from ...selection import NO_SIGNAL, Verdict
 from ...selection.moment_fit import merging_factor
 from ..diagnostics import Residuals, squared_error
-from ..likelihood import DataStatistics, PaperUpdate, Scoring, Unknowns, count_reals
+from ..likelihood import (
+    DataStatistics,
+    PaperUpdate,
+    Scoring,
+    Unknowns,
+    count_reals,
+    empty_frequencies,
+)
 from ..nuisances import Finding, having
 from ._fitted import SignalFit, from_signals
 from ._mixture import LEAST_SIGNAL, SignalMixture
 from ._nuisances import Context, evident_nuisances
+from ._search import RowSearch
 from ._verdict import check_fit, examine_fit
 
 
@@ -31,7 +39,21 @@ class Refinement:
         self._passes = Passes(source, statistics.count, context.clock, context.monitor, most)
 
     def run(self, start: SignalFit) -> SignalFit:
-        """If there is no time for a single pass, ``start`` comes back."""
+        """If there is no time for a single pass, ``start`` comes back.
+
+        A nuisance can be too slight to spoil the moments, and yet show in the refined fit's
+        residuals. The refinement then goes on with it.
+        """
+        fit, context = self._run(start), self._context
+        failed = set() if fit.verdict is None else set(fit.verdict.failed)
+        if not (start.explains_data and start.from_moments and failed & set(context.allowed)):
+            return fit
+        found = fit.model.signals, fit.model.weights, math.sqrt(fit.model.parameters.variance)
+        richer = self._passes.source.decide(lambda: RowSearch(context).from_signals(*found))
+        made, again = self._passes.made, self._run(replace(start, model=richer.model))
+        return again if again.passes > made else fit
+
+    def _run(self, start: SignalFit) -> SignalFit:
         model, varies = start.model, start.model.has("varies_shapes")
         if model.margin in (None, math.inf):
             # No outlier was found. Where shapes vary none could be, so gross ones are still capped.
@@ -78,15 +100,16 @@ class Refinement:
     ) -> tuple[SignalMixture, EMLoop]:
         """A rough model leaves more than noise, so it is not worth fitting closely.
 
-        Only one that explains the data has the information that scoring takes from its simulated rows.
+        Scoring simulates rows from the model, so it needs one that explains the data.
         """
         settings, sigma = self._settings, self._options.sigma
+        empty = empty_frequencies(self._context.rows(settings.glance), model.parameters.variance)
+        unknowns = Unknowns(self._options.weights is None, sigma is None, empty)
         is_plain = not model.findings and model.margin == math.inf and model.max_shift is None
         if is_plain and len(model.fourier.shape) == 1:
             sigma = math.sqrt(model.parameters.variance) if sigma is None else sigma
             update, slack = self._paper_update(sigma), settings.rough_slack if is_rough else 0.0
-            unknowns = start.unknowns(self._options)
-            update.free_sigma = unknowns.sigma
+            update.empty_share = unknowns.empty_share
             scoring = self._scoring(model, unknowns) if start.explains_data and sigma else None
             return self._run_paper(update, model.signals, model.weights, sigma**2, slack, scoring)
         steps = settings.varying_steps if model.has("varies_shapes") else settings.steps
@@ -97,6 +120,7 @@ class Refinement:
             settings.rough_slack if is_rough else settings.slack,
             accelerate=settings.accelerate and not is_rough,
             prior_variance=settings.prior_variance,
+            empty_share=unknowns.empty_share,
         )
 
     def _scoring(self, model: SignalMixture, unknowns: Unknowns) -> Callable[[Step], Step] | None:

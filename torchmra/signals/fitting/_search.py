@@ -15,7 +15,7 @@ from ..likelihood import Fourier, fourier_for, row_norms
 from ..nuisances import NUISANCES, SCALE, Finding, having, typical_powers
 from ._fitted import SignalFit, from_signals, tidied
 from ._mixture import SignalMixture
-from ._nuisances import Context, evident_nuisances, is_hopeless, select_nuisances
+from ._nuisances import Context, is_hopeless, select_nuisances
 from ._settings import RowSearchSettings
 from ._verdict import check_fit, check_residuals, examine_fit
 
@@ -68,7 +68,7 @@ class RowSearch:
         """From a moment fit that explains the data, with the nuisances that the rows show."""
         assert fit.verdict is not None
         start = self._fit(self._with_nuisances(fit), None).with_costs_of(fit)
-        return replace(start, verdict=fit.verdict, empty=fit.empty)
+        return replace(start, verdict=fit.verdict)
 
     def from_signals(self, signals: Tensor, weights: Tensor, sigma: float) -> SignalFit:
         """With the nuisances that the rows show about these signals."""
@@ -216,7 +216,7 @@ class RowSearch:
             model = model.without("has_fractions")
             model = context.refit(model, self._rows, self._settings.split_steps)
             model, _ = select_nuisances(context, model, self._rows)
-        elif model.findings or fit.outliers or self._shows_nuisances(model):
+        elif model.findings or fit.outliers:
             # Moments of more rows than the sample may show what it cannot.
             kept = [] if context.sample.is_whole else having("in_moments", model.findings)
             model, _ = select_nuisances(context, model, self._rows, kept)
@@ -225,15 +225,6 @@ class RowSearch:
         if not context.options.model:
             return model
         return self._with_classes_that_count(model, may_merge=False)
-
-    def _shows_nuisances(self, model: SignalMixture) -> bool:
-        """Some are too slight to spoil the moments, and yet matter to the likelihood."""
-        context, allowed = self.context, self.context.allowed
-        if not allowed:
-            return False
-        rows = context.rows(context.settings.nuisances.second_glance)
-        residuals = examine_fit(context, model, rows, context.sample.count)
-        return residuals is not None and bool(evident_nuisances(residuals, allowed))
 
     def _with_classes_that_count(self, given: SignalMixture, *, may_merge: bool) -> SignalMixture:
         """Up to K classes, each of which gains more than a class that is not there would.

@@ -88,9 +88,6 @@ class NuisanceSettings:
     """EM stops sooner at a step under this share of the sampling error."""
     glance: Budget = Budget(1 << 16, 128)
     """To check a moment fit of the paper's model, which must cost next to nothing."""
-    second_glance: Budget = Budget(1 << 18, 1024)
-    """Before such a fit is refined. With no more rows than the refinement's own glance, that
-    could find a nuisance which this one missed."""
     probe: Budget = Budget(1 << 19, 128)
     """To check any other moment fit."""
     least_votes: int = 4

@@ -22,7 +22,7 @@ from ...selection import DEVIATIONS, NO_SIGNAL
 from ...selection.moment_fit import judge_given
 from .._metrics import align, offset_factor, relative_error, shift_signals
 from .._space import space_of
-from ..likelihood import Information, ScoreSum, count_reals
+from ..likelihood import Information, ScoreSum, Unknowns, count_reals, empty_frequencies
 from ._fitted import SignalFit, from_signals, tidied
 from ._nuisances import Context
 from ._settings import SignalSettings
@@ -64,6 +64,7 @@ class StreamScorer:
         self._seen = self._block_end = self._scored = 0
         self._held: list[Tensor] | None = []
         self._sums: Sums | None = None
+        self._few: Tensor
         # From the start on:
         self._block: ScoreSum | None = None
         self._information: Information
@@ -134,14 +135,16 @@ class StreamScorer:
             if K * count_reals(rows[0]) > most:
                 raise _FallbackError(f"the signals have more than {most:,} numbers")
             self._add_moments(rows)
+            self._few = rows[: self._settings.sample.least_rows].clone()
         assert self._sums is not None
         fit = self._fit_moments(self._sums, Clock(self._options.max_seconds))
         if fit.verdict is None or (fit.verdict.misfit or 0) > self._settings.moments.quick_misfit:
             raise _FallbackError("the paper's model was not found to fit the first rows")
         signals, weights = fit.model.signals, fit.model.weights
         error = (fit.expected_error or 0.0) * offset_factor(signals)
-        lacks_class = self._options.K not in ("auto", len(weights)) or not weights.min() > 0
-        if fit.has_failed(NO_SIGNAL) or lacks_class:
+        # A class with fewer rows than numbers is most likely a stand-in for one that is missing.
+        is_faint = float(weights.min()) * self._seen < count_reals(signals[0])
+        if is_faint or self._options.K not in ("auto", len(weights)) or fit.has_failed(NO_SIGNAL):
             return settings.longest_wait
         if not error <= settings.start_error:
             wait = (error / settings.start_error) ** 2
@@ -149,7 +152,8 @@ class StreamScorer:
 
         self._level, self._sums = signals.mean(), None
         start = Parameters(signals - self._level, weights, fit.model.parameters.variance)
-        unknowns = fit.unknowns(self._options)
+        options, empty = self._options, empty_frequencies(self._few, start.variance)
+        unknowns = Unknowns(options.weights is None, options.sigma is None, empty)
         self._information = Information.of(start, unknowns, self._settings.information)
         if rows is None:
             least = self._information.squared_error(subsample=True) / self._seen
@@ -188,7 +192,7 @@ class StreamScorer:
     def _moved(self, scores: ScoreSum, worth: float) -> tuple[Parameters, float]:
         """The end of the step, and its length in sampling errors."""
         self._information = information = self._information.near(scores.at)
-        step = information.solve(scores.total(), worth)
+        step = information.solve(scores.total(information.unknowns), worth)
         if not step.isfinite().all():
             raise _FallbackError("the scores overflow")
         return information.moved(scores.at, step), information.length(step, worth)

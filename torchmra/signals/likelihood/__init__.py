@@ -13,7 +13,7 @@ from ._likelihood import (
 )
 from ._paper import PaperUpdate
 from ._scoring import Information, InformationSettings, ScoreSum, Scoring, Unknowns, count_reals
-from ._statistics import DataStatistics
+from ._statistics import DataStatistics, empty_frequencies
 from ._step import LEAST_VARIANCE, SignalUpdate, maximise
 
 __all__ = [
@@ -35,6 +35,7 @@ __all__ = [
     "Unknowns",
     "blocks",
     "count_reals",
+    "empty_frequencies",
     "fourier_for",
     "maximise",
     "row_norms",

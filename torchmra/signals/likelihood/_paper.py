@@ -162,6 +162,7 @@ class PaperUpdate(EMUpdate):
     """Of each sample, less the data's mean."""
     prior_variance: float
     backend: Backend
+    empty_share: float = 0.0
     _epsilon: float = torch.finfo(torch.float64).eps
 
     @property
@@ -202,7 +203,9 @@ class PaperUpdate(EMUpdate):
             raise ValueError("EM's objective is not finite; check the scale of sigma and of init.")
         moves = squared(signals - start.signals).mean(1) * (masses + prior_rows) / start.variance
         end = Parameters(signals, weights, variance)
-        return Step(start, objective, end, masses, length=float(moves.max().sqrt()))
+        step = Step(start, objective, end, masses, length=float(moves.max().sqrt()))
+        reals = self.statistics.fourier.reals
+        return step.without_empty(self.empty_share, reals) if self.free_sigma else step
 
     def new_class(self, parameters: Parameters, generator: torch.Generator) -> Tensor:
         """A random observation, drawn in proportion to the fourth power of its residual."""

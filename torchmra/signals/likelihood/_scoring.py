@@ -30,9 +30,11 @@ class InformationSettings:
     """The information is averaged over simulated rows. More make it surer, and slower to find."""
 
     rows_per_unknown: int = 120
-    least_per_unknown: int = 20
-    work: float = 2e10
+    least_per_unknown: int = 30
+    work: float = 5e9
     """Above the least, the rows' outer products take at most so many multiplications."""
+    single_precision: float = 1e4
+    """It will do for those rows, and is twice as fast, up to this energy in units of sigma^2."""
     most_unknowns: int = 2048
     """Real numbers in all signals. Memory grows as their square, and time as their cube."""
     reach: float = 0.05
@@ -51,8 +53,12 @@ class Unknowns(NamedTuple):
 
     weights: bool
     sigma: bool
-    empty: Tensor | None = None
-    """Of a signal's shape: frequencies at which the rows hold nothing, and so neither do they."""
+    empty: Tensor
+    """Of a signal's shape: the frequencies at which the rows hold nothing, not even noise."""
+
+    @property
+    def empty_share(self) -> float:
+        return float(self.empty.double().mean())
 
 
 def count_reals(signals: Tensor) -> int:
@@ -85,18 +91,20 @@ def _aligned(rows: Tensor, at: Parameters) -> _Aligned:
     return _Aligned(aligned, posterior.sum((2, 3)), as_reals(rows.flatten(1)).square().sum(1))
 
 
-def _scores(aligned: _Aligned, at: Parameters) -> Tensor:
+def _scores(aligned: _Aligned, at: Parameters, empty_share: float = 0.0) -> Tensor:
     """``(n, P)``: those of the signals, of the weights and of sigma^2."""
     rows, signals = as_reals(aligned.rows.flatten(2)), as_reals(at.signals.flatten(1))
     masses, counts, reals = aligned.masses, aligned.masses.sum(1, True), signals.shape[1]
+    signals, weights = signals.to(rows.dtype), at.weights.to(rows.dtype)
     residuals = rows - masses[..., None] * signals
     # The squared distance from the signals, by |y - x|^2 = |y|^2 - |x|^2 - 2 <y - x, x>.
     distances = aligned.energies - masses @ signals.square().sum(1)
     distances = distances - 2 * residuals.flatten(1) @ signals.flatten()
     parts = (
-        (residuals * (at.precision / at.weights[:, None]).sqrt()).flatten(1),
-        (masses - counts * at.weights) / at.weights.sqrt(),
-        (distances[:, None] * at.precision - counts * reals) / math.sqrt(2 * reals),
+        (residuals * (at.precision / weights[:, None]).sqrt()).flatten(1),
+        (masses - counts * weights) / weights.sqrt(),
+        (distances[:, None] * at.precision / (1 - empty_share) - counts * reals)
+        / math.sqrt(2 * reals),
     )
     return torch.cat(parts, 1)
 
@@ -148,12 +156,12 @@ class ScoreSum:
                 *(map(torch.add, sums, earlier) if earlier else sums)
             )
 
-    def total(self) -> Tensor:
+    def total(self, unknowns: Unknowns) -> Tensor:
         """``(P,)``."""
         parts = [(*own.totals()[:2], own.energy) for own in self._posteriors.values()]
         by_part = zip(*parts, *self._of_channels.values(), strict=True)
         sums = (torch.stack([one.cpu() for one in part]).sum(0, True) for part in by_part)
-        return _scores(_Aligned(*sums), self.at)[0]
+        return _scores(_Aligned(*sums), self.at, unknowns.empty_share)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,19 +182,23 @@ class Information:
         free = torch.tensor([True] * reals + [unknowns.weights] * K + [unknowns.sigma])
         count, generator = max(settings.rows(reals) // K, 512), torch.Generator().manual_seed(0)
         # The scores do not depend on a row's shift, so none is drawn.
-        noise = _exactly_white(count, reals // K, generator).view(signals.dtype)
+        is_single = squared(signals).sum() * at.precision / K < settings.single_precision
+        signals = with_precision(signals, torch.float32) if is_single else signals
+        noise = _exactly_white(count, reals // K, generator, signals.real.dtype).view(signals.dtype)
         noise = noise.view(count, *signals.shape[1:]) / math.sqrt(at.precision)
         matrix = torch.zeros(len(free), len(free), dtype=torch.float64)
         for signal, weight in zip(signals, at.weights.tolist(), strict=True):
             for block in noise.split(max(block_rows(noise, 2 * reals), 256)):
                 scores = _scores(_aligned(signal + block, at), at)
-                matrix.addmm_(scores.T, scores, alpha=weight / count)
+                matrix.add_(scores.T @ scores, alpha=weight / count)
+        # So that rounding leaves no direction with negative information.
+        matrix.diagonal().mul_(1 + 8 * torch.finfo(signals.dtype).eps)
         # The weights sum to one, so no score has a part in this direction, and no step gets one.
         roots = at.weights.sqrt()
         matrix[reals:-1, reals:-1] += roots.outer(roots)
-        if unknowns.empty is not None:
+        if unknowns.empty.any():
             # There the likelihood curves as it would if no shift were hidden.
-            basis = torch.eye(reals // K, dtype=torch.float64).view(signals.dtype)
+            basis = torch.eye(reals // K, dtype=torch.float64).view(at.signals.dtype)
             kept = torch.fft.ifft(
                 torch.fft.fft(basis.view(-1, *unknowns.empty.shape)) * unknowns.empty
             )
@@ -281,12 +293,12 @@ class Scoring:
         return replace(step, end=end, length=length)
 
 
-def _exactly_white(count: int, size: int, generator: torch.Generator) -> Tensor:
+def _exactly_white(count: int, size: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
     """Gaussian rows, corrected to a mean of zero and the identity for their covariance.
 
     Where the noise is weak, the scores are the noise itself, so the information is then exact.
     """
-    noise = torch.randn(count, size, dtype=torch.float32, generator=generator).double()
+    noise = torch.randn(count, size, dtype=torch.float32, generator=generator).to(dtype)
     noise -= noise.mean(0)
     root = torch.linalg.cholesky(noise.T @ noise / count)
     white: Tensor = noise @ torch.linalg.inv(root).T

@@ -15,6 +15,8 @@ from .._moments import Moments, signal_space_of
 from ._fourier import Fourier, fourier_for
 
 _BLOCK_NUMBERS = 1 << 17
+# A frequency is empty if so many rows have less than this share of sigma^2 there.
+_SPECTRUM_ROWS, _EMPTY = 256, 1e-6
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,14 @@ class DataStatistics:
         level = level if squared(level - exact) < variance else exact
         variance = max(variance, 0.0) + float(squared(level - exact))
         return cls(count, fourier_for(shape, is_complex), level, variance)
+
+
+def empty_frequencies(rows: Tensor, variance: float) -> Tensor:
+    """Of a row's shape: where centring or a filter has left the rows neither signal nor noise."""
+    spectra = torch.fft.fft(in_double(rows[:_SPECTRUM_ROWS]), norm="ortho").cpu()
+    spectra[..., 0] -= spectra[..., 0].mean(0)
+    empty = squared(spectra).mean(0) < _EMPTY * variance
+    return empty & ~empty.all()
 
 
 def _pooled(blocks: list[tuple[int, complex, float]]) -> tuple[int, complex, float]:

@@ -46,6 +46,7 @@ class SignalUpdate(EMUpdate):
     likelihood: Likelihood
     prior_variance: float
     """Of each sample of a signal."""
+    empty_share: float = 0.0
 
     def __call__(self, start: Parameters) -> Step:
         hypotheses = Hypotheses.of(start, self.likelihood)
@@ -57,6 +58,8 @@ class SignalUpdate(EMUpdate):
             sums = sums.plus(Expectations(*(part.cpu() for part in of_batch)))
         sums = Expectations(*map(self.passes.source.reduce, sums))
         step = maximise(start, hypotheses, sums, self.passes.count, self.prior_variance)
+        if self.free_sigma:
+            step = step.without_empty(self.empty_share, self.likelihood.fourier.reals)
         return step.holding(weights=not self.free_weights, variance=not self.free_sigma)
 
     def distances(self, signals: Tensor) -> Tensor:
