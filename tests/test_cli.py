@@ -119,10 +119,9 @@ def test_moments_files_made_apart_merge_in_fit(run):
         assert run("moments", f"{name}.npy", "--out", f"{name}.npz")[0] == 0
     assert run("moments", "b.npy", "--out", "a.npz")[0] == 1
     assert run("fit", "a.npz", "b.npz", "-K", "auto", "--seed", 0, "--out", "o")[0] == 0
-    assert (
-        mra.relative_error(mra.fit(ROWS, 2, seed=0).signals, np.load("o/result.npz")["signals"])
-        < 1e-4
-    )
+    merged, whole = mra.FitResult.load("o/result.npz"), mra.fit(ROWS, 2, refine=False, seed=0)
+    assert mra.relative_error(whole.signals, merged.signals) < 1e-4
+    assert "No scoring within the pass: it needs the rows" in merged.summary()
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,12 @@
 # @package _global_
-# The paper's Experiment 3: moments, EM from a random start, and moments refined by EM.
+# The paper's Experiment 3: moments and EM from a random start, and our two ways to refine.
 defaults:
   - override /data: sampled
   - override /model: unknown_weights
 
 experiment:
   name: noise
-  methods: [moments, em, refined]
+  methods: [moments, one_pass, refined, em]
   em_passes: 60
 data:
   N: 1000000

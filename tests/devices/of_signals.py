@@ -233,12 +233,13 @@ def test_a_stream_is_scored_as_on_the_cpu(gpu, shape):
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 1e4), (1e-13, 0), (1e14, 0)])
 def test_single_precision_products_lose_nothing_to_an_offset_or_a_scale(gpu, scale, offset):
     """The sampling error of even 1e10 rows is larger. The bands of energy are the same too."""
+    if scale != 1 and not gpu.has_double:
+        pytest.skip("such cubes need double precision")
     rows = (scale * mra.simulate(TRUTH, 9000, 0.3, seed=0) + offset).float()
     found, exact = (inner(mra.compute_moments(own)) for own in (gpu(rows), rows.double()))
     units = scale ** exact.space.table.degree.double()
-    if gpu.has_double or scale == 1:
-        assert_near(found.about(offset).cpu() / units, exact.about(offset) / units, 2e-6)
-        assert found.bands.keys() == exact.bands.keys()
+    assert_near(found.about(offset).cpu() / units, exact.about(offset) / units, 2e-6)
+    assert found.bands.keys() == exact.bands.keys()
 
 
 @only_plain
@@ -338,13 +339,19 @@ def test_commands(gpu, run):
         assert mra.relative_error(TRUTH, mra.FitResult.load(f"{folder}/result.npz").signals) < 0.05
 
 
+@pytest.mark.slow
 @only_stand_in
 def test_a_sweep(gpu, run):
     stand_in.operations.clear()
-    words = "data=sampled", "data.N=2000", "sigma=0.3", "experiment.methods=[moments,em,refined]"
+    words = (
+        "data=sampled",
+        "data.N=2000",
+        "sigma=0.3",
+        "experiment.methods=[moments,one_pass,em,refined]",
+    )
     assert run("sweep", "L=12", "K=1", *words, "device=gpu,cpu", "out=s")[0] == 0
     assert stand_in.operations
-    assert run("report", "s")[1].count("1 cells, 3 recovered") == 2
+    assert run("report", "s")[1].count("1 cells, 4 recovered") == 2
     assert "gpu" in Path("s/results.csv").read_text()
 
 

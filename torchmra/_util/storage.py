@@ -33,7 +33,7 @@ FORMAT_VERSIONS = {
     "classes": 1,
     "checkpoint": 4,
     "summary": 8,
-    "cell": 1,
+    "cell": 2,
     "plan": 1,
     "optimizer": 1,
 }

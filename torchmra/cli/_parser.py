@@ -51,7 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--refine",
         action=argparse.BooleanOptionalAction,
         default="auto",
-        help="run EM on all rows, or not at all; by default it runs on a sample if needed",
+        help="read all rows again, or keep to the moments; by default it refines within one pass",
     )
     add("--max-shift", type=float, metavar="S", help="in samples, either way; any by default")
     add("--assign", action="store_true", help="write each row's class, shift and gain as CSV")

@@ -171,7 +171,7 @@ class FitResult(Result):
             else:
                 lines.append(f"{'' if lines else 'found':9}{words}")
         if self.scored:
-            some = "all" if self.scored == self.count else f"the last {self.scored:,}"
+            some = "all" if self.scored == self.count else f"{self.scored:,} of the"
             lines.append(f"Fisher scoring refined it within the pass, on {some} rows.")
         if self.fallback is not None:
             lines.append(f"No scoring within the pass: {self.fallback}.")

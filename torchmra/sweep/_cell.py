@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..signals import (
     Moments,
     SignalPipeline,
     align,
+    cramer_rao_bound,
     max_identifiable,
     relative_error,
     run_em,
@@ -154,6 +156,18 @@ def _signal_rows(
         )
         fit = run_em(context, source, statistics, None)
         rows.append(row("em", fit, time.perf_counter() - began))
+    if source is not None and "one_pass" in methods:
+        began, default = (
+            time.perf_counter(),
+            SignalPipeline(replace(options, refine="auto"), monitor),
+        )
+        fit = default.search(
+            default.for_search(default.measure(source)), Clock(options.max_seconds)
+        )
+        rows.append(row("one_pass", moved(fit, CPU), time.perf_counter() - began))
+        with suppress(ValueError):  # Signals that are too large for it have no bound.
+            least = cramer_rao_bound(truth, source.total or 1, cell.sigma, weights)
+            rows[-1]["cramer_rao_bound"] = least
     return [row for row in rows if row["method"] in methods]
 
 

@@ -25,7 +25,7 @@ AXES = ("L", "K", "sigma", "repeat")
 class Experiment:
     name: str = MISSING
     methods: list[str] = field(default_factory=lambda: ["moments"])
-    """Any of "moments", "em" (plain, from a random start) and "refined"."""
+    """Any of "moments", "one_pass" (the default fit), "refined" and "em" (from a random start)."""
     em_passes: int = 10_000
     within_bound: bool = False
     """Leave out the cells whose K is above ``max_identifiable``."""
@@ -153,7 +153,7 @@ def validated(composed: DictConfig) -> Config:
     if config.data.kind == "images":
         _check_images(config)
     for method in config.experiment.methods or [""]:
-        check_choice(method, "Each of experiment.methods", "moments", "em", "refined")
+        check_choice(method, "Each of experiment.methods", "moments", "one_pass", "em", "refined")
     check_choice(config.data.weights, "data.weights", "uniform", "random")
     check_count(config.experiment.em_passes, "experiment.em_passes")
     try:
@@ -184,7 +184,7 @@ def _check_images(config: Config) -> None:
 
 
 def _check_volumes(config: Config) -> None:
-    if config.data.N is None or "refined" in config.experiment.methods:
+    if config.data.N is None or not set(config.experiment.methods) <= {"em", "moments"}:
         raise ValueError(
             "Volumes take sampled data, and the methods 'em' and 'moments'; set data.N."
         )

@@ -20,8 +20,9 @@ _PUBLISHED = {True: (2, 2, 13, 18, 27, 33, 53, 60, 74, 85), False: (2, 2, 14, 21
 _PUBLISHED_UP_TO = {True: 100, False: 50}
 _METHODS = {
     "moments": ("moments", "o", "C0"),
+    "one_pass": ("one pass, with scoring", "D", "C1"),
+    "refined": ("moments, refined", "s", "C2"),
     "em": ("plain EM from a random start", "^", "C3"),
-    "refined": ("moments, refined by EM", "s", "C2"),
 }
 
 
@@ -129,7 +130,7 @@ def _draw_noise(rows: list[Row]) -> Figure:
             if several:
                 label, colour = f"{label}, L = {L}, K = {K}", f"C{index % 10}"
             # Each method is set a little aside, so that equal errors do not hide one another.
-            aside = 1.06 ** (list(_METHODS).index(method) - 1)
+            aside = 1.03 ** (list(_METHODS).index(method) - 1.5)
             medians = {
                 s * aside: np.median([r[measure] for r in at])
                 for (s,), at in _grouped(group, "sigma").items()
@@ -140,12 +141,18 @@ def _draw_noise(rows: list[Row]) -> Figure:
                 face = "none" if row["capped"] else colour
                 panel.plot(row["sigma"] * aside, row[measure], marker, color=colour, mfc=face, ms=4)
         panel.grid(color="0.92")
+    for group in _grouped([row for row in rows if row.get("cramer_rao_bound")], "L", "K").values():
+        by_sigma = _grouped(group, "sigma")
+        bounds = [np.median([row["cramer_rao_bound"] for row in at]) for at in by_sigma.values()]
+        figure.axes[0].plot([sigma for (sigma,) in by_sigma], bounds, "k--", lw=1, zorder=3)
+    if any(row.get("cramer_rao_bound") for row in rows):
+        panel.plot([], [], "k--", lw=1, label="Cramér-Rao bound")
     if any(row["capped"] for row in rows):
         panel.plot(
             [], [], "^", color="0.3", mfc="none", label="hollow: stopped at the cap on passes"
         )
     figure.legend(
-        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
     return figure
 

@@ -141,7 +141,8 @@ class StreamSettings:
     leeway: float = 1.2
     """A step's square may be this many times what chance allows, for the information's errors."""
     least_share: float = 0.05
-    """A block with a smaller share of the rows may move the estimate as far as one of this."""
+    """A block with a smaller share of the rows may move the estimate as far as one of this.
+    Ranks that fail to score may hold this share."""
     furthest: float = 2.0
     """How far the result may be from the moment fit of all rows, in that fit's expected errors,
     before it is tested against those moments themselves."""

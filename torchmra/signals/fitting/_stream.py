@@ -85,9 +85,16 @@ class StreamScorer:
 
     def finish(self, source: Source) -> Scored | str:
         """The estimate over all ranks, or why there is none. All ranks must call it."""
-        parts = source.gather(self._finish() if self._seen else None)
-        reasons = [part for part in parts if isinstance(part, str)]
-        return reasons[0] if reasons else _pooled([p for p in parts if isinstance(p, Scored)])
+        ranks = source.gather((self._seen, self._finish()))
+        parts = [part for _, part in ranks if isinstance(part, Scored)]
+        failed = [(seen, part) for seen, part in ranks if isinstance(part, str)]
+        # A rank may have been dealt too few rows to start. It is not missed.
+        lost = sum(seen for seen, _ in failed) / sum(seen for seen, _ in ranks)
+        if lost > self._settings.stream.least_share:
+            return max(failed)[1]
+        if len({len(part.parameters.weights) for part in parts}) > 1:
+            return "the ranks found different numbers of classes"
+        return _pooled(parts)
 
     def _finish(self) -> Scored | str:
         try:
