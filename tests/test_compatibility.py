@@ -91,6 +91,13 @@ def test_a_released_sweep_is_found_done(run):
     assert cell.read_text() == before
 
 
+def test_cells_of_both_versions_make_one_report(run):
+    for version in (1, 2):
+        shutil.copytree(FORMATS / f"sweep_{version}", "s", dirs_exist_ok=True)
+    assert run("report", "s")[1].count("1 cells, 1 recovered") == 2
+    assert "0.005375" in Path("s/results.csv").read_text()  # The bound.
+
+
 def test_released_files_serve_as_far_as_they_can():
     assert mra.fit(FORMATS / "moments_1.npz", 1, seed=0).count == len(ROWS)
     with pytest.raises(ValueError, match="no bands of energy"):

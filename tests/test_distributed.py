@@ -136,6 +136,21 @@ def test_ranks_wait_for_the_search_and_give_the_refined_fit_of_one_process(tmp_p
 
 
 @pytest.mark.slow
+def test_ranks_score_their_own_rows_and_pool_the_estimates():
+    """The third rank is dealt too few rows to start."""
+    truth = gaussian(2, 16)
+    rows = mra.simulate(truth, 250_003, 1.5, seed=0)
+    for name, part in zip("cde", rows.split([140_000, 110_000, 3]), strict=True):
+        np.save(name, part)
+    words = ["fit", "c.npy", "d.npy", "e.npy", "-K", "2", "--seed", "0", "--out", "o"]
+    done = torchrun(3, "-m", "torchmra", *words)
+    assert done.returncode == 0, done.stderr
+    result, best = mra.FitResult.load("o/result.npz"), mra.em(rows, 2, init=truth, seed=0)
+    assert result.scored == 250_000
+    assert mra.relative_error(best.signals, result.signals) < 0.3 * best.expected_error
+
+
+@pytest.mark.slow
 def test_two_ranks_give_the_image_moments_of_one_process():
     images = mra.simulate_images(gaussian(2, 12, 12), 900, 0.3, seed=0) + 10
     np.save("c.npy", images[:300])

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from marks import examples
 from support import gaussian
+from torch.utils import data
 from torch.utils.data import (
     DataLoader,
     IterableDataset,
@@ -140,3 +141,86 @@ def test_searches_for_files_are_sources(tmp_path):
         mra.compute_moments(tmp_path.glob("*.csv"))
     with pytest.raises(TypeError, match="sorted"):
         mra.compute_moments(path for path in tmp_path.iterdir())
+
+
+# Loaders whose batches are taken whole.
+
+NUMBERED = torch.arange(23.0)[:, None] + torch.zeros(4)
+DATASETS = {
+    "tensors": lambda: data.TensorDataset(torch.arange(23), NUMBERED),
+    "tensor": lambda: NUMBERED,
+    "array": NUMBERED.numpy,
+    "synthetic": lambda: mra.SyntheticDataset(gaussian(2, 4000), 23, 1.0, seed=0),
+    "subsets": lambda: data.Subset(data.Subset(NUMBERED, range(22, 2, -1)), [7, 1, 1, *range(9)]),
+}
+ORDERS = {
+    "plain": lambda n, size, drop: {"batch_size": size, "drop_last": drop},
+    "shuffled": lambda n, size, drop: {"batch_size": size, "drop_last": drop, "shuffle": True},
+    "seeded": lambda n, size, drop: {
+        "batch_size": size,
+        "shuffle": True,
+        "generator": torch.Generator().manual_seed(1),
+    },
+    "weighted": lambda n, size, drop: {
+        "batch_size": size,
+        "sampler": data.WeightedRandomSampler(range(n), 31),
+    },
+    "short": lambda n, size, drop: {
+        "batch_size": size,
+        "sampler": data.SequentialSampler(range(9)),
+    },
+    "batches": lambda n, size, drop: {"batch_sampler": [[5, 2], [-1], [0, 3, 3]]},
+}
+
+
+def rows_read(source):
+    return torch.cat([batch.values for batch in Source(source).batches()])
+
+
+@examples(120)
+@given(*map(st.sampled_from, (list(DATASETS), list(ORDERS))), st.integers(1, 12), st.booleans())
+def test_whole_batches_are_the_loaders_own_rows_in_its_own_order(kind, order, size, drop):
+    def two_passes(read):
+        dataset = DATASETS[kind]()
+        loader = data.DataLoader(dataset, **ORDERS[order](len(dataset), size, drop))
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            return torch.cat([read(loader), read(loader)])
+
+    def iterated(loader):
+        return torch.cat([batch[1] if kind == "tensors" else batch for batch in loader])
+
+    assert torch.equal(two_passes(rows_read), two_passes(iterated))
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.parametrize("kind", ["tensors", "synthetic"])
+def test_no_row_is_fetched_by_itself(monkeypatch, kind, shuffle):
+    dataset = DATASETS[kind]()
+    monkeypatch.delattr(type(dataset), "__getitem__")
+    loader = data.DataLoader(dataset, 5, shuffle)
+    assert len(rows_read(loader)) == 23
+    if kind == "tensors":
+        assert len(rows_read(mra.ObservationItems(loader, 1))) == 23
+
+
+def test_a_users_own_code_is_never_passed_over():
+    def doubling(base, *arguments):
+        class Doubled(base):
+            def __getitem__(self, index):
+                item = super().__getitem__(index)
+                return 2 * (item[0] if isinstance(item, tuple) else item)
+
+        return data.DataLoader(Doubled(*arguments), 5)
+
+    class Doubling(data.DataLoader):
+        def __iter__(self):
+            return (2 * batch for batch in super().__iter__())
+
+    for loader in (
+        doubling(data.TensorDataset, NUMBERED),
+        doubling(mra.SyntheticDataset, gaussian(1, 4), 23, 1.0),
+        Doubling(NUMBERED, 5),
+        data.DataLoader(NUMBERED, 5, collate_fn=lambda rows: 2 * torch.stack(rows)),
+    ):
+        assert torch.equal(rows_read(loader), torch.cat(list(loader)))

@@ -81,6 +81,16 @@ def test_moments_and_results_with_channels_still_open():
     assert_near(densities, [63.221745, 63.178073], 1e-6)
 
 
+def test_results_with_a_fallback_still_open_and_assign():
+    result = mra.FitResult.load(FORMATS / "result_4.npz")
+    assert (result.scored, "nuisances" in result.fallback) == (0, True)
+    assert float(result.noise_spectrum.mean()) == pytest.approx(1)
+    assert_near(
+        mra.assign(result.signals, result).log_likelihoods, [-0.587399, -1.162109, -1.499279], 1e-6
+    )
+    assert mra.FitResult.load(FORMATS / "result_3.npz").fallback is None
+
+
 def test_classes_and_particles_of_every_version_still_open():
     result = mra.ImageResult.load(FORMATS / "images_4.npz")
     assert "The pixel size is 2 Å, as given." in result.summary()
