@@ -4,6 +4,7 @@ import glob
 from collections import namedtuple
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -202,6 +203,15 @@ def test_no_row_is_fetched_by_itself(monkeypatch, kind, shuffle):
     assert len(rows_read(loader)) == 23
     if kind == "tensors":
         assert len(rows_read(mra.ObservationItems(loader, 1))) == 23
+
+
+@pytest.mark.parametrize(
+    "indices",
+    [np.arange(23)[::-2], torch.arange(5), [-1, 4], pd.Series([4, 9, 2], [2, 0, 1]), np.c_[[3, 1]]],
+)
+def test_a_subset_may_have_any_indices(indices):
+    loader = data.DataLoader(data.Subset(NUMBERED, indices), 2)
+    assert torch.equal(rows_read(loader), torch.cat(list(loader)).view(-1, 4))
 
 
 def test_a_users_own_code_is_never_passed_over():

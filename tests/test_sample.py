@@ -61,3 +61,12 @@ def test_the_sample_is_bounded_even_and_holds_the_loudest_row(form, monkeypatch)
     assert abs(np.histogram(found, 4, (0, 60_000))[0] - 500).max() < 70
     assert torch.equal(sample.rows(50), sample.rows()[:50])
     assert sample.high_energy[0][0] == 59_999
+
+
+def test_a_stream_may_turn_to_double_precision():
+    rows = torch.arange(4000.0)[:, None].expand(-1, 800)
+    source = Source(part.double() if i % 2 else part for i, part in enumerate(rows.split(250)))
+    sampler = Sampler(source, 0, 300)
+    for batch in source.batches():
+        sampler.add(batch)
+    assert len(sampler.finish().rows()[:, 0].unique()) == 300

@@ -122,7 +122,7 @@ def test_the_batches_do_not_matter(scored, batch):
         gaussian(2, 2, 8),
         slow(gaussian(1, 120)),
         slow(gaussian(1, 101)),
-        slow(1e-9 * (TRUTH + 1000)),
+        slow(1e-25 * (TRUTH + 1000)),
     ],
     ids=["complex", "channels", "long", "prime", "raw"],
 )
@@ -206,6 +206,27 @@ def test_the_moments_of_all_rows_refute_a_wrong_result(monkeypatch):
     result = streamed(ROWS)
     assert (result.scored, "refuted" in result.fallback) == (0, True)
     assert mra.relative_error(TRUTH, result.signals) < 1.5 * result.expected_error
+
+
+def test_known_weights_go_to_the_classes_of_their_size():
+    truth, weights = gaussian(3, 21), torch.tensor([0.3, 0.6, 0.1], dtype=torch.float64)
+    result = streamed(mra.simulate(truth, 20_000, 0.6, weights, seed=2), 3, weights=weights)
+    assert (result.scored, mra.align(truth, result.signals).order.tolist()) == (20_000, [0, 1, 2])
+
+
+def test_strong_noise_that_is_not_gaussian_is_left_to_the_moments():
+    noise = torch.from_numpy(np.random.default_rng(1).standard_t(12, (30_000, 16)))
+    rows = mra.simulate(TRUTH, 30_000, 0.0, seed=2) + 1.5 * noise
+    result = mra.fit(rows, 2, seed=0)
+    assert (result.passes, result.fits_data, "not Gaussian" in result.fallback) == (0, True, True)
+    assert mra.relative_error(TRUTH, result.signals) < 1.5 * result.expected_error
+
+
+@pytest.mark.slow
+def test_a_refinement_in_such_noise_is_not_trusted():
+    noise = torch.from_numpy(np.random.default_rng(1).standard_t(10, (100_000, 30)))
+    rows = mra.simulate(gaussian(2, 30, seed=5), 100_000, 0.0, seed=2) + 3 * noise
+    assert "not_gaussian" in mra.fit(rows, 2, refine=True, seed=0).failed_checks
 
 
 def test_large_signals_fall_back():

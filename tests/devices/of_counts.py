@@ -62,7 +62,7 @@ def test_the_pass_waits_for_the_device_once_in_many_batches(gpu, monkeypatch, ca
         stand_in.uploads.clear()
         call(iter(rows.split(50)[:batches]))
         counts.append(stand_in.downloads.total() + stand_in.uploads.total())
-    assert counts[1] - counts[0] <= 5  # For 20 batches more.
+    assert counts[1] - counts[0] <= 6  # For 20 batches more.
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

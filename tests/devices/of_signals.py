@@ -230,7 +230,9 @@ def test_a_stream_is_scored_as_on_the_cpu(gpu, shape):
 
 
 @only_plain
-@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 1e4), (1e-13, 0), (1e14, 0)])
+@pytest.mark.parametrize(
+    ("scale", "offset"), [(1, 0), (1, 1e4), (1e-13, 0), (1e14, 0), (1e10, 1e14)]
+)
 def test_single_precision_products_lose_nothing_to_an_offset_or_a_scale(gpu, scale, offset):
     """The sampling error of even 1e10 rows is larger. The bands of energy are the same too."""
     if scale != 1 and not gpu.has_double:

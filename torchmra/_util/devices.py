@@ -131,9 +131,9 @@ def whatever_the_default(function: Callable[_Arguments, _Value]) -> Callable[_Ar
                 return function(*arguments, **options)
         except RuntimeError as error:
             # MPS has no class of its own for this error.
-            is_full = isinstance(error, torch.cuda.OutOfMemoryError) or "out of memory" in str(
-                error
-            )
+            is_full = isinstance(
+                error, torch.cuda.OutOfMemoryError
+            ) or "MPS backend out of memory" in str(error)
             if not is_full or isinstance(error, FullDeviceError):
                 raise
             raise FullDeviceError(

@@ -36,7 +36,8 @@ def whole_batches(loader: object, pick: Callable[[list[Tensor]], Any], ndim: int
         return None
     dataset, subset = loader.dataset, None
     while type(dataset) is Subset:
-        indices = torch.as_tensor(dataset.indices, device="cpu").long().numpy()
+        if (indices := _plain_indices(dataset.indices)) is None:
+            return None
         dataset, subset = dataset.dataset, indices if subset is None else indices[subset]
     rows = _rows_of(dataset, pick)
     if rows is None or loader.batch_sampler is None or len(rows.shape) <= ndim:
@@ -48,6 +49,16 @@ def whole_batches(loader: object, pick: Callable[[list[Tensor]], Any], ndim: int
     return (
         replace(rows, shape=(count, *rows.shape[1:])) if isinstance(rows, Recipe) else rows[:count]
     )
+
+
+def _plain_indices(given: object) -> Array | None:
+    """Anything but a row of whole numbers may index in a way of its own."""
+    if isinstance(given, Tensor):
+        given = given.numpy(force=True)
+    is_plain = isinstance(given, list | tuple | range) and all(type(i) is int for i in given)
+    if is_plain or (type(given) is np.ndarray and given.ndim == 1 and given.dtype.kind in "iu"):
+        return np.array(given, np.intp)
+    return None
 
 
 def _rows_of(dataset: Any, pick: Callable[[list[Tensor]], Any]) -> Any:

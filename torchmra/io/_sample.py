@@ -149,7 +149,8 @@ class Sampler:
             if self._prepare is not None:
                 rows = self._prepare(batch, torch.from_numpy(piece.places))
                 piece = _Piece(rows, np.arange(len(rows)), piece.keys)
-            self._pieces.append(self._stored(piece) if self._copies else piece)
+            piece = self._stored(piece) if self._copies else piece  # It may replace the list.
+            self._pieces.append(piece)
 
     def add_strongest(self, batch: Batch, place: int, energy: float) -> None:
         """A row of the latest batch that has much energy. It stays on its device for now."""

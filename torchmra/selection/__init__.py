@@ -4,6 +4,7 @@ from ._checks import (
     DEVIATIONS,
     GOOD_ERROR,
     NO_SIGNAL,
+    NOT_GAUSSIAN,
     PARTLY_STABLE,
     STABLE,
     Check,
@@ -18,6 +19,7 @@ from ._compare import Classifier, agreement, is_better, principal_axes
 __all__ = [
     "DEVIATIONS",
     "GOOD_ERROR",
+    "NOT_GAUSSIAN",
     "NO_SIGNAL",
     "PARTLY_STABLE",
     "STABLE",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-NO_SIGNAL = "no_signal"
+NO_SIGNAL, NOT_GAUSSIAN = "no_signal", "not_gaussian"
 
 # An effect is significant from this many standard errors on, as by chance about once in a million.
 DEVIATIONS = 5.0
@@ -28,6 +28,10 @@ _SENTENCES = {
     "many_outliers": "{harm:.0%} of the rows are unlike any signal: raise K.",
     "missing_class": "The rows that no signal explains resemble one another: raise K.",
     "saturation": "The noise depends on the signal's level, as when a recording saturates.",
+    NOT_GAUSSIAN: (
+        "The noise is strong and not Gaussian, which misleads the likelihood. The moments alone do "
+        "not mind that, so turn refinement off."
+    ),
     "outliers_kept": "Some rows are unlike any signal, yet were not set aside.",
     NO_SIGNAL: "No signal stands above the noise: there may be none, or too few observations.",
     "drift": "The averages of the aligned rows differ from these signals by {harm:.1%}.",
@@ -91,6 +95,11 @@ class VerdictSettings:
     """No nuisance explains residuals that vary this many times more than noise in a direction."""
     saturation: float = 0.03
     """The slope of the noise's power against the signal's level."""
+    kurtosis: float = 0.03
+    """The excess kurtosis of the noise's samples."""
+    strong_noise: float = 15.0
+    """With less energy in a typical signal, in units of ``sigma^2``, that kurtosis can leave the
+    likelihood's maximum further off than the moments are."""
     clipping: float = 1e-3
     """The share of the samples that are at the end of the range."""
     many_outliers: float = 0.15

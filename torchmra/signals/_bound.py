@@ -34,8 +34,9 @@ def cramer_rao_bound(
     """The least relative error of any unbiased estimate of ``signals`` from ``n`` observations.
 
     It bounds the root mean square of :func:`relative_error`, under the paper's model, if sigma is
-    known and the weights are not. It falls as the root of ``n``. Above about 0.2 it says only that
-    the observations are too few, since a biased estimate can then do better.
+    known and the weights are not. It falls as the root of ``n``. A biased estimate can do better
+    than a bound above about 0.2. The observations are then too few, or the signals are not fixed to
+    first order, as periodic ones are not.
 
     The Fisher information is averaged over simulated rows, always the same ones. That is exact in
     weak noise. In strong noise it is good to about 1%, or to 5% for a thousand numbers or more.
@@ -53,7 +54,8 @@ def cramer_rao_bound(
     Returns
     -------
     float
-        To compare with :func:`relative_error` and with a result's ``expected_error``.
+        To compare with :func:`relative_error` under the same ``subsample``. The ``expected_error``
+        of a refined fit goes with ``subsample=True``.
 
     Examples
     --------

@@ -41,6 +41,7 @@ from .fitting import (
     SignalFit,
     SignalSettings,
     StreamScorer,
+    gaussian_noise,
     moment_fit,
     scored_fit,
     to_result,
@@ -110,7 +111,8 @@ def fit(
         the fit is poor. The result's ``fallback`` says if scoring could not be used.
     max_seconds : float, optional
         The time allowed after the pass. When it is up, the best result so far is returned, with a
-        warning if observations were given. It replaces tempering's default limit.
+        warning if observations were given. It replaces tempering's default limit. Each search
+        for a start within the pass may take as long again.
     seed : int, optional
         The same seed gives the same result, unless ``max_seconds`` cuts the work short. On a GPU
         it gives the same random numbers, but rounding may differ from run to run.
@@ -200,7 +202,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         sampler = Sampler(source, check_seed(self.options.seed), settings=self.settings.sample)
         if self._skips_moments(source):
             DataStatistics.of_source(source, sampler)
-            self._scored = "it starts from the moments, which this fit cannot use"
+            self._scored = "it needs moments, and this fit takes none"
             return Measured(None, sampler.finish())
         options = self.options
         scorer = StreamScorer(options, self.settings, self._fit_first_rows)
@@ -221,10 +223,9 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         """The steps of a fit, between the pass and any further passes of EM."""
         if measured.sample is None or self.options.refine is False:
             fit = self._fit_moments(measured, clock)
-            is_stored = self.options.refine == "auto" and fit.count is not None
-            return (
-                replace(fit, fallback="it needs the rows, not their moments") if is_stored else fit
-            )
+            if self.options.refine is False or fit.count is None:
+                return fit
+            return replace(fit, fallback="it needs the rows, not their moments")
         rows, by_moments, by_rows = RowSearch(self.context(measured, clock)), None, None
 
         # 1. Fit the moments, Eq. (3.5), if the rows are many enough for them to help.
@@ -240,21 +241,35 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             by_moments = self._fit_moments(measured, clock)
             by_rows = _with_misfit_of(by_moments, by_rows)
 
-        # 4. What scoring found within the pass is the answer, unless the better fit refutes it.
         best = by_moments if by_moments and by_moments.explains_data else by_rows
         assert best is not None
-        fallback = None
-        if self.options.refine == "auto" and not measured.sample.is_whole:
-            scored = scored_fit(self._scored, best, measured.sums, self.context(measured, clock))
+        return self._finish(best, best is by_moments, rows, measured, clock)
+
+    def _finish(
+        self, best: SignalFit, by_moments: bool, rows: RowSearch, measured: Measured, clock: Clock
+    ) -> SignalFit:
+        """The later steps, from the better of those fits."""
+        context, fallback = self.context(measured, clock), None
+        # The likelihood, unlike the moments, is misled by strong noise that is not Gaussian.
+        noise = gaussian_noise(best, context)
+        may_stay = by_moments and self.options.refine == "auto" and not self._only_for_em
+        if noise.failed and may_stay:
+            return replace(best, fallback="the noise is strong and not Gaussian")
+
+        # 4. What scoring found within the pass is the answer, unless the better fit refutes it.
+        if self.options.refine == "auto" and not (measured.sample.is_whole or noise.failed):
+            scored = scored_fit(self._scored, best, measured.sums, context)
             if not isinstance(scored, str):
                 return scored
             fallback = scored
 
         # 5. Else moments that explain the data are the answer, unless EM would do better.
-        if best is by_moments:
+        if by_moments:
             if not self._needs_em(best, measured):
                 return replace(best, fallback=fallback)
             best = rows.from_moments(best)
+        if noise.failed and best.verdict:
+            best = replace(best, verdict=best.verdict.plus(noise))
 
         # 6. Finish by scoring or EM: here on the sample, or in ``refine`` on all the rows.
         if self.options.refine is True:
@@ -310,6 +325,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     def _fit_first_rows(self, sums: Sums, clock: Clock) -> SignalFit:
         """Under the paper's model, and with nothing in the log."""
         options = replace(self.options, model=(), weighting="whitened", optimizer="lbfgs")
+        if options.weights is not None and len(options.weights.unique()) > 1:
+            options = replace(options, weights=None)  # Else starts end with them in a wrong order.
         first = SignalPipeline(options, Monitor(), self.settings)
         with torch.inference_mode(False), torch.no_grad():
             estimate = first.estimate(first.for_search(Measured(sums)), clock, quick=True)

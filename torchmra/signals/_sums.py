@@ -28,8 +28,8 @@ _TORCH_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 23
 _PRODUCTS = 1 << 27
 # A matrix product sums so many rows in their own precision. Those sums are added up in double.
 _SUMMED_ROWS = 4096
-# Beyond this band, at energies above 1e16 or below 1e-16, cubes may leave the range of float32.
-_SINGLE_KEYS = 106
+# Cubes may leave the range of float32 above this value, or below this band: an energy of 1e-16.
+_LARGEST, _LEAST_KEY = 1e8, -106
 
 
 def sum_signals(
@@ -95,9 +95,10 @@ def row_energies(rows: Tensor, backend: Backend) -> Array:
 def _bands_on_device(
     space: Space, rows: Tensor, offset: Tensor, keys: Array, found: list[int]
 ) -> list[Tensor]:
-    """The sums of each band that was ``found``, without waiting for the device."""
-    L, in_range = rows.shape[1], max(map(abs, found)) <= _SINGLE_KEYS
-    dtype = rows.real.dtype if in_range else widest(rows.device)
+    """The sums of each band that was ``found``. They are not waited for."""
+    L, dtype = rows.shape[1], rows.real.dtype
+    if dtype == torch.float32 and not (found[0] > _LEAST_KEY and rows.abs().max() < _LARGEST):
+        dtype = widest(rows.device)
     size = min(_SUMMED_ROWS, max(_DEVICE_BLOCK // L, 1), len(rows))
     # The last matrix is filled up with rows that are in no band.
     padded = np.pad(keys, (0, -len(keys) % size), constant_values=found[0] - 1)

@@ -6,7 +6,7 @@ from ._refine import Refinement
 from ._search import RowSearch
 from ._settings import RefinementSettings, SignalSettings
 from ._stream import Scored, StreamScorer, scored_fit
-from ._verdict import SampleResidualChecks
+from ._verdict import SampleResidualChecks, gaussian_noise
 
 __all__ = [
     "Context",
@@ -19,6 +19,7 @@ __all__ = [
     "SignalSettings",
     "StreamScorer",
     "from_result",
+    "gaussian_noise",
     "moment_fit",
     "scored_fit",
     "to_result",

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...io import Source
 from ...loss import squared
 from ...mixture import EMLoop, Parameters, Passes, Step
-from ...selection import NO_SIGNAL, Verdict
+from ...selection import NO_SIGNAL, NOT_GAUSSIAN, Verdict
 from ...selection.moment_fit import merging_factor
 from ..diagnostics import Residuals, squared_error
 from ..likelihood import (
@@ -254,10 +254,13 @@ def _with_outliers_named(model: SignalMixture, residuals: Residuals) -> SignalMi
 
 def _with_earlier(verdict: Verdict | None, earlier: Verdict | None) -> Verdict | None:
     """A misfit of the moments still counts, since they see through more noise than the rows do.
+    So does noise that is not Gaussian, which the refined signals have come to explain.
 
     Rows that are too short or too clean leave no residuals to test. Then the moments alone decide.
     """
     if earlier is None:
         return verdict
     verdict = verdict or Verdict((), earlier.misfit)
-    return verdict.plus(earlier.failed["moments"]) if "moments" in earlier.failed else verdict
+    return verdict.plus(
+        *(c for c in earlier.failed.values() if c.code in ("moments", NOT_GAUSSIAN))
+    )

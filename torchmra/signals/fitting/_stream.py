@@ -28,6 +28,8 @@ from ._nuisances import Context
 from ._settings import SignalSettings
 from ._verdict import check_fit, examine_fit
 
+_UNSETTLED = "its steps did not settle"
+
 
 @dataclass(frozen=True, eq=False)
 class Scored:
@@ -146,7 +148,9 @@ class StreamScorer:
         assert self._sums is not None
         fit = self._fit_moments(self._sums, Clock(self._options.max_seconds))
         if fit.verdict is None or (fit.verdict.misfit or 0) > self._settings.moments.quick_misfit:
-            raise _FallbackError("the paper's model was not found to fit the first rows")
+            if fit.verdict is None or rows is None:
+                raise _FallbackError("the paper's model was not found to fit the first rows")
+            return settings.growth  # The search may only have failed.
         signals, weights = fit.model.signals, fit.model.weights
         error = (fit.expected_error or 0.0) * offset_factor(signals)
         # A class with fewer rows than numbers is most likely a stand-in for one that is missing.
@@ -157,6 +161,8 @@ class StreamScorer:
             wait = (error / settings.start_error) ** 2
             return min(max(wait, settings.growth), settings.longest_wait)
 
+        if (known := self._options.weights) is not None:
+            signals, weights = signals[weights.argsort()[known.argsort().argsort()]], known
         self._level, self._sums = signals.mean(), None
         start = Parameters(signals - self._level, weights, fit.model.parameters.variance)
         options, empty = self._options, empty_frequencies(self._few, start.variance)
@@ -179,7 +185,7 @@ class StreamScorer:
             point, length = self._moved(scores, len(rows))
             if length < self._settings.stream.settled:
                 return point
-        raise _FallbackError("scoring did not settle on the first rows")
+        raise _FallbackError(_UNSETTLED)
 
     def _step(self, block: ScoreSum) -> None:
         if not block.count:
@@ -190,8 +196,8 @@ class StreamScorer:
         spread = math.sqrt(2 / len(self._information.matrix))
         if not length**2 <= usual * (1 + DEVIATIONS * spread) * self._settings.stream.leeway:
             raise _FallbackError(
-                f"the rows after the first {self._seen - block.count:,} are unlike those before, "
-                "as in a stream that is sorted or drifts"
+                f"later rows disagree with its fit of the first {self._seen - block.count:,}, "
+                "as when a stream is sorted or drifts"
             )
         self._worth, self._scored = self._worth + block.count, self._scored + block.count
         self._block = ScoreSum(point, self._level, self._options.backend)
@@ -201,7 +207,7 @@ class StreamScorer:
         self._information = information = self._information.near(scores.at)
         step = information.solve(scores.total(information.unknowns), worth)
         if not step.isfinite().all():
-            raise _FallbackError("the scores overflow")
+            raise _FallbackError(_UNSETTLED)
         return information.moved(scores.at, step), information.length(step, worth)
 
 

@@ -17,6 +17,7 @@ from ...selection import (
     DEVIATIONS,
     GOOD_ERROR,
     NO_SIGNAL,
+    NOT_GAUSSIAN,
     Check,
     Effect,
     Verdict,
@@ -26,9 +27,9 @@ from ...selection import (
 from ...selection.moment_fit import Estimate, Inliers, NewClass, Resampler, ResidualChecks
 from .._space import space_of
 from .._sums import row_energies
-from ..diagnostics import Residuals, clipping, drift, lead_of_noise, saturation, shapes
+from ..diagnostics import Residuals, clipping, draw, drift, lead_of_noise, saturation, shapes
 from ..nuisances import NUISANCES, Finding, having
-from ._fitted import from_estimate
+from ._fitted import SignalFit, from_estimate
 from ._mixture import SignalMixture
 from ._nuisances import Context, evident_nuisances, is_hopeless, revised
 
@@ -94,6 +95,31 @@ def _beats_noise(rows: Tensor, residuals: Residuals, count: float) -> Check:
     """Where the rows are only a sample, noise must lead by more than its error."""
     lead = lead_of_noise(rows, residuals, count)
     return Check(NO_SIGNAL, lead.size, 3 * lead.standard_error, 1.0)
+
+
+def gaussian_noise(fit: SignalFit, context: Context) -> Check:
+    """It fails if the noise of a fit that explains the data is strong, and has an excess kurtosis.
+
+    The likelihood then bends the signals to explain that. Three moments cannot see it.
+    """
+    least, model, fourier = context.settings.verdict, fit.model, fit.model.fourier
+    if not fit.explains_data or model.energy > least.strong_noise * model.parameters.variance:
+        return Check(NOT_GAUSSIAN, 0.0, least.kurtosis)
+    rows = context.rows(context.settings.nuisances.probe)
+    draws = draw(model.hypotheses, rows, context.generator)
+    residuals = fourier.shift(model.residuals(rows, draws.classes, draws.shifts), draws.shifts)
+    # Gaussian noise has random phases, so a row's spectrum gives its expected fourth moment.
+    powers = squared(residuals) * (fourier.counts / (1 + fourier.is_complex) / fourier.L)
+    variances = powers.sum(-1).clamp_min(1e-300)
+    shares = (powers / variances[..., None]).square()
+    expected = 2 - shares.sum(-1) if fourier.is_complex else 3 - shares @ (2.5 - fourier.counts / 2)
+    samples = squared(fourier.synthesise(residuals)).view(*variances.shape, -1)
+    excess = (samples / variances[..., None]).square().mean(-1) - expected
+    excess = excess[(variances > 1e-300) & ~draws.outliers[:, None]]
+    if len(excess) < 2:
+        return Check(NOT_GAUSSIAN, 0.0, least.kurtosis)
+    effect = Effect(abs(float(excess.mean())), float(excess.std()) / math.sqrt(len(excess)))
+    return check(NOT_GAUSSIAN, effect, least.kurtosis)
 
 
 def hidden_class(model: SignalMixture, rows: Tensor, residuals: Residuals) -> HiddenClass | None:

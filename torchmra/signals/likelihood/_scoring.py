@@ -182,14 +182,16 @@ class Information:
         free = torch.tensor([True] * reals + [unknowns.weights] * K + [unknowns.sigma])
         count, generator = max(settings.rows(reals) // K, 512), torch.Generator().manual_seed(0)
         # The scores do not depend on a row's shift, so none is drawn.
-        is_single = squared(signals).sum() * at.precision / K < settings.single_precision
-        signals = with_precision(signals, torch.float32) if is_single else signals
+        # Nor do they depend on the units. In those of sigma, nothing overflows.
+        unit = Parameters(signals / math.sqrt(at.variance), at.weights, 1.0)
+        is_single = squared(unit.signals).sum() / K < settings.single_precision
+        signals = with_precision(unit.signals, torch.float32 if is_single else torch.float64)
         noise = _exactly_white(count, reals // K, generator, signals.real.dtype).view(signals.dtype)
-        noise = noise.view(count, *signals.shape[1:]) / math.sqrt(at.precision)
+        noise = noise.view(count, *signals.shape[1:]) / math.sqrt(unit.precision)
         matrix = torch.zeros(len(free), len(free), dtype=torch.float64)
         for signal, weight in zip(signals, at.weights.tolist(), strict=True):
             for block in noise.split(max(block_rows(noise, 2 * reals), 256)):
-                scores = _scores(_aligned(signal + block, at), at)
+                scores = _scores(_aligned(signal + block, unit), unit)
                 matrix.add_(scores.T @ scores, alpha=weight / count)
         # So that rounding leaves no direction with negative information.
         matrix.diagonal().mul_(1 + 8 * torch.finfo(signals.dtype).eps)
