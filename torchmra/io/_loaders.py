@@ -5,9 +5,10 @@ does. That can be skipped only if no code of the user's could change a row on th
 subclass, a ``collate_fn`` or any other dataset is iterated as it is.
 """
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -94,12 +95,14 @@ class _Reordered:
         order: Iterable[int] = chain.from_iterable(batches)
         if type(batches) is BatchSampler and not batches.drop_last:
             order = batches.sampler
-        # A loader of indices draws from the generators just as the user's would.
-        indices: Any = range(rows.shape[0] if self.subset is None else len(self.subset))
-        size = batch_rows(rows.shape[1:])
-        for places in DataLoader(
-            indices, size, sampler=order, collate_fn=np.array, generator=loader.generator
-        ):
+        # A loader draws its workers' seed first, which changes what its sampler then draws.
+        iter(DataLoader(TensorDataset(), sampler=[], generator=loader.generator))
+        count = rows.shape[0] if self.subset is None else len(self.subset)
+        indices, size = map(operator.index, order), batch_rows(rows.shape[1:])
+        while len(places := np.fromiter(islice(indices, size), np.intp)):
+            if not -count <= places.min() <= places.max() < count:
+                raise IndexError(f"The loader's sampler asks for a row outside its {count:,}.")
+            places %= count
             places = places if self.subset is None else self.subset[places]
             if isinstance(rows, Tensor):
                 yield rows.index_select(0, torch.from_numpy(places).to(rows.device))

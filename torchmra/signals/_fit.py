@@ -257,7 +257,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             return replace(best, fallback="the noise is strong and not Gaussian")
 
         # 4. What scoring found within the pass is the answer, unless the better fit refutes it.
-        if self.options.refine == "auto" and not (measured.sample.is_whole or noise.failed):
+        if self.options.refine == "auto" and not (context.sample.is_whole or noise.failed):
             scored = scored_fit(self._scored, best, measured.sums, context)
             if not isinstance(scored, str):
                 return scored
@@ -327,7 +327,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         options = replace(self.options, model=(), weighting="whitened", optimizer="lbfgs")
         if options.weights is not None and len(options.weights.unique()) > 1:
             options = replace(options, weights=None)  # Else starts end with them in a wrong order.
-        first = SignalPipeline(options, Monitor(), self.settings)
+        rough = replace(self.settings.moments, replicates=self.settings.stream.replicates)
+        first = SignalPipeline(options, Monitor(), replace(self.settings, moments=rough))
         with torch.inference_mode(False), torch.no_grad():
             estimate = first.estimate(first.for_search(Measured(sums)), clock, quick=True)
             return moved(moment_fit(estimate, options, sums.count), CPU)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..._kernels.native import LANES
 from ...io import SampleSettings
 from ...mixture import ClassSearchSettings, EMSettings
 from ...selection import VerdictSettings
@@ -131,6 +132,8 @@ class StreamSettings:
     start_error: float = 0.2
     """It starts from a moment fit with at most this expected error, less any offset. A higher one
     scores more rows, and is likelier to go astray."""
+    replicates: int = LANES
+    """Of that fit's bootstrap, whose error may be rough."""
     longest_wait: float = 4.0
     """Without a start, it tries again after at most so many times as many rows."""
     growth: float = 1.5

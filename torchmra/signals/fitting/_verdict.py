@@ -108,16 +108,13 @@ def gaussian_noise(fit: SignalFit, context: Context) -> Check:
     rows = context.rows(context.settings.nuisances.probe)
     draws = draw(model.hypotheses, rows, context.generator)
     residuals = fourier.shift(model.residuals(rows, draws.classes, draws.shifts), draws.shifts)
-    # Gaussian noise has random phases, so a row's spectrum gives its expected fourth moment.
-    powers = squared(residuals) * (fourier.counts / (1 + fourier.is_complex) / fourier.L)
-    variances = powers.sum(-1).clamp_min(1e-300)
-    shares = (powers / variances[..., None]).square()
-    expected = 2 - shares.sum(-1) if fourier.is_complex else 3 - shares @ (2.5 - fourier.counts / 2)
-    samples = squared(fourier.synthesise(residuals)).view(*variances.shape, -1)
-    excess = (samples / variances[..., None]).square().mean(-1) - expected
-    excess = excess[(variances > 1e-300) & ~draws.outliers[:, None]]
-    if len(excess) < 2:
+    if len(residuals := residuals[~draws.outliers]) < 2:
         return Check(NOT_GAUSSIAN, 0.0, least.kurtosis)
+    squares = squared(fourier.synthesise(residuals))
+    squares = squares / squares.mean((0, -1), True).clamp_min(1e-300)
+    gaussian = 2 if fourier.is_complex else 3
+    # Its mean is the excess kurtosis. The middle term only makes it vary less from row to row.
+    excess = (squares.square() - 2 * gaussian * squares + gaussian).flatten(1).mean(1)
     effect = Effect(abs(float(excess.mean())), float(excess.std()) / math.sqrt(len(excess)))
     return check(NOT_GAUSSIAN, effect, least.kurtosis)
 

@@ -39,6 +39,8 @@ class InformationSettings:
     """Real numbers in all signals. Memory grows as their square, and time as their cube."""
     reach: float = 0.05
     """It is found again once the estimate has moved by this share."""
+    strong_noise: float = 15.0
+    """Below this energy in units of sigma^2, a weight trades against its signal's size."""
     shift_deviation: float = 0.3
     """Noisy rows hardly fix a smooth signal's position between samples. A prior of this many
     samples keeps a step along it short."""
@@ -226,8 +228,9 @@ class Information:
     def moved(self, start: Parameters, step: Tensor) -> Parameters:
         """No weight, and not sigma^2, falls by more than half.
 
-        The part of the step that looks like a shift is made as one. It can be long, and a straight
-        line would then change the signal's shape.
+        Long steps run along curved valleys of the likelihood, so they are bent to follow two. The
+        part that looks like a shift is made as one. And strong noise fixes a weight times its
+        signal's square far better than either, so the step is then straight in the root of that.
         """
         point, slopes, reals = _flat(start), _slopes(start), count_reals(start.signals)
         shifts = slopes @ step / (slopes.square().sum(1) + 1e-12)
@@ -236,7 +239,11 @@ class Information:
         signals = end[:reals].clone().view(start.signals.dtype).view_as(start.signals)
         signals = shift_signals(signals, shifts.view(-1, *[1] * (signals.ndim - 2))).contiguous()
         others = end[reals:].maximum(point[reals:] / 2)
-        return Parameters(signals, others[:-1] / others[:-1].sum(), float(others[-1]))
+        weights = others[:-1] / others[:-1].sum()
+        if squared(signals).sum() / len(signals) < self.settings.strong_noise * start.variance:
+            growth = (weights / start.weights).view(-1, *[1] * (signals.ndim - 1))
+            signals = (signals + start.signals * (growth - 1) / 2) / growth.sqrt()
+        return Parameters(signals, weights, float(others[-1]))
 
     def length(self, step: Tensor, count: float) -> float:
         """Of a step, in units of the sampling error of ``count`` rows."""
