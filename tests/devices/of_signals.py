@@ -211,9 +211,10 @@ def test_rows_on_the_host_are_fitted_on_the_device_that_is_named(gpu):
 
 
 @mostly_slow
-@pytest.mark.parametrize("shape", [(12,), slow((2, 12))])
+@pytest.mark.parametrize("shape", [(16,), slow((2, 12))])
 def test_a_stream_is_scored_as_on_the_cpu(gpu, shape):
-    truth, settings = gaussian(2, *shape), SignalSettings(sample=SampleSettings(most_rows=2000))
+    truth = TRUTH if len(shape) == 1 else CHANNELS
+    settings = SignalSettings(sample=SampleSettings(most_rows=2000))
     rows = mra.simulate(truth.float(), 6000, 1.0, seed=0)
 
     @whatever_the_default
@@ -305,7 +306,7 @@ def test_a_large_search_stays_on_the_device_even_in_inference_mode(gpu, monkeypa
     solver = SolverSettings(least_on_gpu=0, start=brief, brief_start=brief)
     moments = MomentFitSettings(solver, finish=brief, refit=brief, inlier_revisions=1)
     settings = SignalSettings(moments=moments)
-    options = FitOptions(K=2, restarts=2, seed=0, model=model, refine="auto").checked()
+    options = FitOptions(K=2, restarts=2, seed=0, model=model, refine=False).checked()
     stand_in.operations.clear()
     with torch.inference_mode():
         result = SignalPipeline(options, Monitor(), settings).run(Source(gpu(rows)))

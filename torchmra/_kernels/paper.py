@@ -62,7 +62,8 @@ def posterior_sums(
             rows[start:stop], offset, matrices, levels.ravel(), width, sums
         )
 
-    parts = split(task, len(rows), work=2 * len(rows) * matrices.size, multiple=TILE)
+    work = 2 * len(rows) * matrices.size
+    parts = split(task, len(rows), work=work, multiple=TILE, amid_torch=True)
     folded = np.sum([part for part, _ in parts], axis=0).reshape(folds, len(near), L // folds, -1)
     sums, masses = np.zeros((len(near), L, reals)), np.zeros((len(near), L))
     halves = np.einsum("fh,fksi->kshi", butterfly, folded[..., : reals // folds])

@@ -405,7 +405,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             return True
         assert measured.sample is not None
         if measured.sample.is_whole:
-            return True
+            # Unless the noise is weaker than the least that a likelihood needs.
+            return (by_moments.sigma or 0.0) ** 2 >= by_moments.model.parameters.variance
         is_useful = measured.sample.size >= self.settings.useful_share * measured.sample.count
         return is_useful and _shape_error(by_moments) > GOOD_ERROR
 

@@ -136,13 +136,10 @@ class StreamScorer:
 
     def _try_to_start(self) -> float:
         """Returns by what factor the rows must grow until the next step, or the next try."""
-        settings, held, self._held = self._settings.stream, self._held, None
+        settings, K, held, self._held = self._settings.stream, self._options.K, self._held, None
         rows = torch.cat([part.to(held[0].device) for part in held]) if held else None
         if rows is not None:
-            most = self._settings.information.most_unknowns
-            K = 1 if self._options.K == "auto" else self._options.K
-            if K * count_reals(rows[0]) > most:
-                raise _FallbackError(f"the signals have more than {most:,} numbers")
+            self._check_size(count_reals(rows[0]) * (1 if K == "auto" else K))
             self._add_moments(rows)
             self._few = rows[: self._settings.sample.least_rows].clone()
         assert self._sums is not None
@@ -152,10 +149,11 @@ class StreamScorer:
                 raise _FallbackError("the paper's model was not found to fit the first rows")
             return settings.growth  # The search may only have failed.
         signals, weights = fit.model.signals, fit.model.weights
+        self._check_size(count_reals(signals))
         error = (fit.expected_error or 0.0) * offset_factor(signals)
         # A class with fewer rows than numbers is most likely a stand-in for one that is missing.
         is_faint = float(weights.min()) * self._seen < count_reals(signals[0])
-        if is_faint or self._options.K not in ("auto", len(weights)) or fit.has_failed(NO_SIGNAL):
+        if is_faint or K not in ("auto", len(weights)) or fit.has_failed(NO_SIGNAL):
             return settings.longest_wait
         if not error <= settings.start_error:
             wait = (error / settings.start_error) ** 2
@@ -176,6 +174,10 @@ class StreamScorer:
             start, self._worth, self._scored = self._maximised(rows, start), len(rows), len(rows)
         self._block = ScoreSum(start, self._level, self._options.backend)
         return settings.growth
+
+    def _check_size(self, reals: int) -> None:
+        if reals > (most := self._settings.information.most_unknowns):
+            raise _FallbackError(f"the signals have more than {most:,} numbers")
 
     def _maximised(self, rows: Tensor, point: Parameters) -> Parameters:
         """The likeliest estimate for the first rows, which can be scored more than once."""

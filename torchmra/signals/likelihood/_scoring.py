@@ -34,20 +34,20 @@ class InformationSettings:
     work: float = 5e9
     """Above the least, the rows' outer products take at most so many multiplications."""
     single_precision: float = 1e4
-    """It will do for those rows, and is twice as fast, up to this energy in units of sigma^2."""
+    """Up to this energy in units of sigma^2, those rows are float32, which is twice as fast."""
     most_unknowns: int = 2048
     """Real numbers in all signals. Memory grows as their square, and time as their cube."""
     reach: float = 0.05
-    """It is found again once the estimate has moved by this share."""
+    """The information is found again once the estimate has moved by this share."""
     strong_noise: float = 15.0
     """Below this energy in units of sigma^2, a weight trades against its signal's size."""
     shift_deviation: float = 0.3
     """Noisy rows hardly fix a smooth signal's position between samples. A prior of this many
     samples keeps a step along it short."""
 
-    def rows(self, unknowns: int) -> int:
-        affordable = min(self.rows_per_unknown * unknowns, int(self.work / unknowns**2))
-        return max(affordable, self.least_per_unknown * unknowns)
+    def rows(self, reals: int) -> int:
+        affordable = min(self.rows_per_unknown * reals, int(self.work / reals**2))
+        return max(affordable, self.least_per_unknown * reals)
 
 
 class Unknowns(NamedTuple):
@@ -102,11 +102,11 @@ def _scores(aligned: _Aligned, at: Parameters, empty_share: float = 0.0) -> Tens
     # The squared distance from the signals, by |y - x|^2 = |y|^2 - |x|^2 - 2 <y - x, x>.
     distances = aligned.energies - masses @ signals.square().sum(1)
     distances = distances - 2 * residuals.flatten(1) @ signals.flatten()
+    distances = distances[:, None] * at.precision / (1 - empty_share)
     parts = (
         (residuals * (at.precision / weights[:, None]).sqrt()).flatten(1),
         (masses - counts * weights) / weights.sqrt(),
-        (distances[:, None] * at.precision / (1 - empty_share) - counts * reals)
-        / math.sqrt(2 * reals),
+        (distances - counts * reals) / math.sqrt(2 * reals),
     )
     return torch.cat(parts, 1)
 
@@ -153,10 +153,9 @@ class ScoreSum:
             block = in_double(block)
             found = _aligned(block - on(self._level, block), self.at)
             sums = [part.sum(0) for part in found]
-            earlier = self._of_channels.get(kind)
-            self._of_channels[kind] = _Aligned(
-                *(map(torch.add, sums, earlier) if earlier else sums)
-            )
+            if earlier := self._of_channels.get(kind):
+                sums = list(map(torch.add, sums, earlier))
+            self._of_channels[kind] = _Aligned(*sums)
 
     def total(self, unknowns: Unknowns) -> Tensor:
         """``(P,)``."""
@@ -183,8 +182,7 @@ class Information:
         signals, K, reals = at.signals, len(at.weights), count_reals(at.signals)
         free = torch.tensor([True] * reals + [unknowns.weights] * K + [unknowns.sigma])
         count, generator = max(settings.rows(reals) // K, 512), torch.Generator().manual_seed(0)
-        # The scores do not depend on a row's shift, so none is drawn.
-        # Nor do they depend on the units. In those of sigma, nothing overflows.
+        # The scores depend neither on a row's shift nor on its units. In sigma's, none overflows.
         unit = Parameters(signals / math.sqrt(at.variance), at.weights, 1.0)
         is_single = squared(unit.signals).sum() / K < settings.single_precision
         signals = with_precision(unit.signals, torch.float32 if is_single else torch.float64)
@@ -203,9 +201,8 @@ class Information:
         if unknowns.empty.any():
             # There the likelihood curves as it would if no shift were hidden.
             basis = torch.eye(reals // K, dtype=torch.float64).view(at.signals.dtype)
-            kept = torch.fft.ifft(
-                torch.fft.fft(basis.view(-1, *unknowns.empty.shape)) * unknowns.empty
-            )
+            spectra = torch.fft.fft(basis.view(-1, *unknowns.empty.shape))
+            kept = torch.fft.ifft(spectra * unknowns.empty)
             kept = as_reals((kept if signals.is_complex() else kept.real).flatten(1))
             matrix[:reals, :reals] += torch.block_diag(*[kept] * K)
         return cls(at, matrix[free][:, free], free, unknowns, settings)
