@@ -16,13 +16,13 @@ figure = Figure(figsize=(13, 3.3), layout="constrained")
 noisy, recovered, curves = figure.subplots(1, 3)
 t = torch.arange(L) / L
 truth = torch.stack(
-    [(t - 0.15) * (t > 0.15) * (t < 0.7), ((t > 0.2) & (t < 0.4)) - 0.6 * (t > 0.8)]
+    [(t - 0.15) * (t > 0.15) * (t < 0.7), 1.0 * ((t > 0.2) & (t < 0.4)) - 0.6 * (t > 0.8)]
 )
 truth = (truth - truth.mean(1, True)) / truth.std(1, keepdim=True)
 rows = mra.simulate(truth, N, SIGMA, seed=0)
 for place, row in enumerate(rows[:4]):
     noisy.plot(row + 5 * SIGMA * place, color="0.35", lw=1)
-noisy.set(title=f"In: a million shifted rows like these, at sigma = {SIGMA}", xticks=[], yticks=[])
+noisy.set(title=f"In: a million shifted rows, at sigma = {SIGMA}", xticks=[], yticks=[])
 
 result = mra.fit(iter(rows.split(10_000)), 2, seed=0)
 print(result)
@@ -30,7 +30,7 @@ for k, found in enumerate(mra.align(truth, result.signals).signals):
     recovered.plot(truth[k] + 4.5 * k, color="0.75", lw=4, label=None if k else "true")
     recovered.plot(found + 4.5 * k, color="C1", lw=1.4, label=None if k else "recovered")
 recovered.set(title="Out: their two signals, after one pass", xticks=[], yticks=[])
-recovered.legend(frameon=False, loc="upper left")
+recovered.legend(frameon=False, loc="upper right")
 
 table = pd.read_csv(HERE.parent / "experiments" / "noise.csv").query("0.3 < sigma < 7")
 for method, label, style in (

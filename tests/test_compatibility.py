@@ -91,6 +91,7 @@ def test_a_released_sweep_is_found_done(run):
     assert cell.read_text() == before
 
 
+@pytest.mark.slow
 def test_cells_of_both_versions_make_one_report(run):
     for version in (1, 2):
         shutil.copytree(FORMATS / f"sweep_{version}", "s", dirs_exist_ok=True)

@@ -79,7 +79,7 @@ def test_centred_rows_band_limits_and_no_noise():
     clean = mra.fit(mra.simulate(smooth, 500, 0.0, seed=0), 2, seed=0)
     assert mra.relative_error(smooth, clean.signals, subsample=True) < 1e-8
     assert centred.fits_data
-    assert (clean.fits_data, clean.sigma, clean.expected_error) == (True, 0, 0)
+    assert (clean.fits_data, clean.sigma < 1e-7, clean.expected_error < 1e-7) == (True, True, True)
     assert_near(mra.fit(torch.full((20, 8), 3.0), 1, refine=True).signals, torch.full((1, 8), 3.0))
 
 

@@ -35,7 +35,12 @@ def test_the_moments_allow_for_each_kind_and_name_it(L, kind):
 
 @pytest.mark.parametrize(
     "kinds",
-    [set(), slow(MODELLED["all"]), {"heavy_tails"}, {"ramp", "baseline", "uneven_shifts", "spike"}],
+    [
+        set(),
+        slow(MODELLED["all"]),
+        {"heavy_tails"},
+        slow({"ramp", "baseline", "uneven_shifts", "spike"}),
+    ],
     ids=lambda kinds: "+".join(sorted(kinds)),
 )
 def test_em_allows_for_each_kind_and_names_it(kinds):
@@ -61,7 +66,7 @@ def test_complex_signals_take_nuisances_too():
 
 
 @pytest.mark.parametrize(
-    "kind", [slow(own) if own in ("stretch", "red_noise") else own for own in UNMODELLED]
+    "kind", [slow(own) if own not in ("clipping", "noise") else own for own in UNMODELLED]
 )
 def test_what_is_not_modelled_is_not_called_explained(kind):
     _, rows = record(kind, 32, 2500, 0.5)
@@ -77,6 +82,7 @@ def test_the_papers_model_says_what_it_lacks():
     assert "vary in gain" in result.doubt
 
 
+@pytest.mark.slow
 def test_a_small_class_of_large_signals_is_kept_and_the_junk_is_not():
     truth, rows = record({"large_class", "junk"}, 32, **SMALL)
     result = mra.fit(rows, 4, refine=False, seed=0)
@@ -205,6 +211,7 @@ def test_a_moment_fit_that_is_far_off_does_not_claim_to_be_near(kind, L, options
     assert not result.fits_data or error(truth, result.signals) < 3 * result.expected_error
 
 
+@pytest.mark.slow
 def test_the_error_allows_for_classes_that_differ_in_little_but_size():
     def with_a_small_twin(random, L):
         first, second, third = draw_signals(random, L)

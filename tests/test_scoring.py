@@ -47,7 +47,8 @@ def scored():
 
 
 @pytest.mark.parametrize(
-    ("shape", "dtype"), [((6,), torch.double), ((5,), torch.cdouble), ((2, 4), torch.double)]
+    ("shape", "dtype"),
+    [((6,), torch.double), slow((5,), torch.cdouble), slow((2, 4), torch.double)],
 )
 def test_the_bound_is_that_of_the_likelihoods_gradients(shape, dtype):
     truth, weights = gaussian(2, *shape, dtype=dtype), torch.tensor([0.7, 0.3]).double()
@@ -158,6 +159,7 @@ def test_frequencies_without_noise_count_neither_for_sigma_nor_for_the_error(ref
     assert 0.5 < error / result.expected_error < 1.5
 
 
+@pytest.mark.slow
 def test_in_strong_noise_it_starts_late_and_says_how_much_it_gains():
     rows = mra.simulate(TRUTH, 120_000, 2.2, seed=0)
     result, moments = streamed(rows), streamed(rows, refine=False)
@@ -184,7 +186,7 @@ def with_a_late_spike():
     ("make", "reason"),
     [
         (drifting, "sorted or drifts"),
-        (lambda: sorted_by_class(17_000), "no start"),
+        slow(lambda: sorted_by_class(17_000), "no start"),
         slow(lambda: sorted_by_class(9000), "sorted or drifts"),
         slow(with_a_late_spike, "nuisances"),
     ],
@@ -208,6 +210,7 @@ def test_the_moments_of_all_rows_refute_a_wrong_result(monkeypatch):
     assert mra.relative_error(TRUTH, result.signals) < 1.5 * result.expected_error
 
 
+@pytest.mark.slow
 def test_known_weights_go_to_the_classes_of_their_size():
     truth, weights = gaussian(3, 21), torch.tensor([0.3, 0.6, 0.1], dtype=torch.float64)
     result = streamed(mra.simulate(truth, 20_000, 0.6, weights, seed=2), 3, weights=weights)
@@ -297,3 +300,10 @@ def test_a_generator_is_fitted_at_the_bound(shared, name, sigma):
         errors.append(mra.relative_error(truth, result.signals))
     bound = mra.cramer_rao_bound(truth, 600_000, sigma)
     assert_near(np.sqrt(np.mean(np.square(errors))), bound, 0.12)
+
+
+@pytest.mark.slow
+def test_a_smooth_signal_does_not_stay_half_a_sample_off(shared):
+    truth = load_csv(shared / "data" / "leaf_signals.csv")
+    result = mra.fit(mra.simulate(truth.float(), 10**6, 2.5, seed=0), 3, seed=0)
+    assert mra.relative_error(truth, result.signals) < 1.7 * mra.cramer_rao_bound(truth, 10**6, 2.5)

@@ -46,6 +46,7 @@ def test_the_images_experiment_runs_over_K_and_snr(run):
     assert (rows.relative_error < 0.1).all()
 
 
+@pytest.mark.slow
 def test_the_volumes_experiment_recovers_its_volume(run):
     words = "experiment=volumes_quick", "K=1", "optimizer.restarts=1", "tensorboard=true", "out=s"
     assert run("sweep", *words)[0] == 0
@@ -95,6 +96,7 @@ def test_a_rerun_does_only_what_is_missing_or_failed(run, monkeypatch):
     assert sorted(ran[4:]) == [(16, 2), (25, 3)]
 
 
+@pytest.mark.slow
 def test_different_settings_are_kept_apart(run):
     run("sweep", "L=12", "K=1", "optimizer.restarts=2,3", "out=s")
     run("sweep", "L=12", "K=1", "optimizer.restarts=4", "out=s")

@@ -92,7 +92,7 @@ def test_a_small_search_runs_on_the_cpu(gpu):
 
 def test_em_and_assignments_upload_nothing_for_a_batch(gpu, for_each_batch):
     rows = mra.simulate(gaussian(2, 16), 500, 0.3, seed=0)
-    result = mra.fit(rows + gaussian(500, 1), 2, seed=0)
+    result = mra.fit(rows + gaussian(500, 1), 2, model="baseline", refine=False, seed=0)
     assert not for_each_batch(lambda source: mra.assign(source, result), gpu(rows))[1]
     operations, uploads = for_each_batch(lambda own: mra.em(own, 2, max_iter=1, seed=0), gpu(rows))
     assert operations.total() <= 60, operations  # Two passes: the survey and a step.

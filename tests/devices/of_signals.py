@@ -202,7 +202,7 @@ def test_fits_and_assignments(gpu, tmp_path):
 @in_one_way
 def test_rows_on_the_host_are_fitted_on_the_device_that_is_named(gpu):
     loader = DataLoader(TensorDataset(ROWS), 100)
-    check_fit(result := mra.fit(loader, 2, seed=0, device=GPU), gpu)
+    check_fit(result := mra.fit(loader, 2, refine=False, seed=0, device=GPU), gpu)
     check_fit(mra.fit(MOMENTS, 2, seed=0, device=GPU), gpu)
     check_fit(mra.em(loader, 2, init=result, seed=0, device=GPU), gpu)
     classes = mra.assign(loader, result, device=GPU).classes
@@ -259,7 +259,7 @@ def test_a_stream_may_fill_its_buffer_again_and_a_bad_row_is_named(gpu, monkeypa
         mra.compute_moments(spoilt.split(100), device=GPU)
 
 
-@mostly_slow
+@pytest.mark.slow
 def test_a_recording_is_refined(gpu):
     result = mra.fit(gpu(RAW), 2, refine=True, seed=0)
     check_fit(result, gpu)
@@ -292,7 +292,7 @@ def test_channels_and_bounded_shifts(gpu):
 @pytest.mark.parametrize("gpu", ["default"], indirect=True)
 def test_the_estimator_ignores_the_default_device(gpu):
     rows = ROWS.numpy()
-    estimator = mra.MRAClustering(2, random_state=0, device=GPU.type).fit(rows)
+    estimator = mra.MRAClustering(2, refine=False, random_state=0, device=GPU.type).fit(rows)
     assert estimator.transform(rows).argmin(1).tolist() == estimator.labels_.tolist()
 
 

@@ -141,6 +141,9 @@ class StreamSettings:
     first_steps: int = 12
     settled: float = 0.7
     """The first rows get so many steps at most, until one is under this many sampling errors."""
+    smooth: float = 0.35
+    """A signal is tried at other positions if a third of a sample changes it by less than this
+    share. White ones change by 0.6."""
     leeway: float = 1.2
     """A step's square may be this many times what chance allows, for the information's errors."""
     least_share: float = 0.05

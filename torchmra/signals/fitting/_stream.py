@@ -8,6 +8,7 @@ score is linear in the estimate, so this is what one step on all the rows would 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -172,6 +173,8 @@ class StreamScorer:
             self._worth = self._seen * least / max(found, least)
         else:
             start, self._worth, self._scored = self._maximised(rows, start), len(rows), len(rows)
+            if rows.ndim == 2 and (placed := self._repositioned(rows, start)) is not start:
+                start = self._maximised(rows, placed)
         self._block = ScoreSum(start, self._level, self._options.backend)
         return settings.growth
 
@@ -182,12 +185,32 @@ class StreamScorer:
     def _maximised(self, rows: Tensor, point: Parameters) -> Parameters:
         """The likeliest estimate for the first rows, which can be scored more than once."""
         for _ in range(self._settings.stream.first_steps):
-            scores = ScoreSum(point, self._level, self._options.backend)
-            scores.add(rows)
-            point, length = self._moved(scores, len(rows))
+            point, length = self._moved(self._scores(rows, point), len(rows))
             if length < self._settings.stream.settled:
                 return point
         raise _FallbackError(_UNSETTLED)
+
+    def _repositioned(self, rows: Tensor, point: Parameters) -> Parameters:
+        """With each smooth signal at the likeliest of three positions between two samples.
+
+        The moments leave that position open. Half a sample from the true one the likelihood has a
+        saddle, which scoring leaves too slowly.
+        """
+        moved = shift_signals(point.signals, torch.tensor([[1 / 3], [-1 / 3]], dtype=torch.float64))
+        changes = (moved[0] - point.signals).norm(dim=1) / point.signals.norm(dim=1)
+        smooth = (changes < self._settings.stream.smooth).nonzero()[:, 0].tolist()
+        best = self._scores(rows, point).evidence() if smooth else 0.0
+        for k, signals in product(smooth, moved):
+            trial = replace(point, signals=point.signals.clone())
+            trial.signals[k] = signals[k]
+            if (evidence := self._scores(rows, trial).evidence()) > best:
+                point, best = trial, evidence
+        return point
+
+    def _scores(self, rows: Tensor, point: Parameters) -> ScoreSum:
+        scores = ScoreSum(point, self._level, self._options.backend)
+        scores.add(rows)
+        return scores
 
     def _step(self, block: ScoreSum) -> None:
         if not block.count:

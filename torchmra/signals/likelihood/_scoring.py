@@ -157,6 +157,10 @@ class ScoreSum:
                 sums = list(map(torch.add, sums, earlier))
             self._of_channels[kind] = _Aligned(*sums)
 
+    def evidence(self) -> float:
+        """The log likelihood of rows without channels, but for a term that only sigma changes."""
+        return sum(float(own.totals()[2]) for own in self._posteriors.values())
+
     def total(self, unknowns: Unknowns) -> Tensor:
         """``(P,)``."""
         parts = [(*own.totals()[:2], own.energy) for own in self._posteriors.values()]
