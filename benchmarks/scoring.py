@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from _common import fastest, gaussian, machine
+from _common import fastest, gaussian, in_new_process, machine
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchmra as mra
@@ -117,14 +117,23 @@ def times():
         )
 
 
+def memory():
+    setup = "import torch; x = torch.randn(2, 50, generator=torch.Generator().manual_seed(0))"
+    for N in (10**6, 10**7):
+        code = f"assert mra.fit(mra.SyntheticDataset(x, {N}, 2.0, seed=0), 2, seed=0).scored == {N}"
+        print(f"peak memory of a scored stream of {N:,}: {in_new_process(code, setup)[1]:.0f} MiB")
+
+
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", default=["times", "accuracy", "misleading"])
+parser.add_argument("parts", nargs="*", default=["times", "memory", "accuracy", "misleading"])
 parser.add_argument("--shapes", type=Path, metavar="FOLDER")
 parser.add_argument("--beside", type=Path, metavar="CHECKOUT")
 options = parser.parse_args()
 print(machine())
 if "times" in options.parts:
     times()
+if "memory" in options.parts:
+    memory()
 if options.beside:
     refinement_beside(options.beside)
 if "accuracy" in options.parts:
