@@ -11,7 +11,7 @@ ROOT = Path(mra.__file__).parent
 # Each may import only those before it.
 ORDER = """
     _version reference _util _kernels io moments loss optim selection mixture _result _pipeline
-    signals images volumes _fit_model _estimator sweep cli __main__ __init__
+    orbits actions signals images volumes _fit_model _estimator sweep cli __main__ __init__
 """.split()  # noqa: SIM905
 
 

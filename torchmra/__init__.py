@@ -1,7 +1,7 @@
 """Heterogeneous multireference alignment in one pass over the data.
 
 The names listed here and ``MRAClustering`` are the whole public interface; everything in the
-submodules is private. They are imported on first use, so that the command line can answer
+other submodules is private. They are imported on first use, so that the command line can answer
 ``--help`` without torch.
 """
 
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from . import reference
+    from . import actions, reference
     from ._estimator import MRAClustering as MRAClustering
     from ._fit_model import ModelResult, fit_model
     from ._result import FitInterrupted
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     )
     from .io import CTF, ObservationFiles, ObservationItems
     from .optim import RiemannianLBFGS
+    from .orbits import Action, PlainMoments
     from .signals import (
         Assignment,
         FitCheck,
@@ -71,6 +72,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CTF",
+    "Action",
     "Alignment",
     "Assignment",
     "FitCheck",
@@ -90,12 +92,14 @@ __all__ = [
     "Moments",
     "ObservationFiles",
     "ObservationItems",
+    "PlainMoments",
     "RiemannianLBFGS",
     "SyntheticDataset",
     "VolumeAssignment",
     "VolumeMomentLoss",
     "VolumeResult",
     "__version__",
+    "actions",
     "align",
     "align_images",
     "align_volumes",
@@ -127,8 +131,8 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "reference":
-            return import_module(".reference", __name__)
+        if name in ("actions", "reference"):
+            return import_module(f".{name}", __name__)
         # It needs scikit-learn, so ``from torchmra import *`` leaves it out.
         if name == "MRAClustering":
             return import_module("._estimator", __name__).MRAClustering
@@ -138,6 +142,7 @@ if not TYPE_CHECKING:
             "._result",
             "._fit_model",
             ".optim",
+            ".orbits",
             ".signals",
             ".images",
             ".volumes",

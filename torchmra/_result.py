@@ -194,7 +194,8 @@ def result_writer(result: Result, kind: str) -> Writer:
             return np.array(list(value.items()), [("name", "U32"), ("size", "f8")])
         return value
 
-    values = dict(vars(result))
+    # An action is code. Its numbers are among the inner arrays.
+    values = {name: value for name, value in vars(result).items() if name != "action"}
     inner = {_INNER + name: array for name, array in (values.pop("_inner", None) or {}).items()}
     return archive_writer(kind, {name: stored(value) for name, value in values.items()} | inner)
 

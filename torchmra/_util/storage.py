@@ -24,16 +24,17 @@ Writer: TypeAlias = Callable[[Path], object]
 # A change to what a format holds raises its number here and adds a migration to its loader.
 FORMAT_VERSIONS = {
     "moments": 3,
+    "plain_moments": 1,
     "image_moments": 2,
     "state": 1,
-    "result": 4,
+    "result": 5,
     "images": 5,
     "volumes": 1,
     "particles": 2,
     "classes": 1,
     "checkpoint": 4,
     "summary": 8,
-    "cell": 2,
+    "cell": 3,
     "plan": 1,
     "optimizer": 1,
 }

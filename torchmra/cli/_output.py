@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 PARTICLES = "particles.star"
 # Fields of a result that summary.json omits: its long arrays, and the count, which it calls N.
 _LEFT_OUT = (
+    "action",
     "signals",
     "images",
     "volumes",

@@ -25,15 +25,7 @@ class InvariantLoss(Portable):
     def __init__(self, misfit: Misfit, target: Target, sigma: float | Tensor | None) -> None:
         super().__init__()
         self._misfit = misfit
-        if isinstance(sigma, Tensor):
-            if is_readable(sigma):
-                check_number(sigma.min(), "sigma")
-        elif sigma is not None:
-            sigma = target.amplitude.new_full((), check_number(sigma, "sigma"))
-        if sigma is None or isinstance(sigma, nn.Parameter):
-            self.sigma = sigma
-        else:
-            self.register_buffer("sigma", send(sigma, target.values.device).clone())
+        self._keep_sigma(sigma, target.amplitude)
         # Real and imaginary parts lie side by side, since .to(dtype) mangles complex buffers.
         for name in ("values", "bias", "offset"):
             parts = torch.view_as_real(getattr(target, name).resolve_conj())
@@ -41,6 +33,17 @@ class InvariantLoss(Portable):
         self.register_buffer("_gains", target.amplitude.reciprocal().unsqueeze(-2))
         weights = whitened_weights(misfit.table, target.amplitude)
         self.register_buffer("_entry_weights", weights, persistent=False)
+
+    def _keep_sigma(self, sigma: float | Tensor | None, like: Tensor) -> None:
+        if isinstance(sigma, Tensor):
+            if is_readable(sigma):
+                check_number(sigma.min(), "sigma")
+        elif sigma is not None:
+            sigma = like.new_full((), check_number(sigma, "sigma"))
+        if sigma is None or isinstance(sigma, nn.Parameter):
+            self.sigma = sigma
+        else:
+            self.register_buffer("sigma", send(sigma, like.device).clone())
 
     def _inputs(
         self, coefficients: Tensor, weights: TensorLike | None, sigma: float | Tensor | None

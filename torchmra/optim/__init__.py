@@ -2,6 +2,7 @@
 
 from ._adam import adam_steps
 from ._descent import ModelDescent, ModelSettings
+from ._lbfgs import Minima, lbfgs
 from ._objective import Objective
 from ._optimizer import RiemannianLBFGS
 from ._options import FitOptions, Optimizer, SolverSettings, StoppingRule, make_problem
@@ -10,6 +11,7 @@ from ._temper import temper
 
 __all__ = [
     "FitOptions",
+    "Minima",
     "ModelDescent",
     "ModelSettings",
     "Objective",
@@ -21,6 +23,7 @@ __all__ = [
     "Starts",
     "StoppingRule",
     "adam_steps",
+    "lbfgs",
     "make_problem",
     "run_starts",
     "temper",

@@ -2,20 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
 from .._kernels.objective import two_loop
-from ._objective import Objective
 from ._options import SolverSettings, StoppingRule
 
 Watcher: TypeAlias = Callable[[Tensor, Tensor, Tensor], bool]
 """Sees the running starts' points, costs and gradients now and then; returns whether to stop."""
 
 _ARMIJO = 1e-4
+
+
+class BatchedCost(Protocol):
+    @property
+    def compiled(self) -> bool:
+        """Whether the points may go through the CPU's kernels."""
+
+    def __call__(self, points: Tensor, starts: Tensor, /) -> tuple[Tensor, Tensor]:
+        """The costs and gradients of the starts with these numbers."""
+
+    def retract(self, points: Tensor) -> Tensor: ...
 
 
 class Minima(NamedTuple):
@@ -84,7 +94,7 @@ class History:
 
 
 def lbfgs(
-    objective: Objective,
+    objective: BatchedCost,
     points: Tensor,
     rule: StoppingRule,
     settings: SolverSettings,

@@ -17,6 +17,31 @@ STABLE, PARTLY_STABLE = 0.8, 0.5
 # The first that fails gives the doubt, so causes come before their symptoms.
 _SENTENCES = {
     "tiny_class": "One class rests on an observation or two, so it is a spike or junk.",
+    "undetermined": (
+        "The moments do not determine the signals: {statistic:.0f} directions change the signals "
+        "and leave the moments alone. Lower K, or use order=3 or the observations. If the orbit "
+        "samples a continuous group, the action may need its method generators."
+    ),
+    "no_information": (
+        "No observations could determine the signals: {statistic:.0f} directions change them "
+        "and leave the likelihood alone. Lower K, and check that the orbit shows all of a signal."
+    ),
+    "rivals": (
+        "The moments do not determine the signals: another start fits them as well, at a relative "
+        "distance of {statistic:.2g}. Lower K, or use order=3 or the observations."
+    ),
+    "vague": (
+        "So few observations do not determine the signals: the expected error is {statistic:.2g} "
+        "of their spread. Give more observations, or lower K."
+    ),
+    "one_maximum": (
+        "Only one start of EM found this maximum, and the moments cannot confirm it. Run more "
+        "starts, or lower K."
+    ),
+    "action_drift": (
+        "Signals near these match the moments better. The optimisation was cut short, or EM was "
+        "misled by a coarse quadrature or by noise that is not Gaussian: try fit."
+    ),
     "off_minimum": (
         "A fit that starts from them does, after moving them or their weights by {harm:.1%}. "
         "Optimise for longer, or with a weaker prior."

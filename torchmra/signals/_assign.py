@@ -8,7 +8,17 @@ from torch import Tensor
 
 from .._util.devices import whatever_the_default
 from ..io import Batch, Source, SourceLike
-from ._result import FitResult
+from ..orbits import (
+    Action,
+    Atoms,
+    orbit_shape,
+    posteriors,
+    read,
+    refuse_with_action,
+    rows_of,
+    working_copy,
+)
+from ._result import FitResult, action_of
 from .fitting import from_result
 from .likelihood import Posterior
 
@@ -33,7 +43,9 @@ class Assignment:
     log_likelihoods : Tensor
         ``(N,)``: the log density of each observation under the fit. Unusual ones have a low one.
 
-    Fractions are zero, and gains one, unless the result has those nuisances.
+    Fractions are zero, and gains one, unless the result has those nuisances. Under an action,
+    ``shifts`` holds the places in the orbit. ``fine_shifts``, ``gains`` and ``outliers`` are then
+    ``None``.
 
     Examples
     --------
@@ -93,6 +105,9 @@ def assign(
     """
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
+    if (action := action_of(result)) is not None:
+        refuse_with_action(channel_axis=channel_axis is not None)
+        return _under_action(read(source, action, device), result, action)
     if channel_axis is None and result.signals.ndim == 3:
         channel_axis = result.channel_axis or 1
     data = Source(source, device=device, channel_axis=channel_axis)
@@ -100,6 +115,23 @@ def assign(
     if not parts:
         raise ValueError("The source has no observations; give it at least one valid row.")
     return Assignment(*map(torch.cat, zip(*parts, strict=True)))
+
+
+@torch.no_grad()
+def _under_action(source: object, result: FitResult, action: Action) -> Assignment:
+    if not isinstance(source, Source):
+        raise TypeError("assign needs the observations, not their moments; give those.")
+    atoms = Atoms.of(working_copy(action), result.signals.cpu(), result.weights.cpu())
+    variance = max(result.sigma**2, 1e-12 * float(atoms.values.var()))
+    parts = []
+    for rows in rows_of(source, orbit_shape(action)[1:], None):
+        for _, posterior, logs in posteriors(rows, atoms, atoms.values.new_tensor([variance])):
+            by_class = posterior.unflatten(1, (len(result.weights), -1))
+            classes = (probabilities := by_class.sum(2)).argmax(1)
+            elements = by_class.argmax(2).gather(1, classes[:, None])[:, 0]
+            parts.append((classes, elements, probabilities, logs))
+    classes, elements, probabilities, logs = map(torch.cat, zip(*parts, strict=True))
+    return Assignment(classes, elements, probabilities, log_likelihoods=logs)
 
 
 @whatever_the_default

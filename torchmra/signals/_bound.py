@@ -14,6 +14,7 @@ from .._util.checks import (
 )
 from .._util.devices import whatever_the_default
 from ..mixture import Parameters
+from ..orbits import Action, check_signals_of, least_error, refuse_with_action
 from .likelihood import Information, InformationSettings, Unknowns, count_reals
 
 _SETTINGS = InformationSettings(
@@ -30,6 +31,7 @@ def cramer_rao_bound(
     weights: TensorLike | None = None,
     *,
     subsample: bool = False,
+    action: Action | None = None,
 ) -> float:
     """The least relative error of any unbiased estimate of ``signals`` from ``n`` observations.
 
@@ -50,6 +52,9 @@ def cramer_rao_bound(
     subsample : bool
         As for :func:`relative_error`. Give it for smooth signals in strong noise, whose position
         between samples the observations hardly fix.
+    action : Action, optional
+        As for :func:`simulate`. Whatever it learns is unknown too. The bound is good to about 2%,
+        and infinite if no observations could determine the signals.
 
     Returns
     -------
@@ -63,13 +68,17 @@ def cramer_rao_bound(
     >>> round(mra.cramer_rao_bound(truth, 2000, sigma=0.01), 4)  # sigma * sqrt(L / n) / |truth|
     0.001
     """
-    signals = in_double(check_signals(signals).detach()).cpu().resolve_conj().contiguous()
+    signals = check_signals(signals) if action is None else check_signals_of(action, signals)
+    signals = in_double(signals.detach()).cpu().resolve_conj().contiguous()
     n, sigma = check_count(n, "n"), check_number(sigma, "sigma")
     weights = check_weights(weights, len(signals)).cpu().double()
     if not weights.min() > 0:
         raise ValueError("A signal of weight 0 is never observed; leave it out.")
     if not (size := float(signals.norm())):
         raise ValueError("signals is all zeros, so no error is relative to it.")
+    if action is not None:
+        refuse_with_action(subsample=subsample)
+        return least_error(action, signals, n, sigma, weights)
     if (reals := count_reals(signals)) > _SETTINGS.most_unknowns:
         raise ValueError(
             f"The signals have {reals:,} real numbers, above the limit of "

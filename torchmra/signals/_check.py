@@ -2,14 +2,26 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._result import describe_error, verdict_fields
 from .._util.checks import TensorLike, check_classes, check_signals, check_weights, in_double
+from .._util.clock import Clock
 from .._util.devices import home_of, whatever_the_default
+from .._util.monitor import Monitor
 from ..optim import FitOptions
+from ..orbits import (
+    Action,
+    ActionSearch,
+    PlainMoments,
+    central_of,
+    centred,
+    check_signals_of,
+    orbit_shape,
+)
 from ..selection.moment_fit import checked_sums, judge_given
 from ._metrics import offset_factor
 from ._moments import Moments, sums_of
@@ -73,12 +85,13 @@ class FitCheck:
 
 @whatever_the_default
 def check_fit(
-    moments: Moments,
+    moments: Moments | PlainMoments,
     signals: TensorLike,
     weights: TensorLike | None = None,
     sigma: float | Tensor | None = None,
     *,
     seed: int | None = 0,
+    action: Action | None = None,
 ) -> FitCheck:
     """Test whether signals explain the data, by the bootstrap that :func:`fit` uses.
 
@@ -98,6 +111,9 @@ def check_fit(
         The noise level; by default, the best one.
     seed : int or None
         Seeds the bootstrap, and ``None`` draws a fresh seed.
+    action : Action, optional
+        For :class:`PlainMoments`. Whatever it learns is set to its best for these signals. They
+        also fail if the moments do not determine them.
 
     Returns
     -------
@@ -111,6 +127,8 @@ def check_fit(
     >>> mra.check_fit(moments, truth).fits_data, mra.check_fit(moments, truth[:1]).fits_data
     (True, False)
     """
+    if action is not None:
+        return _under_action(moments, action, signals, weights, sigma, seed)
     sums = sums_of(moments)
     home, space = home_of(sums.packed.device), sums.space
     with torch.inference_mode(False), torch.no_grad():
@@ -131,3 +149,28 @@ def check_fit(
         weights=found.weights.to(home),
         _offset_factor=offset_factor(signals),
     )
+
+
+def _under_action(
+    moments: object,
+    action: Action,
+    signals: TensorLike,
+    weights: TensorLike | None,
+    sigma: Any,
+    seed: int | None,
+) -> FitCheck:
+    central = central_of(moments, orbit_shape(action)[1:])
+    with torch.inference_mode(False), torch.no_grad():
+        signals = in_double(check_signals_of(action, signals).detach()).cpu()
+        given = None if weights is None else check_weights(weights, len(signals))
+        options = FitOptions(K=len(signals), sigma=sigma, weights=given, seed=seed).checked()
+        fit = ActionSearch(action, central.for_search(3), options, Clock(), Monitor()).check(
+            signals
+        )
+        return FitCheck(
+            **verdict_fields(fit.verdict),
+            expected_error=fit.expected_error,
+            sigma=float(fit.flat.variance(fit.point).sqrt()),
+            weights=fit.flat.weights(fit.point).to(home_of(central.mean.device)),
+            _offset_factor=centred(signals, 1.0),
+        )

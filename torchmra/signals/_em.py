@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,8 +27,17 @@ from .._util.storage import PathLike
 from ..io import Sampler, Source, SourceLike
 from ..moments import StoredMoments
 from ..optim import FitOptions
-from ._fit import warn_of_time
-from ._result import FitResult
+from ..orbits import (
+    Action,
+    ActionFit,
+    ActionSearch,
+    ActionSettings,
+    PlainMoments,
+    check_signals_of,
+    refuse_with_action,
+)
+from ._action import fit_action, warn_of_time
+from ._result import FitResult, action_of
 from .fitting import (
     Context,
     Refinement,
@@ -61,6 +71,7 @@ def em(
     max_shift: float | None = None,
     channel_axis: int | None = None,
     device: torch.device | str | None = None,
+    action: Action | None = None,
 ) -> FitResult:
     """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
 
@@ -94,6 +105,9 @@ def em(
     model : "paper", "auto" or names of nuisances
         As for :func:`fit`, but the paper's by default. With any other, and with channels or
         ``max_shift``, the start and the nuisances are first found on a sample of the rows.
+    action : Action, optional
+        As for :func:`fit`; by default that of ``init``. There is then no prior, and L-BFGS on the
+        likelihood accelerates. Without ``init``, it goes on from the likeliest of eight starts.
 
     Returns
     -------
@@ -120,9 +134,19 @@ def em(
     max_iter = check_count(max_iter, "max_iter")
     if prior_variance is not None:
         prior_variance = check_number(prior_variance, "prior_variance", positive=True)
-    if isinstance(source, StoredMoments):
+    if isinstance(source, StoredMoments | PlainMoments):
         raise TypeError("EM needs the observations, not only their moments; give those.")
     given = init.signals if isinstance(init, FitResult) else init
+    if isinstance(init, FitResult) and (action is None or type(action) is type(init.action)):
+        action = action_of(init)
+    if action is not None:
+        refuse_with_action(channel_axis=channel_axis is not None, prior_variance=prior_variance)
+        work = partial(_under_action, K, init, _start(action, given, K))
+        steps = ActionSettings(accelerate=accelerate, passes=max_iter)
+        options = replace(options, refine=True)
+        return fit_action(
+            source, action, options, log_dir, truth, device, work=work, settings=steps
+        )
     signals = None if given is None else check_signals(given, "init").detach()
     data = Source(source, device=device, channel_axis=channel_axis)
     data.require_repeatable("EM")
@@ -164,6 +188,19 @@ def run_em(
     if signals is None:
         return refinement.run(rows.from_rows())
     return refinement.run(rows.from_signals(signals, weights, sigma or statistics.variance**0.5))
+
+
+def _start(action: Action, given: TensorLike | None, K: int) -> Tensor | None:
+    signals = None if given is None else check_signals_of(action, given, "init")
+    if signals is not None and len(signals) != K:
+        raise ValueError(f"init must hold K = {K} signals, not {len(signals)}.")
+    return None if signals is None else in_double(signals.detach()).cpu()
+
+
+def _under_action(K: int, init: object, signals: Tensor | None, search: ActionSearch) -> ActionFit:
+    if isinstance(init, FitResult):
+        return search.em(K, signals, init.weights.cpu(), init.sigma)
+    return search.em(K, signals, None, None)
 
 
 def _check_start(signals: Tensor, K: int, statistics: DataStatistics) -> None:

@@ -15,7 +15,6 @@ from .._util.checks import (
     check_channel_axis,
     check_seed,
     check_signals,
-    warn,
 )
 from .._util.clock import Clock
 from .._util.devices import CPU, moved, whatever_the_default
@@ -25,8 +24,10 @@ from ..io import Sampler, Source, SourceLike
 from ..loss import Simplex, Weighting
 from ..moments import Sums, sum_source
 from ..optim import FitOptions, Optimizer
+from ..orbits import Action, PlainMoments, refuse_with_action, refuse_without_action
 from ..selection import GOOD_ERROR, Check, Verdict
 from ..selection.moment_fit import Estimate, fit_sums
+from ._action import fit_action, warn_of_time
 from ._loss import paper_problem
 from ._metrics import offset_factor
 from ._moments import Moments, rows_or_moments
@@ -52,7 +53,7 @@ from .nuisances import NUISANCES, check_model, check_room, having
 
 @whatever_the_default
 def fit(
-    source_or_moments: "SourceLike | Moments",
+    source_or_moments: "SourceLike | Moments | PlainMoments",
     K: int | Literal["auto"],
     sigma: float | None = None,
     weights: TensorLike | None = None,
@@ -73,6 +74,9 @@ def fit(
     max_shift: float | None = None,
     channel_axis: int | None = None,
     device: torch.device | str | None = None,
+    action: Action | None = None,
+    order: int = 3,
+    components: int | TensorLike | None = None,
 ) -> FitResult:
     """Recover ``K`` signals and their weights from shifted, noisy, unlabelled observations.
 
@@ -140,6 +144,13 @@ def fit(
     device : torch.device, optional
         Where the passes run and the result lies; by default, where the data is. The data goes
         there a few batches at a time. All but very large searches run on the CPU.
+    action : Action, optional
+        What happens to a signal, in place of even cyclic shifts. The signals are then
+        ``(K, *action.shape)``. The fit matches :class:`PlainMoments`, and EM refines it on the
+        sample, or with ``refine=True`` on all the rows. There are no nuisances, ``temper`` runs
+        more starts, and ``simplex`` and ``backend`` have no effect.
+    order, components
+        With an action; as for :func:`compute_moments`.
 
     Returns
     -------
@@ -175,6 +186,12 @@ def fit(
         model=check_model(model),
         max_shift=max_shift,
     ).checked()
+    if action is not None:
+        refuse_with_action(channel_axis=channel_axis is not None)
+        return fit_action(
+            source_or_moments, action, options, log_dir, truth, device, order, components
+        )
+    refuse_without_action(source_or_moments, order, components)
     truth = None if truth is None else check_signals(truth, "truth")
     with Monitor(log_dir, truth) as monitor:
         data = rows_or_moments(source_or_moments, channel_axis, device)
@@ -418,13 +435,6 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     def _only_for_em(self) -> list[str]:
         names = [n for n in self._named if not (NUISANCES[n].in_moments or NUISANCES[n].sets_aside)]
         return names if self.options.max_shift is None else [*names, "max_shift"]
-
-
-def warn_of_time(options: FitOptions) -> None:
-    warn(
-        f"The fit was stopped at max_seconds = {options.max_seconds:g}. This is the best result so "
-        "far; allow more time for a better one."
-    )
 
 
 def _with_misfit_of(by_moments: SignalFit, by_rows: SignalFit) -> SignalFit:

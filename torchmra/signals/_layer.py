@@ -25,6 +25,7 @@ from .._util.face import Face, inner
 from .._util.hooks import is_readable
 from .._util.storage import FORMAT_VERSIONS
 from ..moments import Sums, Tally, merge, reduce_sums, sum_coefficients
+from ..orbits import Action, PlainMoments, PlainStream, refuse_with_action, refuse_without_action
 from ._moments import Moments
 from ._space import ChannelSpace, space_for
 from ._sums import sum_in_strips, sum_signals
@@ -50,6 +51,9 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         With ``"auto"``, :meth:`update` uses the compiled kernel for batches on the CPU.
     channels : int, optional
         For observations ``(C, L)`` of so many channels, which share a shift.
+    action, order, components
+        As for :func:`compute_moments`. The moments are then :class:`PlainMoments`, and ``L`` may
+        be left out.
 
     Examples
     --------
@@ -63,11 +67,27 @@ class MixedMoments(nn.Module, Face[Sums | None]):
     """
 
     channels: int | None = None
+    _plain: PlainStream | None = None
 
-    def __init__(self, L: int, *, backend: Backend = "auto", channels: int | None = None) -> None:
+    def __init__(
+        self,
+        L: int | None = None,
+        *,
+        backend: Backend = "auto",
+        channels: int | None = None,
+        action: Action | None = None,
+        order: int = 3,
+        components: int | TensorLike | None = None,
+    ) -> None:
         super().__init__()
         check_choice(backend, "backend", "auto", "torch")
-        self.L = check_length(L)
+        if action is None:
+            refuse_without_action(None, order, components)
+            self.L = check_length(L)
+        else:
+            refuse_with_action(channels=channels is not None)
+            self._plain = PlainStream(action, L, order, components)
+            self.L = self._plain.shape[-1]
         self.channels = None if channels is None else check_count(channels, "channels")
         self._backend = backend
         self._inner = None
@@ -77,9 +97,11 @@ class MixedMoments(nn.Module, Face[Sums | None]):
 
     @property
     def _shape(self) -> tuple[int, ...]:
+        if self._plain is not None:
+            return self._plain.shape
         return (self.L,) if self.channels is None else (self.channels, self.L)
 
-    def forward(self, batch: TensorLike) -> Moments:
+    def forward(self, batch: TensorLike) -> Moments | PlainMoments:
         """Compute the moments of one batch.
 
         Values are not checked, since that would wait for the device. NaN in gives NaN out.
@@ -94,6 +116,8 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         Moments
             Differentiable, in the batch's precision, and with its leading dimensions.
         """
+        if self._plain is not None:
+            return self._plain.of_batch(batch)
         batch = self._check_shape(batch, leading=True)
         axis = -1 - len(self._shape)
         count = batch.shape[axis]
@@ -123,8 +147,10 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         """
         batch = self._check_shape(batch, leading=False)
         weights, tally = _check_sample_weights(sample_weights, batch)
-        if tally.mass == 0:
+        if tally.mass == 0 or self._plain is not None:
             _check_rows(batch)
+            if tally.mass and self._plain is not None:
+                self._plain.update(batch, weights)
             return
         state, space = self._inner, space_for(self._shape, batch.is_complex())
         continues = state is not None and state.pivot.is_complex() == space.is_complex
@@ -153,7 +179,7 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         self._inner = replace(part, packed=packed, tally=total)
 
     @torch.no_grad()
-    def merge(self, other: "MixedMoments | Moments") -> None:
+    def merge(self, other: "MixedMoments | Moments | PlainMoments") -> None:
         """Add the observations of another stream to the running moments.
 
         Parameters
@@ -161,6 +187,12 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         other : MixedMoments or Moments
             Of the same length and channels.
         """
+        theirs = other._plain if isinstance(other, MixedMoments) else other  # noqa: SLF001
+        if self._plain is not None:
+            self._plain.merge(theirs)
+            return
+        if isinstance(other, PlainMoments) or isinstance(theirs, PlainStream):
+            raise ValueError("Plain moments merge only into a layer that has an action.")
         if other.L != self.L:
             raise ValueError(f"Cannot merge moments of length {other.L} into length {self.L}.")
         if other.channels != self.channels:
@@ -175,8 +207,10 @@ class MixedMoments(nn.Module, Face[Sums | None]):
     def reset(self) -> None:
         """Forget every observation."""
         self._inner = None
+        if self._plain is not None:
+            self._plain.total = None
 
-    def compute(self) -> Moments:
+    def compute(self) -> Moments | PlainMoments:
         """Read the running moments.
 
         Returns
@@ -184,12 +218,14 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         Moments
             Of all the observations so far, in double precision.
         """
+        if self._plain is not None and self._plain.total is not None:
+            return PlainMoments(self._plain.total)
         if self._inner is None:
             raise ValueError("There are no observations yet; call update(batch) first.")
         return Moments(self._inner)
 
     @whatever_the_default
-    def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Moments:
+    def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Moments | PlainMoments:
         """Combine the running moments of a ``torch.distributed`` job. All ranks must call it.
 
         Each rank's own state stays as it is, so a second call counts nothing twice.
@@ -204,6 +240,8 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         Moments
             The same on every rank.
         """
+        if self._plain is not None:
+            return self._plain.all_reduce(group)
         state = self._inner
         headers: list[Any] = [None] * dist.get_world_size(group)
         dist.all_gather_object(
@@ -228,12 +266,17 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         return batch
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._plain is not None and (total := self._plain.total) is not None:
+            self._plain.total = total.to(home_of(fn(total.mean[:0].float()).device))
         if self._inner is not None:
             device = fn(self._inner.packed.real[:0].float()).device
             self._inner = self._inner.to(home_of(device))
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        if self._plain is not None:
+            destination.update({prefix + name: own for name, own in self._plain.state().items()})
+            return
         state = self._inner
         tally = Tally() if state is None or state.tally is None else state.tally
         nothing = torch.zeros(0, dtype=torch.float64, device="cpu")
@@ -255,6 +298,13 @@ class MixedMoments(nn.Module, Face[Sums | None]):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
+        if self._plain is not None:
+            if f"{prefix}plain_version" not in state_dict:
+                missing_keys.append(f"{prefix}plain_version")
+                return
+            own = (key for key in state_dict if key.startswith(prefix))
+            self._plain.load({key.removeprefix(prefix): state_dict[key] for key in own})
+            return
         keys = [prefix + key for key in _STATE_KEYS]
         unexpected_keys += [key for key in state_dict if key.startswith(prefix) and key not in keys]
         if missing := [key for key in keys if key not in state_dict]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._util.checks import TensorLike, as_tensor, check_not_empty, check_number, widen
 from ..loss import squared
+from ..orbits import Action, Atoms, log_joint
 
 
 def log_likelihood(
@@ -14,6 +15,8 @@ def log_likelihood(
     signals: TensorLike,
     sigma: float | Tensor,
     weights: TensorLike | None = None,
+    *,
+    action: Action | None = None,
 ) -> Tensor:
     """The log density of each observation, summed over all classes and cyclic shifts.
 
@@ -30,6 +33,8 @@ def log_likelihood(
         ``()``, or the signals' ``(...)``. Complex noise is circular, with ``E|noise|^2 = sigma^2``.
     weights : Tensor or array, optional
         ``(..., K)``, summing to one; uniform by default.
+    action : Action, optional
+        The sum is then over its elements, and gradients reach its parameters too.
 
     Returns
     -------
@@ -44,6 +49,8 @@ def log_likelihood(
     >>> bool(right > wrong)
     True
     """
+    if action is not None:
+        return _under_action(observations, as_tensor(signals, "signals"), sigma, weights, action)
     rows, signals = _checked(observations, signals)
     (K, C, L), dtype = signals.shape[-3:], signals.real.dtype
     # A distance is a small difference of large terms, which single precision would lose.
@@ -77,6 +84,28 @@ def log_likelihood(
     logits = (overlaps - energies.unsqueeze(-1) / 2) / variance[..., None, None]
     normaliser = parts * C * L / 2 * (2 * math.pi * variance).log() + math.log(L)
     return (_log_mixture(logits.logsumexp(-1), weights) - normaliser).to(dtype)
+
+
+def _under_action(
+    observations: TensorLike,
+    signals: Tensor,
+    sigma: float | Tensor,
+    weights: TensorLike | None,
+    action: Action,
+) -> Tensor:
+    rows = as_tensor(observations, "observations")
+    shares = None if weights is None else as_tensor(weights, "weights")
+    atoms = Atoms.of(action, widen(signals), shares)
+    if rows.ndim < 2 or rows.shape[1:].numel() != atoms.values.shape[-1] or rows.is_complex():
+        raise ValueError(
+            f"This action makes real observations of {atoms.values.shape[-1]} numbers, one to a "
+            f"row, but these are {rows.dtype} of shape {tuple(rows.shape)}."
+        )
+    if not isinstance(sigma, Tensor):
+        sigma = atoms.values.new_full((), check_number(sigma, "sigma", positive=True))
+    variance = sigma.to(atoms.values.dtype).to(rows.device).square().unsqueeze(-1)
+    joint = log_joint(widen(rows).flatten(1), atoms, variance)
+    return joint.logsumexp(-1).to(torch.promote_types(rows.dtype, signals.dtype))
 
 
 def _log_mixture(logs: Tensor, weights: Tensor) -> Tensor:

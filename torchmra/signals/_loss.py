@@ -16,7 +16,7 @@ from .._util.checks import (
     check_number,
     in_double,
 )
-from .._util.devices import on, whatever_the_default
+from .._util.devices import Portable, on, whatever_the_default
 from .._util.face import inner
 from ..loss import (
     EXACT,
@@ -33,6 +33,7 @@ from ..loss import (
 )
 from ..moments import Space, Sums
 from ..optim import FitOptions, make_problem
+from ..orbits import Action, PlainLoss, PlainMoments, refuse_with_action, refuse_without_action
 from ._moments import Moments, signal_space_of, sums_of
 from ._result import FitResult
 from ._space import SignalSpace
@@ -75,6 +76,10 @@ class MomentLoss(InvariantLoss):
         minimum where the whole data has it. By default each batch whitens itself. The one
         exception is a stack of minibatches, which is whitened as a whole: more batches than each
         has rows, which differ only as samples of the same data do.
+    action : Action, optional
+        For :class:`PlainMoments`. A model that has an action of its own is taken under that.
+    order : {3, 2}
+        With 2, it leaves out the third of the plain moments.
 
     Examples
     --------
@@ -88,13 +93,22 @@ class MomentLoss(InvariantLoss):
 
     def __init__(
         self,
-        moments: Moments,
+        moments: Moments | PlainMoments,
         sigma: float | Tensor | None = None,
         weighting: Weighting = "whitened",
         *,
         P: float | None = None,
-        whiten_by: Moments | None = None,
+        whiten_by: Moments | PlainMoments | None = None,
+        action: Action | None = None,
+        order: int = 3,
     ) -> None:
+        if action is not None or isinstance(moments, PlainMoments):
+            refuse_with_action(weighting=weighting != "whitened", P=P is not None)
+            Portable.__init__(self)
+            self._plain = PlainLoss(moments, whiten_by, action, order)
+            self._keep_sigma(sigma, self._plain.cost.centre)
+            return
+        refuse_without_action(None, order)
         sums = sums_of(moments)
         check_choice(weighting, "weighting", "whitened", "paper")
         reference = None if whiten_by is None else sums_of(whiten_by, "whiten_by")
@@ -111,7 +125,11 @@ class MomentLoss(InvariantLoss):
             self.register_buffer("_entry_weights", multiplicity, persistent=False)
 
     def extra_repr(self) -> str:
-        return f"L={self._space.L}, weighting={self._weighting!r}"
+        return "" if self._is_plain else f"L={self._space.L}, weighting={self._weighting!r}"
+
+    @property
+    def _is_plain(self) -> bool:
+        return "_plain" in self._modules
 
     def forward(
         self,
@@ -138,6 +156,9 @@ class MomentLoss(InvariantLoss):
         Tensor
             ``(...)``, in the precision of ``signals`` but at least single.
         """
+        if self._is_plain:
+            return self._plain.forward(signals, weights, self.sigma if sigma is None else sigma)
+        refuse_without_action(signals)
         if not isinstance(signals, Moments):
             return self._misfit.forward(self._inputs(*self._mixture(signals, weights), sigma))
         modelled, sums = self._entries(signals, weights), inner(signals)
@@ -169,10 +190,16 @@ class MomentLoss(InvariantLoss):
         Tensor
             ``(...)``, differentiable. It is zero if the signals alone have too much power.
         """
-        coefficients, weights = self._mixture(signals, weights)
-        whitened, weights = self._whiten(coefficients), self._class_weights(coefficients, weights)
-        modelled = self._space.table.contract_biased(whitened, weights)
-        variance = self._best_variance(modelled, self._noise_bias(lambda: modelled))
+        if self._is_plain:
+            variance = self._plain.cost.best_variance(*self._plain.features(signals, weights))
+        else:
+            coefficients, weights = self._mixture(signals, weights)
+            whitened, weights = (
+                self._whiten(coefficients),
+                self._class_weights(coefficients, weights),
+            )
+            modelled = self._space.table.contract_biased(whitened, weights)
+            variance = self._best_variance(modelled, self._noise_bias(lambda: modelled))
         # The root has no derivative at zero.
         return (variance.where(variance != 0, 1.0).sqrt() * (variance != 0)).squeeze(-1)
 
@@ -195,8 +222,10 @@ class MomentLoss(InvariantLoss):
         -------
         MomentLoss
             A copy. It is this loss itself if there is nothing to weight by: for exact moments, for
-            no noise, and under the paper's weighting.
+            no noise, under the paper's weighting, and for plain moments.
         """
+        if self._is_plain:
+            return self
         with torch.enable_grad():
             coefficients, given = self._mixture(signals, weights)
         if coefficients.ndim > 2 or self._values.ndim > 2:
@@ -233,6 +262,8 @@ class MomentLoss(InvariantLoss):
     ) -> tuple[Tensor, TensorLike | None]:
         """The signals' coefficients, and any weights."""
         signals: Any = getattr(given, "signals", given)
+        if isinstance(getattr(given, "action", None), Action):
+            raise ValueError("This model has an action; compute the moments with that action too.")
         if isinstance(signals, nn.Module):
             raise TypeError(
                 f"A {type(signals).__name__} has no attribute signals. Give it one, or call the "

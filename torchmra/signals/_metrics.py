@@ -1,17 +1,26 @@
 """The paper's errors, Eqs. (4.1) to (4.4), which ignore the signals' shifts and order."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._util.align import Alignment, best_angles, best_order
 from .._util.checks import TensorLike, check_signals, check_weights, in_double
+from .._util.devices import moved as moved_to
 from .._util.devices import whatever_the_default
+from ..orbits import Action, Symmetry, check_signals_of
 
 
 @whatever_the_default
-def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> Alignment:
+def align(
+    truth: TensorLike,
+    estimate: TensorLike,
+    subsample: bool = False,
+    *,
+    action: Action | None = None,
+) -> Alignment:
     """Reorder and shift ``estimate`` to lie closest to ``truth``.
 
     Parameters
@@ -21,6 +30,9 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
         which share each shift, ``(K, C, L)`` and ``(J, C, L)``.
     subsample : bool
         Allow shifts by a fraction of a sample. Noisy data fixes smooth signals only that far.
+    action : Action, optional
+        Move the estimates by its symmetries, which are found from its orbit. ``shifts`` then holds
+        the element that was applied first, or -1 where the orbit's elements are not the symmetries.
 
     Returns
     -------
@@ -34,7 +46,11 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
     >>> found.order.tolist(), found.shifts.tolist()
     ([1, 0], [3, 3])
     """
-    truth, estimate = _check_pair(truth, estimate)
+    truth, estimate = _check_pair(truth, estimate, action)
+    if action is not None:
+        if subsample:
+            raise ValueError("subsample is for cyclic shifts without an action; leave it out.")
+        return moved_to(Symmetry(action).align(truth.cpu(), estimate.cpu()), truth.device)
     shape, L = truth.shape, truth.shape[-1]
     truth, estimate = truth.reshape(len(truth), -1, L), estimate.reshape(len(estimate), -1, L)
     # An offset changes no shift, but a large one would drown the correlation's peak.
@@ -55,13 +71,18 @@ def align(truth: TensorLike, estimate: TensorLike, subsample: bool = False) -> A
 
 @whatever_the_default
 def relative_error(
-    truth: TensorLike, estimate: TensorLike, subsample: bool = False, *, centred: bool = False
+    truth: TensorLike,
+    estimate: TensorLike,
+    subsample: bool = False,
+    *,
+    centred: bool = False,
+    action: Action | None = None,
 ) -> float:
     """The error of estimated signals at their best shifts and order: Eq. (4.3).
 
     Parameters
     ----------
-    truth, estimate, subsample
+    truth, estimate, subsample, action
         As for :func:`align`.
     centred : bool
         Divide by the size of ``truth`` less its mean, taken over all signals in each channel. An
@@ -81,12 +102,14 @@ def relative_error(
     >>> [round(mra.relative_error(truth + 1024, flat, centred=c), 1) for c in (False, True)]
     [0.0, 1.0]
     """
-    truth, estimate = _check_pair(truth, estimate)
-    size = torch.linalg.vector_norm(_centred(truth) if centred else truth)
+    truth, estimate = _check_pair(truth, estimate, action)
+    spread = _centred(truth) if action is None else truth - truth.mean()
+    size = torch.linalg.vector_norm(spread if centred else truth)
     if not size > 1e-14 * truth.abs().max() * truth.numel() ** 0.5:
         fault = "flat" if centred else "all zeros"
         raise ValueError(f"truth is {fault}, so no error is relative to it.")
-    return float(torch.linalg.vector_norm(align(truth, estimate, subsample).signals - truth) / size)
+    found = align(truth, estimate, subsample, action=action)
+    return float(torch.linalg.vector_norm(found.signals - truth) / size)
 
 
 def offset_factor(signals: Tensor) -> float:
@@ -144,9 +167,12 @@ def real_nyquist(coefficients: Tensor) -> Tensor:
     return coefficients * torch.exp(-1j * turn * torch.arange(H, device=turn.device))
 
 
-def _check_pair(truth: TensorLike, estimate: TensorLike) -> tuple[Tensor, Tensor]:
-    truth = in_double(check_signals(truth, "truth").detach())
-    estimate = in_double(check_signals(estimate, "estimate").detach()).to(truth.device)
+def _check_pair(
+    truth: TensorLike, estimate: TensorLike, action: Action | None
+) -> tuple[Tensor, Tensor]:
+    check = check_signals if action is None else partial(check_signals_of, action)
+    truth = in_double(check(truth, "truth").detach())
+    estimate = in_double(check(estimate, "estimate").detach()).to(truth.device)
     if estimate.shape[1:] != truth.shape[1:] or len(estimate) < len(truth):
         raise ValueError(
             f"truth has shape {tuple(truth.shape)} and estimate {tuple(estimate.shape)}; "

@@ -18,10 +18,23 @@ from .._util.checks import (
     check_signals,
     check_weights,
     in_double,
+    widen,
 )
 from .._util.devices import Portable, whatever_the_default
 from ..loss import Simplex, from_weights, import_geoopt, squared, to_weights
 from ..optim import FitOptions, make_problem
+from ..orbits import (
+    Action,
+    Atoms,
+    Central,
+    Frame,
+    MomentPlan,
+    PlainMoments,
+    central_of,
+    check_last_axis,
+    check_signals_of,
+    refuse_with_action,
+)
 from ..selection.moment_fit import checked_sums
 from ._moments import Moments, mix, sums_of
 
@@ -89,6 +102,9 @@ class HeteroMRAModel(nn.Module):
         like the parameters of any module.
     channels : int, optional
         Gives each signal so many channels, ``(K, C, L)``.
+    action : Action, optional
+        The signals then have its shape, whose last axis is ``L``. The model keeps a copy as its
+        ``action``, and trains that copy's parameters.
 
     Examples
     --------
@@ -113,14 +129,24 @@ class HeteroMRAModel(nn.Module):
         dtype: torch.dtype | None = None,
         seed: int | None = None,
         channels: int | None = None,
+        action: Action | None = None,
     ) -> None:
         super().__init__()
         check_choice(simplex, "simplex", "sphere", "softmax")
-        self.L, self.K = check_length(L), check_classes(K)
+        self.K, self.action = (
+            check_classes(K),
+            None if action is None else deepcopy(check_last_axis(action, L)),
+        )
+        self.L = check_length(L) if action is None else action.shape[-1]
         self._simplex = simplex if weights is None else None
         self.channels = None if channels is None else check_count(channels, "channels")
-        self._colouring: Colouring | None = None
-        geoopt, shape = import_geoopt(), (K, L) if channels is None else (K, channels, L)
+        self._colouring: Colouring | Frame | None = None
+        geoopt, shape = import_geoopt(), [K, L] if channels is None else [K, channels, L]
+        if action is not None:
+            refuse_with_action(
+                channels=channels is not None, **{"A complex dtype": dtype and dtype.is_complex}
+            )
+            shape = [K, *action.shape]
         if seed is None:
             signals = torch.randn(shape, dtype=dtype)
         else:
@@ -143,13 +169,14 @@ class HeteroMRAModel(nn.Module):
     @classmethod
     def from_moments(
         cls,
-        moments: Moments,
+        moments: Moments | PlainMoments,
         K: int,
         weights: TensorLike | None = None,
         simplex: Simplex = "sphere",
         *,
         dtype: torch.dtype | None = None,
         seed: int | None = None,
+        action: Action | None = None,
     ) -> Self:
         """Build a random model that has the data's mean, scale and spectrum.
 
@@ -160,7 +187,7 @@ class HeteroMRAModel(nn.Module):
         ----------
         moments : Moments
             They also give the length, the channels, the device, and whether it is complex.
-        K, weights, simplex, seed
+        K, weights, simplex, seed, action
             As for the constructor.
         dtype : torch.dtype, optional
             Sets the precision alone; that of the moments by default.
@@ -170,7 +197,22 @@ class HeteroMRAModel(nn.Module):
         HeteroMRAModel
             Its ``signals`` are in the data's units.
         """
+        if action is not None:
+            frame, like = Frame.of_moments(moments, action), central_of(moments).mean
+            with torch.device("cpu"):
+                model = cls(
+                    action.shape[-1],
+                    K,
+                    weights,
+                    simplex,
+                    dtype=dtype or like.dtype,
+                    seed=seed,
+                    action=action,
+                )
+            model._colouring = frame.to(model._signals.dtype)
+            return model.to(like.device)
         sums = sums_of(moments)
+        assert isinstance(moments, Moments)
         device, precision = sums.packed.device, (dtype or sums.packed.dtype).to_real()
         amplitude, level = _amplitude_and_level(moments.to("cpu"))
         dtype = precision.to_complex() if level.is_complex() else precision
@@ -192,7 +234,8 @@ class HeteroMRAModel(nn.Module):
     @signals.setter
     @torch.no_grad()
     def signals(self, values: TensorLike) -> None:
-        own, values = self._own, check_signals(values)
+        own, action = self._own, self.action
+        values = check_signals(values) if action is None else check_signals_of(action, values)
         if values.shape != own.shape or values.is_complex() > own.is_complex():
             raise ValueError(
                 f"The model's signals are {own.dtype} of shape {tuple(own.shape)}, so they cannot "
@@ -204,7 +247,9 @@ class HeteroMRAModel(nn.Module):
     @property
     def _own(self) -> Tensor:
         """The parameter of the signals, with any real and imaginary parts joined."""
-        has_parts = self._signals.ndim == (3 if self.channels is None else 4)
+        has_parts = self.action is None and self._signals.ndim == (
+            3 if self.channels is None else 4
+        )
         return torch.view_as_complex(self._signals) if has_parts else self._signals
 
     @property
@@ -212,7 +257,7 @@ class HeteroMRAModel(nn.Module):
         """``(K,)``, on the simplex."""
         return self._weights if self._simplex is None else to_weights(self._weights, self._simplex)
 
-    def forward(self, sigma: float | Tensor = 0.0) -> Moments:
+    def forward(self, sigma: float | Tensor = 0.0) -> Moments | PlainMoments:
         """Compute the model's exact moments: Eqs. (3.2) to (3.4).
 
         Parameters
@@ -222,18 +267,23 @@ class HeteroMRAModel(nn.Module):
 
         Returns
         -------
-        Moments
-            Differentiable in the signals and the weights.
+        Moments or PlainMoments
+            Differentiable in the signals and the weights. Under an action they are the plain ones.
         """
+        if self.action is not None:
+            atoms = Atoms.of(self.action, widen(self.signals), self.weights)
+            return PlainMoments(Central.of_atoms(atoms, sigma, MomentPlan()))
         return mix(self.signals, self.weights, sigma)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """The state says whether it is of a model that has the data's spectrum."""
-        buffers = [state.get(f"{prefix}_colouring.{name}") for name in ("amplitude", "level")]
+        kind = Colouring if self.action is None else Frame
+        names = ("amplitude", "level") if self.action is None else ("axes", "centre")
+        buffers = [state.get(f"{prefix}_colouring.{name}") for name in names]
         if buffers[0] is None or buffers[1] is None:
             self._colouring = None if f"{prefix}_signals" in state else self._colouring
         elif self._colouring is None:
-            self._colouring = Colouring(buffers[0], buffers[1]).to(self._signals)
+            self._colouring = kind(buffers[0], buffers[1]).to(self._signals)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -248,17 +298,23 @@ class HeteroMRAModel(nn.Module):
         return copy
 
 
-def model_of(signals: Tensor, weights: Tensor, least: float, simplex: Simplex) -> HeteroMRAModel:
+def model_of(
+    signals: Tensor, weights: Tensor, least: float, simplex: Simplex, action: Action | None
+) -> HeteroMRAModel:
     """It starts from these values. No frequency's parameters have a unit under ``least``."""
     K, *channels, L = signals.shape
-    level = signals.mean((0, -1))
+    C = channels[0] if channels and action is None else None
     with torch.device("cpu"):
         # A seed leaves the global generator alone.
         model = HeteroMRAModel(
-            L, K, None, simplex, dtype=signals.dtype, seed=0, channels=next(iter(channels), None)
+            L, K, None, simplex, dtype=signals.dtype, seed=0, channels=C, action=action
         )
-    amplitude = torch.full_like(signals[0].real, least)
-    model._colouring = Colouring(amplitude, _parts(level))  # noqa: SLF001
+    if action is None:
+        amplitude, level = torch.full_like(signals[0].real, least), signals.mean((0, -1))
+        model._colouring = Colouring(amplitude, _parts(level))  # noqa: SLF001
+    else:
+        exact = PlainMoments.from_signals(signals, weights, 10 * least, action=action, order=2)
+        model._colouring = Frame.of_moments(exact, action)  # noqa: SLF001
     model.to(signals.device)
     model.signals = signals
     model._weights.detach().copy_(from_weights(weights, simplex))  # noqa: SLF001

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import torch
 from torch import Tensor
@@ -24,6 +24,16 @@ from .._util.hooks import register_pytree
 from .._util.monitor import Monitor
 from ..io import Source, SourceLike, with_paths_listed
 from ..moments import Space, StoredMoments, Sums, stored_sums, sum_source
+from ..orbits import (
+    Action,
+    MomentPlan,
+    PlainMoments,
+    measure,
+    orbit_shape,
+    read,
+    refuse_with_action,
+    refuse_without_action,
+)
 from ._space import ChannelSpace, SignalSpace, space_for, space_of
 
 
@@ -115,6 +125,27 @@ class Moments(StoredMoments):
         return stored_space(fields)
 
 
+@overload
+def compute_moments(
+    source: SourceLike,
+    *,
+    device: torch.device | str | None = None,
+    backend: Backend = "auto",
+    channel_axis: int | None = None,
+) -> Moments: ...
+
+
+@overload
+def compute_moments(
+    source: SourceLike,
+    *,
+    device: torch.device | str | None = None,
+    action: Action,
+    order: int = 3,
+    components: int | TensorLike | None = None,
+) -> PlainMoments: ...
+
+
 @whatever_the_default
 def compute_moments(
     source: SourceLike,
@@ -122,7 +153,10 @@ def compute_moments(
     device: torch.device | str | None = None,
     backend: Backend = "auto",
     channel_axis: int | None = None,
-) -> Moments:
+    action: Action | None = None,
+    order: int = 3,
+    components: int | TensorLike | None = None,
+) -> Moments | PlainMoments:
     """Average the invariants of every observation, in one pass and in bounded memory.
 
     This computes Eqs. (2.5) to (2.7). It also keeps separate sums for rows of different energy, so
@@ -139,10 +173,17 @@ def compute_moments(
         With ``"auto"``, batches on the CPU go through the compiled kernel.
     channel_axis : int, optional
         1 for observations ``(N, C, L)``, and 2 or -1 for ``(N, L, C)``. The channels share a shift.
+    action : Action, optional
+        Gives :class:`PlainMoments` instead. They serve any action on observations of this size.
+    order : {3, 2}
+        With an action: how many moments to take.
+    components : int or Tensor, optional
+        With an action: the third moment keeps so many principal components of the first batch, 64
+        by default. For moments that are to merge, give the ``basis`` of the first ones.
 
     Returns
     -------
-    Moments
+    Moments or PlainMoments
         In double precision, without gradients. :class:`MixedMoments` gives differentiable ones.
 
     Examples
@@ -151,6 +192,13 @@ def compute_moments(
     >>> round(moments.mean.item(), 6), moments.power_spectrum.round().tolist()
     (2.0, [36.0, 3.0, 3.0])
     """
+    if action is not None:
+        refuse_with_action(channel_axis=channel_axis is not None)
+        plan = MomentPlan.checked(order, components, shape := orbit_shape(action)[1:])
+        given = read(source, action, device)
+        plain = measure(given, shape, plan) if isinstance(given, Source) else given
+        return PlainMoments(plain.of_order(order))
+    refuse_without_action(source, order, components)
     data = rows_or_moments(source, channel_axis, device)
     return Moments(
         data if isinstance(data, Sums) else sum_source(data, space_of, Monitor(), backend)
@@ -158,7 +206,7 @@ def compute_moments(
 
 
 def rows_or_moments(
-    source: "SourceLike | Moments", channel_axis: int | None, device: torch.device | str | None
+    source: Any, channel_axis: int | None, device: torch.device | str | None
 ) -> Source | Sums:
     """What a caller gave."""
     source = with_paths_listed(source)
@@ -178,8 +226,9 @@ def stored_space(fields: Mapping[str, Array]) -> Space:
     return space_for(shape, fields["pivot"].dtype.kind == "c")
 
 
-def sums_of(moments: Moments, name: str = "moments") -> Sums:
+def sums_of(moments: object, name: str = "moments") -> Sums:
     """Of an argument that a user gave."""
+    refuse_without_action(moments)
     if not isinstance(moments, Moments):
         raise TypeError(
             f"{name} must be a Moments, not {type(moments).__name__}; see compute_moments."

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from torch import Tensor
 
 from .._result import Result, describe_stability
+from .._util.face import Face, inner
+from .._util.storage import PathLike
 from ..loss import Simplex
+from ..orbits import Action, centred, restored_action
 from ..selection import NO_SIGNAL, PARTLY_STABLE
 from ._metrics import offset_factor
 from ._model import HeteroMRAModel, model_of
@@ -18,7 +21,7 @@ _WIDTH = 96
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FitResult(Result):
+class FitResult(Result, Face[Mapping[str, Any] | None]):
     """The outcome of :func:`fit` or :func:`em`. Printing it gives :meth:`summary`.
 
     Attributes
@@ -80,6 +83,9 @@ class FitResult(Result):
         With ``K="auto"``, the cost for K = 1, 2, ... as far as it went.
     max_shift, channel_axis
         As the fit was given them; :func:`assign` uses both.
+    action : Action or None
+        A copy of the action that the fit was given, with the distribution and the parameters that
+        it learned. A file holds only their values; see :meth:`load`.
     seed : int
         Gives this result again.
 
@@ -120,8 +126,37 @@ class FitResult(Result):
     costs_by_K: Tensor | None = None
     max_shift: float | None = None
     channel_axis: int | None = None
+    action: Action | None = field(default=None, repr=False)
     seed: int
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    @classmethod
+    def load(cls, path: PathLike, *, action: Action | None = None) -> Self:
+        """Read a result from a file. That never runs code from it.
+
+        Parameters
+        ----------
+        path : path
+            A file that :meth:`save` or the command line wrote, in this or any earlier release.
+        action : Action, optional
+            For a fit under an action: one that is built as that was. A copy gets the fitted
+            parameters. Without it the result is whole but for ``action``, and cannot assign.
+
+        Returns
+        -------
+        FitResult
+            The result, on the CPU.
+        """
+        result = super().load(path)
+        if action is None:
+            return result
+        if (stored := inner(result)) is None or "action" not in stored:
+            raise ValueError(f"{path} was fitted without an action; load it without one.")
+        return replace(result, action=restored_action(action, stored, result.signals))
+
+    @property
+    def _action_name(self) -> str | None:
+        return str(self._inner["action"]) if self._inner and "action" in self._inner else None
 
     def to_model(self, simplex: Simplex = "sphere") -> HeteroMRAModel:
         """Build a model that starts from these signals and weights, to train it further.
@@ -139,7 +174,7 @@ class FitResult(Result):
         HeteroMRAModel
             In double precision, on the result's device.
         """
-        return model_of(self.signals, self.weights, 0.1 * self.sigma, simplex)
+        return model_of(self.signals, self.weights, 0.1 * self.sigma, simplex, action_of(self))
 
     def _lead(self) -> list[str]:
         if self.fits_data is not False or self.stability is None:
@@ -152,9 +187,13 @@ class FitResult(Result):
 
     def _title(self) -> str:
         K, *channels, L = self.signals.shape
-        each = f" in {channels[0]} channel{'s' if channels[0] > 1 else ''}" if channels else ""
         data = "exact moments" if self.count is None else f"N = {self.count:,} observations"
-        return f"K = {K} signal{'s' if K > 1 else ''} of length L = {L}{each} from {data}"
+        signals = f"K = {K} signal{'s' if K > 1 else ''}"
+        if self._action_name:
+            shape = f"shape {(*channels, L)}" if channels else f"length L = {L}"
+            return f"{signals} of {shape} under {self._action_name}, from {data}"
+        each = f" in {channels[0]} channel{'s' if channels[0] > 1 else ''}" if channels else ""
+        return f"{signals} of length L = {L}{each} from {data}"
 
     def _findings(self) -> list[str]:
         found = [
@@ -174,7 +213,8 @@ class FitResult(Result):
             some = "all" if self.scored == self.count else f"{self.scored:,} of the"
             lines.append(f"Fisher scoring refined it within the pass, on {some} rows.")
         if self.fallback is not None:
-            lines.append(f"No scoring within the pass: {self.fallback}.")
+            what = "EM" if self._action_name else "scoring within the pass"
+            lines.append(f"No {what}: {self.fallback}.")
         if self.sample_count is not None:
             lines.append(
                 f"EM refined it on a random sample of {self.sample_count:,} rows; "
@@ -186,7 +226,7 @@ class FitResult(Result):
         return lines
 
     def _advice(self) -> list[str]:
-        if self.count is None or NO_SIGNAL in self.failed_checks:
+        if self.count is None or self._action_name or NO_SIGNAL in self.failed_checks:
             return []
         if self.passes and "shapes" in self.failed_checks:
             return ["That is usual for real data. The signals are class averages; see the figure."]
@@ -195,9 +235,21 @@ class FitResult(Result):
         return ["For spikes, junk, ramps or shapes that vary, fit the rows with refine=True."]
 
     def _offset_factor(self) -> float:
+        if self._action_name:
+            return centred(self.signals, 1.0)
         # With such a nuisance, the expected error leaves out the means already.
         return 1.0 if having("hides_means", self.nuisances) else offset_factor(self.signals)
 
     def _remedy(self, more: float) -> str:
         saw_all = self.scored == self.count or (self.passes and self.sample_count is None)
         return super()._remedy(more) + ("" if saw_all else ", or use refine=True")
+
+
+def action_of(result: FitResult) -> Action | None:
+    """For a call that needs it."""
+    if result.action is None and (stored := inner(result)) and "action" in stored:
+        raise ValueError(
+            f"This result was fitted under {stored['action']}, and holds no code. Supply it: "
+            f"FitResult.load(path, action={stored['action']}(...))."
+        )
+    return result.action

@@ -23,10 +23,11 @@ import torch
 from torch import Tensor
 
 from .._util.checks import MAX_COMPLEX_L, MAX_L, Array, Backend, check_count, widen
-from .._util.devices import on
+from .._util.devices import on, whatever_the_default
 from .._util.hooks import constant_when_compiled
 from .._util.monitor import Subject
 from ..moments import BatchSums, Space, Table, band_keys, sum_coefficients
+from ..orbits import Action, check_last_axis, most_classes
 from ._metrics import real_nyquist, relative_error
 from ._sums import row_energies, sum_by_band
 
@@ -233,7 +234,10 @@ def _build_space(L: int, is_complex: bool) -> SignalSpace:
         return SignalSpace((L,), torch.from_numpy(frequencies), table, L, is_complex, row_starts)
 
 
-def max_identifiable(L: int, known_weights: bool = False) -> int:
+@whatever_the_default
+def max_identifiable(
+    L: int | Action, known_weights: bool = False, *, action: Action | None = None, order: int = 3
+) -> int:
     """The paper's upper bound on how many real signals the moments can determine.
 
     Above the bound there are more unknowns than the moments have numbers, so the answer cannot be
@@ -241,10 +245,13 @@ def max_identifiable(L: int, known_weights: bool = False) -> int:
 
     Parameters
     ----------
-    L : int
-        The length of the signals.
+    L : int or Action
+        The length of the signals. An action may stand in its place.
     known_weights : bool
         Whether the weights are given, and so are not among the unknowns.
+    action, order
+        As for :func:`fit`. The bound is then the largest K at which the moments' Jacobian has full
+        rank, but for the group's own directions, at random signals and a known sigma. It may be 0.
 
     Returns
     -------
@@ -256,6 +263,12 @@ def max_identifiable(L: int, known_weights: bool = False) -> int:
     >>> mra.max_identifiable(100, known_weights=True)
     17
     """
+    if isinstance(L, Action):
+        return most_classes(L, known_weights, order)
+    if action is not None:
+        return most_classes(check_last_axis(action, L), known_weights, order)
+    if order != 3:
+        raise ValueError("order needs an action; for cyclic shifts, give mra.actions.Shifts(L).")
     L, free = check_count(L, "L", 2), not known_weights
     return (_numbers(L, False) + free) // (L + free)
 
