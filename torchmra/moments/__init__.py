@@ -2,13 +2,14 @@
 
 from ._pass import Checkpoint, checkpointed_batches, reduce_sums, sum_source
 from ._space import BatchSums, Space
-from ._stored import StoredMoments, stored_sums
+from ._stored import PublicMoments, StoredMoments, stored_sums
 from ._sums import Sums, Tally, band_keys, high_energy_keys, merge
 from ._table import Table, Transform, compiled_sums, sum_blocks, sum_coefficients, torch_sums
 
 __all__ = [
     "BatchSums",
     "Checkpoint",
+    "PublicMoments",
     "Space",
     "StoredMoments",
     "Sums",

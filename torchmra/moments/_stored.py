@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,11 +17,22 @@ from ._space import Space
 from ._sums import Sums, merge
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class StoredMoments(Face[Sums]):
-    """What the public moments of every space have in common."""
+class Holdable(Protocol):
+    @property
+    def count(self) -> int | None: ...
+    def to(self, device: torch.device | str) -> Self: ...
+    def with_precision(self, dtype: torch.dtype) -> Self: ...
+    def fields(self) -> dict[str, Any]: ...
 
-    _inner: Sums
+
+_Held = TypeVar("_Held", bound=Holdable)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PublicMoments(Face[_Held]):
+    """What all public moments have in common."""
+
+    _inner: _Held
     _KIND: ClassVar[str]
 
     @property
@@ -37,7 +48,7 @@ class StoredMoments(Face[Sums]):
         Parameters
         ----------
         parts : iterable
-            Moments of the same kind and size. Those of images must share one basis.
+            Moments of the same kind and size. Any that have a basis must share it.
 
         Returns
         -------
@@ -49,7 +60,7 @@ class StoredMoments(Face[Sums]):
             raise TypeError(
                 f"{cls.__name__} merge only with their own kind, not with {min(strangers)}."
             )
-        return cls(merge(map(inner, parts)))
+        return cls(cls._merged([inner(part) for part in parts]))
 
     def to(self, device: torch.device | str | torch.dtype) -> Self:
         """Move the moments to a device, where a fit's result and a loss will then lie.
@@ -102,25 +113,46 @@ class StoredMoments(Face[Sums]):
             The moments, on the CPU.
         """
         with read_archive(path, cls._KIND) as fields:
-            return cls(Sums.from_fields(cls._space_from(fields, path), fields, path))
+            return cls(cls._from_fields(fields, path))
+
+    @classmethod
+    def _merged(cls, parts: list[_Held]) -> _Held:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_fields(cls, fields: Mapping[str, Array], origin: object) -> _Held:
+        raise NotImplementedError
+
+
+class StoredMoments(PublicMoments[Sums]):
+    """Those of a space."""
+
+    @classmethod
+    def _merged(cls, parts: list[Sums]) -> Sums:
+        return merge(parts)
+
+    @classmethod
+    def _from_fields(cls, fields: Mapping[str, Array], origin: object) -> Sums:
+        return Sums.from_fields(cls._space_from(fields, origin), fields, origin)
 
     @classmethod
     def _space_from(cls, fields: Mapping[str, Array], origin: object) -> Space:
         raise NotImplementedError
 
 
-def stored_sums(source: Any, face: type[StoredMoments], kind: str) -> Sums | None:
+def stored_sums(source: Any, face: type[PublicMoments[_Held]], kind: str) -> _Held | None:
     """The moments that ``source`` is or names, merged; ``None`` if it holds observations."""
     if (files := as_files(source)) is not None:
         if any(own_kind(path) != kind for path in files.paths):
             return None
         source = [face.load(path) for path in files.paths]
     parts = source if isinstance(source, list | tuple) else [source]
-    if not parts or not isinstance(parts[0], StoredMoments):
+    if not parts or not isinstance(parts[0], PublicMoments):
         return None
     if not isinstance(parts[0], face):
         raise TypeError(
             f"These are {type(parts[0]).__name__}, but {face.__name__} are needed here: "
-            "signals go to fit, and images to fit_images."
+            "signals go to fit, and images to fit_images. An action needs the moments that were "
+            "computed with one, and only those need an action."
         )
     return inner(face.merge(parts) if len(parts) > 1 else parts[0])

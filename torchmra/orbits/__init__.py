@@ -23,7 +23,8 @@ from ._moments import (
     refuse_without_action,
     rows_of,
 )
-from ._search import ActionSearch, ActionSettings
+from ._run import ActionSettings
+from ._search import ActionSearch
 from ._symmetry import Symmetry
 from ._verdict import ActionFit, centred, least_error, most_classes
 

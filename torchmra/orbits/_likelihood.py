@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._util.checks import in_double
+from .._util.checks import in_double, widen
 from .._util.devices import send
 from ._action import Atoms
 from ._flat import FlatModel, value_and_gradient
@@ -62,20 +62,13 @@ class AtomSums:
     @classmethod
     def of(cls, batches: Iterable[Tensor], flat: FlatModel, points: Tensor) -> "AtomSums":
         atoms, variance, centre = flat.atoms(points), noise_of(flat, points), flat.cost.centre
-        atoms, count, totals = (
-            Atoms(atoms.values - centre, atoms.probabilities),
-            0,
-            [torch.zeros(())] * 4,
-        )
-        for rows in batches:
-            count += len(rows)
-            for block, posterior, logs in posteriors(
-                rows - send(centre, rows.device), atoms, variance
-            ):
+        atoms = Atoms(atoms.values - centre, atoms.probabilities)
+        count, totals = 0, [torch.zeros(())] * 4
+        for batch in batches:
+            rows, count = widen(batch).flatten(1) - send(centre, batch.device), count + len(batch)
+            for block, posterior, logs in posteriors(rows, atoms, variance):
                 parts = posterior.sum(1), posterior.mT @ block, block.square().sum(), logs.sum(1)
-                totals = [
-                    total + in_double(part) for total, part in zip(totals, parts, strict=True)
-                ]
+                totals = list(map(torch.add, map(in_double, parts), totals))
         return cls(*(total.cpu() / count for total in totals))
 
     def squared_distance(self, flat: FlatModel, atoms: Atoms, starts: Tensor | slice) -> Tensor:
@@ -84,13 +77,19 @@ class AtomSums:
         pulls = self.shares[starts].unsqueeze(-1) * values - 2 * self.sums[starts]
         return self.energy + (values * pulls).sum((1, 2)).unsqueeze(-1)
 
-    def surrogate(self, flat: FlatModel, points: Tensor, starts: Tensor | slice) -> Tensor:
-        """What the M-step minimises. At the sums' own points it has the likelihood's gradient."""
-        atoms, variance = flat.atoms(points), noise_of(flat, points)
-        logs = atoms.probabilities.clamp_min(1e-300).log()
-        noise = self.squared_distance(flat, atoms, starts) / variance
-        noise = noise + flat.D * (variance / flat.least_variance).log()
-        return noise.squeeze(-1) / 2 - (self.shares[starts] * logs).sum(-1)
+    def surrogate(
+        self, flat: FlatModel, points: Tensor, starts: Tensor | slice
+    ) -> tuple[Tensor, Tensor]:
+        """What the M-step minimises. At the sums' own points, its gradient is the likelihood's."""
+
+        def cost(points: Tensor) -> Tensor:
+            atoms, variance = flat.atoms(points), noise_of(flat, points)
+            logs = atoms.probabilities.clamp_min(1e-300).log()
+            noise = self.squared_distance(flat, atoms, starts) / variance
+            noise = noise + flat.D * (variance / flat.least_variance).log()
+            return noise.squeeze(-1) / 2 - (self.shares[starts] * logs).sum(-1)
+
+        return value_and_gradient(cost, points)
 
 
 def noise_of(flat: FlatModel, points: Tensor) -> Tensor:

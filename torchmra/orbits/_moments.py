@@ -1,10 +1,9 @@
 """The plain moments of observations. They do not depend on the action, so one pass serves all."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._util.checks import (
+    Array,
     TensorLike,
     as_tensor,
     check_choice,
@@ -23,12 +23,11 @@ from .._util.checks import (
     widen,
     with_precision,
 )
-from .._util.devices import check_device, home_of, on, send, whatever_the_default
-from .._util.face import Face, inner
+from .._util.devices import check_device, home_of, on, send
+from .._util.face import inner
 from .._util.hooks import constant_when_compiled
-from .._util.storage import PathLike, archive_writer, read_archive, write_files
-from ..io import Sampler, Source, as_files, own_kind, with_paths_listed
-from ..moments import StoredMoments, Tally
+from ..io import Sampler, Source, with_paths_listed
+from ..moments import PublicMoments, Tally, stored_sums
 from ._action import Action, Atoms, check_signals_of, orbit_shape
 
 COMPONENTS = 64
@@ -178,6 +177,9 @@ class Central:
     def to(self, device: torch.device | str) -> "Central":
         return self.mapped(lambda own: send(own, device))
 
+    def with_precision(self, dtype: torch.dtype) -> "Central":
+        return self.mapped(lambda own: with_precision(own, dtype))
+
     def for_search(self, order: int) -> "Central":
         """On the CPU, in double precision, without gradients, and of at most this order."""
         self.fields()
@@ -261,7 +263,7 @@ class MomentPlan:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PlainMoments(Face[Central]):
+class PlainMoments(PublicMoments[Central]):
     """The first two or three moments of flattened observations, with the noise's part left in.
 
     They serve every :class:`Action`. Get them from :func:`compute_moments` or :class:`MixedMoments`
@@ -275,12 +277,7 @@ class PlainMoments(Face[Central]):
     (True, torch.Size([4, 4, 4]))
     """
 
-    _inner: Central
-
-    @property
-    def count(self) -> int | None:
-        """The number of observations; ``None`` for exact moments."""
-        return self._inner.count
+    _KIND = "plain_moments"
 
     @property
     def first(self) -> Tensor:
@@ -378,68 +375,14 @@ class PlainMoments(Face[Central]):
         return cls(Central.of_atoms(atoms, check_sigma(sigma), plan))
 
     @classmethod
-    def merge(cls, parts: Iterable[Self]) -> Self:
-        """Combine the moments of several sets of observations.
-
-        Parameters
-        ----------
-        parts : iterable of PlainMoments
-            Of one size, order and basis.
-
-        Returns
-        -------
-        PlainMoments
-            What one pass over all their observations would have given.
-        """
-        if not (all_parts := [central_of(part) for part in parts]):
+    def _merged(cls, parts: list[Central]) -> Central:
+        if not parts:
             raise ValueError("Give at least one set of moments to merge.")
-        return cls(sum(all_parts[1:], all_parts[0]))
-
-    def to(self, device: torch.device | str | torch.dtype) -> Self:
-        """Move the moments, or change their precision.
-
-        Parameters
-        ----------
-        device : torch.device or torch.dtype
-            Where to, or to which type.
-
-        Returns
-        -------
-        PlainMoments
-            The same moments.
-        """
-        if isinstance(device, torch.dtype):
-            return type(self)(self._inner.mapped(lambda own: with_precision(own, device)))
-        return type(self)(self._inner.to(device))
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write an ``.npz`` file.
-
-        Parameters
-        ----------
-        path, overwrite
-            As for :meth:`Moments.save`.
-        """
-        writer = archive_writer("plain_moments", self._inner.fields())
-        write_files({Path(path): writer}, overwrite=overwrite)
+        return sum(parts[1:], parts[0])
 
     @classmethod
-    @whatever_the_default
-    def load(cls, path: PathLike) -> Self:
-        """Read moments from a file.
-
-        Parameters
-        ----------
-        path : path
-            A file that :meth:`save` wrote.
-
-        Returns
-        -------
-        PlainMoments
-            On the CPU.
-        """
-        with read_archive(path, "plain_moments") as fields:
-            return cls(Central.from_fields(fields, path))
+    def _from_fields(cls, fields: Mapping[str, Array], origin: object) -> Central:
+        return Central.from_fields(fields, origin)
 
 
 def central_of(moments: object, shape: tuple[int, ...] | None = None) -> Central:
@@ -479,12 +422,8 @@ def refuse_with_action(**are_given: object) -> None:
 def read(source: Any, action: Action, device: torch.device | str | None) -> Source | Central:
     """What a caller gave: observations, moments, or files of either."""
     shape, source = orbit_shape(action)[1:], with_paths_listed(source)
-    files = as_files(source)
-    if files is not None and all(own_kind(path) == "plain_moments" for path in files.paths):
-        source = [PlainMoments.load(path) for path in files.paths]
-    parts = source if isinstance(source, list | tuple) else [source]
-    if parts and isinstance(parts[0], PlainMoments | StoredMoments):
-        moments = central_of(PlainMoments.merge(parts), shape)
+    if (moments := stored_sums(source, PlainMoments, "plain_moments")) is not None:
+        central_of(PlainMoments(moments), shape)
         return moments if device is None else moments.to(home_of(check_device(device)))
     if isinstance(source, Tensor | np.ndarray):
         source = action.cut(source) if source.ndim == 1 and hasattr(action, "cut") else source  # type: ignore[operator]

@@ -21,9 +21,9 @@ _EXACT = 1e-4
 class Symmetry:
     """Signals are flattened here."""
 
-    def __init__(self, action: Action) -> None:
+    def __init__(self, action: Action, subsample: bool = False) -> None:
         self._action, self._size = working_copy(action), math.prod(action.shape)
-        self._action.logits = None
+        self._action.logits, self._subsample = None, subsample
         self._is_small = self._size * math.prod(orbit_shape(action)) <= _MOST_NUMBERS
         self._generator = torch.Generator().manual_seed(0)
         self._probes = self._random(4, self._size)
@@ -41,6 +41,11 @@ class Symmetry:
                 raise ValueError(f"generators must give (m, {d}, {d}), not {tuple(given.shape)}.")
             return given.detach().cpu().double()
         found = [torch.zeros(d * d, dtype=torch.float64)]
+        if self._subsample:
+            L = self._action.shape[-1]
+            waves = 2j * math.pi * torch.fft.fftfreq(L, dtype=torch.float64)
+            slopes = torch.fft.ifft(torch.fft.fft(torch.eye(L).double()) * waves).real
+            found.append(torch.block_diag(*[slopes] * (d // L)).flatten())
         for turn in self._small_turns() if self._is_small else []:
             values, vectors = torch.linalg.eig(turn)
             if (values.abs() - 1).abs().max() < _EXACT and values.angle().abs().max() < 3:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -21,8 +20,9 @@ EXACT = 1e-12
 # The bootstrap: more replicates and rows give steadier thresholds and errors.
 _REPLICATES, _ROWS = 64, 256
 _BOUND_ROWS = 20_000
-# Above this expected error, of signals less their mean, the linearisation means nothing.
-_VAGUE = 0.3
+# Above this expected error of a signal, relative to the signals' spread, the true one may be many
+# times as large.
+_VAGUE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,8 @@ class ActionFit:
     flat: FlatModel
     point: Tensor
     verdict: Verdict
-    expected_error: float
     cost: float
+    expected_error: float = math.inf
     converged: bool = True
     start_costs: Tensor | None = None
     """These and the rest are as in ``FitResult``."""
@@ -53,69 +53,76 @@ class ActionFit:
     def plus(self, *checks: Check) -> "ActionFit":
         return replace(self, verdict=self.verdict.plus(*checks))
 
+    def with_errors(self, variances: Tensor, undetermined: int, code: str) -> "ActionFit":
+        """From those of the signals' numbers. It fails if these are undetermined, or vague."""
+        if undetermined:
+            return replace(self, expected_error=math.inf).plus(Check(code, undetermined, 0))
+        errors = variances.view(self.flat.K, -1).sum(1).sqrt() / self.signals.norm()
+        worst = centred(self.signals, float(errors.max()) * math.sqrt(self.flat.K))
+        return replace(self, expected_error=float(errors.norm())).plus(
+            Check("vague", worst, _VAGUE)
+        )
 
-@dataclass(frozen=True, eq=False)
+
 class Linearisation:
     """The moments near a point, and a parametric bootstrap of a fit to them."""
 
-    flat: FlatModel
-    point: Tensor
-    count: float | None
-    generator: torch.Generator
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        return Curvature.of(self.flat.normal(self.flat.features, self.point), self.flat, self.point)
-
-    @cached_property
-    def _features(self) -> Tensor:
-        return self.flat.features(self.point[None])
-
-    @cached_property
-    def _replicates(self) -> tuple[Tensor, Tensor]:
-        """The moments' sampling errors, and the part of each that a fit takes up, on ``root``."""
-        flat, errors = self.flat, []
-        rows, weights = simulated(flat, self.point, _REPLICATES * _ROWS, self.generator)
-        signs = 2 * torch.randint(2, weights.shape, generator=self.generator) - 1
-        factors = signs * (weights / (_ROWS * (self.count or math.inf))).sqrt()
-        for own, shares in zip(rows.split(_ROWS), factors.split(_ROWS), strict=True):
-            errors.append(flat.cost.of_atoms(Atoms(own, shares))[0] - shares.sum() * self._features)
-        return torch.cat(errors), self._taken_up(torch.cat(errors))
-
-    @cached_property
-    def _products(self) -> tuple[Tensor, Tensor]:
-        """The replicates' inner products: of what a fit leaves, and of what it takes up."""
-        errors, taken = self._replicates
-        return errors @ errors.T - taken @ taken.T, taken @ taken.T
-
-    @property
-    def gain_limit(self) -> float:
+    def __init__(
+        self, flat: FlatModel, point: Tensor, count: float | None, generator: torch.Generator
+    ) -> None:
+        curvature = Curvature.of(flat.normal(flat.features, point), flat, point)
+        residual = flat.features(point[None]) - flat.cost.target
+        errors = _sampling_errors(flat, point, count, generator)
+        # Of each residual, the part that a Gauss-Newton step takes up.
+        taken = flat.pull(flat.features, point, torch.cat([residual, errors])) @ curvature.root
+        own, gains = taken[0], taken[1:] @ taken[1:].T
+        self._flat, self._point, self._count = flat, point, count
+        self._cost, self._gain = float(residual.square().sum()), float(own.square().sum())
+        self._left = errors @ errors.T - gains
+        self.undetermined = curvature.undetermined
+        self.step, self.change = curvature.root @ own, curvature.changes @ own
+        """From the nearest minimum: of the point, and of the signals."""
+        # Weights from the data's own covariance shrink a fit by about this share.
+        bias, signals = flat.D / (count or math.inf), flat.signals(point).flatten()
+        self._bias = 2 * bias * float(flat.cost.target.norm())
+        self.variances = (taken[1:] @ curvature.changes.T).square().mean(0)
+        self.variances += (bias * (signals - signals.mean())).square()
+        """Of the signals' numbers, in a fit of the moments."""
+        self.gain_limit = _limit(gains) + EXACT
         """By how much the true signals' cost may exceed the least."""
-        return _limit(self._products[1]) + EXACT
 
-    def judged(self, slack: float = 1.0) -> tuple[ActionFit, float]:
-        """The fit, and how far its signals are from the nearest minimum, relative to their size.
-
-        What a Gauss-Newton step would leave of the cost tests the model. What the step would gain
-        tests the point, for which ``slack`` raises the limit.
-        """
-        residual = self._features - self.flat.cost.target
-        step, cost = self._taken_up(residual), float(residual.square().sum())
-        gain, left = float(step.square().sum()), self._products[0]
+    def fit(self, slack: float = 1.0) -> ActionFit:
+        """What a step would leave tests the model. What it would gain tests the point."""
         # Where the unknowns are as many as the moments, nothing is left but rounding.
-        least = EXACT + 1e-3 * float(self._products[1].diag().mean())
+        left, least = max(self._cost - self._gain, 0), EXACT + 1e-3 * self.gain_limit
         checks = (
-            Check("moments", cost - gain, _limit(left) + least),
-            Check("action_drift", gain, slack * self.gain_limit),
+            Check("moments", left, _limit(self._left) + least),
+            Check("action_drift", self._gain, slack * (math.sqrt(self.gain_limit) + self._bias) ** 2),
         )
-        misfit = self.count and max(cost - gain, 0) / (float(left.diag().mean()) + least)
-        size, changes = float(self.flat.signals(self.point).norm()), self.curvature.changes
-        error = float((self._replicates[1] @ changes.T).square().sum(1).mean().sqrt()) / size
-        fit = ActionFit(self.flat, self.point, Verdict(checks, misfit), error, cost)
-        return fit, float((step @ changes.T).norm()) / size
+        misfit = self._count and left / (float(self._left.diag().mean()) + least)
+        return ActionFit(self._flat, self._point, Verdict(checks, misfit), self._cost)
 
-    def _taken_up(self, residuals: Tensor) -> Tensor:
-        return self.flat.pull(self.flat.features, self.point, residuals) @ self.curvature.root
+
+def _sampling_errors(
+    flat: FlatModel, point: Tensor, count: float | None, generator: torch.Generator
+) -> Tensor:
+    """``(B, T)``: draws with the covariance of the measured features, from simulated rows."""
+    cost = flat.cost
+    if count is None:
+        return torch.zeros_like(cost.target).expand(2, -1)
+    rows, weights = simulated(flat, point, _REPLICATES * _ROWS, generator)
+    # The data's own whitening made them white by force, so these rows are made so too.
+    atoms, noise = flat.atoms(point[None]), flat.variance(point).relu().sqrt()
+    model = Central.of_atoms(atoms, noise, MomentPlan(2))
+    values, vectors = torch.linalg.eigh(cost.whitening.T @ model.covariance[0] @ cost.whitening)
+    correction = vectors * values.clamp_min(0.1).rsqrt() @ vectors.T
+    white = (rows - model.mean) @ (cost.whitening @ correction)
+    rows = cost.centre + white @ torch.linalg.inv(cost.whitening)
+    signs = 2 * torch.randint(2, weights.shape, generator=generator) - 1
+    factors, weights = (signs * weights.sqrt()).view(-1, _ROWS), weights.view(-1, _ROWS)
+    factors = factors - weights * factors.sum(1, True) / weights.sum(1, True)  # Less their mean.
+    groups = map(Atoms, rows.split(_ROWS), factors / math.sqrt(_ROWS * count))
+    return torch.stack([cost.of_atoms(group)[0] for group in groups])
 
 
 def _limit(products: Tensor) -> float:
@@ -130,22 +137,10 @@ def _limit(products: Tensor) -> float:
     return mean * (1 + DEVIATIONS * float(variance.sqrt()) / (3 * mean)) ** 3 if mean > 0 else 0.0
 
 
-def with_uniqueness(fit: ActionFit, curvature: Curvature, code: str) -> ActionFit:
-    """With the checks that the signals are determined: at all, and by so many observations."""
-    if curvature.undetermined:
-        return replace(fit, expected_error=math.inf).plus(Check(code, curvature.undetermined, 0))
-    return fit.plus(Check("vague", centred(fit.signals, fit.expected_error), _VAGUE))
-
-
 def centred(signals: Tensor, error: float) -> float:
     """A relative error, made relative to what varies. An offset does not flatter it then."""
     spread = signals - signals.mean() if signals.numel() > 1 else signals
     return error * float(signals.norm() / spread.norm().clamp_min(1e-300))
-
-
-def likelihood_error(curvature: Curvature, signals: Tensor, count: float) -> float:
-    """From the Fisher information of one row."""
-    return float(curvature.changes.norm() / signals.norm()) / math.sqrt(count)
 
 
 def _at_truth(
@@ -167,7 +162,8 @@ def least_error(action: Action, signals: Tensor, n: int, sigma: float, weights: 
     if curvature.undetermined:
         return math.inf
     # The information is that of the least noise that a likelihood needs, if sigma is lower.
-    return likelihood_error(curvature, signals, n) * min(sigma / flat.least_variance**0.5, 1)
+    share = min(sigma / math.sqrt(flat.least_variance), 1)
+    return share * float(curvature.changes.norm() / signals.norm()) / math.sqrt(n)
 
 
 @torch.no_grad()

@@ -31,8 +31,8 @@ _SENTENCES = {
         "distance of {statistic:.2g}. Lower K, or use order=3 or the observations."
     ),
     "vague": (
-        "So few observations do not determine the signals: the expected error is {statistic:.2g} "
-        "of their spread. Give more observations, or lower K."
+        "So few observations do not determine the signals: one has an expected error of "
+        "{statistic:.2g}, without the offset. Give more observations, or lower K."
     ),
     "one_maximum": (
         "Only one start of EM found this maximum, and the moments cannot confirm it. Run more "

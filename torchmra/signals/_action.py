@@ -51,7 +51,9 @@ def fit_action(
         model=options.model not in ("auto", ()),
         max_shift=options.max_shift is not None,
     )
-    truth = None if truth is None else check_signals_of(action, truth, "truth")
+    truth = (
+        None if truth is None else check_signals_of(action, truth, "truth").detach().cpu().double()
+    )
     with Monitor(log_dir, truth) as monitor:
         data = read(source, action, device)
         result = run_action(data, action, options, plan, monitor, work, settings)

@@ -25,14 +25,13 @@ from .._util.devices import moved, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
 from ..io import Sampler, Source, SourceLike
-from ..moments import StoredMoments
+from ..moments import PublicMoments
 from ..optim import FitOptions
 from ..orbits import (
     Action,
     ActionFit,
     ActionSearch,
     ActionSettings,
-    PlainMoments,
     check_signals_of,
     refuse_with_action,
 )
@@ -134,14 +133,14 @@ def em(
     max_iter = check_count(max_iter, "max_iter")
     if prior_variance is not None:
         prior_variance = check_number(prior_variance, "prior_variance", positive=True)
-    if isinstance(source, StoredMoments | PlainMoments):
+    if isinstance(source, PublicMoments):
         raise TypeError("EM needs the observations, not only their moments; give those.")
     given = init.signals if isinstance(init, FitResult) else init
     if isinstance(init, FitResult) and (action is None or type(action) is type(init.action)):
         action = action_of(init)
     if action is not None:
         refuse_with_action(channel_axis=channel_axis is not None, prior_variance=prior_variance)
-        work = partial(_under_action, K, init, _start(action, given, K))
+        work = partial(_under_action, init, _start(action, given, K))
         steps = ActionSettings(accelerate=accelerate, passes=max_iter)
         options = replace(options, refine=True)
         return fit_action(
@@ -197,10 +196,10 @@ def _start(action: Action, given: TensorLike | None, K: int) -> Tensor | None:
     return None if signals is None else in_double(signals.detach()).cpu()
 
 
-def _under_action(K: int, init: object, signals: Tensor | None, search: ActionSearch) -> ActionFit:
+def _under_action(init: object, signals: Tensor | None, search: ActionSearch) -> ActionFit:
     if isinstance(init, FitResult):
-        return search.em(K, signals, init.weights.cpu(), init.sigma)
-    return search.em(K, signals, None, None)
+        return search.em(signals, init.weights.cpu(), init.sigma)
+    return search.em(signals, None, None)
 
 
 def _check_start(signals: Tensor, K: int, statistics: DataStatistics) -> None:

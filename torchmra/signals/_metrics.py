@@ -48,9 +48,8 @@ def align(
     """
     truth, estimate = _check_pair(truth, estimate, action)
     if action is not None:
-        if subsample:
-            raise ValueError("subsample is for cyclic shifts without an action; leave it out.")
-        return moved_to(Symmetry(action).align(truth.cpu(), estimate.cpu()), truth.device)
+        found = Symmetry(action, subsample).align(truth.cpu(), estimate.cpu())
+        return moved_to(found, truth.device)
     shape, L = truth.shape, truth.shape[-1]
     truth, estimate = truth.reshape(len(truth), -1, L), estimate.reshape(len(estimate), -1, L)
     # An offset changes no shift, but a large one would drown the correlation's peak.
