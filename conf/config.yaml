@@ -5,6 +5,7 @@ defaults:
   - data: exact
   - model: known_weights
   - optimizer: default
+  - action: none
   - experiment: custom
   - launcher: basic
 

@@ -1,7 +1,9 @@
 """Progress bars and TensorBoard logs of a running fit."""
 
 import sys
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -49,6 +51,7 @@ class Monitor:
         self._bar: Any = None
         self._writer: Any = None
         self._step = self._next_picture = 0
+        self._prefix, self._logging_seconds = "", 0.0
         if log_dir is not None:
             from .events import EventFile
 
@@ -67,6 +70,21 @@ class Monitor:
     def logging(self) -> bool:
         """Callers test this before they compute anything for :meth:`record`."""
         return self._writer is not None
+
+    def seconds(self) -> float:
+        """A clock that stands still while the log is written."""
+        return time.perf_counter() - self._logging_seconds
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """For work that only the log needs."""
+        stopped = self.seconds()
+        yield
+        self._logging_seconds = time.perf_counter() - stopped
+
+    def begin_curves(self, name: str) -> None:
+        """What follows has tags of its own, which start with the name, and its own steps."""
+        self._prefix, self._step, self._next_picture = f"{name}/", 0, 0
 
     def check_truth(self, shape: tuple[int, ...]) -> None:
         if self.truth is not None and self.truth.shape[1:] != shape:
@@ -99,22 +117,25 @@ class Monitor:
         """Log a step: ``scalars``, the weights, the error if known, and at times a picture."""
         if not estimates.isfinite().all():
             return
-        truth = self.truth
+        truth, prefix = self.truth, self._prefix
         if truth is not None and (len(truth) > len(estimates) or truth.shape[1:] != space.shape):
             truth = None
-        values = {**scalars, **{f"weights/{k}": w for k, w in enumerate(weights.tolist())}}
-        if truth is not None and (error := space.error(truth, estimates)) is not None:
-            values["relative_error"] = error
-        self._writer.add_scalars(values, self._step)
-        if last or self._step >= self._next_picture:
-            if (figure := space.draw(estimates, weights, truth)) is not None:
-                self._writer.add_figure(space.noun, figure, self._step)
-            self._next_picture = max(self._step * _PICTURE_SPACING, self._step + 1)
+        with self.off_the_clock():
+            values = {**scalars, **{f"weights/{k}": w for k, w in enumerate(weights.tolist())}}
+            if truth is not None and (error := space.error(truth, estimates)) is not None:
+                values["relative_error"] = error
+            self._writer.add_scalars({prefix + tag: own for tag, own in values.items()}, self._step)
+            if last or self._step >= self._next_picture:
+                if (figure := space.draw(estimates, weights, truth)) is not None:
+                    self._writer.add_figure(prefix + space.noun, figure, self._step)
+                self._next_picture = max(self._step * _PICTURE_SPACING, self._step + 1)
         self._step += 1
 
     def record_scalars(self, scalars: Mapping[str, float]) -> None:
         """Log a step that has no estimates to show."""
-        self._writer.add_scalars(scalars, self._step)
+        with self.off_the_clock():
+            tagged = {self._prefix + tag: own for tag, own in scalars.items()}
+            self._writer.add_scalars(tagged, self._step)
         self._step += 1
 
     def record_row(self, settings: Mapping[str, Any], outcomes: Mapping[str, float]) -> None:

@@ -74,8 +74,11 @@ class Run:
     def record(
         self, mixture: Mixture, gradient_norm: float | None = None, last: bool = False
     ) -> None:
-        if not self.monitor.logging:
-            return
+        if self.monitor.logging:
+            with self.monitor.off_the_clock():
+                self._record(mixture, gradient_norm, last)
+
+    def _record(self, mixture: Mixture, gradient_norm: float | None, last: bool) -> None:
         problem, space = self.problem, self.problem.moment_model.space
         mean, power, triples = problem.terms(mixture).tolist()
         total, projected = mean + power + triples, problem.project(mixture)

@@ -36,7 +36,8 @@ class PlainCost(Portable):
         if not covariance.trace() > 1e-28 * centre.square().sum():
             raise ValueError("The observations are all the same, so there is nothing to fit.")
         # The ridge matters only without noise, and for hardly more observations than numbers.
-        ridge = covariance.trace() / D * max((D / count) ** 2 if count else 0, 1e-8)
+        # A smaller one would let the cubes of rounding errors show in the cost.
+        ridge = covariance.trace() / D * (max((D / count) ** 2, 1e-6) if count else 1e-4)
         whitening, third = _whitening(covariance, ridge), None
         pairs = torch.triu_indices(D, D, device="cpu")
         constants = {"pairs": pairs[0] * D + pairs[1], "halves": _root_weights(pairs)}

@@ -25,8 +25,7 @@ _STALL = 10
 def fit_rows(run: ActionRun, starts: Tensor, sample: Sample, source: Source | None) -> ActionFit:
     """On the sample, and then on any source. The moments of all the rows test the result."""
     flat, rows = run.flat, sample.rows()
-    few = rows[: max(run.settings.start_work // flat.atoms(starts[:1]).values.shape[1], 1000)]
-    ends = _Ascent(run, [few], len(few)).from_random(starts) if len(starts) > 1 else starts
+    ends, few = _likeliest(run, starts, rows) if len(starts) > 1 else (starts, len(rows))
     ascent = _Ascent(run, [rows], len(rows))
     point = ascent.maximise(ends[0])
     if source is not None and not sample.is_whole and not run.clock.expired():
@@ -45,7 +44,7 @@ def fit_rows(run: ActionRun, starts: Tensor, sample: Sample, source: Source | No
     if len(starts) > 1 and fit.verdict.passed:
         # A false maximum may have the right moments, so two starts must have found this one.
         first, second = flat.signals(ends[:2])
-        limit = 2 * fit.expected_error * math.sqrt(ascent.count / len(few))
+        limit = 2 * fit.expected_error * math.sqrt(ascent.count / few)
         limit = max(limit, 0.01 / centred(first, 1))
         fit = fit.plus(Check("one_maximum", flat.symmetry.distance(first, second), limit))
     run.log(point, "em/log_posterior", max(ascent.history), last=True)
@@ -57,6 +56,22 @@ def fit_rows(run: ActionRun, starts: Tensor, sample: Sample, source: Source | No
         log_posterior=history.cummax(0).values.unique_consecutive(),
         sample_count=None if is_whole else ascent.count,
     )
+
+
+def _likeliest(run: ActionRun, starts: Tensor, rows: Tensor) -> tuple[Tensor, int]:
+    """Where the starts end, the likeliest first, and on how many rows.
+
+    While the best two differ, the best go on with more rows. So does the first of all, afresh.
+    """
+    flat, settings, going = run.flat, run.settings, starts
+    count = max(settings.start_work // flat.atoms(starts[:1]).values.shape[1], 1000)
+    for few in (rows[: count * growth] for growth in settings.growths):
+        ends = _Ascent(run, [few], len(few)).from_random(going)
+        first, second = flat.signals(ends[:2])
+        if len(few) == len(rows) or centred(first, flat.symmetry.distance(first, second)) < 0.02:
+            break
+        going = torch.cat([ends[:3], starts[:1]])
+    return ends, len(few)
 
 
 def likelihood_error(run: ActionRun, point: Tensor, count: int) -> float:

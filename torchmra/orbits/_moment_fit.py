@@ -99,8 +99,10 @@ def _descend_starts(run: ActionRun, points: Tensor) -> Minima:
     def evaluate(points: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         costs, gradients = _least_cost(flat, points, starts)
         if run.monitor.logging and not next(calls) % run.settings.solver.check_every:
-            leader = int(costs.nan_to_num(math.inf).argmin())
-            run.log(_with_best_variance(flat, points)[leader], "cost/total", float(costs[leader]))
+            with run.monitor.off_the_clock():
+                lowest, leader = costs.nan_to_num(math.inf).min(0)
+                point = _with_best_variance(flat, points[leader, None])[0]
+                run.log(point, "cost/total", float(lowest))
         return costs, gradients
 
     if flat.options.optimizer == "adam":

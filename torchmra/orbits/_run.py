@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._util.clock import Clock
 from .._util.monitor import Monitor, Subject
+from ..io import SampleSettings
 from ..optim import Minima, SolverSettings, StoppingRule, lbfgs
 from ._flat import FlatModel
 from ._symmetry import Symmetry
@@ -38,12 +39,15 @@ class ActionSettings:
     start_work: int = 1 << 20
     start_passes: int = 72
     """Rows times atoms, and passes, for each random start of EM. More tell in stronger noise."""
+    growths: tuple[int, ...] = (1, 4, 16)
+    """Factors on those rows, for the best starts while they disagree."""
     passes: int = 200
     tolerance: float = 0.05
     """The likelihood's ascent ends when its next step is this share of the sampling error."""
     information_rows: int = 3000
     """Simulated for the Fisher information. More give a steadier expected error."""
     accelerate: bool = True
+    sample: SampleSettings = SampleSettings(most_rows=1 << 19)
     solver: SolverSettings = SolverSettings(memory=20)
 
 

@@ -47,7 +47,12 @@ class ActionSearch:
         best = -1 if fits[-1].matches else int((0.97 * costs <= costs.min()).int().argmax())
         return replace(fits[best], costs_by_K=costs)
 
-    def em(self, signals: Tensor | None, weights: Tensor | None, sigma: float | None) -> ActionFit:
+    def em(
+        self,
+        signals: Tensor | None = None,
+        weights: Tensor | None = None,
+        sigma: float | None = None,
+    ) -> ActionFit:
         """From these values, or from random starts."""
         assert self.sample is not None
         run = self._run(self.options.most_K)
@@ -80,7 +85,10 @@ class ActionSearch:
         has_all = self.source is not None or sample.is_whole
         point, error = by_moments.point, by_moments.expected_error
         if not has_all and likelihood_error(run, point, sample.size) > error:
-            return replace(by_moments, fallback="the rows are too many to keep; refine=True would read them again")
+            return replace(
+                by_moments,
+                fallback="the rows are too many to keep; refine=True would read them again",
+            )
         by_rows = fit_rows(run, point[None], sample, self.source)
 
         # 4. The moments test its result. A coarse quadrature misleads EM, and not them.

@@ -97,7 +97,9 @@ class Linearisation:
         left, least = max(self._cost - self._gain, 0), EXACT + 1e-3 * self.gain_limit
         checks = (
             Check("moments", left, _limit(self._left) + least),
-            Check("action_drift", self._gain, slack * (math.sqrt(self.gain_limit) + self._bias) ** 2),
+            Check(
+                "action_drift", self._gain, slack * (math.sqrt(self.gain_limit) + self._bias) ** 2
+            ),
         )
         misfit = self._count and left / (float(self._left.diag().mean()) + least)
         return ActionFit(self._flat, self._point, Verdict(checks, misfit), self._cost)

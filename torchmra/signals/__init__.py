@@ -1,5 +1,6 @@
 """Signals under cyclic shifts: their space, nuisances, E-step, simulation, errors and figures."""
 
+from ._action import run_action
 from ._assign import Assignment, assign, assign_batches, distances
 from ._bound import cramer_rao_bound
 from ._check import FitCheck, check_fit
@@ -40,6 +41,7 @@ __all__ = [
     "log_likelihood",
     "max_identifiable",
     "relative_error",
+    "run_action",
     "run_em",
     "simulate",
     "space_of",

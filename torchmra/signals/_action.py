@@ -75,7 +75,11 @@ def run_action(
     if isinstance(data, Source):
         if options.refine is True:
             (again := data).require_repeatable("Refinement")
-        sampler = Sampler(data, check_seed(options.seed)) if options.refine else None
+        sampler = (
+            Sampler(data, check_seed(options.seed), settings=settings.sample)
+            if options.refine
+            else None
+        )
         data = measure(data, orbit_shape(action)[1:], plan, sampler)
     elif options.refine is True:
         raise ValueError("Refinement needs the observations, not only their moments; give those.")

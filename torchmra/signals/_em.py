@@ -199,7 +199,7 @@ def _start(action: Action, given: TensorLike | None, K: int) -> Tensor | None:
 def _under_action(init: object, signals: Tensor | None, search: ActionSearch) -> ActionFit:
     if isinstance(init, FitResult):
         return search.em(signals, init.weights.cpu(), init.sigma)
-    return search.em(signals, None, None)
+    return search.em(signals)
 
 
 def _check_start(signals: Tensor, K: int, statistics: DataStatistics) -> None:

@@ -4,21 +4,43 @@ import hashlib
 import json
 import os
 import random
+import sys
 from dataclasses import asdict, dataclass, field
+from functools import cache, lru_cache
 from itertools import product
+from pathlib import Path
 from typing import Any, cast
 
 import torch
 from hydra.core.config_store import ConfigStore
+from hydra.utils import instantiate
 from omegaconf import MISSING, DictConfig, OmegaConf
+from torch import Tensor
 
-from .._util.checks import check_choice, check_classes, check_count, check_length, check_number
+from .._util.checks import (
+    check_choice,
+    check_classes,
+    check_count,
+    check_length,
+    check_number,
+    in_double,
+)
 from ..images.basis import check_side
+from ..io import Source, own_kind
 from ..optim import FitOptions
-from ..signals import max_identifiable
+from ..orbits import Action, check_signals_of, orbit_shape
+from ..signals import FitResult, max_identifiable
 from ..volumes import LEAST_SIDE
 
-AXES = ("L", "K", "sigma", "repeat")
+AXES = ("L", "K", "sigma", "N", "repeat")
+# Stored cells are found by a hash that predates these keys, so it holds them only if they are set.
+LATER_KEYS: dict[str, object] = {
+    "data.kind": "signals",
+    "data.signals": None,
+    "data.same_signals": False,
+    "data.distribution": "given",
+    "model.order": 3,
+}
 
 
 @dataclass
@@ -38,6 +60,12 @@ class Data:
     """Or "random": uniform draws from [0, 1], normalised."""
     kind: str = "signals"
     """Or "images": smooth random ones, ``L`` pixels on a side, under rotation. Or "volumes"."""
+    signals: str | None = None
+    """A file of signals. A cell takes its first ``K``, in place of Gaussian ones."""
+    same_signals: bool | None = None
+    """Whether they stay the same along sigma and N. By default they do with an action or axis N."""
+    distribution: str = "given"
+    """Of an action's elements. Or "random": the softmax of Gaussian numbers."""
 
 
 @dataclass
@@ -45,6 +73,8 @@ class ModelConfig:
     known_weights: bool = True
     known_sigma: bool = True
     simplex: str = "sphere"
+    order: int = 3
+    """How many moments a fit under an action uses."""
 
 
 @dataclass
@@ -62,10 +92,16 @@ class Cell:
     K: int
     sigma: float
     repeat: int
+    N: int | None = None
+    """Only if it is an axis."""
 
     @property
     def name(self) -> str:
-        return f"L{self.L}_K{self.K}_sigma{self.sigma!r}_repeat{self.repeat}"
+        count = "" if self.N is None else f"_N{self.N}"
+        return f"L{self.L}_K{self.K}_sigma{self.sigma!r}{count}_repeat{self.repeat}"
+
+    def axes(self) -> dict[str, Any]:
+        return {axis: value for axis in AXES if (value := getattr(self, axis)) is not None}
 
 
 @dataclass
@@ -74,12 +110,16 @@ class Config:
     data: Data = field(default_factory=Data)
     model: ModelConfig = field(default_factory=ModelConfig)
     optimizer: Optimizer = field(default_factory=Optimizer)
+    action: dict[str, Any] = field(default_factory=dict)
+    """Hydra builds its ``_target_``, with ``L`` as the first argument."""
     seed: int = 0
     L: list[int] = field(default_factory=lambda: [50])
     K: list[int] = field(default_factory=lambda: [2])
     sigma: list[float] = field(default_factory=lambda: [0.0])
     snr: list[float] = field(default_factory=list)
     """If given, it replaces ``sigma``: the truth has unit variance, so ``snr = 1 / sigma^2``."""
+    N: list[float] = field(default_factory=list)
+    """If given, it replaces ``data.N``. Its whole numbers may be written as ``1e5``."""
     repeat: list[int] = field(default_factory=lambda: [0])
     out: str = MISSING
     tensorboard: bool = False
@@ -95,12 +135,48 @@ class Config:
         """All that a cell's result depends on, beside the cell itself."""
         everything = asdict(self)
         del everything["experiment"]["within_bound"]
-        if self.data.kind == "signals":
-            del everything["data"]["kind"]  # Stored cells are found by a hash that predates it.
+        everything["data"]["same_signals"] = self.has_same_signals
+        if self.N:
+            everything["data"]["N"] = None
+        if self.data.signals is not None:
+            everything["data"]["signals_hash"] = digest(repr(self.given_signals().tolist()))[:12]
+        for name, default in LATER_KEYS.items():
+            group, key = name.split(".")
+            if everything[group][key] == default:
+                del everything[group][key]
         keys = ["experiment", "data", "model", "optimizer", "seed"]
+        if self.has_action:
+            keys.append("action")
         if self.device != "cpu":
             keys.append("device")
         return {key: everything[key] for key in keys}
+
+    @property
+    def has_action(self) -> bool:
+        return self.action.get("_target_") is not None
+
+    @property
+    def has_same_signals(self) -> bool:
+        same = self.data.same_signals
+        return self.has_action or bool(self.N) if same is None else same
+
+    def count(self, cell: Cell) -> int | None:
+        """Of the observations; ``None`` for exact moments."""
+        return cell.N or self.data.N
+
+    def action_for(self, L: int) -> Action | None:
+        return _built(json.dumps(self.action), L) if self.has_action else None
+
+    def bound(self, L: int) -> int:
+        """On K."""
+        if not self.has_action:
+            return max_identifiable(L, self.model.known_weights)
+        return _bound(json.dumps(self.action), L, self.model.known_weights, self.model.order)
+
+    def given_signals(self) -> Tensor:
+        assert self.data.signals is not None
+        action, path = self.action_for(self.L[0]), Path(self.data.signals)
+        return _read(path, 1 if action is None else len(action.shape), path.stat().st_mtime_ns)
 
     def key(self) -> str:
         """Names the folder of these settings' cells."""
@@ -108,12 +184,12 @@ class Config:
 
     def cells(self) -> list[Cell]:
         sigmas = [snr**-0.5 for snr in self.snr] or self.sigma
-        lists: tuple[list[Any], ...] = self.L, self.K, sigmas, self.repeat
-        axes = map(dict.fromkeys, lists)
-        cells = [Cell(L, K, float(sigma), repeat) for L, K, sigma, repeat in product(*axes)]
+        counts: list[Any] = [int(N) for N in self.N] or [None]
+        lists: tuple[list[Any], ...] = self.L, self.K, list(map(float, sigmas)), self.repeat, counts
+        cells = [Cell(*values) for values in product(*map(dict.fromkeys, lists))]
         if not self.experiment.within_bound:
             return cells
-        return [c for c in cells if max_identifiable(c.L, self.model.known_weights) >= c.K]
+        return [c for c in cells if self.bound(c.L) >= c.K]
 
     def shard_count(self) -> int:
         return min(self.shards, len(self.cells()))
@@ -133,14 +209,35 @@ class Config:
         ).checked()
 
 
+def _built(settings: str, L: int) -> Action:
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)  # A user's own class is most often there.
+    action: Action = instantiate(json.loads(settings), L, _convert_="all")
+    orbit_shape(action)
+    return action
+
+
+@cache
+def _bound(settings: str, L: int, known_weights: bool, order: int) -> int:
+    return max_identifiable(_built(settings, L), known_weights, order=order)
+
+
+@lru_cache(1)
+def _read(path: Path, ndim: int, changed: int) -> Tensor:
+    if own_kind(path) == "result":
+        return FitResult.load(path).signals
+    return in_double(torch.cat([batch.values for batch in Source(path, ndim).batches()]))
+
+
 def digest(facts: object) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
 def validated(composed: DictConfig) -> Config:
     config = cast(Config, OmegaConf.to_object(composed))
-    for L in config.L:
-        check_length(L)
+    for N in config.N:
+        check_count(int(N) if N % 1 == 0 else N, "N")
+    _check_signals(config)
     for K in config.K:
         config.fit_options(check_classes(K))
     for sigma in config.sigma:
@@ -165,7 +262,7 @@ def validated(composed: DictConfig) -> Config:
     check_count(config.shard, "shard", 0)
     if config.data.N is not None:
         check_count(config.data.N, "data.N")
-    elif config.experiment.methods != ["moments"]:
+    elif not config.N and config.experiment.methods != ["moments"]:
         raise ValueError("EM needs observations, not exact moments; set data.N.")
     if not config.cells():
         raise ValueError(
@@ -174,8 +271,31 @@ def validated(composed: DictConfig) -> Config:
     return config
 
 
+def _check_signals(config: Config) -> None:
+    """The action and the file. A file of rows sets ``L``."""
+    data, options = config.data, (config.data.distribution, config.model.order)
+    check_choice(data.distribution, "data.distribution", "given", "random")
+    check_choice(config.model.order, "model.order", 2, 3)  # type: ignore[arg-type]
+    if data.kind != "signals" and (config.has_action or data.signals):
+        raise ValueError("An action and data.signals are for data.kind=signals.")
+    if not config.has_action and (options != ("given", 3) or len(config.action) > 1):
+        raise ValueError("data.distribution, model.order and action's keys need action._target_.")
+    if config.has_action and config.optimizer.weighting != "whitened":
+        raise ValueError("An action has only one weighting; set optimizer.weighting=whitened.")
+    signals = None if data.signals is None else config.given_signals()
+    if signals is not None and max(config.K, default=0) > len(signals):
+        raise ValueError(f"{data.signals} holds {len(signals)} signals; give no larger K.")
+    if signals is not None and signals.ndim == 2:
+        config.L = [signals.shape[1]]
+    for L in config.L:
+        if (action := config.action_for(L)) is None:
+            check_length(L)
+        elif signals is not None:
+            check_signals_of(action, signals, data.signals or "")
+
+
 def _check_images(config: Config) -> None:
-    if config.data.N is None or config.experiment.methods != ["moments"]:
+    if not (config.N or config.data.N) or config.experiment.methods != ["moments"]:
         raise ValueError("Images take sampled data and the method 'moments' alone; set data.N.")
     if config.optimizer.weighting != "whitened":
         raise ValueError("The paper's weighting is for signals; set optimizer.weighting=whitened.")
@@ -184,7 +304,7 @@ def _check_images(config: Config) -> None:
 
 
 def _check_volumes(config: Config) -> None:
-    if config.data.N is None or not set(config.experiment.methods) <= {"em", "moments"}:
+    if not (config.N or config.data.N) or not set(config.experiment.methods) <= {"em", "moments"}:
         raise ValueError(
             "Volumes take sampled data, and the methods 'em' and 'moments'; set data.N."
         )

@@ -1,4 +1,4 @@
-"""The figures of a sweep: maps over (L, K), the frontier, and curves over sigma."""
+"""The figures of a sweep: maps over (L, K), the frontier, and curves over sigma and N."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
-
-from ..signals import max_identifiable
 
 Row: TypeAlias = dict[str, Any]
 
@@ -18,9 +17,11 @@ Row: TypeAlias = dict[str, Any]
 # recovered K = 1, 2, ... signals, with known weights and with unknown ones.
 _PUBLISHED = {True: (2, 2, 13, 18, 27, 33, 53, 60, 74, 85), False: (2, 2, 14, 21, 29, 37, 49)}
 _PUBLISHED_UP_TO = {True: 100, False: 50}
+# The relative error for which the observations needed are shown.
+_GOAL = 0.1
 _METHODS = {
     "moments": ("moments", "o", "C0"),
-    "one_pass": ("one pass, with scoring", "D", "C1"),
+    "one_pass": ("one pass, the default", "D", "C1"),
     "refined": ("moments, refined", "s", "C2"),
     "em": ("plain EM from a random start", "^", "C3"),
 }
@@ -32,10 +33,10 @@ def draw_sweep(rows: list[Row], settings: dict[str, Any]) -> Figure:
         return _draw_images(rows)
     if settings["data"].get("kind") == "volumes":
         return _draw_volumes(rows)
-    if len({row["sigma"] for row in rows}) > 1 or len({row["method"] for row in rows}) > 1:
-        return _draw_noise(rows)
+    if any(len({row.get(name) for row in rows}) > 1 for name in ("sigma", "N", "method")):
+        return _draw_curves(rows)
     if settings["experiment"]["name"].startswith("frontier"):
-        return _draw_frontier(rows, known)
+        return _draw_frontier(rows, known, settings.get("action", {}).get("_target_"))
     return _draw_maps(rows, known)
 
 
@@ -79,7 +80,7 @@ def _draw_maps(rows: list[Row], known: bool) -> Figure:
         figure.colorbar(
             panel.pcolormesh(_edges(Ls), _edges(Ks), grid, norm=norm), pad=0.01, aspect=8
         )
-        _draw_guides(panel, Ls, known, "red")
+        _draw_guides(panel, rows, "red")
         panel.set(ylim=_edges(Ks)[[0, -1]], xlim=_edges(Ls)[[0, -1]], ylabel="K")
         panel.set_title(title, fontsize=10)
     panel.set_xlabel("L (grey: no value)")
@@ -89,7 +90,7 @@ def _draw_maps(rows: list[Row], known: bool) -> Figure:
     return figure
 
 
-def _draw_frontier(rows: list[Row], known: bool) -> Figure:
+def _draw_frontier(rows: list[Row], known: bool, action: str | None) -> Figure:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     panel, by_length = figure.add_subplot(), _grouped(rows, "L")
     Ls = [L for (L,) in by_length]
@@ -101,60 +102,104 @@ def _draw_frontier(rows: list[Row], known: bool) -> Figure:
     reach = np.arange(Ls[0], min(Ls[-1], _PUBLISHED_UP_TO[known]) + 1)
     published = np.searchsorted(_PUBLISHED[known], reach, side="right")
     label = f"Boumal et al. (tried K ≤ {len(_PUBLISHED[known])})"
-    panel.step(reach, published, where="mid", color="C1", lw=1.6, label=label)
-    _draw_guides(panel, Ls, known, "0.2")
+    if action is None:
+        panel.step(reach, published, where="mid", color="C1", lw=1.6, label=label)
+    _draw_guides(panel, rows, "0.2")
     panel.set(xlabel="signal length L", ylabel="largest K recovered", ylim=(0, None))
-    panel.set_title(
-        f"Signals recovered from their mixed moments, weights {'' if known else 'un'}known"
-    )
+    moments = "their mixed moments" if action is None else f"moments under {action.split('.')[-1]}"
+    panel.set_title(f"Signals recovered from {moments}, weights {'' if known else 'un'}known")
     panel.legend(frameon=False)
     return figure
 
 
-def _draw_noise(rows: list[Row]) -> Figure:
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    groups = _grouped(rows, "L", "K", "method")
-    several = len({key[:2] for key in groups}) > 1
-    for number, (measure, name) in enumerate(
-        (("relative_error", "relative error"), ("seconds", "seconds"))
-    ):
-        panel = figure.add_subplot(
-            1, 2, number + 1, xscale="log", yscale="log", xlabel="sigma", ylabel=name
-        )
-        if min(row["sigma"] for row in rows) == 0:
-            panel.set_xscale(
-                "symlog", linthresh=min((r["sigma"] for r in rows if r["sigma"]), default=1)
-            )
-        for index, ((L, K, method), group) in enumerate(groups.items()):
-            label, marker, colour = _METHODS[method]
-            if several:
-                label, colour = f"{label}, L = {L}, K = {K}", f"C{index % 10}"
-            # Each method is set a little aside, so that equal errors do not hide one another.
-            aside = 1.03 ** (list(_METHODS).index(method) - 1.5)
-            medians = {
-                s * aside: np.median([r[measure] for r in at])
-                for (s,), at in _grouped(group, "sigma").items()
-            }
-            panel.plot(list(medians), list(medians.values()), color=colour, lw=1)
-            panel.plot([], [], marker=marker, color=colour, lw=1, ms=4, label=label)
-            for row in group:
-                face = "none" if row["capped"] else colour
-                panel.plot(row["sigma"] * aside, row[measure], marker, color=colour, mfc=face, ms=4)
+def _draw_curves(rows: list[Row]) -> Figure:
+    """The error against sigma and against N, as far as they vary, and the time."""
+    varying = [name for name in ("L", "K", "sigma", "N") if len(_grouped(rows, name)) > 1]
+    axes = [name for name in varying if name in ("sigma", "N")] or ["sigma"]
+    plots = [*((axis, "relative_error") for axis in axes), (axes[-1], "seconds")]
+    figure = Figure(figsize=(5 * len(plots), 4.6), layout="constrained")
+    for number, (axis, measure) in enumerate(plots, 1):
+        panel = figure.add_subplot(1, len(plots), number, xscale="log", yscale="log", xlabel=axis)
+        panel.set_ylabel(measure.replace("_", " "))
+        if min(row[axis] for row in rows) == 0:
+            least = min((row[axis] for row in rows if row[axis]), default=1)
+            panel.set_xscale("symlog", linthresh=least)
+        others = [name for name in varying if name != axis]
+        for index, (values, curve) in enumerate(_grouped(rows, *others).items()):
+            for (method,), group in _grouped(curve, "method").items():
+                _, marker, colour = _METHODS[method]
+                colour = f"C{index % 10}" if others else colour
+                panel.plot(*_medians(group, axis, measure), color=colour, lw=1)
+                for row in group:
+                    face = "none" if row["capped"] else colour
+                    panel.plot(row[axis], row[measure], marker, color=colour, mfc=face, ms=3.5)
+            if measure == "relative_error":
+                bounds = _medians(curve, axis, "cramer_rao_bound")
+                panel.plot(*bounds, "--", color=colour if others else "k", lw=1, zorder=3)
+            if others:
+                label = ", ".join(f"{n} = {v:g}" for n, v in zip(others, values, strict=True))
+                panel.plot([], [], color=colour, label=label)
+        if others:
+            panel.legend(fontsize=8, frameon=False)
         panel.grid(color="0.92")
-    for group in _grouped([row for row in rows if row.get("cramer_rao_bound")], "L", "K").values():
-        by_sigma = _grouped(group, "sigma")
-        bounds = [np.median([row["cramer_rao_bound"] for row in at]) for at in by_sigma.values()]
-        figure.axes[0].plot([sigma for (sigma,) in by_sigma], bounds, "k--", lw=1, zorder=3)
+    keys = [
+        Line2D([], [], marker=marker, color="0.3" if others else colour, lw=1, ms=4, label=label)
+        for label, marker, colour in (_METHODS[method] for (method,) in _grouped(rows, "method"))
+    ]
     if any(row.get("cramer_rao_bound") for row in rows):
-        panel.plot([], [], "k--", lw=1, label="Cramér-Rao bound")
+        keys.append(Line2D([], [], ls="--", color="k", lw=1, label="Cramér-Rao bound"))
     if any(row["capped"] for row in rows):
-        panel.plot(
-            [], [], "^", color="0.3", mfc="none", label="hollow: stopped at the cap on passes"
-        )
-    figure.legend(
-        *panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+        label = "hollow: stopped at the cap on passes"
+        keys.append(Line2D([], [], ls="", marker="^", color="0.3", mfc="none", label=label))
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def draw_needs(rows: list[Row], labels: dict[str, str]) -> Figure:
+    """The N at which the median error falls to the goal, against sigma, for all settings."""
+    figure = Figure(figsize=(8, 5.2), layout="constrained")
+    panel = figure.add_subplot(xscale="log", yscale="log", xlabel="sigma")
+    groups = _grouped([row for row in rows if row["sigma"]], "settings", "L", "K", "method")
+    for index, ((key, L, K, method), group) in enumerate(groups.items()):
+        name = ", ".join(filter(None, [labels[key], f"L = {L}, K = {K}", _METHODS[method][0]]))
+        for measure, style, label in (
+            ("relative_error", "o-", name),
+            ("cramer_rao_bound", "--", "its Cramér-Rao bound"),
+        ):
+            needs = {
+                sigma: _crossing(*_medians(at, "N", measure))
+                for (sigma,), at in _grouped(group, "sigma").items()
+            }
+            found = {sigma: N for sigma, N in needs.items() if N is not None}
+            if len(found) > 1:
+                logs = np.log(list(found.items()))
+                label += f": slope {np.polyfit(logs[:, 0], logs[:, 1], 1)[0]:.1f}"
+            panel.plot(
+                list(found), list(found.values()), style, color=f"C{index % 10}", label=label
+            )
+    panel.set_ylabel(f"observations for a median error of {_GOAL}")
+    if not any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
+        panel.set(
+            xscale="linear", yscale="linear", title=f"No error falls to {_GOAL} within these N"
+        )
+    panel.grid(color="0.92", which="both")
+    figure.legend(loc="outside lower center", fontsize=8, frameon=False)
+    return figure
+
+
+def _crossing(counts: list[float], errors: list[float]) -> float | None:
+    """Where the error passes the goal for the last time, interpolated between its neighbours."""
+    above = [place for place, error in enumerate(errors) if error > _GOAL]
+    if not above or above[-1] == len(errors) - 1:
+        return None
+    pair = [above[-1] + 1, above[-1]]
+    return float(np.exp(np.interp(np.log(_GOAL), np.log(errors)[pair], np.log(counts)[pair])))
+
+
+def _medians(rows: list[Row], axis: str, measure: str) -> tuple[list[float], list[float]]:
+    groups = _grouped([row for row in rows if row.get(measure) is not None], axis)
+    medians = [float(np.median([row[measure] for row in at])) for at in groups.values()]
+    return [place for (place,) in groups], medians
 
 
 def _draw_images(rows: list[Row]) -> Figure:
@@ -197,9 +242,8 @@ def _draw_volumes(rows: list[Row]) -> Figure:
     return figure
 
 
-def _draw_guides(panel: Axes, Ls: list[int], known: bool, colour: str) -> None:
-    lengths = np.arange(Ls[0], Ls[-1] + 1)
-    bounds = [max_identifiable(int(L), known) for L in lengths]
+def _draw_guides(panel: Axes, rows: list[Row], colour: str) -> None:
+    lengths, bounds = zip(*_grouped(rows, "L", "bound"), strict=True)
     panel.plot(lengths, np.sqrt(lengths), color=colour, lw=1.2, label="√L")
     panel.plot(lengths, bounds, ".", color=colour, ms=3.5, label="bound on K")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -209,7 +253,7 @@ def _draw_guides(panel: Axes, Ls: list[int], known: bool, colour: str) -> None:
 def _grouped(rows: Iterable[Row], *names: str) -> dict[tuple[Any, ...], list[Row]]:
     groups = defaultdict(list)
     for row in rows:
-        groups[tuple(row[name] for name in names)].append(row)
+        groups[tuple(row.get(name) for name in names)].append(row)
     return dict(sorted(groups.items()))
 
 

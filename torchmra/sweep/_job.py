@@ -6,7 +6,6 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +42,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 
 def write_record(path: Path, config: Config, cell: Cell, outcome: Mapping[str, Any]) -> None:
-    record = {"settings": config.settings(), "cell": asdict(cell), **outcome}
+    record = {"settings": config.settings(), "cell": cell.axes(), **outcome}
     write_files({path: json_writer("cell", record)}, overwrite=True)
 
 
@@ -108,7 +107,7 @@ def _outcome(folder: Path, config: Config, cell: Cell) -> dict[str, object]:
         ):
             warnings.filterwarnings("ignore", ".*the answer is not unique")
             rows = run_cell(config, cell, monitor)
-            monitor.record_row(asdict(cell) | flat_settings(config.settings()), numbers_of(rows))
+            monitor.record_row(cell.axes() | flat_settings(config.settings()), numbers_of(rows))
     except UncompletedJobError:
         raise  # The job is out of time and requeues, which is no fault of this cell.
     except Exception as error:

@@ -6,8 +6,8 @@ from typing import Any
 
 from .._util.plots import png_writer
 from .._util.storage import Writer, spreadsheet_text, table_writer, write_files
-from ._config import AXES
-from ._figures import draw_sweep
+from ._config import AXES, LATER_KEYS
+from ._figures import draw_needs, draw_sweep
 from ._job import count_missing, flat_settings, records
 
 
@@ -26,7 +26,7 @@ def write_report(folder: Path) -> str:
     ]
     table, lines, writers = [], [], {}
     for key, group in groups.items():
-        group.sort(key=lambda record: [record["cell"][axis] for axis in AXES])
+        group.sort(key=lambda record: [record["cell"].get(axis, 0) for axis in AXES])
         label = {"settings": key} | {name: settings[key].get(name) for name in varying}
         rows = [
             label | record["cell"] | row | {"error": record["error"]}
@@ -42,6 +42,10 @@ def write_report(folder: Path) -> str:
         if done:
             figure = draw_sweep(done, group[0]["settings"])
             writers[folder / f"{Path(name).name}.png"] = png_writer(figure)
+    counted = [row for row in table if row["error"] is None and "N" in row]
+    if all(len({row[axis] for row in counted}) > 1 for axis in ("sigma", "N")):
+        labels = {key: _label(setting, varying) for key, setting in settings.items()}
+        writers[folder / "observations_needed.png"] = png_writer(draw_needs(counted, labels))
     writers[folder / "results.csv"] = _table_writer(table)
     # A report is made from the cells alone, so replacing one loses nothing.
     write_files(writers, overwrite=True)
@@ -51,12 +55,20 @@ def write_report(folder: Path) -> str:
 
 
 def _with_defaults(settings: dict[str, Any]) -> dict[str, object]:
-    """Two keys are stored only if they were changed."""
-    flat = flat_settings(settings)
-    return flat | {
-        "data.kind": flat.get("data.kind", "signals"),
-        "device": flat.get("device", "cpu"),
-    }
+    """Some keys are stored only if they were changed."""
+    flat, defaults = flat_settings(settings), LATER_KEYS | {"device": "cpu"}
+    return flat | {name: flat.get(name, default) for name, default in defaults.items()}
+
+
+def _label(settings: dict[str, object], varying: list[str]) -> str:
+    """What sets these settings apart from the others."""
+    named = {name.rpartition(".")[2]: settings.get(name) for name in varying}
+    action = (
+        [str(named.pop("_target_") or "no action").rpartition(".")[2]]
+        if "_target_" in named
+        else []
+    )
+    return ", ".join(action + [f"{name}={own}" for name, own in named.items() if own is not None])
 
 
 def _describe(group: list[dict[str, Any]], done: list[dict[str, Any]]) -> str:

@@ -1,0 +1,2 @@
+_target_: torchmra.actions.Dihedral
+learn_distribution: false

@@ -1,0 +1,3 @@
+# L is the number of shells.
+_target_: torchmra.actions.Rotations
+degree: 2

@@ -1,0 +1,2 @@
+_target_: torchmra.actions.Shifts
+learn_distribution: false

@@ -1,0 +1,3 @@
+# N counts the windows.
+_target_: torchmra.actions.Windows
+rate: null

@@ -1,0 +1,12 @@
+# @package _global_
+# The observations that one signal needs, against sigma. Run it with action=none,uneven_shifts.
+defaults:
+  - override /data: sampled
+
+experiment:
+  name: sample_complexity
+L: [15]
+K: [1]
+sigma: [2.0, 2.83, 4.0, 5.66, 8.0]
+N: [1000, 4000, 16000, 64000, 256000, 1024000, 4096000]
+repeat: ${range:0,8}
