@@ -92,10 +92,10 @@ def test_a_released_sweep_is_found_done(run):
 
 
 @pytest.mark.slow
-def test_cells_of_both_versions_make_one_report(run):
-    for version in (1, 2):
+def test_cells_of_all_versions_make_one_report(run):
+    for version in (1, 2, 3):
         shutil.copytree(FORMATS / f"sweep_{version}", "s", dirs_exist_ok=True)
-    assert run("report", "s")[1].count("1 cells, 1 recovered") == 2
+    assert run("report", "s")[1].count("1 cells, 1 recovered") == 3
     assert "0.005375" in Path("s/results.csv").read_text()  # The bound.
 
 

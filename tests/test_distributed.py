@@ -29,6 +29,9 @@ network.moments.update([rows[:0], rows[:7], rows[7:]][rank])
 wrapped(rows.float()).sum().backward()
 network.moments.all_reduce()
 network.moments.all_reduce().save(f"rank{rank}.npz")
+plain = mra.MixedMoments(action=mra.actions.Shifts(16))
+plain.update([rows[:0], rows[:7], rows[7:]][rank])
+assert torch.allclose(plain.all_reduce().third, plain(rows).third)
 del wrapped
 dist.destroy_process_group()
 """

@@ -5,8 +5,10 @@ import re
 import runpy
 import shlex
 import subprocess
+import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import mrcfile
 import numpy as np
 import pytest
@@ -23,7 +25,8 @@ from torchmra.loss import import_geoopt
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 SAMPLE = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LONG = "loss", "particles", "recipes", "recordings", "sweeps", "volumes"
+GALLERY = [path for path in sorted(ROOT.glob("examples/*.py")) if "plt.show()" in path.read_text()]
+LONG = "actions", "loss", "particles", "recordings", "sweeps", "volumes"
 
 
 @pytest.mark.parametrize(
@@ -93,11 +96,26 @@ def test_the_interface_page_names_the_real_arguments():
         assert stated == [argument for argument in real if argument in stated], name
 
 
-@pytest.mark.parametrize("name", ["decoder.py", slow("training_loop.py")])
-def test_examples_recover_their_signals(name, capsys):
+@pytest.mark.slow
+@pytest.mark.parametrize("path", GALLERY, ids=lambda path: path.stem)
+def test_the_gallery_recovers_its_signals_and_draws_them(path, capsys, monkeypatch):
     import_geoopt()
-    runpy.run_path(str(ROOT / "examples" / name))
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: plt.gcf().canvas.draw())
+    with torch.random.fork_rng():
+        runpy.run_path(str(path))
     assert float(capsys.readouterr().out.split()[-1]) < 0.05
+    assert any(panel.has_data() for panel in plt.gcf().axes)
+    plt.close()
+
+
+@pytest.mark.slow
+def test_the_example_of_a_sweep_shows_that_the_smooth_prior_helps(tmp_path):
+    command = [sys.executable, ROOT / "examples/own_sweep.py", "--multirun", "strength=0,100"]
+    output = subprocess.check_output(command, cwd=tmp_path, text=True)
+    plain, smooth = map(float, re.findall(r"relative error (.*)", output))
+    assert smooth < min(0.7 * plain, 0.1)
+    assert len(list(tmp_path.glob("multirun/**/events.*"))) == 2
 
 
 @pytest.mark.slow

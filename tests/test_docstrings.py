@@ -14,6 +14,7 @@ from marks import slow
 import torchmra as mra
 
 PUBLIC = {name: getattr(mra, name) for name in dir(mra) if not name.startswith("_")}
+PUBLIC |= {name: getattr(mra.actions, name) for name in mra.actions.__all__}
 # Their examples repeat the fit of fit_volumes' example.
 LONG = "VolumeAssignment", "VolumeResult", "assign_volumes"
 

@@ -3,16 +3,19 @@ import json
 import os
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 import yaml
 from marks import slow
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
-from torchmra.sweep import _app, _job
+from torchmra._util import monitor
+from torchmra.sweep import _app, _cell, _config, _figures, _job
 
 GRID = [
     "sweep",
@@ -30,7 +33,14 @@ def table(run, folder):
 
 
 @pytest.mark.parametrize(
-    "name", [slow("known_weights"), slow("unknown_weights"), "noise", "frontier"]
+    "name",
+    [
+        slow("known_weights"),
+        slow("unknown_weights"),
+        "noise",
+        "frontier",
+        slow("frontier_dihedral"),
+    ],
 )
 def test_quick_presets_recover_their_signals(run, name):
     assert run("sweep", f"experiment={name}_quick", "shards=1")[0] == 0
@@ -201,3 +211,96 @@ def test_a_slurm_job_that_times_out_is_requeued(run, monkeypatch, tmp_path, limi
     assert words in found[1]
     assert "this job is timed-out" in Path("log").read_text()
     assert Path("requeued").exists() == (status == 0)
+
+
+OWN_ACTION = """
+import torch, torchmra as mra
+
+class Dimmed(mra.Action):
+    def __init__(self, L, factor):
+        super().__init__(L)
+        self.factor = factor
+
+    def orbit(self, signals):
+        return torch.stack([signals, self.factor * signals.flip(1)], 1)
+"""
+
+
+@pytest.mark.slow
+def test_a_class_of_ones_own_is_swept_over_N(run, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("own_actions.py").write_text(OWN_ACTION)
+    words = "action._target_=own_actions.Dimmed", "+action.factor=0.5", "L=6", "K=1", "out=s"
+    words += "N=1e2,1e4", "sigma=0.5,1", "experiment.methods=[moments,one_pass]", "tensorboard=true"
+    assert run("sweep", *words, "shards=1")[0] == 0
+    rows = table(run, "s")
+    assert rows.recovered.all()
+    bounds = rows.groupby(["sigma", "N"]).cramer_rao_bound.first()
+    assert bounds[1, 100] == pytest.approx(10 * bounds[1, 10_000], rel=1e-3)
+    assert Path("s/observations_needed.png").exists()
+    events = EventAccumulator(str(next(Path("s").glob("tensorboard/*/*N100_*")))).Reload()
+    start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    settings = metadata.parse_session_start_info_plugin_data(start).hparams
+    assert (settings["N"].number_value, settings["action.factor"].number_value) == (100, 0.5)
+    assert [events.Scalars(f"{own}/sigma")[0].step for own in ("moments", "one_pass")] == [0, 0]
+    monkeypatch.setattr(_job, "run_cell", None)
+    assert "4 cells done" in run("sweep", *words, "shards=1")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("action", ["shifts", "uneven_shifts", "dihedral", "windows", "rotations"])
+def test_each_action_has_its_config(run, action):
+    words = f"action={action}", "L=4" if action == "rotations" else "L=9", "K=1", "sigma=0.3"
+    methods = "experiment.methods=[moments,refined,em]" if action == "shifts" else "model=blind"
+    assert run("sweep", *words, "N=5000", methods, "out=s")[0] == 0
+    assert table(run, "s").recovered.all()
+
+
+def test_signals_stay_the_same_along_sigma_and_N():
+    def truths(**keys):
+        config = _config.Config(L=[5], sigma=[1, 2], repeat=[0, 1], **keys)
+        return {str(_cell.draw_truth(config, cell)[0]) for cell in config.cells()}
+
+    assert (len(truths()), len(truths(N=[10, 20]))) == (4, 2)
+    assert len(truths(data=_config.Data(same_signals=True))) == 2
+
+
+@pytest.mark.slow
+def test_signals_come_from_a_file(run):
+    words = "sweep", "data.signals=own.csv", "K=1", "N=1000", "sigma=0.01", "out=s"
+    for size in (1, 10):
+        Path("own.csv").write_text(f"{3 * size},0,0,0,{4 * size},0,0\n1,2,3,4,5,6,8\n")
+        assert run(*words)[0] == 0
+    rows, bound = table(run, "s"), 0.01 * (7 / 1000) ** 0.5 / 5
+    assert rows.L.tolist() == [7, 7]
+    assert sorted(rows.cramer_rao_bound) == pytest.approx([bound / 10, bound], rel=0.01)
+    assert "holds 2 signals" in run(*words, "K=3")[2]
+
+
+def test_recorded_times_leave_out_the_log(tmp_path, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(monitor.time, "perf_counter", lambda: now[0])
+
+    class Slow(monitor.Subject):
+        def draw(self, *arguments):
+            now[0] += 100
+
+    with monitor.Monitor(tmp_path) as log:
+        now[0] += 1
+        with log.off_the_clock():
+            now[0] += 10
+            log.record({}, Slow((2,)), torch.ones(1, 2), torch.ones(1))
+        assert (now[0], log.seconds()) == (111, 1)
+
+
+def test_figures_put_each_method_at_its_sigma_and_find_the_slope():
+    rows = [
+        {"settings": "a", "L": 5, "K": 1, "sigma": sigma, "N": N, "method": method, "capped": None}
+        | {"relative_error": sigma**2 / N**0.5, "seconds": 1}
+        for sigma, N, method in product([1, 2], [10, 10**4], ["moments", "em"])
+    ]
+    settings = {"model": {"known_weights": True}, "data": {}}
+    lines = _figures.draw_sweep(rows, settings).axes[0].lines
+    assert {x for line in lines for x in line.get_xdata()} == {1, 2}
+    needs = _figures.draw_needs(rows, {"a": ""}).axes[0].lines[0]
+    assert (needs.get_ydata(), needs.get_label()[-3:]) == (pytest.approx([100, 1600]), "4.0")

@@ -165,7 +165,7 @@ class Rotations(Action):
         self.register_buffer("_log_weights", log_weights, persistent=False)
 
     def orbit(self, signals: Tensor) -> Tensor:
-        return torch.einsum("ksi,gji->kgsj", signals, self._matrices.to(signals))
+        return torch.einsum("ksi,gji->kgsj", signals, self._matrices)
 
     def log_prior(self) -> Tensor:
         return self._log_weights

@@ -1,5 +1,6 @@
 """``Action``: what a user writes, how it is checked, and how its parameters are stored."""
 
+import inspect
 import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -30,6 +31,12 @@ _MOST_NUMBERS = 1 << 25
 
 class _WithLogits(ABCMeta):
     """There is a logit for each element, and only a finished subclass can tell how many."""
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """For ``help``: that of ``__init__``, as without this class."""
+        own = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return own.replace(parameters=list(own.parameters.values())[1:])
 
     def __call__(cls, *arguments: Any, **options: Any) -> Any:
         action = super().__call__(*arguments, **options)
@@ -159,12 +166,13 @@ class Action(Portable, metaclass=_WithLogits):
             )
         logits = signals.new_zeros(orbits.shape[1])
         for own in (self.log_prior(), self.logits):
+            own = own if own is None or isinstance(own, Tensor) else as_tensor(own, "log_prior")
             if own is not None and own.shape != logits.shape:
                 raise ValueError(
                     f"The orbit has {len(logits)} elements, so log_prior must give {len(logits)} "
                     f"numbers, not a shape {tuple(own.shape)}."
                 )
-            logits = logits if own is None else logits + own.to(logits.dtype).to(logits.device)
+            logits = logits if own is None else logits + send(own, logits.device).to(logits.dtype)
         return orbits, logits.log_softmax(0)
 
 
@@ -187,7 +195,8 @@ class _Like(TorchFunctionMode):
         if not isinstance(value, Tensor):
             return value
         is_whole = not (value.is_floating_point() or value.is_complex())
-        return (value if is_whole else with_precision(value, self._dtype)).to(self._device)
+        value = send(value, self._device)
+        return value if is_whole else with_precision(value, self._dtype)
 
 
 @whatever_the_default

@@ -12,8 +12,10 @@ from ._action import Action, orbit_shape, working_copy
 # The orbit's Jacobian is built if it has at most so many numbers, and orbits of at most so many
 # elements are matched.
 _MOST_NUMBERS, _MOST_MATCHED = 1 << 25, 2000
-# The elements that are tried as small turns, and as starts of a continuous alignment.
-_NEIGHBOURS, _STARTS, _STEPS = 12, 12, 12
+# The elements that are tried as small turns.
+_NEIGHBOURS = 12
+# Of a continuous alignment: its random candidates, the best that go on, and their steps.
+_TURNS, _STARTS, _STEPS = 64, 12, 12
 # Well above the rounding of constants that a user keeps in single precision.
 _EXACT = 1e-4
 
@@ -56,6 +58,14 @@ class Symmetry:
         generators: Tensor = directions[sizes > 0.01].view(-1, d, d)
         return generators
 
+    @cached_property
+    def _random_turns(self) -> Tensor:
+        """Far enough to be anywhere in the continuous group, if there is one."""
+        m = len(self.generators)
+        angles = 30 * self._size**0.5 * self._random(_TURNS if m else 0, m)
+        unit = self.generators / self.generators.norm(dim=(1, 2), keepdim=True)
+        return torch.matrix_exp(torch.tensordot(angles, unit, 1))
+
     def without_turns(self, signals: Tensor, changes: Tensor) -> Tensor:
         """Changes ``(K, d, n)`` of signals ``(K, d)``, less their part along the group."""
         tangents = torch.einsum("mij,kj->kim", self.generators, signals)
@@ -80,8 +90,9 @@ class Symmetry:
         # An element that changes a signal's size, as a mask or a blur does, is no symmetry.
         are_signals = orbits.shape[-1] == self._size and (ratios - 1).abs().max() < _EXACT
         candidates = orbits if are_signals else orbits.new_zeros(len(estimates), 0, self._size)
-        G, others = candidates.shape[1], [estimates, self._matched(signal, estimates, orbits)]
-        candidates = torch.cat([candidates, torch.stack(others, 1)], 1)
+        others = torch.stack([estimates, self._matched(signal, estimates, orbits)], 1)
+        turned = torch.einsum("tij,knj->ktni", self._random_turns, others).flatten(1, 2)
+        G, candidates = candidates.shape[1], torch.cat([candidates, others, turned], 1)
         # Rounded, so that an element of the orbit wins a tie.
         chosen = (candidates - signal).norm(dim=-1).float().argsort(stable=True)[:, :_STARTS]
         moved = candidates.take_along_dim(chosen[..., None], 1)

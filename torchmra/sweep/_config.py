@@ -26,7 +26,7 @@ from .._util.checks import (
     in_double,
 )
 from ..images.basis import check_side
-from ..io import Source, own_kind
+from ..io import ObservationFiles, Source, own_kind
 from ..optim import FitOptions
 from ..orbits import Action, check_signals_of, orbit_shape
 from ..signals import FitResult, max_identifiable
@@ -226,7 +226,8 @@ def _bound(settings: str, L: int, known_weights: bool, order: int) -> int:
 def _read(path: Path, ndim: int, changed: int) -> Tensor:
     if own_kind(path) == "result":
         return FitResult.load(path).signals
-    return in_double(torch.cat([batch.values for batch in Source(path, ndim).batches()]))
+    source = Source(ObservationFiles(path, layout="rows") if ndim == 1 else path, ndim)
+    return in_double(torch.cat([batch.values for batch in source.batches()]))
 
 
 def digest(facts: object) -> str:
