@@ -115,11 +115,50 @@ def test_em_on_a_coarse_quadrature_is_not_believed():
     assert "action_drift" in mra.em(rows, 1, init=truth, action=action, seed=0).failed_checks
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [1.0, 1.5, 2.0])
+def test_a_quadrature_that_is_a_little_coarse_spoils_no_fit(sigma):
+    truth, rows, action, _ = rotated(Rotations(3, 1), 1, 20_000, sigma / 2, 0)
+    fits = (mra.fit(rows, 1, action=action, refine=own, seed=0) for own in (False, "auto"))
+    assert is_right(by_moments := next(fits), truth, 1)
+    assert is_right(next(fits), truth, 2 * by_moments.expected_error)
+
+
 @pytest.mark.parametrize("refine", [False, slow("auto")])
 def test_either_polarity_takes_the_likelihood(refine):
     rows = mra.simulate(TRUTH[:1], 1000, 0.3, seed=0, action=Polarity(8))
     result = mra.fit(rows, 1, action=Polarity(8), refine=refine, seed=0)
     assert is_right(result, TRUTH[:1], 0.03) if refine else "do not determine" in result.summary()
+
+
+@pytest.mark.slow
+def test_a_class_that_the_moments_cannot_show_is_missed_by_no_fit():
+    truth, action = gaussian(2, 10, seed=1), Polarity(10)
+    rows = mra.simulate(truth, 5000, 1.2, seed=0, action=action)
+    assert not mra.fit(rows, 1, action=action, seed=0).fits_data
+    assert is_right(mra.fit(rows, "auto", action=action, seed=0), truth, 0.1)
+
+
+@pytest.mark.slow
+def test_an_offset_in_one_channel_hides_no_vague_fit():
+    truth, action = gaussian(1, 2, 8) + torch.tensor([[0], [1000]]), Shifts((2, 8))
+    rows = mra.simulate(truth, 1000, 4.0, seed=0, action=action)
+    assert "vague" in mra.fit(rows, 1, action=action, refine=False, seed=0).failed_checks
+
+
+@pytest.mark.slow
+def test_em_goes_on_under_the_action_that_it_is_given(result):
+    assert mra.em(ROWS, 2, init=result).action.learn_distribution
+    assert not mra.em(ROWS, 2, init=result, action=SHIFTS).action.learn_distribution
+
+
+@pytest.mark.slow
+def test_windows_learn_the_background():
+    truth = 1 + gaussian(1, 6)
+    samples = recording(truth, 200_000, [0.03], 0.5, 0)
+    result = mra.fit((samples - samples.mean())[:, None].numpy(), 1, action=Windows(6), seed=0)
+    assert is_right(result, truth, 0.03)
+    assert result.action.level.item() == pytest.approx(-samples.mean().item(), abs=0.01)
 
 
 @pytest.mark.slow
@@ -152,7 +191,7 @@ def test_another_exact_answer_is_flagged():
 def test_strong_noise_and_a_wrong_K_are_flagged():
     faint = mra.simulate(TRUTH, 2000, 4.0, seed=0)
     assert not mra.fit(faint, 2, action=SHIFTS, refine=False, seed=0).fits_data
-    assert "moments" in mra.fit(ROWS, 1, action=SHIFTS, seed=0).failed_checks
+    assert "unexplained" in mra.fit(ROWS, 1, action=SHIFTS, seed=0).failed_checks
     assert is_right(mra.fit(ROWS, "auto", action=SHIFTS, seed=0), TRUTH, 0.02)
 
 

@@ -248,6 +248,24 @@ def test_symmetries_are_found_where_the_elements_are_no_signals(action):
     assert error == pytest.approx(mra.relative_error(0.3 * TRUTH, other), rel=1e-3)
 
 
+def test_alignment_flatters_no_estimate():
+    bounded, blind = of(lambda x: reference.shifts(x)[:, :3]), of(lambda x: x[:, None, 1:])
+    assert mra.relative_error(TRUTH, TRUTH.roll(-2, 1), action=bounded) > 0.8
+    estimate = torch.cat([TRUTH[:, :1] + 5, TRUTH[:, 1:]], 1)
+    assert_near(mra.align(TRUTH, estimate, action=blind).signals, estimate, 1e-6)
+
+
+def test_the_layers_can_be_mapped_and_take_long_models():
+    layer, batches = mra.MixedMoments(action=SHIFTS), ROWS[:40].view(2, 20, 9)
+    assert_near(plain(torch.func.vmap(layer)(batches)), plain(layer(batches)))
+    moments = mra.compute_moments(ROWS, action=SHIFTS, components=4)
+    model, loss = (
+        mra.HeteroMRAModel.from_moments(moments, 1, action=SHIFTS),
+        mra.MomentLoss(moments),
+    )
+    assert_near(loss(model()), loss(model))
+
+
 def test_a_window_has_no_symmetry_and_a_shift_may_have_a_fraction():
     assert mra.relative_error(TRUTH, TRUTH.roll(1, 1), action=Windows(9)) > 0.8
     moved = np.fft.ifft(scipy.ndimage.fourier_shift(np.fft.fft(TRUTH), (0, 2.4))).real
@@ -267,6 +285,7 @@ def test_a_window_has_no_symmetry_and_a_shift_may_have_a_fraction():
         (of(lambda x: x[:, None].detach()), "no gradient"),
         (of(lambda x: x[:, None].repeat(1, 10**11, 1)), "fewer elements"),
         (of(lambda x: x[:, None], log_prior=lambda _: torch.ones(2)), "log_prior must give 1"),
+        (of(lambda x: torch.from_numpy(x.numpy()[:, None])), "written in torch"),
         (Cropped(9), r"makes real observations \(N, 6\)"),
         (Shifts, "an instance"),
     ],
@@ -288,6 +307,7 @@ def test_a_bad_action_is_refused(action, words):
         (lambda: mra.fit(ROWS / 0, 2, action=SHIFTS), "observation 0"),
         (lambda: mra.fit(0 * ROWS, 2, action=SHIFTS), "all the same"),
         (lambda: mra.fit(iter([ROWS]), 2, action=SHIFTS, refine=True), "read only once"),
+        (lambda: mra.log_likelihood(ROWS.view(-1, 3, 3), TRUTH, 1, action=SHIFTS), r"\(N, 9\)"),
         (lambda: mra.em(MOMENTS, 2, action=SHIFTS), "needs the observations"),
         (lambda: mra.MomentLoss(MOMENTS)(TRUTH), "need an action"),
         (lambda: mra.simulate(TRUTH, 5, 1, action=Shifts(8)), r"shape \(K, 8\)"),

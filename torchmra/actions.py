@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from ._util.checks import TensorLike, as_tensor, check_count, check_number
+from ._util.devices import send
 from .orbits import Action
 
 __all__ = ["Dihedral", "Rotations", "Shifts", "Windows"]
@@ -68,10 +69,11 @@ class Windows(Action):
 
     Give the recording itself as the source, as one 1-D tensor or array. It is cut into windows.
     Each holds a part of one signal, or none. So occurrences must be at least ``window - 1`` samples
-    apart, from the end of one to the start of the next. The background must be zero.
+    apart, from the end of one to the start of the next. They must lie at random places.
 
     Element ``g`` has the signal's first sample at ``g - L + 1``, and the last element is empty.
     A fit learns the :attr:`rate`. That of each signal is ``result.action.rate * result.weights``.
+    It also learns the background's ``level``, from zero. So subtract the mean of a raw recording.
 
     Parameters
     ----------
@@ -85,7 +87,7 @@ class Windows(Action):
     Examples
     --------
     >>> mra.actions.Windows(2).orbit(torch.tensor([[1, 2]])).tolist()
-    [[[2, 0], [1, 2], [0, 1], [0, 0]]]
+    [[[2.0, 0.0], [1.0, 2.0], [0.0, 1.0], [0.0, 0.0]]]
     """
 
     def __init__(self, L: int, window: int | None = None, rate: float | None = None) -> None:
@@ -96,6 +98,7 @@ class Windows(Action):
         if filled >= 1:
             raise ValueError(f"rate must be under 1 / {self._places}, for signals to lie apart.")
         self.log_odds = nn.Parameter(torch.tensor(math.log(filled / (1 - filled))))
+        self.level = nn.Parameter(torch.tensor(0.0))
 
     @property
     def rate(self) -> Tensor:
@@ -104,7 +107,7 @@ class Windows(Action):
 
     def orbit(self, signals: Tensor) -> Tensor:
         padded = nn.functional.pad(signals, (self.window, self.window - 1))
-        return padded.unfold(-1, self.window, 1).flip(1)
+        return padded.unfold(-1, self.window, 1).flip(1) + self.level
 
     def log_prior(self) -> Tensor:
         filled = (self.log_odds - math.log(self._places)).expand(self._places)
@@ -165,7 +168,9 @@ class Rotations(Action):
         self.register_buffer("_log_weights", log_weights, persistent=False)
 
     def orbit(self, signals: Tensor) -> Tensor:
-        return torch.einsum("ksi,gji->kgsj", signals, self._matrices)
+        return torch.einsum(
+            "ksi,gji->kgsj", signals, send(self._matrices, signals.device).to(signals.dtype)
+        )
 
     def log_prior(self) -> Tensor:
         return self._log_weights

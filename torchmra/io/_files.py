@@ -239,6 +239,7 @@ def _open(path: Path, options: ReadOptions) -> Reader:
         raise ValueError(
             f"{path} is a torchmra {kind} file, but the observations themselves are needed here. "
             "Moments files can be fitted, together with other moments files only."
+            + (" These need an action." if kind == "plain_moments" else "")
         )
     if not path.is_file():
         raise ValueError(f"{path} is not a regular file, and cannot be read twice; save it first.")

@@ -40,7 +40,7 @@ class _WithLogits(ABCMeta):
 
     def __call__(cls, *arguments: Any, **options: Any) -> Any:
         action = super().__call__(*arguments, **options)
-        if action.learn_distribution and action.logits is None:
+        if getattr(action, "_learns", False) and action.logits is None:
             action.logits = nn.Parameter(torch.zeros(orbit_shape(action)[0], dtype=torch.float32))
         return action
 
@@ -77,8 +77,13 @@ class Action(Portable, metaclass=_WithLogits):
         super().__init__()
         sizes = shape if isinstance(shape, Sequence) else [shape]
         self.shape = tuple(check_count(size, "Each size in shape") for size in sizes)
-        self.learn_distribution = bool(learn_distribution)
+        self._learns = bool(learn_distribution)
         self.register_parameter("logits", None)
+
+    @property
+    def learn_distribution(self) -> bool:
+        """As it was given."""
+        return self._learns
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, learn_distribution={self.learn_distribution}"
@@ -153,7 +158,7 @@ class Action(Portable, metaclass=_WithLogits):
             The orbits, and the ``(G,)`` log probabilities, both of the signals' type.
         """
         orbits = None
-        with suppress(RuntimeError):
+        with suppress(RuntimeError, TypeError):
             orbits = self.orbit(signals)
         if not isinstance(orbits, Tensor) or orbits.dtype != signals.dtype:
             with _Like(signals):
@@ -187,11 +192,14 @@ class _Like(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         options = {name: self._cast(value) for name, value in (kwargs or {}).items()}
+        if function in (Tensor.numpy, Tensor.__array__):
+            raise TypeError("orbit must be written in torch; turn its arrays into tensors first.")
         return self._cast(function(*self._cast(args), **options))
 
     def _cast(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self._cast, value))
+        value = torch.tensor(value) if isinstance(value, np.ndarray) else value
         if not isinstance(value, Tensor):
             return value
         is_whole = not (value.is_floating_point() or value.is_complex())
@@ -204,6 +212,8 @@ def orbit_shape(action: Action, K: int = 1) -> tuple[int, ...]:
     """``(G, *observation)``, of an action that has been tried and fits into memory."""
     if not isinstance(action, Action):
         raise TypeError(f"action must be an instance of a subclass of Action, not {action!r}.")
+    if not hasattr(action, "_learns"):
+        raise TypeError("An action's __init__ must first call super().__init__(shape).")
     generator = torch.Generator().manual_seed(0)
     signals = 0.5 + torch.rand(3, *action.shape, dtype=torch.float64, generator=generator)
     shape: tuple[int, ...] = ()
@@ -252,6 +262,9 @@ def check_last_axis(action: Action, L: object) -> Action:
 
 def working_copy(action: Action) -> Action:
     """On the CPU and in double precision. The user's own is never changed."""
+    derived = (own for part in action.modules() for own in vars(part).values())
+    if any(isinstance(own, Tensor) and not own.is_leaf for own in derived):
+        raise ValueError("The action keeps a result of its parameters; compute that in orbit.")
     with torch.inference_mode(False):
         return deepcopy(action).cpu().double()
 

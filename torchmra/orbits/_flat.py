@@ -1,9 +1,11 @@
 """All the unknowns of a fit as one vector, batched over starts, and derivatives in it."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -77,11 +79,7 @@ class FlatModel:
     def atoms(self, points: Tensor) -> Atoms:
         signals, (_, _, roots, _, *own) = self.signals(points), points.split(self.sizes, -1)
         if own:
-            calls = [
-                torch.func.functional_call(self.action, self._parameters(values), (K_signals,))
-                for K_signals, *values in zip(signals, *own, strict=True)
-            ]
-            orbits, logs = (torch.stack(part) for part in zip(*calls, strict=True))
+            orbits, logs = self._with_own_parameters(signals, own)
         else:
             orbits, logs = self.action.forward(signals.flatten(0, 1))
         shares = logs.exp()
@@ -134,7 +132,16 @@ class FlatModel:
         matrix = torch.cat(rows).nan_to_num()
         return (matrix + matrix.T) / 2
 
-    def _parameters(self, values: list[Tensor]) -> dict[str, Tensor]:
+    def _with_own_parameters(self, signals: Tensor, own: list[Tensor]) -> tuple[Tensor, ...]:
+        def call(signals: Tensor, *values: Tensor) -> Any:
+            return torch.func.functional_call(self.action, self._parameters(values), (signals,))
+
+        with suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+            return tuple(torch.func.vmap(call)(signals, *own))
+        # Not every orbit can be mapped, as when it fills a tensor in place.
+        return tuple(map(torch.stack, zip(*map(call, signals, *own), strict=True)))
+
+    def _parameters(self, values: Sequence[Tensor]) -> dict[str, Tensor]:
         return {n: v.view_as(p) for (n, p), v in zip(self._own.items(), values, strict=True)}
 
     def _frame(self) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """What each of the three layers does under an action."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -129,7 +130,8 @@ class PlainLoss(nn.Module):
         if isinstance(given, PlainMoments):
             if weights is not None:
                 raise ValueError("Moments hold their weights already; give no others.")
-            like.check_alike(modelled := central_of(given).of_order(like.plan.order))
+            modelled = central_of(given).of_order(like.plan.order)
+            modelled.check_alike(like if modelled.basis is not None else replace(like, basis=None))
             return self.cost.of_moments(modelled)
         action = getattr(given, "action", None)
         if (action := action if isinstance(action, Action) else self.action) is None:

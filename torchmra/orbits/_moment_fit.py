@@ -44,7 +44,13 @@ def fit_moments(run: ActionRun) -> tuple[ActionFit, Tensor]:
         fit = _with_rivals(run, fit, points[costs < fit.cost + near.gain_limit])
     run.log(fit.point, "cost/total", fit.cost, last=True)
     converged = bool(best.converged[0]) and not run.clock.expired()
-    return replace(fit, converged=converged, start_costs=costs), points[costs.argsort()[:S]]
+    # Ends that fit about as well come first, each cost once, and then the repeats and the rest.
+    ranked, order = costs.sort()
+    is_new = (ranked.diff(prepend=ranked[:1] * 0) > 1e-4 * ranked) & (
+        ranked < fit.cost + near.gain_limit
+    )
+    ends_kept = points[order[is_new.logical_not().argsort(stable=True)[:S]]]
+    return replace(fit, converged=converged, start_costs=costs), ends_kept
 
 
 def judge_signals(run: ActionRun, signals: Tensor) -> ActionFit:

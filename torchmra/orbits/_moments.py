@@ -25,13 +25,14 @@ from .._util.checks import (
 )
 from .._util.devices import check_device, home_of, on, send
 from .._util.face import inner
-from .._util.hooks import constant_when_compiled
+from .._util.hooks import constant_when_compiled, register_pytree
 from ..io import Sampler, Source, with_paths_listed
 from ..moments import PublicMoments, Tally, stored_sums
 from ._action import Action, Atoms, check_signals_of, orbit_shape
 
 COMPONENTS = 64
 """By default. The third moment's memory and work grow as their cube."""
+_TENSORS = "mean", "covariance", "third", "basis"
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 4096
 # Rows are summed in blocks that stay in cache, and several blocks at a time, one to a thread.
 _BLOCK, _BLOCKS, _DEVICE_BLOCKS = 1024, 8, 128
@@ -154,7 +155,7 @@ class Central:
         if not alike or (ours - theirs).abs().max() > 1e-6:  # type: ignore[operator]
             raise ValueError(
                 "These third moments are in different bases. Compute the later ones with "
-                "components=first.basis."
+                "components=first.basis. Give a loss a model itself, and not its moments."
             )
 
     def __add__(self, other: "Central") -> "Central":
@@ -169,7 +170,7 @@ class Central:
         return replace(ours, mean=mean, covariance=a.lerp(c, share), third=third, tally=tally)
 
     def tensors(self) -> dict[str, Tensor]:
-        return {name: own for name, own in vars(self).items() if isinstance(own, Tensor)}
+        return {name: own for name in _TENSORS if (own := getattr(self, name)) is not None}
 
     def mapped(self, change: Any) -> "Central":
         return replace(self, **{name: change(own) for name, own in self.tensors().items()})
@@ -198,10 +199,9 @@ class Central:
 
     @classmethod
     def from_fields(cls, fields: Any, origin: object) -> Self:
-        names = "mean", "covariance", "third", "basis"
         mean, covariance, third, basis = (
             torch.as_tensor(fields[name], device="cpu") if name in fields else None
-            for name in names
+            for name in _TENSORS
         )
         tally, D = None, math.prod(fields["mean"].shape)
         if "count" in fields:
@@ -250,6 +250,11 @@ class MomentPlan:
                 f"length {D}, such as the basis of earlier moments."
             )
         return cls(order, basis)
+
+    @classmethod
+    def of_a_model(cls) -> Self:
+        """A model does not know the data's basis, so it keeps all that it can."""
+        return cls(3, _MOST_COMPONENTS)
 
     def basis(self, covariance: Tensor) -> Tensor | None:
         D, components = covariance.shape[-1], self.components
@@ -385,6 +390,20 @@ class PlainMoments(PublicMoments[Central]):
         return Central.from_fields(fields, origin)
 
 
+def _flatten(moments: PlainMoments) -> tuple[list[Tensor], Any]:
+    own = inner(moments)
+    return list(own.tensors().values()), (list(own.tensors()), own.tally, own.is_clean)
+
+
+def _unflatten(tensors: Any, context: Any) -> PlainMoments:
+    own = {"third": None, "basis": None} | dict(zip(context[0], tensors, strict=True))
+    return PlainMoments(Central(**own, tally=context[1], is_clean=context[2]))  # type: ignore[arg-type]
+
+
+# As a pytree, they can pass in and out of torch.func.vmap.
+register_pytree(PlainMoments, _flatten, _unflatten)
+
+
 def central_of(moments: object, shape: tuple[int, ...] | None = None) -> Central:
     """Of an argument that a user gave, for observations of this ``shape``."""
     if not isinstance(moments, PlainMoments):
@@ -425,9 +444,12 @@ def read(source: Any, action: Action, device: torch.device | str | None) -> Sour
     if (moments := stored_sums(source, PlainMoments, "plain_moments")) is not None:
         central_of(PlainMoments(moments), shape)
         return moments if device is None else moments.to(home_of(check_device(device)))
-    if isinstance(source, Tensor | np.ndarray):
-        source = action.cut(source) if source.ndim == 1 and hasattr(action, "cut") else source  # type: ignore[operator]
-        flattened(source[:0], shape)
+    if hasattr(source, "shape"):
+        cut: Any = getattr(action, "cut", None)
+        if cut is not None and math.prod(source.shape) == max(source.shape) > math.prod(shape):
+            source = cut(as_tensor(source, "The recording").flatten())
+        if isinstance(source, Tensor | np.ndarray):
+            flattened(source[:0], shape)
     return Source(source, len(shape), device=device)
 
 
@@ -437,7 +459,8 @@ def flattened(rows: Any, shape: tuple[int, ...]) -> Tensor:
     if rows.ndim <= len(shape) or rows.shape[-len(shape) :] != shape or rows.is_complex():
         raise ValueError(
             f"This action makes real observations (N, {', '.join(map(str, shape))}), but these are "
-            f"{rows.dtype} of shape (N, {', '.join(map(str, rows.shape[1:]))}). Check its orbit."
+            f"{rows.dtype} of shape (N, {', '.join(map(str, rows.shape[1:]))}). Check its orbit. "
+            "Under Windows, give one array, or batches from its method cut."
         )
     return torch.flatten(rows, -len(shape))
 

@@ -39,8 +39,10 @@ class ActionSettings:
     start_work: int = 1 << 20
     start_passes: int = 72
     """Rows times atoms, and passes, for each random start of EM. More tell in stronger noise."""
-    growths: tuple[int, ...] = (1, 4, 16)
-    """Factors on those rows, for the best starts while they disagree."""
+    blind_rounds: int = 4
+    """The most batches of those starts, until two find the best maximum."""
+    finalists: int = 4
+    """So many maxima that are about as likely go on with more rows."""
     passes: int = 200
     tolerance: float = 0.05
     """The likelihood's ascent ends when its next step is this share of the sampling error."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._util.align import Alignment, best_order
+from .._util.checks import as_tensor
 from ._action import Action, orbit_shape, working_copy
 
 # The orbit's Jacobian is built if it has at most so many numbers, and orbits of at most so many
@@ -39,8 +40,13 @@ class Symmetry:
         """
         d, given = self._size, self._action.generators()
         if given is not None:
+            given = as_tensor(given, "generators")
             if given.shape[1:] != (d, d):
                 raise ValueError(f"generators must give (m, {d}, {d}), not {tuple(given.shape)}.")
+            if torch.linalg.eigvals(given.detach().cpu()).real.abs().max() > _EXACT * given.norm():
+                raise ValueError(
+                    "generators must be those of rotations, with imaginary eigenvalues."
+                )
             return given.detach().cpu().double()
         found = [torch.zeros(d * d, dtype=torch.float64)]
         if self._subsample:
@@ -66,6 +72,14 @@ class Symmetry:
         unit = self.generators / self.generators.norm(dim=(1, 2), keepdim=True)
         return torch.matrix_exp(torch.tensordot(angles, unit, 1))
 
+    @cached_property
+    def _elements_are_symmetries(self) -> bool:
+        """They are not for a mask, a blur, or shifts within bounds."""
+        orbit = self._orbits(self._probes[:1])[0]
+        some = orbit[torch.randperm(len(orbit), generator=self._generator)[:8]]
+        is_signal = orbit.shape[1] == self._size
+        return is_signal and self._have_same_moments(self._probes[:1].expand_as(some), some)
+
     def without_turns(self, signals: Tensor, changes: Tensor) -> Tensor:
         """Changes ``(K, d, n)`` of signals ``(K, d)``, less their part along the group."""
         tangents = torch.einsum("mij,kj->kim", self.generators, signals)
@@ -85,11 +99,8 @@ class Symmetry:
 
     def _nearest(self, signal: Tensor, estimates: Tensor) -> tuple[Tensor, Tensor]:
         """For each estimate, its equivalent that is nearest to the signal, and that element."""
-        orbits, probed = self._orbits(estimates), self._orbits(self._probes)
-        ratios = probed.norm(dim=-1) / self._probes.norm(dim=-1, keepdim=True)
-        # An element that changes a signal's size, as a mask or a blur does, is no symmetry.
-        are_signals = orbits.shape[-1] == self._size and (ratios - 1).abs().max() < _EXACT
-        candidates = orbits if are_signals else orbits.new_zeros(len(estimates), 0, self._size)
+        orbits = self._orbits(estimates)
+        candidates = orbits if self._elements_are_symmetries else estimates[:, None][:, :0]
         others = torch.stack([estimates, self._matched(signal, estimates, orbits)], 1)
         turned = torch.einsum("tij,knj->ktni", self._random_turns, others).flatten(1, 2)
         G, candidates = candidates.shape[1], torch.cat([candidates, others, turned], 1)
@@ -111,18 +122,17 @@ class Symmetry:
         """Signals whose orbits are the estimates' in the signal's order, or else the estimates."""
         if not self._is_small or orbits.shape[1] > _MOST_MATCHED:
             return estimates
-        own, inverse = (
-            self._orbits(signal[None])[0],
-            torch.linalg.pinv(self._jacobian(signal).flatten(0, 1)),
-        )
+        own, jacobian = self._orbits(signal[None])[0], self._jacobian(signal).flatten(0, 1)
+        inverse = torch.linalg.pinv(jacobian, rtol=1e-7)
         distances = torch.cdist(own - own.mean(0), orbits - own.mean(0)).square().nan_to_num()
         wanted = torch.stack([o[best_order(d)[1]] for o, d in zip(orbits, distances, strict=True)])
-        found = signal.expand_as(estimates)
+        # What no element shows must come from the estimates, and not from the signal.
+        found = estimates + (signal - estimates) @ (inverse @ jacobian).T
         for _ in range(_STEPS):  # One step is enough for a linear action.
             found = found + (wanted - self._orbits(found)).flatten(1) @ inverse.T
         left, spread = wanted - self._orbits(found), wanted - wanted.mean(1, True)
         is_exact = left.norm(dim=(1, 2)) <= _EXACT * spread.norm(dim=(1, 2))
-        return found.where(is_exact[:, None], estimates)
+        return torch.where(is_exact[:, None], found, estimates)
 
     def _small_turns(self) -> list[Tensor]:
         matrices, logs = self._jacobian(self._probes[0]), self._call(self._probes)[1]

@@ -47,8 +47,8 @@ class ActionFit:
 
     @property
     def matches(self) -> bool:
-        """Whether its moments are the data's, though those may not determine it."""
-        return not {"moments", "action_drift"} & self.verdict.failed.keys()
+        """Whether it explains the data, though that may not determine it."""
+        return not {"unexplained", "action_drift", "one_more_class"} & self.verdict.failed.keys()
 
     def plus(self, *checks: Check) -> "ActionFit":
         return replace(self, verdict=self.verdict.plus(*checks))
@@ -83,10 +83,10 @@ class Linearisation:
         self.step, self.change = curvature.root @ own, curvature.changes @ own
         """From the nearest minimum: of the point, and of the signals."""
         # Weights from the data's own covariance shrink a fit by about this share.
-        bias, signals = flat.D / (count or math.inf), flat.signals(point).flatten()
+        bias, signals = flat.D / (count or math.inf), flat.signals(point)
         self._bias = 2 * bias * float(flat.cost.target.norm())
         self.variances = (taken[1:] @ curvature.changes.T).square().mean(0)
-        self.variances += (bias * (signals - signals.mean())).square()
+        self.variances += (bias * signals.flatten() / centred(signals, 1)).square()
         """Of the signals' numbers, in a fit of the moments."""
         self.gain_limit = _limit(gains) + EXACT
         """By how much the true signals' cost may exceed the least."""
@@ -96,7 +96,7 @@ class Linearisation:
         # Where the unknowns are as many as the moments, nothing is left but rounding.
         left, least = max(self._cost - self._gain, 0), EXACT + 1e-3 * self.gain_limit
         checks = (
-            Check("moments", left, _limit(self._left) + least),
+            Check("unexplained", left, _limit(self._left) + least),
             Check(
                 "action_drift", self._gain, slack * (math.sqrt(self.gain_limit) + self._bias) ** 2
             ),
@@ -140,9 +140,12 @@ def _limit(products: Tensor) -> float:
 
 
 def centred(signals: Tensor, error: float) -> float:
-    """A relative error, made relative to what varies. An offset does not flatter it then."""
-    spread = signals - signals.mean() if signals.numel() > 1 else signals
-    return error * float(signals.norm() / spread.norm().clamp_min(1e-300))
+    """A relative error, made relative to what varies. Any axis may be one of channels."""
+    axes = [(0, axis) for axis in range(1, signals.ndim) if signals.shape[axis] > 2]
+    spread = (
+        min((signals - signals.mean(own, True)).norm() for own in axes) if axes else signals.norm()
+    )
+    return error * float(signals.norm() / spread.clamp_min(1e-300))
 
 
 def _at_truth(

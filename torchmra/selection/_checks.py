@@ -17,18 +17,29 @@ STABLE, PARTLY_STABLE = 0.8, 0.5
 # The first that fails gives the doubt, so causes come before their symptoms.
 _SENTENCES = {
     "tiny_class": "One class rests on an observation or two, so it is a spike or junk.",
-    "undetermined": (
-        "The moments do not determine the signals: {statistic:.0f} directions change the signals "
-        "and leave the moments alone. Lower K, or use order=3 or the observations. If the orbit "
-        "samples a continuous group, the action may need its method generators."
-    ),
+    "unexplained": "No signals match the moments. Raise K, and check the action and the noise.",
+    "one_more_class": "One more class makes the observations far likelier: raise K.",
     "no_information": (
         "No observations could determine the signals: {statistic:.0f} directions change them "
-        "and leave the likelihood alone. Lower K, and check that the orbit shows all of a signal."
+        "and leave the likelihood alone. Lower K, and check that the orbit shows all of a signal. "
+        "If it samples a continuous group, the action may need its method generators."
+    ),
+    "undetermined": (
+        "The moments do not determine the signals: {statistic:.0f} directions change the signals "
+        "and leave the moments alone. It takes a lower K, more moments, or EM on the observations. "
+        "If the orbit samples a continuous group, the action may need its method generators."
     ),
     "rivals": (
-        "The moments do not determine the signals: another start fits them as well, at a relative "
-        "distance of {statistic:.2g}. Lower K, or use order=3 or the observations."
+        "The signals are not determined: another start fits as well, at a relative distance of "
+        "{statistic:.2g}. It takes a lower K, more observations, or refinement on them."
+    ),
+    "action_drift": (
+        "Signals near these match the moments better. The optimisation was cut short, or EM was "
+        "misled: by too low a K, a coarse quadrature, or noise that is not Gaussian."
+    ),
+    "em_disagrees": (
+        "EM goes from these signals to others, which the moments refute. So the action is wrong, "
+        "or the noise is not Gaussian. If it is only the noise, turn refinement off."
     ),
     "vague": (
         "So few observations do not determine the signals: one has an expected error of "
@@ -37,10 +48,6 @@ _SENTENCES = {
     "one_maximum": (
         "Only one start of EM found this maximum, and the moments cannot confirm it. Run more "
         "starts, or lower K."
-    ),
-    "action_drift": (
-        "Signals near these match the moments better. The optimisation was cut short, or EM was "
-        "misled by a coarse quadrature or by noise that is not Gaussian: try fit."
     ),
     "off_minimum": (
         "A fit that starts from them does, after moving them or their weights by {harm:.1%}. "

@@ -136,7 +136,7 @@ def em(
     if isinstance(source, PublicMoments):
         raise TypeError("EM needs the observations, not only their moments; give those.")
     given = init.signals if isinstance(init, FitResult) else init
-    if isinstance(init, FitResult) and (action is None or type(action) is type(init.action)):
+    if isinstance(init, FitResult) and action is None:
         action = action_of(init)
     if action is not None:
         refuse_with_action(channel_axis=channel_axis is not None, prior_variance=prior_variance)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._util.checks import TensorLike, as_tensor, check_not_empty, check_number, widen
 from ..loss import squared
-from ..orbits import Action, Atoms, log_joint
+from ..orbits import Action, Atoms, log_joint, orbit_shape
 
 
 def log_likelihood(
@@ -93,13 +93,16 @@ def _under_action(
     weights: TensorLike | None,
     action: Action,
 ) -> Tensor:
+    if not isinstance(action, Action):
+        orbit_shape(action)  # It says what is wrong.
     rows = as_tensor(observations, "observations")
     shares = None if weights is None else as_tensor(weights, "weights")
     atoms = Atoms.of(action, widen(signals), shares)
-    if rows.ndim < 2 or rows.shape[1:].numel() != atoms.values.shape[-1] or rows.is_complex():
+    shape = action.forward(signals.reshape(-1, *action.shape)[:1])[0].shape[2:]
+    if rows.shape[1:] != shape or rows.is_complex():
         raise ValueError(
-            f"This action makes real observations of {atoms.values.shape[-1]} numbers, one to a "
-            f"row, but these are {rows.dtype} of shape {tuple(rows.shape)}."
+            f"This action makes real observations (N, {', '.join(map(str, shape))}), but these "
+            f"are {rows.dtype} of shape {tuple(rows.shape)}."
         )
     if not isinstance(sigma, Tensor):
         sigma = atoms.values.new_full((), check_number(sigma, "sigma", positive=True))

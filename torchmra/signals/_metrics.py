@@ -102,8 +102,7 @@ def relative_error(
     [0.0, 1.0]
     """
     truth, estimate = _check_pair(truth, estimate, action)
-    spread = _centred(truth) if action is None else truth - truth.mean()
-    size = torch.linalg.vector_norm(spread if centred else truth)
+    size = torch.linalg.vector_norm(_centred(truth) if centred else truth)
     if not size > 1e-14 * truth.abs().max() * truth.numel() ** 0.5:
         fault = "flat" if centred else "all zeros"
         raise ValueError(f"truth is {fault}, so no error is relative to it.")

@@ -272,7 +272,7 @@ class HeteroMRAModel(nn.Module):
         """
         if self.action is not None:
             atoms = Atoms.of(self.action, widen(self.signals), self.weights)
-            return PlainMoments(Central.of_atoms(atoms, sigma, MomentPlan()))
+            return PlainMoments(Central.of_atoms(atoms, sigma, MomentPlan.of_a_model()))
         return mix(self.signals, self.weights, sigma)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

@@ -46,6 +46,9 @@ _REFINE: dict[str, bool | Literal["auto"]] = {
     "em": True,
 }
 
+_BOUNDS: dict[tuple[str, int, float], float] = {}
+"""Cells along N share one."""
+
 # The paper's marks of a global optimum, and of a start that found the true signals.
 _OPTIMAL_COST, _RECOVERED_ERROR = 1e-16, 1e-5
 # With noise, the error must be within this factor of the predicted one, and under the cap.
@@ -134,8 +137,7 @@ class SignalCell:
             seed = cell_seed(config, cell)
             observations = simulate(truth, N, cell.sigma, weights, seed, action=action)
             source = Source(send(observations, config.device), observations.ndim - 1)
-            with suppress(ValueError):  # Signals that are too large for it have no bound.
-                least = cramer_rao_bound(truth, N, cell.sigma, weights, action=action)
+            least = self._bound_of_one(action) / math.sqrt(N)
         facts = {"bound": config.bound(cell.L), "smallest_weight": float(weights.min())}
         fits = self._under_shifts(source) if action is None else self._under(action, source)
         rows = []
@@ -144,12 +146,29 @@ class SignalCell:
             error = float((found.signals - truth).norm() / truth.norm())
             row = {"method": method, **facts, "seconds": seconds}
             row |= _outcome(result, error, weights, found.order)
+            if action is not None and N is not None and not result.fits_data:
+                row["recovered"] = False  # Its expected error may be infinite.
             row["passes"] = result.passes or None
             row["capped"] = not result.converged if result.passes else None
             rows.append(
                 row | more | ({"cramer_rao_bound": least} if least and least < math.inf else {})
             )
         return [row for row in rows if row["method"] in config.experiment.methods]
+
+    def _bound_of_one(self, action: Action | None) -> float:
+        """For one observation. It can take longer than a fit, so it is left out of mere maps."""
+        config, cell = self.config, self.cell
+        has_curves = config.N or len(config.snr or config.sigma) > 1
+        if not (has_curves or "one_pass" in config.experiment.methods):
+            return math.inf
+        key = config.key(), _truth_seed(config, cell), cell.sigma
+        if key not in _BOUNDS:
+            _BOUNDS[key] = math.inf
+            with suppress(ValueError):  # Signals that are too large for it have no bound.
+                _BOUNDS[key] = cramer_rao_bound(
+                    self.truth, 1, cell.sigma, self.weights, action=action
+                )
+        return _BOUNDS[key]
 
     def _true_action(self) -> Action | None:
         action = self.config.action_for(self.cell.L)

@@ -121,6 +121,7 @@ def _draw_curves(rows: list[Row]) -> Figure:
     for number, (axis, measure) in enumerate(plots, 1):
         panel = figure.add_subplot(1, len(plots), number, xscale="log", yscale="log", xlabel=axis)
         panel.set_ylabel(measure.replace("_", " "))
+        _tick_values(panel, rows, axis)
         if min(row[axis] for row in rows) == 0:
             least = min((row[axis] for row in rows if row[axis]), default=1)
             panel.set_xscale("symlog", linthresh=least)
@@ -164,7 +165,7 @@ def draw_needs(rows: list[Row], labels: dict[str, str]) -> Figure:
         name = ", ".join(filter(None, [labels[key], f"L = {L}, K = {K}", _METHODS[method][0]]))
         for measure, style, label in (
             ("relative_error", "o-", name),
-            ("cramer_rao_bound", "--", "its Cramér-Rao bound"),
+            ("cramer_rao_bound", "x--", "its Cramér-Rao bound"),
         ):
             needs = {
                 sigma: _crossing(*_medians(at, "N", measure))
@@ -178,6 +179,8 @@ def draw_needs(rows: list[Row], labels: dict[str, str]) -> Figure:
                 list(found), list(found.values()), style, color=f"C{index % 10}", label=label
             )
     panel.set_ylabel(f"observations for a median error of {_GOAL}")
+    panel.set_title("Where that N lies within the sweep's", fontsize=10)
+    _tick_values(panel, rows, "sigma")
     if not any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
         panel.set(
             xscale="linear", yscale="linear", title=f"No error falls to {_GOAL} within these N"
@@ -185,6 +188,15 @@ def draw_needs(rows: list[Row], labels: dict[str, str]) -> Figure:
     panel.grid(color="0.92", which="both")
     figure.legend(loc="outside lower center", fontsize=8, frameon=False)
     return figure
+
+
+def _tick_values(panel: Axes, rows: list[Row], axis: str) -> None:
+    """Within a factor of thirty, a log axis would crowd its own labels or have none."""
+    values = [value for (value,) in _grouped(rows, axis)]
+    if values[-1] < 30 * values[0]:
+        shown = values[:: len(values) // 8 + 1]
+        panel.set_xticks(shown, [f"{value:.3g}" for value in shown])
+        panel.set_xticks([], minor=True)
 
 
 def _crossing(counts: list[float], errors: list[float]) -> float | None:

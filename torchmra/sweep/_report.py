@@ -41,6 +41,8 @@ def write_report(folder: Path) -> str:
         lines.append(f"{name}: {_describe(group, done)}")
         if done:
             figure = draw_sweep(done, group[0]["settings"])
+            if varying:
+                figure.suptitle(_label(settings[key], varying), fontsize=9)
             writers[folder / f"{Path(name).name}.png"] = png_writer(figure)
     counted = [row for row in table if row["error"] is None and "N" in row]
     if all(len({row[axis] for row in counted}) > 1 for axis in ("sigma", "N")):
