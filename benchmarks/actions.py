@@ -24,10 +24,11 @@ def the_pass():
         lambda: mra.compute_moments(rows),
         lambda: square @ square,
     )
+    print(f"L = {L}, N = {N:,}: {plain:.2f} s, or {plain / fast:.1f} times the fast path")
     distinct = (L + 1) * (L + 2) * (L + 3) // 6 - 1
-    limit = N * distinct * product / len(square) ** 3
-    print(f"L = {L}, N = {N:,}: {plain:.2f} s, which is {plain / limit:.2f} times the time of one")
-    print(f"  multiply-add for each distinct moment, and {plain / fast:.1f} times the fast path's")
+    for name, count in {"entry of the moments": L**3 + L**2 + L, "distinct one": distinct}.items():
+        limit = N * count * product / len(square) ** 3
+        print(f"  {plain / limit:.2f} times the time of one multiply-add for each {name}")
     for N in (10**6, 10**7):
         source = f"mra.SyntheticDataset([[0, 1, 3, 2] * 3 + [5] * 4], {N}, 1.0, action=action)"
         code = f"action = mra.actions.Dihedral(16); mra.fit({source}, 1, action=action, seed=0)"

@@ -1,7 +1,7 @@
 """The plain moments of observations. They do not depend on the action, so one pass serves all."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Self
@@ -25,7 +25,7 @@ from .._util.checks import (
 )
 from .._util.devices import check_device, home_of, on, send
 from .._util.face import inner
-from .._util.hooks import constant_when_compiled, register_pytree
+from .._util.hooks import constant_when_compiled, is_eager, register_pytree
 from ..io import Sampler, Source, with_paths_listed
 from ..moments import PublicMoments, Tally, stored_sums
 from ._action import Action, Atoms, check_signals_of, orbit_shape
@@ -36,6 +36,8 @@ _TENSORS = "mean", "covariance", "third", "basis"
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 4096
 # Rows are summed in blocks that stay in cache, and several blocks at a time, one to a thread.
 _BLOCK, _BLOCKS, _DEVICE_BLOCKS = 1024, 8, 128
+# Of the strips in a pass. Wider ones waste more entries, and narrower ones take more calls.
+_WIDTH = 4
 
 
 def triples(rows: Tensor, weights: Tensor | None = None, width: int = 8) -> Tensor:
@@ -45,15 +47,24 @@ def triples(rows: Tensor, weights: Tensor | None = None, width: int = 8) -> Tens
     """
     columns, P = rows.mT.contiguous(), rows.shape[-1]
     weighted = columns if weights is None else columns * weights.unsqueeze(-2)
-    strips = []
+    strips, scratch = [], None
+    if weights is None and not rows.requires_grad and is_eager((rows,)):
+        # In a pass, fresh memory for each strip would cost a third of the time.
+        scratch = rows.new_empty(rows.numel() // P * (P // 2 + width) * width)
+
+    def pairs(first: Tensor, second: Tensor) -> Tensor:
+        first, second, out = first.unsqueeze(-2), second.unsqueeze(-3), None
+        if scratch is not None:
+            shape = (*first.shape[:-2], *second.shape[-2:])
+            out = scratch[: math.prod(shape)].view(shape)
+        return torch.mul(first, second, out=out).flatten(-3, -2).mT
+
     for start in range(0, P, width):
         low, high = columns[..., : start + width, :], columns[..., start:, :]
         middle = weighted[..., start : start + width, :]
-        if low.shape[-2] <= high.shape[-2]:
-            low = (low.unsqueeze(-2) * middle.unsqueeze(-3)).flatten(-3, -2)
-        else:
-            high = (middle.unsqueeze(-2) * high.unsqueeze(-3)).flatten(-3, -2)
-        strips.append((low @ high.mT).flatten(-2))
+        is_low = low.shape[-2] <= high.shape[-2]
+        strip = (high @ pairs(low, middle)).mT if is_low else low @ pairs(middle, high)
+        strips.append(strip.flatten(-2))
     return torch.cat(strips, -1)
 
 
@@ -96,17 +107,22 @@ class Central:
     def of_rows(cls, rows: Tensor, weights: Tensor | None, plan: "MomentPlan") -> Self:
         """Of rows ``(..., n, D)``, with weights that sum to one."""
         n, third = rows.shape[-2], None
-        mean = rows.mean(-2) if weights is None else (weights.unsqueeze(-2) @ rows).squeeze(-2)
-        rows = rows - mean.unsqueeze(-2)
-        covariance = (
-            rows.mT @ rows / n if weights is None else rows.mT @ (weights[..., None] * rows)
-        )
+        shares = rows.new_full((n,), 1 / n) if weights is None else weights
+        mean = shares.unsqueeze(-2) @ rows
+
+        def total(term: Callable[[Tensor, Tensor | None], Tensor]) -> Tensor:
+            if weights is not None:
+                return term(rows - mean, weights)
+            return _sum_blocks(rows, lambda blocks: term(blocks - mean.unsqueeze(-3), None)) / n
+
+        covariance = total(lambda y, w: y.mT @ (y if w is None else w.unsqueeze(-1) * y))
         basis = plan.basis(covariance)
         if plan.order == 3:
-            rows = rows if basis is None else rows @ basis
-            sums = _sum_triples(rows) / n if weights is None else triples(rows, weights, 4)
-            third = sums[..., on(places(rows.shape[-1], 4), sums)]
-        return cls(mean, covariance, third, basis, Tally.of(n))
+            sums = total(lambda y, w: triples(y if basis is None else y @ basis, w, _WIDTH))
+            third = sums[
+                ..., on(places((rows if basis is None else basis).shape[-1], _WIDTH), sums)
+            ]
+        return cls(mean.squeeze(-2), covariance, third, basis, Tally.of(n))
 
     @classmethod
     def of_atoms(cls, atoms: Atoms, sigma: float | Tensor, plan: "MomentPlan") -> Self:
@@ -215,13 +231,12 @@ class Central:
         return cls(mean, covariance, third, basis, tally)
 
 
-def _sum_triples(rows: Tensor) -> Tensor:
+def _sum_blocks(rows: Tensor, term: Callable[[Tensor], Tensor]) -> Tensor:
+    """``term`` sums over the rows of each of several blocks ``(..., B, n, D)``."""
     parts = []
     for part in rows.split(_BLOCK * (_BLOCKS if rows.is_cpu else _DEVICE_BLOCKS), -2):
-        if part.shape[-2] % _BLOCK:
-            parts.append(triples(part, None, 4))
-        else:
-            parts.append(triples(part.unflatten(-2, (-1, _BLOCK)), None, 4).sum(-2))
+        count = 1 if part.shape[-2] % _BLOCK else part.shape[-2] // _BLOCK
+        parts.append(term(part.unflatten(-2, (count, -1))).sum(rows.ndim - 2))
     return sum(parts[1:], parts[0])
 
 
