@@ -6,5 +6,5 @@ defaults:
 experiment:
   name: frontier_dihedral
   within_bound: true
-L: ${range:4,51,2}
+L: ${range:4,41,2}
 K: ${range:1,7}

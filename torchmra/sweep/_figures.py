@@ -179,7 +179,7 @@ def draw_needs(rows: list[Row], labels: dict[str, str]) -> Figure:
                 list(found), list(found.values()), style, color=f"C{index % 10}", label=label
             )
     panel.set_ylabel(f"observations for a median error of {_GOAL}")
-    panel.set_title("Where that N lies within the sweep's", fontsize=10)
+    panel.set_title("The observations needed, where that is within the sweep's range of N", fontsize=10)
     _tick_values(panel, rows, "sigma")
     if not any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
         panel.set(
