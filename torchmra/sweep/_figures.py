@@ -138,10 +138,13 @@ def _draw_curves(rows: list[Row]) -> Figure:
                 bounds = _medians(curve, axis, "cramer_rao_bound")
                 panel.plot(*bounds, "--", color=colour if others else "k", lw=1, zorder=3)
             if others:
-                label = ", ".join(f"{n} = {v:g}" for n, v in zip(others, values, strict=True))
+                label = ", ".join(
+                    f"{n} = {v:,g}" if n == "sigma" else f"{n} = {v:,}"
+                    for n, v in zip(others, values, strict=True)
+                )
                 panel.plot([], [], color=colour, label=label)
         if others:
-            panel.legend(fontsize=8, frameon=False)
+            panel.legend(fontsize=8, edgecolor="none")
         panel.grid(color="0.92")
     keys = [
         Line2D([], [], marker=marker, color="0.3" if others else colour, lw=1, ms=4, label=label)
@@ -179,7 +182,9 @@ def draw_needs(rows: list[Row], labels: dict[str, str]) -> Figure:
                 list(found), list(found.values()), style, color=f"C{index % 10}", label=label
             )
     panel.set_ylabel(f"observations for a median error of {_GOAL}")
-    panel.set_title("The observations needed, where that is within the sweep's range of N", fontsize=10)
+    panel.set_title(
+        "The observations needed, where that is within the sweep's range of N", fontsize=10
+    )
     _tick_values(panel, rows, "sigma")
     if not any(len(line.get_xydata()) for line in panel.lines):  # type: ignore[arg-type]
         panel.set(
