@@ -123,6 +123,18 @@ def test_stored_moments_allow_for_nuisances_and_stay_the_plain_average(seed):
     assert result.outliers == 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("spikes", "size", "seed"), [(2, 300, 10), (4, 1e4, 7), (10, 1e3, 1)])
+def test_stored_moments_that_rest_on_a_few_spikes_are_fitted_without_them(spikes, size, seed):
+    truth, rows = record("gain", 31, N=8000, sigma=0.7)
+    rows[:spikes, 5] += size * gaussian(spikes, seed=seed).numpy()
+    moments = mra.compute_moments(rows)
+    result = mra.fit(moments, 3, seed=seed)
+    assert_right(truth, result, 0.1)
+    assert spikes <= result.outliers <= spikes + 5  # The largest gains go with them.
+    assert not mra.fit(moments, 3, model=(), temper=False, seed=seed).fits_data
+
+
 def test_named_nuisances_are_the_only_ones():
     truth, rows = record("baseline", 32, **SMALL)
     result = mra.fit(rows, 3, model="gain, baseline", refine=True, seed=0)

@@ -3,7 +3,7 @@
 from ._pass import Checkpoint, checkpointed_batches, reduce_sums, sum_source
 from ._space import BatchSums, Space
 from ._stored import PublicMoments, StoredMoments, stored_sums
-from ._sums import Sums, Tally, band_keys, high_energy_keys, merge
+from ._sums import Sums, Tally, band_keys, effective_rows, high_energy_keys, merge
 from ._table import Table, Transform, compiled_sums, sum_blocks, sum_coefficients, torch_sums
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "band_keys",
     "checkpointed_batches",
     "compiled_sums",
+    "effective_rows",
     "high_energy_keys",
     "merge",
     "reduce_sums",

@@ -206,5 +206,13 @@ def high_energy_keys(sums: Sums) -> list[int]:
     return [int(key) for key in keys[keys >= median + _DEVIATIONS * deviation]]
 
 
+def effective_rows(sums: Sums) -> float:
+    """How many rows the third moment rests on. Each counts by its energy to the power 3/2."""
+    keys = np.array(list(sums.bands))
+    counts = np.array([band.count for band in sums.bands.values()])
+    cubes = 2.0 ** (0.75 * (keys - keys.max()))
+    return float((counts @ cubes) ** 2 / (counts @ cubes**2))
+
+
 def _band_step(table: Table) -> int:
     return 1 if table.entries <= _MANY_ENTRIES else _COARSE

@@ -17,6 +17,7 @@ STABLE, PARTLY_STABLE = 0.8, 0.5
 # The first that fails gives the doubt, so causes come before their symptoms.
 _SENTENCES = {
     "tiny_class": "One class rests on an observation or two, so it is a spike or junk.",
+    "few_rows": "A few huge observations outweigh all others. Fit the rows, or allow for junk.",
     "unexplained": "No signals match the moments. Raise K, and check the action and the noise.",
     "one_more_class": "One more class makes the observations far likelier: raise K.",
     "no_information": (
@@ -156,6 +157,8 @@ class VerdictSettings:
     tiny_rows: float = 3.0
     tiny_share: float = 0.03
     """A class is tiny with fewer rows than that, and than this share of the average."""
+    few_rows: float = 30.0
+    """Moments that rest on fewer rows of high energy pass any test, whatever the signals."""
     cost_deviations: float = 3.3
     """The log cost of a right moment fit is so many deviations high about once in 500."""
     score_deviations: float = 4.4

@@ -17,7 +17,7 @@ from ..._util.checks import check_seed, warn
 from ..._util.clock import Clock
 from ..._util.monitor import Monitor
 from ...loss import Nuisance, Problem
-from ...moments import Sums, high_energy_keys, merge
+from ...moments import Sums, effective_rows, high_energy_keys, merge
 from ...optim import FitOptions, make_problem
 from .._checks import Check, VerdictSettings
 from ._bootstrap import CheckedRun, Resampler
@@ -50,7 +50,8 @@ class ResidualChecks:
 
     def inlier_sets(self) -> list[Inliers]:
         """What to try, in turn, when there is no estimate yet."""
-        return [Inliers(self.sums), *filter(None, [self.without_high_energy_bands()])]
+        everything = [] if self.rests_on_few_rows() else [Inliers(self.sums)]
+        return [*everything, *filter(None, [self.without_high_energy_bands()])]
 
     def revised_inliers(self, estimate: Estimate) -> Inliers | None:
         """A better set of inliers, by how well ``estimate`` explains each row."""
@@ -58,9 +59,19 @@ class ResidualChecks:
 
     def checks(self, estimate: Estimate, spare: int) -> list[Check]:
         """Of a fit that explains its moments with ``spare`` signals over."""
+        return [
+            self.many_outliers(estimate),
+            Check("class_set_aside", spare * estimate.outliers, 0),
+            Check("few_rows", self.rests_on_few_rows() and not estimate.outliers, 0),
+        ]
+
+    def many_outliers(self, estimate: Estimate) -> Check:
         share = estimate.outliers / (self.sums.count or 1)
-        many = Check("many_outliers", share, self.thresholds.many_outliers, share)
-        return [many, Check("class_set_aside", spare * estimate.outliers, 0)]
+        return Check("many_outliers", share, self.thresholds.many_outliers, share)
+
+    def rests_on_few_rows(self) -> bool:
+        has_high_energy = bool(high_energy_keys(self.sums))
+        return has_high_energy and effective_rows(self.sums) < self.thresholds.few_rows
 
     def without_high_energy_bands(self) -> Inliers | None:
         if not (high_energy := high_energy_keys(self.sums)):
@@ -165,8 +176,11 @@ class ModelSelection:
     def suffices(self, candidate: Candidate) -> bool:
         """Whether there is no reason to look for nuisances."""
         goodness, estimate = candidate.search.best.goodness, candidate.estimate
-        if goodness.matches is None or estimate.is_noise:
+        if goodness.matches is None:
             return True
+        if estimate.is_noise:
+            # Beside a spike, any signals pass for noise.
+            return not self.residual_checks.rests_on_few_rows()
         return not goodness.detected and self._passes_checks(candidate)
 
     def is_hard(self, K: int) -> bool:

@@ -194,7 +194,7 @@ class SampleResidualChecks(ResidualChecks):
 
     def checks(self, estimate: Estimate, spare: int) -> list[Check]:
         if estimate not in self._checks:
-            self._checks[estimate] = [*super().checks(estimate, 0), *self._by_rows(estimate)]
+            self._checks[estimate] = [self.many_outliers(estimate), *self._by_rows(estimate)]
         return self._checks[estimate]
 
     def _by_rows(self, estimate: Estimate) -> list[Check]:
