@@ -16,7 +16,7 @@ import torchmra as mra
 torch.manual_seed(0)
 action, N = mra.actions.Rotations(shells=3, degree=2), 20_000
 truth = torch.randn(1, *action.shape, dtype=torch.float64)
-turns = action.wigner(Rotation.from_quat(torch.randn(N, 4)).as_matrix())
+turns = action.wigner(Rotation.from_quat(torch.randn(N, 4).numpy()).as_matrix())
 observations = truth @ turns.mT + 1.0 * torch.randn(N, *action.shape)
 
 result = mra.fit(observations, K=1, action=action, refine=False, seed=0)
@@ -32,6 +32,7 @@ _, panels = plt.subplots(3, 3, figsize=(9, 5), layout="constrained")
 for column, (name, shells) in zip(panels.T, functions.items(), strict=True):
     column[0].set_title(name)
     for panel, shell in zip(column, shells, strict=True):
-        panel.imshow(action.harmonics(directions) @ shell, cmap="RdBu", vmin=-2.5, vmax=2.5)
+        values = action.harmonics(directions) @ shell
+        panel.imshow(values.numpy(), cmap="RdBu", vmin=-2.5, vmax=2.5)
         panel.set_axis_off()
 plt.show()

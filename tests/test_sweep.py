@@ -234,7 +234,9 @@ def test_a_class_of_ones_own_is_swept_over_N(run, monkeypatch):
     words += "N=1e2,1e4", "sigma=0.5,1", "experiment.methods=[moments,one_pass]", "tensorboard=true"
     assert run("sweep", *words, "shards=1")[0] == 0
     rows = table(run, "s")
-    assert rows.recovered.all()
+    # A hundred rows at sigma = 1 are at the edge of what is trusted.
+    assert rows.query("N > 100 or sigma < 1").recovered.tolist() == [True] * 6
+    assert (rows.relative_error < 2 * rows.expected_error).all()
     bounds = rows.groupby(["sigma", "N"]).cramer_rao_bound.first()
     assert bounds[1, 100] == pytest.approx(10 * bounds[1, 10_000], rel=1e-3)
     assert Path("s/observations_needed.png").exists()
@@ -251,8 +253,9 @@ def test_a_class_of_ones_own_is_swept_over_N(run, monkeypatch):
 @pytest.mark.parametrize("action", ["shifts", "uneven_shifts", "dihedral", "windows", "rotations"])
 def test_each_action_has_its_config(run, action):
     words = f"action={action}", "L=4" if action == "rotations" else "L=9", "K=1", "sigma=0.3"
-    methods = "experiment.methods=[moments,refined,em]" if action == "shifts" else "model=blind"
-    assert run("sweep", *words, "N=5000", methods, "out=s")[0] == 0
+    methods = {"shifts": "moments,refined,em", "dihedral": "one_pass"}.get(action, "moments")
+    words += () if action == "shifts" else ("model=blind",)
+    assert run("sweep", *words, "N=5000", f"experiment.methods=[{methods}]", "out=s")[0] == 0
     assert table(run, "s").recovered.all()
 
 

@@ -304,6 +304,7 @@ def stored_action(action: Action, signals: Tensor) -> dict[str, Array]:
     return state | {"action": np.array(type(action).__name__), "orbit": _imprint(action, signals)}
 
 
+@whatever_the_default
 def restored_action(given: Action, stored: Mapping[str, Array], signals: Tensor) -> Action:
     orbit_shape(given)
     action = working_copy(given)
