@@ -135,6 +135,16 @@ def test_stored_moments_that_rest_on_a_few_spikes_are_fitted_without_them(spikes
     assert not mra.fit(moments, 3, model=(), temper=False, seed=seed).fits_data
 
 
+@pytest.mark.slow
+def test_a_fit_that_keeps_those_spikes_says_so():
+    _, rows = record("gain", 31, N=8000, sigma=0.7)
+    rows[:4, 5] += 1e4 * gaussian(4, seed=7).numpy()
+    moments = mra.compute_moments(rows)
+    # Some starts do not match the moments at all, and fail on that.
+    fits = (mra.fit(moments, 3, model=(), temper=False, seed=seed) for seed in range(7, 12))
+    assert any("few_rows" in result.failed_checks for result in fits)
+
+
 def test_named_nuisances_are_the_only_ones():
     truth, rows = record("baseline", 32, **SMALL)
     result = mra.fit(rows, 3, model="gain, baseline", refine=True, seed=0)

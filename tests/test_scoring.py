@@ -222,7 +222,10 @@ def test_strong_noise_that_is_not_gaussian_is_left_to_the_moments():
     rows = mra.simulate(TRUTH, 30_000, 0.0, seed=2) + 1.5 * noise
     result = mra.fit(rows, 2, seed=0)
     assert (result.passes, result.fits_data, "not Gaussian" in result.fallback) == (0, True, True)
-    assert mra.relative_error(TRUTH, result.signals) < 2 * result.expected_error
+    # One bootstrap's estimate varies by a tenth, with the seed and the processor.
+    others = [mra.fit(rows, 2, seed=seed).expected_error for seed in (1, 2, 3)]
+    expected = np.mean([result.expected_error, *others])
+    assert mra.relative_error(TRUTH, result.signals) < 1.5 * expected
 
 
 @pytest.mark.slow
