@@ -29,11 +29,11 @@ FORMAT_VERSIONS = {
     "state": 1,
     "result": 5,
     "images": 5,
-    "volumes": 1,
-    "particles": 2,
+    "volumes": 2,
+    "particles": 3,
     "classes": 1,
-    "checkpoint": 4,
-    "summary": 8,
+    "checkpoint": 5,
+    "summary": 9,
     "cell": 3,
     "plan": 1,
     "optimizer": 1,
@@ -44,7 +44,9 @@ _RESULT_FILES = (
     "assignments.csv", "classes.mrcs", "classes.png", "classes_model.star", "classes_data.star",
     "classes_particles.mrcs",
 )  # fmt: skip
-_VOLUME_FILES = re.compile(r"volume_[1-9]\d*(_half[12])?\.mrc|volumes(\.png|_particles\.mrcs)")
+_VOLUME_FILES = re.compile(
+    r"volume_([1-9]\d*(_half[12])?|pc[1-9]|variance)\.mrc|volumes((_variance)?\.png|_particles\.mrcs)"
+)
 
 
 def result_files(folder: Path, command: str | None = None) -> list[str]:

@@ -51,7 +51,7 @@ def _outputs(result: ImageResult, pipeline: ImagePipeline) -> ParticleOutputs:
         maps={_CLASSES: write_stack},
         poses=poses,
         star_files=star_files,
-        figure=lambda: image_figure(result),
+        figures={"classes.png": lambda: image_figure(result)},
     )
 
 

@@ -36,6 +36,8 @@ _LEFT_OUT = (
     "images",
     "volumes",
     "half_maps",
+    "principal_volumes",
+    "variance_map",
     "directions",
     "log_posterior",
     "noise_spectrum",

@@ -86,11 +86,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--resolution", type=float, help="the finest detail to align on; from the data by default")
     _add_particle_output(images)
 
-    volumes = command(
-        "volumes", "find K 3-D maps from particles or their moments, with no reference"
-    )
+    volumes = command("volumes", "find K 3-D maps, and how they vary, from particles or moments")
     add = volumes.add_argument
-    add("-K", type=int, required=True, help="number of structures")
+    add("-K", type=_classes, required=True, help="number of structures, or 'auto'")
+    add("--max-K", type=int, default=8, help="the largest K that 'auto' tries (%(default)s)")
     add("--restarts", type=int, default=8, help="the most random starts (%(default)s)")
     _add_run(volumes)
     add = volumes.add_argument_group("EM", _LENGTHS).add_argument
@@ -101,6 +100,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="insist on EM, or fit the moments; by default EM for particles",
     )
     _add_lengths(add)
+    add = volumes.add_argument_group("what is known already; none of it is needed").add_argument
+    add("--symmetry", default="C1", help="Cn, Dn, T, O or I, with RELION's axes")
+    text = "to start from, low-passed: one, or one for each class"
+    add("--reference", nargs="+", action="extend", metavar="MAP.mrc", help=text)
+    add("--keep-poses", action="store_true", help="use the table's angles and origins as they are")
+    text = "where classes may differ; it needs --reference or --keep-poses"
+    add("--mask", metavar="MASK.mrc", help=text)
     _add_particle_output(volumes)
 
     command("sweep", "run a Hydra sweep, such as: sweep experiment=known_weights L=16,25 K=2,3")

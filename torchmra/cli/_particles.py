@@ -1,7 +1,7 @@
 """The command behind ``images`` and ``volumes``, and the files that hand its poses to RELION."""
 
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
     from ..volumes.em import PlacedParticles
 
+COORDINATE = "torchmraCoordinate"
 _Pipeline = TypeVar("_Pipeline", bound=ParticlePipeline[Any])
 
 
@@ -47,13 +48,13 @@ class ParticleOutputs(NamedTuple):
     """What images and volumes write differently."""
 
     name: str
-    """Of the figure, and of any copy of the particles."""
+    """Of any copy of the particles."""
     shape: tuple[int, ...]
     """Of one class or volume."""
     maps: dict[str, Writer]
     poses: "ParticlePoses | None"
     star_files: Callable[["RelionFiles"], dict[str, Writer]]
-    figure: Callable[[], "Figure"]
+    figures: Mapping[str, Callable[[], "Figure"]]
 
 
 def fit_particles(
@@ -61,10 +62,15 @@ def fit_particles(
     lengths: Lengths,
     pipeline_of: Callable[[FitOptions, Monitor, Lengths, Checkpoints], _Pipeline],
     outputs_of: Callable[[Any, _Pipeline], ParticleOutputs],
+    guidance: str = "",
+    maps: Sequence[Path] = (),
 ) -> None:
-    """``outputs_of`` takes the result, and the pipeline that gave it."""
+    """``outputs_of`` takes the result, and the pipeline that gave it.
+
+    ``guidance`` stands for any further flags that decide the result, and ``maps`` for their files.
+    """
     with joined() as job:
-        run = _ParticleRun.begin(options, lengths, job)
+        run = _ParticleRun.begin(options, lengths, job, guidance, maps)
         with Monitor(options.log_dir if job.leads else None, progress=job.leads) as monitor:
             pipeline = pipeline_of(run.options, monitor, lengths, run.checkpoints)
             result, interrupted = best_so_far(lambda: pipeline.run(run.data))
@@ -86,7 +92,8 @@ def fit_particles(
             run.checkpoints.remove()
     # The other ranks need not wait for these.
     if folder is not None:
-        folder.add_figure(f"{outputs.name}.png", outputs.figure)
+        for name, figure in outputs.figures.items():
+            folder.add_figure(name, figure)
         if relion.needs_copy:
             folder.add({copy_name: relion.write_copy})
         leave(folder, interrupted)
@@ -106,11 +113,13 @@ class _ParticleRun:
         return self.data if isinstance(self.data, Source) else None
 
     @classmethod
-    def begin(cls, options: Namespace, lengths: Lengths, job: Job) -> "_ParticleRun":
+    def begin(
+        cls, options: Namespace, lengths: Lengths, job: Job, guidance: str, maps: Sequence[Path]
+    ) -> "_ParticleRun":
         of_fit, device = fit_options(options), input_device(options)
         seconds = check_number(options.checkpoint_seconds, "--checkpoint-seconds")
         files = input_files(options)
-        folder = _folder(options, files.paths) if job.leads else None
+        folder = _folder(options, [*files.paths, *maps]) if job.leads else None
         stored = stored_image_sums(files)
         if stored is not None:
             return cls(files, folder, stored.to(home_of(device)), of_fit, Checkpoints())
@@ -126,7 +135,7 @@ class _ParticleRun:
             # A run that resumes keeps its seed. All ranks take the leader's.
             saved, drawn = source.decide(lambda: (checkpoints.seed(), of_fit.seed))
             of_fit = replace(of_fit, seed=drawn if saved is None else saved)
-        checkpoints = checkpoints.only_of(of_fit, lengths)
+        checkpoints = checkpoints.only_of(of_fit, lengths, guidance)
         news = checkpoints.news()
         if news is not None:
             job.say(news)
@@ -162,7 +171,7 @@ class ParticlePoses(NamedTuple):
     numbers: Array
     """Of the classes, from 1; junk has 0."""
     angles: Mapping[str, Array]
-    """In degrees, by RELION's label."""
+    """In degrees, by RELION's label; and any coordinates along principal volumes."""
     shifts: Array
     probability: Array
 
@@ -298,6 +307,11 @@ def _of_copy(table: ParticleTable, names: Array) -> ParticleTable:
 def _with_poses(table: ParticleTable, poses: ParticlePoses) -> ParticleTable:
     """RELION moves a particle by its origin, and then turns it, to lie as its class does."""
     x, y = -poses.shifts.T
+    # Coordinates of an earlier run belong with its principal volumes.
+    rows = {
+        label: own for label, own in table.particles.items() if not label.startswith(COORDINATE)
+    }
+    table = replace(table, particles=rows)
     sizes = table.numbers("rlnImagePixelSize", PLACEHOLDERS["rlnImagePixelSize"])
     columns = {
         "rlnClassNumber": words(poses.numbers, "%d"),

@@ -60,9 +60,12 @@ class Checkpoints:
         saved = self.search()
         return None if saved is None else int(saved["seed"])
 
-    def only_of(self, options: FitOptions, lengths: Lengths) -> "Checkpoints":
+    def only_of(self, options: FitOptions, lengths: Lengths, guidance: str = "") -> "Checkpoints":
         """Without the classes of a run that had other options."""
-        wanted, saved = repr((replace(options, max_seconds=None), lengths)), self.search()
+        wanted, saved = (
+            repr((replace(options, max_seconds=None), lengths)) + guidance,
+            self.search(),
+        )
         if saved is not None and str(saved["settings"]) != wanted:
             self._kept["classes"].start_again()
             self._kept["averages"].start_again()

@@ -84,15 +84,28 @@ _SENTENCES = {
         "The volumes do not explain the moments. There may be more than K structures, or preferred "
         "views, neighbours or junk. EM on the particles allows for the last three."
     ),
+    "wrong_symmetry": (
+        "A map without the symmetry explains the particles better. Run without one: the summary "
+        "then names any that the map appears to have."
+    ),
+    "halves_disagree": (
+        "Two halves of the particles do not give the same map. The particles may be too few or too "
+        "faint, or the reference or the poses may be wrong."
+    ),
     "starts_disagree": (
         "Independent starts did not find the same map. The particles may be too few, too faint, "
         "seen from too few sides or of fewer structures than K. Try more starts, or a lower K."
     ),
     "one_start": "One start cannot be checked against another. Allow more starts or more time.",
-    "small_volume": "A volume has almost no particles, so lower K.",
+    "unclassified": "Time ran out before any classes were found. Allow more.",
     "same_volumes": (
-        "Two of the volumes are the same (they correlate at {statistic:.2f}), so their weights "
-        "mean nothing. Lower K."
+        "Fewer maps explain the particles as well, so some of these are the same, and their "
+        "weights mean nothing. Lower K."
+    ),
+    "small_volume": "A volume has almost no particles, so lower K.",
+    "classes_disagree": (
+        "Two halves of the particles do not find the same classes. Give more particles, a mask "
+        "around the part that varies, or a lower K."
     ),
     "not_converged": "EM did not converge, so the classes may still change. Compare another seed.",
     "faint": (

@@ -1,7 +1,15 @@
 """3-D volumes under rotation and projection: their layers, EM, and the fit of their moments."""
 
-from ._fit import VolumeAssignment, VolumePipeline, assign_volumes, fit_volumes, volume_figure
+from ._fit import (
+    VolumeAssignment,
+    VolumePipeline,
+    assign_volumes,
+    fit_volumes,
+    variance_figure,
+    volume_figure,
+)
 from ._fourier import ball, resized
+from ._given import ANGLES, Guidance
 from ._layers import HeteroVolumeModel, VolumeMomentLoss, project
 from ._metrics import align_volumes
 from ._reconstruct import LEAST_SIDE
@@ -11,6 +19,7 @@ from ._settings import (
     AbInitioSettings,
     AlignmentSettings,
     EMStage,
+    VarianceSettings,
     VolumeMomentFitSettings,
     VolumeRefinementSettings,
     VolumeSettings,
@@ -19,11 +28,14 @@ from ._settings import (
 from ._simulate import simulate_particles
 
 __all__ = [
+    "ANGLES",
     "LEAST_SIDE",
     "AbInitioSettings",
     "AlignmentSettings",
     "EMStage",
+    "Guidance",
     "HeteroVolumeModel",
+    "VarianceSettings",
     "VolumeAssignment",
     "VolumeMomentFitSettings",
     "VolumeMomentLoss",
@@ -40,5 +52,6 @@ __all__ = [
     "project",
     "resized",
     "simulate_particles",
+    "variance_figure",
     "volume_figure",
 ]

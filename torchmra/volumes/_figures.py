@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, to_rgba_array
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from ._settings import VolumeStartSettings
 
 # Of a row, in inches: its height, and the widths of the sections, the curve and the directions.
 _HEIGHT, _WIDTHS = 2.9, (6.6, 3.4, 3.6)
+_MOST_POINTS = 10_000
 
 
 def draw_sections(volumes: Tensor, weights: Tensor) -> Figure:
@@ -85,3 +87,42 @@ def _directions(panel: Axes, result: VolumeResult, k: int) -> None:
     )
     panel.set_title("Viewing directions, over uniform", fontsize=9)
     panel.figure.colorbar(picture, ax=panel)
+
+
+def draw_variance(result: VolumeResult, coordinates: Tensor, classes: Tensor) -> Figure:
+    """Above, the mean map and where it varies. Below, the first two principal volumes."""
+    assert result.principal_volumes is not None and result.variances is not None  # noqa: PT018
+    assert result.variance_map is not None
+    figure = Figure(figsize=(13.6, 7.4), layout="constrained")
+    panels = figure.subplot_mosaic("AB;CD;EF", height_ratios=(1, 1, 1.3))
+    mean = torch.tensordot(result.weights.to(result.volumes), result.volumes, 1)
+    _sums(panels["A"], mean, "The mean map, summed along each axis", "gray")
+    _sums(panels["B"], result.variance_map, "Its variance", "inferno")
+    for c, name in enumerate("CD"):
+        title = f"Principal volume {c + 1}: variance {float(result.variances[c]):.2f}"
+        _sums(panels[name], result.principal_volumes[c], title, "RdBu_r", is_signed=True)
+    x, y = coordinates[:, :2].numpy(force=True).T
+    numbers, K = classes.numpy(force=True), len(result.weights)
+    colours = [f"C{k}" for k in range(K)]
+    labels = [f"class {k + 1}" for k in range(K)]
+    panels["E"].hist(
+        [x[numbers == k] for k in range(K)], 60, stacked=True, color=colours, label=labels
+    )
+    panels["E"].set(xlabel="coordinate 1", ylabel="particles")
+    panels["E"].legend(fontsize=8)
+    shown = slice(None, None, len(x) // _MOST_POINTS + 1)
+    panels["F"].scatter(x[shown], y[shown], 4, to_rgba_array(colours)[numbers[shown]], linewidths=0)
+    panels["F"].set(xlabel="coordinate 1", ylabel="coordinate 2")
+    return figure
+
+
+def _sums(panel: Axes, volume: Tensor, title: str, colours: str, is_signed: bool = False) -> None:
+    """Sections through the centre would miss a small domain."""
+    values, side = volume.numpy(force=True), len(volume)
+    strip = np.concatenate([values.sum(axis) for axis in range(3)], 1)
+    norm = CenteredNorm() if is_signed else None
+    panel.imshow(strip, cmap=colours, norm=norm, origin="lower")
+    panel.set_xticks(side * (np.arange(3) + 0.5), [f"along {name}" for name in "zyx"], fontsize=9)
+    panel.set_yticks([])
+    panel.tick_params(length=0)
+    panel.set_title(title, fontsize=10)

@@ -1,6 +1,6 @@
 """3-D structures from particles, by EM or from their moments, and each particle's pose in them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Literal
@@ -27,11 +27,12 @@ from ..images.class2d import Lengths
 from ..io import CTF, Batch, Source, SourceLike
 from ..moments import Sums
 from ..optim import FitOptions
+from ._given import Guidance, MapLike
 from ._moment_fit import fit_moments
 from ._reconstruct import Reconstruction, check_enough
 from ._result import VolumeResult
 from ._settings import VolumeSettings
-from .em import MapModel, OrientationRefinement, PlacedParticles, Plane, groups
+from .em import Consensus, MapModel, OrientationRefinement, PlacedParticles, Plane, groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 @whatever_the_default
 def fit_volumes(
     source: "SourceLike | ImageMoments",
-    K: int,
+    K: int | Literal["auto"],
     *,
     seed: int | None = None,
     ctf: CTF | None = None,
@@ -52,25 +53,39 @@ def fit_volumes(
     log_dir: PathLike | None = None,
     backend: Backend = "auto",
     device: torch.device | str | None = None,
+    max_K: int = 8,
+    symmetry: str = "C1",
+    reference: "MapLike | Sequence[MapLike] | None" = None,
+    mask: "MapLike | None" = None,
+    keep_poses: bool = False,
 ) -> VolumeResult:
     """Recover ``K`` 3-D structures and their weights from noisy projections in unknown poses.
 
-    It needs no reference, and assumes no symmetry. Particles are fitted by EM over class, rotation
-    and shift. Stored moments are fitted as they are, and no particle is read.
+    It needs no reference. Particles are fitted by EM over class, rotation and shift, and the
+    classes start from a PCA of what one map leaves. Stored moments are fitted as they are.
 
     Parameters
     ----------
     source : source or ImageMoments
         Particles ``(N, D, D)``, or a STAR or ``.cs`` file; they are read more than once. Moments,
         or their files, may take their place.
-    K : int
-        The number of structures.
+    K : int or "auto"
+        The number of structures. ``"auto"`` takes as many as held-out particles bear out.
     refine : bool or "auto"
         ``"auto"`` runs EM if particles are given, and ``True`` refuses moments. ``False`` crops the
         particles to 33 pixels, and fits their moments.
     restarts : int
         The most random starts. From the third on, they end once two agree on the best volumes.
-    seed, ctf, diameter, max_shift, max_seconds, log_dir, backend, device
+    symmetry : str
+        ``"Cn"``, ``"Dn"``, ``"T"``, ``"O"`` or ``"I"``, with RELION's axes.
+    reference : path, Tensor, or a list of them
+        One map to start from, or one for each class. They are low-passed. An MRC file may have
+        another box and voxel size; an array must have the particles' voxel size.
+    mask : path or Tensor
+        From 0 to 1, in the frame of the reference or of the kept poses: where classes may differ.
+    keep_poses : bool
+        Take the angles and origins of a STAR or ``.cs`` file, and search for none.
+    seed, ctf, diameter, max_shift, max_seconds, log_dir, backend, device, max_K
         As for :func:`fit_images`.
 
     Returns
@@ -86,12 +101,19 @@ def fit_volumes(
     torch.Size([1, 16, 16, 16])
     """
     options = FitOptions(
-        K=K, restarts=restarts, refine=refine, max_seconds=max_seconds, seed=seed, backend=backend
+        K=K,
+        restarts=restarts,
+        refine=refine,
+        max_seconds=max_seconds,
+        seed=seed,
+        backend=backend,
+        max_K=max_K,
     ).checked()
     lengths = Lengths(diameter, max_shift).checked()
+    guidance = Guidance(symmetry, reference, mask, bool(keep_poses))
     data = images_or_moments(source, ctf, device)
     with Monitor(log_dir) as monitor:
-        return VolumePipeline(options, monitor, lengths).run(data)
+        return VolumePipeline(options, monitor, lengths, guidance=guidance).run(data)
 
 
 @dataclass(eq=False)
@@ -101,19 +123,18 @@ class VolumePipeline(ParticlePipeline[VolumeResult]):
     _NOUN = "particles"
 
     settings: VolumeSettings = VolumeSettings()
+    guidance: Guidance = Guidance()
     placed: PlacedParticles | None = field(default=None, init=False)
 
-    @property
-    def _K(self) -> int:
-        if self.options.K == "auto":
-            raise ValueError(
-                "K cannot be 'auto' for volumes; give a number. The summary says if it is too high."
-            )
-        return self.options.K
-
     def check(self, data: Source | Sums) -> None:
-        K, count = self._K, data.count if isinstance(data, Sums) else data.total
+        K, count = self.options.K, data.count if isinstance(data, Sums) else data.total
         super().check(data)
+        of_em = self.guidance.names() + ["K = 'auto'"] * (K == "auto")
+        if of_em and (isinstance(data, Sums) or self.options.refine is False):
+            raise ValueError(
+                f"Only EM takes {' and '.join(of_em)}, and not a fit of moments. Give the "
+                "particles themselves, and do not turn refine off."
+            )
         if count is not None:
             check_enough(count, K, self.settings.starts)
 
@@ -131,20 +152,32 @@ class VolumePipeline(ParticlePipeline[VolumeResult]):
     def search(self, measured: Measured, clock: Clock) -> VolumeResult:
         assert measured.sums is not None
         moments = ImageMoments(measured.sums)
-        return fit_moments(moments, self._K, self.options, self.settings, clock, self.monitor)
+        return fit_moments(
+            moments, self.options.most_K, self.options, self.settings, clock, self.monitor
+        )
 
     def run_em(self, source: Source, clock: Clock) -> VolumeResult:
         reconstruction = Reconstruction(
             source,
-            self._K,
             self.options,
             self.lengths,
+            self.guidance,
             self.monitor,
             self.checkpoints,
             self.settings,
+            clock,
         )
-        result, self.placed = reconstruction.run(clock)
+        result, self.placed = reconstruction.run()
         return result
+
+
+def variance_figure(result: VolumeResult, placed: PlacedParticles) -> "Figure":
+    from ._figures import draw_variance
+
+    assert placed.coordinates is not None
+    return draw_variance(
+        result, placed.coordinates[~placed.outliers], placed.classes[~placed.outliers]
+    )
 
 
 def volume_figure(result: VolumeResult) -> "Figure":
@@ -171,6 +204,9 @@ class VolumeAssignment:
         ``(N, K)``, of the classes.
     outliers : Tensor
         ``(N,)``: which images hold no particle, or much else.
+    coordinates : Tensor or None
+        ``(N, r)``, along the result's ``principal_volumes``, if it has any. The molecules' own
+        have a variance of about one; noise draws these estimates toward zero.
 
     Examples
     --------
@@ -186,6 +222,7 @@ class VolumeAssignment:
     shifts: Tensor
     probabilities: Tensor
     outliers: Tensor
+    coordinates: Tensor | None = None
 
 
 @torch.no_grad()
@@ -227,7 +264,8 @@ def assign_volumes(
     if fields is None:
         raise ValueError("Volumes from moments cannot assign particles; fit by EM.")
     particles, model = Source(source, 2, device=device, ctf=ctf), MapModel.from_fields(fields)
-    plane, settings = Plane(model.whitening.side), VolumeSettings()
+    plane, settings, principal = Plane(model.whitening.side), VolumeSettings(), model.principal
+    consensus = None if principal is None else Consensus(model, principal.shape[-1])
 
     @cache
     def refinement_of(half: int) -> OrientationRefinement:
@@ -242,7 +280,10 @@ def assign_volumes(
             shortlist = refinement.shortlist(group.particles)
             found = refinement(shortlist, *refinement.matched(group.particles))
             _, classes, rotations, shifts = found.best()
-            columns = classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers
-            yield Assigned(particles.places(batch)[group.places.numpy()], columns)
+            columns = [classes, rotations, shifts.flip(1), found.probabilities, shortlist.outliers]
+            if consensus is not None:
+                coordinates = consensus.coordinates(group, rotations.cpu(), shifts.cpu(), "auto")
+                columns.append(coordinates.to(particles.device))
+            yield Assigned(particles.places(batch)[group.places.numpy()], tuple(columns))
 
     return VolumeAssignment(*assign_all(particles, model.whitening, result.pixel_size, assign))

@@ -14,6 +14,9 @@ from torch import Tensor
 from .._util.devices import CPU, on
 from ..images import fourier as image_fourier
 
+# A local filter treats so many overlapping bands of shells apart.
+_BANDS = 5
+
 
 def reach_of(side: int) -> int:
     """The most waves that a cube of this side can hold in any phase."""
@@ -60,6 +63,11 @@ def synthesise(spectra: Tensor, side: int | None = None) -> Tensor:
     return adjoint(spectra * on(_copies(spectra.shape[-1] - 1), spectra), side) / side**3
 
 
+def cropped(spectra: Tensor, reach: int) -> Tensor:
+    kept = slice(spectra.shape[-1] - 1 - reach, spectra.shape[-1] + reach)
+    return spectra[..., kept, kept, : reach + 1]
+
+
 def resized(volumes: Tensor, side: int) -> Tensor:
     """The same box and the same total mass in another number of voxels."""
     if side == volumes.shape[-1]:
@@ -67,12 +75,13 @@ def resized(volumes: Tensor, side: int) -> Tensor:
     return synthesise(analyse(volumes, reach_of(min(side, volumes.shape[-1]))), side)
 
 
-def in_larger_box(volumes: Tensor, share: float, most: int) -> Tensor:
+def in_other_box(volumes: Tensor, share: float, most: int) -> Tensor:
     """The volumes' box becomes this ``share`` of the new one, which has up to ``most`` waves."""
     side = volumes.shape[-1]
     reach, places = min(int(reach_of(side) / share), most), (torch.arange(side) - side // 2) / side
     matrix = torch.exp(-2j * math.pi * share * torch.arange(-reach, reach + 1)[:, None] * places)
-    return synthesise(transform(volumes, matrix))
+    # What lies outside a smaller box would wrap around.
+    return synthesise(transform(volumes, matrix * (share * places.abs() <= 0.5)))
 
 
 @lru_cache(maxsize=8)
@@ -103,6 +112,28 @@ def shell_means(values: Tensor) -> Tensor:
 def on_shells(values: Tensor) -> Tensor:
     """The reverse: ``(..., r + 1)`` in the layout of a spectrum, with zero in its corners."""
     return torch.nn.functional.pad(values, (0, 1))[..., shells(values.shape[-1] - 1)]
+
+
+def blurred(volume: Tensor, deviation: float) -> Tensor:
+    """By a Gaussian whose ``deviation`` is in boxes."""
+    places = torch.arange(len(volume)) / len(volume)
+    matrix = (-(((places[:, None] - places) / deviation) ** 2) / 2).clamp_min(-20).exp()
+    matrix /= matrix.sum(1).max()
+    return (matrix @ (matrix @ volume @ matrix).flatten(1)).view_as(volume)
+
+
+def locally_filtered(spectra: Tensor, snr: Tensor, places: Tensor) -> Tensor:
+    """Volumes, by a Wiener filter whose ratio of signal to noise differs from place to place.
+
+    It is ``snr`` ``(r + 1,)`` by shell, times ``places`` ``(2 r + 1,) * 3`` by voxel.
+    """
+    peaks = torch.linspace(0, len(snr) - 1, _BANDS)
+    bands = (1 - (torch.arange(len(snr)) - peaks[:, None]).abs() / peaks[1]).clamp_min(0)
+    volumes = torch.zeros(*spectra.shape[:-3], *places.shape)
+    for band in bands:
+        ratios = places * (band @ snr.log1p() / band.sum()).expm1()
+        volumes += synthesise(spectra * on_shells(band)) * (ratios / (1 + ratios))
+    return volumes
 
 
 def spherical_part(spectra: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # Volumes are compared in a box of at least so many voxels.
 _LEAST_SIDE = 9
+# Of an icosahedron.
+_MOST_ROTATIONS = 60
 
 
 @whatever_the_default
@@ -59,7 +61,7 @@ def align_volumes(truth: TensorLike, estimate: TensorLike) -> Alignment:
         [torch.stack([_pose(ours, volume, settings) for volume in estimate]) for ours in truth]
     )
     moved = [
-        [_posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
+        [posed(volume, pose) for volume, pose in zip(estimate, row, strict=True)] for row in poses
     ]
     scores = [
         [correlation(ours, volume) for volume in row]
@@ -138,32 +140,64 @@ def agreement(
     """``(K,)``: how each of ``ours`` correlates in detail with one of ``theirs``, and which."""
     ours, theirs = _detail(ours, diameter, settings), _detail(theirs, diameter, settings)
     table = torch.tensor(
-        [[correlation(a, _posed(b, _best_pose(a, b, settings))) for b in theirs] for a in ours]
+        [[correlation(a, posed(b, _best_pose(a, b, settings))) for b in theirs] for a in ours]
     )
     rows, order = best_order(-table)
     return table[rows, order], order
+
+
+def as_they_lie(
+    first: Tensor, second: Tensor, diameter: float, settings: AlignmentSettings
+) -> float:
+    """The correlation of two volumes' detail, with neither moved."""
+    return correlation(*_detail(torch.stack([first, second]), diameter, settings))
+
+
+def moved_onto(
+    reference: Tensor, volume: Tensor, diameter: float, settings: AlignmentSettings
+) -> Tensor:
+    """``volume``, which has drifted a little from ``reference``, back in its place."""
+    pair = _detail(torch.stack([reference, volume]), diameter, settings)
+    pose = _best_pose(*pair, settings, near=torch.eye(3, 4))
+    pose[:, 3] *= _tight_side(len(volume), diameter, settings) / len(volume)
+    return posed(volume, pose)
+
+
+def self_rotations(volume: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+    """``(n, 3, 3)``: the group of rotations that leave a volume alike, the identity first."""
+    detail = _detail(volume, diameter, settings)
+    detail = fourier.resized(detail, min(settings.middle_side, len(detail)))
+    detail = normalize(detail.flatten(), dim=0, eps=1e-30).view_as(detail)
+    group = torch.eye(3, 4)[None]
+    trials = _candidates(torch.stack([detail, detail]), settings, settings.self_candidates, False)
+    same = 1 + 2 * math.cos(math.radians(settings.same_degrees))
+
+    def new_among(poses: Tensor) -> Tensor:
+        turns = torch.cat([group, poses])[..., :3].flatten(1)
+        return poses[~(turns @ turns.T > same).tril(-1).any(1)[len(group) :]]
+
+    # The products of what was found are tried next. A rod would go on for ever.
+    while len(trials := new_among(trials)) and len(group) <= _MOST_ROTATIONS:
+        poses, scores = _refined(detail, detail, trials[:_MOST_ROTATIONS], settings.steps)
+        found = new_among(poses[scores >= settings.least_symmetric])
+        group = torch.cat([group, found])
+        trials = (found[:, None, :, :3] @ group).flatten(0, 1)
+        trials[:, :, 3] += found[:, :, 3].repeat_interleave(len(group), 0)
+    return group[..., :3]
 
 
 def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
     """Each turned about the centre, and if need be mirrored, to lie as the first does."""
     first, *others = _detail(volumes, diameter, settings)
     turns = [_best_pose(first, other, settings) * torch.tensor([1, 1, 1, 0]) for other in others]
-    return torch.stack([volumes[0], *map(_posed, volumes[1:], turns)])
+    return torch.stack([volumes[0], *map(posed, volumes[1:], turns)])
 
 
-def likeness(halves: Tensor, diameter: float, settings: AlignmentSettings) -> float:
-    """The correlation of the two most alike of ``K`` volumes, if they had no noise.
-
-    ``halves`` ``(2, K, n, n, n)`` have independent noise.
-    """
-    details, found = _detail(halves, diameter, settings), 0.0
-    for ours, theirs in itertools.combinations(details.unbind(1), 2):
-        pose = _best_pose(ours.mean(0), theirs.mean(0), settings)
-        across = sum(correlation(ours[half], _posed(theirs[1 - half], pose)) for half in (0, 1)) / 2
-        least = settings.least_within
-        within = max(correlation(*ours), least) * max(correlation(*theirs), least)
-        found = max(found, min(across / within**0.5, 1.0))
-    return found
+def likeness(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> float:
+    """The correlation in detail of the two most alike of ``K`` volumes."""
+    pairs = itertools.combinations(_detail(volumes, diameter, settings), 2)
+    found = (correlation(a, posed(b, _best_pose(a, b, settings))) for a, b in pairs)
+    return max(found, default=0.0)
 
 
 def _best_pose(
@@ -178,7 +212,7 @@ def _best_pose(
         [fourier.resized(original.float(), side) for original in (reference, volume)]
     )
     pair = normalize(pair.flatten(1), eps=1e-30).view_as(pair)
-    poses = _candidates(pair, settings) if near is None else near[None]
+    poses = _candidates(pair, settings, settings.candidates, True) if near is None else near[None]
     for size in settings.middle_side, side:
         target, source = fourier.resized(pair, min(size, side))
         poses, scores = _refined(target, source, poses, settings.steps)
@@ -186,17 +220,18 @@ def _best_pose(
     return poses[0]
 
 
-def _candidates(pair: Tensor, settings: AlignmentSettings) -> Tensor:
+def _candidates(pair: Tensor, settings: AlignmentSettings, count: int, mirrors: bool) -> Tensor:
     turns = _all_turns(settings.views, settings.turns)
+    turns = torch.cat([turns, -turns]) if mirrors else turns
     ours, theirs = map(_centre, pair)
     poses = torch.cat([turns, (theirs - turns @ ours)[..., None]], 2)
     target, source = fourier.resized(pair, min(settings.coarse_side, pair.shape[-1]))
-    scores = _scores(target, _sampled(_finer(source), poses, len(target)))
-    return poses[scores.topk(settings.candidates).indices]
+    scores = _scores(target, sampled(_finer(source), poses, len(target)))
+    return poses[scores.topk(min(count, len(scores))).indices]
 
 
-def _posed(volume: Tensor, pose: Tensor) -> Tensor:
-    return _sampled(_finer(volume), pose[None].to(volume), len(volume))[0]
+def posed(volume: Tensor, pose: Tensor) -> Tensor:
+    return sampled(_finer(volume), pose[None].to(volume), len(volume))[0]
 
 
 def _refined(target: Tensor, source: Tensor, poses: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -215,13 +250,13 @@ def _refined(target: Tensor, source: Tensor, poses: Tensor, count: int) -> tuple
     ]
     solver = torch.linalg.pinv(torch.cat(columns, 1), rtol=1e-4)
     for _ in range(count):
-        fits = _sampled(finer, poses, side).flatten(1) @ solver.T
+        fits = sampled(finer, poses, side).flatten(1) @ solver.T
         steps = (-fits[:, :6] / fits[:, 6:7].clamp_min(1e-9)).clamp(-0.2, 0.2)
         turns, shifts = poses.split(3, 2)
         poses = torch.cat(
             [turns @ from_vectors(steps[:, :3]), shifts + turns @ steps[:, 3:, None]], 2
         )
-    return poses, _scores(target, _sampled(finer, poses, side))
+    return poses, _scores(target, sampled(finer, poses, side))
 
 
 def _finer(volume: Tensor) -> Tensor:
@@ -230,7 +265,8 @@ def _finer(volume: Tensor) -> Tensor:
     return fourier.resized(volume, factor * len(volume)) * factor**3
 
 
-def _sampled(volume: Tensor, poses: Tensor, side: int) -> Tensor:
+def sampled(volume: Tensor, poses: Tensor, side: int) -> Tensor:
+    """``(n, side, side, side)``: in each of ``poses`` ``(n, 3, 4)``, by linear interpolation."""
     axis, size = (torch.arange(side).to(volume) - side // 2) / side, len(volume)
     places = torch.cartesian_prod(axis, axis, axis, axis.new_ones(1))[:, [2, 1, 0, 3]]
     grid = (places @ poses.mT * size + size // 2) * (2 / (size - 1)) - 1
@@ -251,9 +287,8 @@ def _centre(volume: Tensor) -> Tensor:
 
 @cache
 def _all_turns(views: int, each: int) -> Tensor:
-    """In both hands."""
     turns = even_views(views)[:, None] @ in_plane(2 * math.pi / each * torch.arange(each))
-    return torch.cat([turns, -turns]).flatten(0, 1)
+    return turns.flatten(0, 1)
 
 
 class _VolumeSubject(Subject):

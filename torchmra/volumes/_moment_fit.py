@@ -61,9 +61,10 @@ def fit_moments(
         weight_errors=errors[order] if K > 1 and not clock.expired() else None,
         shift_spread=float(best.optics[0].abs()) * (moments.pixel_size or 1.0),
     )
-    alike = likeness(torch.stack([volumes, volumes]), diameter, settings.alignment)
+    alike = likeness(volumes, diameter, settings.alignment)
     misfit = Check("poor_fit", cost / search.allowed_cost(best), 1.0)
-    return judged(result, starts.stabilities(), order, alike, settings.starts, misfit)
+    same = Check("same_volumes", alike, settings.starts.same_volume)
+    return judged(result, starts.stabilities(), order, settings.starts, same, misfit)
 
 
 @dataclass(eq=False)
@@ -93,13 +94,15 @@ class _VolumeMomentSearch:
         """If time runs out during it, it is kept only if it is the first."""
         descent, settings = self.descent, self.descent.settings
         number, K = len(self.starts), self.K
-        generator, is_split = self.starts.generator(number), K > 1 and self.starts.splits_next
+        # Every other start finds one volume first, and lets copies of it part.
+        generator, is_split = self.starts.generator(number), K > 1 and number % 2 == 0
         descent.monitor.stage(f"start {number + 1}", None, "steps")
         found = descent.run(
             self._random(1 if is_split else K, generator), *self._coarse, self._fine
         )
         if is_split:
-            volumes = self.starts.copies(found.volumes[0], K, generator)
+            noise = torch.randn(K, *found.volumes.shape[1:], generator=generator)
+            volumes = found.volumes * (1 + settings.jitter * noise).to(descent.device)
             found = found._replace(volumes=volumes, weights=found.weights.repeat(K) / K)
             found = descent.run(found, *self._coarse[-1:], self._fine)
         weighted = self._fine._replace(least_gain=settings.start_gain, learns_weights=True)

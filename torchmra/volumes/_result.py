@@ -12,6 +12,11 @@ from ._settings import VolumeStartSettings
 
 # The summary calls weights uncertain if their standard error is larger.
 _GOOD_WEIGHTS = 0.03
+_OF_HAND = {
+    "random": "Projections cannot tell a map from its mirror image, so the hand is arbitrary.",
+    "reference": "The orientation and the hand are the reference's.",
+    "poses": "The poses are the table's. The resolution holds if its halves were refined apart.",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +33,8 @@ class VolumeResult(ParticleResult):
         from ``resolutions`` on below.
     stabilities : Tensor or None
         ``(K,)``: how well each volume's detail correlates with what another start found. It is
-        ``None`` after a single start. ``stability`` is the lowest.
+        ``None`` after a single start. ``stability`` is the lowest. Classes that come from one map
+        have that map's. With a reference or kept poses, two halves of the particles are compared.
     weight_errors : Tensor or None
         ``(K,)``: roughly the standard error of each weight. Only the moments give it.
     fits_data : bool
@@ -43,6 +49,27 @@ class VolumeResult(ParticleResult):
     directions : Tensor or None
         ``(K, 192)``: the share of each volume's particles that are seen from near each of
         :attr:`HeteroVolumeModel.views`.
+    start : {"random", "reference", "poses"}
+        What the maps were found from. With a reference for each class, they have that order.
+    symmetry : str
+        The one that was imposed, such as ``"D2"``; ``"C1"`` is none.
+    apparent_symmetry : str or None
+        One that the first map appears to have, if none was imposed.
+    principal_volumes : Tensor or None
+        ``(r, D, D, D)``: how the molecule varies, the largest variance first. A particle's volume
+        is the mean map plus these times its ``coordinates``. This field and those below are
+        ``None`` if K = 1 was asked for.
+    variances : Tensor or None
+        ``(r,)``: along each of those, over that of the noise in one particle. They are measured
+        on held-out particles, so a principal volume of noise has about zero.
+    variance_map : Tensor or None
+        ``(D, D, D)``: the variance of each voxel from particle to particle.
+    agreements : Tensor or None
+        ``(K,)``: how well each class's probabilities correlate between two halves' analyses.
+    doubtful : Tensor or None
+        ``(K,)``: the classes that the halves do not find alike, or that are not needed.
+    least_difference : float or None
+        Roughly the smallest share of the molecule that is found, if half of the particles lack it.
 
     Examples
     --------
@@ -61,6 +88,15 @@ class VolumeResult(ParticleResult):
     shell_correlations: Tensor | None = field(default=None, repr=False)
     half_maps: Tensor | None = field(default=None, repr=False)
     directions: Tensor | None = field(default=None, repr=False)
+    start: str = "random"
+    symmetry: str = "C1"
+    apparent_symmetry: str | None = None
+    principal_volumes: Tensor | None = field(default=None, repr=False)
+    variances: Tensor | None = None
+    variance_map: Tensor | None = field(default=None, repr=False)
+    agreements: Tensor | None = None
+    doubtful: Tensor | None = None
+    least_difference: float | None = None
 
     def summary(self) -> str:
         """Say what was found, how far to trust it, and what to try next.
@@ -77,6 +113,8 @@ class VolumeResult(ParticleResult):
             f"K = {K} {'volumes' if K > 1 else 'volume'} of {side} x {side} x {side} voxels from "
             f"N = {self.count:,} particles, by {'EM' if self.method == 'EM' else 'their moments'}",
             *(f"volume {k + 1}: {', '.join(describe_volume(self, k))}" for k in range(K)),
+            *self._on_variance(),
+            *self._on_symmetry(),
             describe_pixel_size(self.pixel_size, self.pixel_size_source),
         ]
         if self.diameter is not None:
@@ -90,10 +128,25 @@ class VolumeResult(ParticleResult):
             )
         if not self.converged:
             lines.append("It stopped before converging: allow more time.")
-        lines.append(
-            "Projections cannot tell a map from its mirror image, so the hand is arbitrary."
-        )
-        return "\n".join(lines)
+        return "\n".join([*lines, _OF_HAND[self.start]])
+
+    def _on_variance(self) -> list[str]:
+        if self.variances is None or self.least_difference is None:
+            return []
+        variances = ", ".join(f"{variance:.2f}" for variance in self.variances.tolist())
+        share = float(f"{100 * self.least_difference:.1g}")
+        missed = f"A part of under about {share:g}% of the molecule" if share < 50 else "Any part"
+        return [
+            f"The variances along the principal volumes are {variances} times the noise's.",
+            f"{missed} could come and go unseen, and so could a larger one in few particles.",
+        ]
+
+    def _on_symmetry(self) -> list[str]:
+        if self.symmetry != "C1":
+            return [f"The symmetry {self.symmetry} was imposed."]
+        name, which = self.apparent_symmetry, "Volume 1" if len(self.weights) > 1 else "The map"
+        line = f"{which} appears to have the symmetry {name}; imposing it would lessen the noise."
+        return [] if name is None else [line]
 
     def _headline(self, trusted: list[bool]) -> str:
         K = len(self.weights)
@@ -102,16 +155,22 @@ class VolumeResult(ParticleResult):
         if not all(trusted):
             numbers = " and ".join(str(k + 1) for k in range(K) if not trusted[k])
             return f"Do NOT trust volume {numbers}. {self.doubt}"
-        found = f"Independent starts found the same {'maps' if K > 1 else 'map'}."
+        who = "Independent starts" if self.start == "random" else "Two halves of the particles"
+        found = f"{who} found the same {'maps' if K > 1 and self.agreements is None else 'map'}."
+        if self.agreements is not None:
+            found += f" Held-out particles bear out its {K} classes."
+        elif self.variances is not None:
+            found += " Held-out particles show no further class."
         return found if self.doubt is None else self.doubt
 
 
 def trusted_volumes(result: VolumeResult, settings: VolumeStartSettings) -> list[bool]:
     """Which were found twice, explain the data and have particles enough."""
-    if result.stabilities is None or "poor_fit" in result.failed_checks:
+    if result.stabilities is None or {"poor_fit", "wrong_symmetry"} & set(result.failed_checks):
         return [False] * len(result.weights)
     is_large = _members(result) >= settings.least_particles / 2
-    return ((result.stabilities >= settings.same_start) & is_large).tolist()
+    is_trusted = (result.stabilities >= settings.same_start) & is_large
+    return (is_trusted if result.doubtful is None else is_trusted & ~result.doubtful).tolist()
 
 
 def describe_volume(result: VolumeResult, k: int) -> list[str]:
@@ -124,6 +183,8 @@ def describe_volume(result: VolumeResult, k: int) -> list[str]:
         parts.append(f"resolution {float(result.resolutions[k]):.3g} {unit_of(result)}")
     if result.stabilities is not None:
         parts.append(f"stability {float(result.stabilities[k]):.2f}")
+    if result.agreements is not None:
+        parts.append(f"agreement {float(result.agreements[k]):.2f}")
     return parts
 
 
@@ -131,24 +192,20 @@ def judged(
     result: VolumeResult,
     stabilities: Tensor | None,
     order: Tensor,
-    likeness: float,
     settings: VolumeStartSettings,
     *others: Check,
 ) -> VolumeResult:
-    """With its verdict. ``order`` takes the starts' ``stabilities`` to the result's volumes.
-
-    ``likeness`` is the correlation of the two volumes that are most alike.
-    """
+    """With its verdict. ``order`` takes the starts' ``stabilities`` to the result's volumes."""
     if stabilities is None:
         of_starts = Check("one_start", True, 0)
     else:
         stability = float(stabilities.clamp(0, 1).min())
         result = replace(result, stabilities=stabilities[order].clamp(0, 1), stability=stability)
-        of_starts = Check("starts_disagree", 1 - stability, 1 - settings.same_start)
+        code = "starts_disagree" if result.start == "random" else "halves_disagree"
+        of_starts = Check(code, 1 - stability, 1 - settings.same_start)
     checks = (
         of_starts,
         Check("small_volume", settings.least_particles / 2, float(_members(result).min())),
-        Check("same_volumes", likeness, settings.same_volume),
         *others,
     )
     verdict = verdict_fields(Verdict(checks))

@@ -57,6 +57,11 @@ def euler_angles(rotations: Tensor) -> Tensor:
     return torch.stack([rot, tilt, left[:, 1, 0].atan2(left[:, 0, 0])], 1)
 
 
+def from_euler_angles(angles: Tensor) -> Tensor:
+    """The reverse."""
+    return _toward(angles[:, 0], angles[:, 1]) @ in_plane(angles[:, 2])
+
+
 def _toward(azimuths: Tensor, tilts: Tensor) -> Tensor:
     return in_plane(azimuths) @ from_vectors(torch.nn.functional.pad(tilts[:, None], (1, 1)))
 

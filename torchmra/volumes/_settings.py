@@ -29,12 +29,16 @@ class AlignmentSettings:
     """The last, in waves across the particle. Higher ones are mostly noise after one start."""
     room: float = 1.5
     """The box, in diameters. In a larger one, the first shells cannot even tell the hand."""
-    least_within: float = 0.5
-    """Halves count as correlating at least so well. Lower, noise would pass for likeness."""
     enclosed_share: float = 0.99
     """Of a given volume's squared density, which sets its diameter. More takes in noise."""
     widest: float = 0.7
     """The most that this diameter can be, in boxes. More takes in the noise at the rim."""
+    self_candidates: int = 40
+    """Rotations of a map onto itself that are refined. Fewer may find only a subgroup."""
+    least_symmetric: float = 0.85
+    """The correlation with itself at which such a rotation is a symmetry. Less names false ones."""
+    same_degrees: float = 12.0
+    """Two that are so close are one. More cannot tell the turns of a high Cn apart."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +47,14 @@ class VolumeStartSettings:
 
     least: int = 3
     """Starts before two that agree can end the search. Two are faster, and may share a fault."""
-    jitter: float = 0.3
-    """Copies of a volume differ by this share of each voxel. With less, they may never part."""
     same_start: float = 0.8
     """Two starts found the same volume if its detail correlates so well. Less trusts blobs."""
     same_volume: float = 0.95
-    """Two of K volumes are the same from this correlation on. Less flags close conformations."""
+    """Two volumes from moments are the same from this correlation on. Less flags close ones."""
+    like_reference: float = 0.5
+    """The least correlation of a reference with the map that it leads to. Less accepts worse."""
+    free_gain: float = 0.05
+    """A symmetry or a reference is wrong if a start without it gains this share of the cost."""
     least_particles: int = 100
     """For each volume in the input. A volume that gets under half as many is not trusted."""
 
@@ -79,6 +85,8 @@ class AbInitioSettings:
     """Then it finds the detail."""
     settle: EMStage = EMStage(10, 100, 8, 200, 0.7)
     """Then it lets the noise of the steps die down."""
+    guided: EMStage = EMStage(10, 100, 16, 300, 0.6)
+    """From a reference, in place of those three. Smaller batches would forget it, if faint."""
     halves: tuple[EMStage, ...] = (
         EMStage(10, 100, 8, 150, 0.3),
         EMStage(13, 150, 7, 200, 0.6, learns_all=True),
@@ -102,6 +110,8 @@ class AbInitioSettings:
     """Starts are compared on so many. More rank them more surely."""
     scored_views: int = 150
     """And in so many views."""
+    least_views: int = 8
+    """In an asymmetric unit, whatever the symmetry. Fewer are faster, and match round shapes."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +128,8 @@ class VolumeRefinementSettings:
     """Passes go on while the resolutions improve by so many shells. Less takes more passes."""
     views: int = 200
     """Of the global search. They are 14 degrees apart, which the local search can bridge."""
+    least_views: int = 16
+    """In an asymmetric unit, whatever the symmetry. More help particles that are nearly round."""
     spare_poses: int = 2
     """Poses that are refined besides one for each volume. More mend more wrong first choices."""
     first_steps: int = 1
@@ -130,6 +142,71 @@ class VolumeRefinementSettings:
     """The references reach so far beyond the resolution. More align on more noise."""
     mask_edge: float = 0.08
     """In boxes. A sharper one makes the halves agree, and a softer one lets in noise."""
+    scale_deviation: float = 0.3
+    """Of the particles' brightness, a priori. With less, classes part by it."""
+    class_shortlist: int = 32
+    """Of the global search, once there are classes. More find the right pose more often."""
+    class_spare_poses: int = 4
+    """The same for the poses that are refined."""
+    settled_weights: float = 0.01
+    """Passes also go on while a weight changes by so much. Less takes more passes."""
+
+
+@dataclass(frozen=True)
+class VarianceSettings:
+    """The PCA of the residuals at one map's poses, and the classes in its coordinates.
+
+    A variance is in units of the noise's in one particle.
+    """
+
+    particles: int = 12_000
+    """At most. More find smaller differences, and take 15 kB each."""
+    waves: float = 11.5
+    """Across the particle. More see finer differences, and time grows as their square."""
+    most_waves: int = 20
+    """The same across the box, for a small particle in a large one."""
+    most_components: int = 6
+    """There are K + 1 principal volumes, up to so many. More tell more states apart, slowly."""
+    edge: float = 0.12
+    """In boxes: differences fade out over this beyond the diameter. More takes in neighbours."""
+    prior: float = 0.01
+    """A principal volume's power a priori, as a share of the map's. More fits more noise."""
+    flat_waves: float = 2.3
+    """Across the particle. Below them, that power does not rise. Fewer let in more of the ice."""
+    step: float = 2.0
+    """Over that of EM. More converges sooner if the particles are faint, and diverges if not."""
+    half_steps: int = 14
+    """For each half. More find weaker differences."""
+    joint_steps: int = 6
+    """For all the particles, from what the halves found."""
+    even_steps: int = 3
+    """Before the prior moves to where variance is found. With fewer, it may settle on noise."""
+    even_share: float = 0.05
+    """Of the prior, which stays everywhere. Less favours the largest difference over others."""
+    blur: float = 0.05
+    """In diameters: how finely the variance is located. Less follows the noise."""
+    mixture_starts: int = 12
+    """Of the classes in the coordinates. More find rarer ones."""
+    mixture_steps: int = 40
+    """Of EM, for each of them. More let classes that overlap converge."""
+    blurred_steps: int = 20
+    """The same once classes have a covariance, when K is chosen."""
+    first_spread: float = 0.1
+    """That covariance at first, over the prior's. More lets close classes merge."""
+    real_axis: float = 4.0
+    """K is chosen along the axes whose variance is so many standard errors. Fewer add noise."""
+    price: float = 0.5
+    """Of a parameter, in logs of the count. This is Schwarz's; more finds fewer classes."""
+    least_variance: float = 0.1
+    """That counts as a difference. Under it, hardly more particles than by chance are right."""
+    least_agreement: float = 0.5
+    """Of a class's probabilities by the two halves. More doubts classes that are just found."""
+    large: float = 0.1
+    """Of the map's energy. Classes that differ by more get starts of their own, which are slow."""
+    found_variance: float = 25.0
+    """Over the root of the count, this is about the least variance that is found. It is measured."""
+    part_energy: float = 0.1
+    """A share f of the molecule, in half the particles, varies by this times f times its energy."""
 
 
 @dataclass(frozen=True)
@@ -146,6 +223,8 @@ class VolumeMomentFitSettings:
     """Of a start, in noise deviations over the root of the side. Near zero it has no gradient."""
     first_shift: float = 0.3
     """The shifts' first deviation, in pixels. Zero has no gradient. Less counts as no shifts."""
+    jitter: float = 0.3
+    """Copies of a volume differ by this share of each voxel. With less, they may never part."""
     rough_views: float = 2.0
     """For each squared wave, in the starts. Fewer are faster, and leave their pattern behind."""
     fine_views: float = 3.5
@@ -204,5 +283,6 @@ class VolumeSettings:
     matching: MatchingSettings = MatchingSettings()
     ab_initio: AbInitioSettings = AbInitioSettings()
     refinement: VolumeRefinementSettings = VolumeRefinementSettings()
+    variance: VarianceSettings = VarianceSettings()
     starts: VolumeStartSettings = VolumeStartSettings()
     alignment: AlignmentSettings = AlignmentSettings()

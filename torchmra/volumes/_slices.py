@@ -18,6 +18,7 @@ from .._kernels.native import split, use_kernels
 from .._util.checks import Array, Backend
 from .._util.hooks import is_eager
 from . import _fourier as fourier
+from ._symmetry import Symmetry
 
 # Frequencies to a wave in the grids that are sliced. At two, the error is about 2% of a slice.
 FINENESS = 2
@@ -117,6 +118,14 @@ def extract_with_derivatives(
     return values, rotations.mT.to(values.dtype) @ (torch.stack(derivatives, 1) * signs[:, None])
 
 
+def pose_derivatives(grids: Tensor, which: Tensor, rotations: Tensor, plane: Tensor) -> Tensor:
+    """``(n, 6, P)``: the slices, and their derivatives in three angles and two phases."""
+    (a, b), (values, gradients) = plane, extract_with_derivatives(grids, which, rotations, plane)
+    x, y, z = gradients.unbind(1)
+    derivatives = z * b, -z * a, y * a - x * b, -1j * a * values, -1j * b * values
+    return torch.stack([values, *derivatives], 1)
+
+
 def as_array(values: Tensor) -> Array:
     """For a kernel: contiguous, and with any real and imaginary parts on a last axis."""
     values = values.resolve_conj().contiguous()
@@ -182,33 +191,58 @@ class BackProjection:
     Repeated, it converges to the least-squares volumes, if their corners are masked each time.
     """
 
-    def __init__(self, count: int, reach: int, device: torch.device, backend: Backend) -> None:
+    def __init__(
+        self,
+        count: int,
+        reach: int,
+        device: torch.device,
+        backend: Backend,
+        symmetry: Symmetry | None = None,
+    ) -> None:
+        """With a ``symmetry``, the sums are as if each slice had been added at all its mates."""
+
         def zeros(steps: int, dtype: torch.dtype) -> Tensor:
             shape = count, 2 * steps + 1, 2 * steps + 1, steps + 1
             return torch.zeros(shape, dtype=dtype, device=device)
 
         self.residuals = zeros(FINENESS * reach, torch.complex64)
         self.precisions = zeros(reach, torch.float32)
-        self._backend = backend
+        self._backend, self._symmetry, self._side = backend, symmetry or Symmetry(), 2 * reach + 1
 
     def add(
         self, which: Tensor, rotations: Tensor, plane: Tensor, residuals: Tensor, precisions: Tensor
     ) -> None:
         """Slices ``(n, P)`` at ``plane``, in waves. The residuals come times their precisions."""
-        insert(self.residuals, which, rotations, FINENESS * plane, residuals, self._backend)
-        insert(self.precisions, which, rotations, plane, precisions, self._backend)
+        self.add_residuals(which, rotations, plane, residuals)
+        self.add_precisions(which, rotations, plane, precisions)
+
+    def add_residuals(
+        self, which: Tensor, rotations: Tensor, plane: Tensor, values: Tensor
+    ) -> None:
+        insert(self.residuals, which, rotations, FINENESS * plane, values, self._backend)
+
+    def add_precisions(
+        self, which: Tensor, rotations: Tensor, plane: Tensor, values: Tensor
+    ) -> None:
+        insert(self.precisions, which, rotations, plane, values, self._backend)
+
+    def gradients(self) -> Tensor:
+        """Spectra on the CPU, as are the next two."""
+        side, symmetry = self._side, self._symmetry
+        volumes = torch.stack([fourier.adjoint(own, side, FINENESS) for own in self.residuals])
+        return fourier.analyse(symmetry.averaged(volumes.cpu())) * (2 * symmetry.order / side**3)
+
+    def damped_precisions(self) -> Tensor:
+        precisions, symmetry = self.precisions.cpu().clone(), self._symmetry
+        precisions[..., 0] += precisions[..., 0].flip(-1, -2)
+        if symmetry.order > 1:
+            whole = torch.cat([precisions[..., 1:].flip(-1, -2, -3), precisions], -1)
+            precisions = symmetry.order * symmetry.averaged(whole, 1)[..., self._side // 2 :]
+        usual = torch.nn.functional.max_pool1d(fourier.shell_means(precisions), 3, 1, 1)
+        return precisions + _DAMPING * fourier.on_shells(usual)
 
     def sums(self, volumes: Tensor) -> FourierSums:
-        """On the CPU. ``volumes`` are those that the residuals are of."""
-        precisions = self.precisions.cpu().clone()
-        precisions[..., 0] += precisions[..., 0].flip(-1, -2)
-        usual = torch.nn.functional.max_pool1d(fourier.shell_means(precisions), 3, 1, 1)
-        precisions += _DAMPING * fourier.on_shells(usual)
-        side = precisions.shape[-2]
-        gradients = torch.stack(
-            [fourier.adjoint(residual, side, FINENESS) for residual in self.residuals]
-        )
-        values = fourier.analyse(gradients.cpu()) * (2 / side**3)
-        return FourierSums(
-            values + precisions * fourier.analyse(fourier.resized(volumes, side)), precisions
-        )
+        """``volumes`` are those that the residuals are of."""
+        precisions = self.damped_precisions()
+        spectra = fourier.analyse(fourier.resized(volumes, self._side))
+        return FourierSums(self.gradients() + precisions * spectra, precisions)

@@ -28,20 +28,10 @@ class VolumeStarts(Restarts):
         found = self.stabilities() if len(self) >= self.settings.least else None
         return found is not None and bool(found.min() >= self.settings.same_start)
 
-    @property
-    def splits_next(self) -> bool:
-        """Every other start finds one volume first, and lets copies of it part."""
-        return len(self) % 2 == 0
-
     def generator(self, number: int) -> torch.Generator:
         """Each start has its own, so that a run that is resumed goes the same way."""
         seed = np.random.default_rng([self.seed, number]).integers(2**63)
         return torch.Generator().manual_seed(int(seed))
-
-    def copies(self, volume: Tensor, K: int, generator: torch.Generator) -> Tensor:
-        """``K`` of them, which differ a little so that they can part."""
-        factors = 1 + self.settings.jitter * torch.randn(K, *volume.shape, generator=generator)
-        return volume * factors.to(volume.device)
 
     def add(self, volumes: Tensor, cost: float) -> None:
         self.volumes.append(volumes)

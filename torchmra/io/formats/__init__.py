@@ -15,6 +15,7 @@ from ._faults import PACKED_SUFFIXES, diagnosed, format_suffix, listed
 from ._hdf5 import EMAN_IMAGES
 from ._layout import layout_doubt
 from ._lines import Lines
+from ._mrc import list_mrc
 from ._options import ParticleOptions, ReadOptions, as_selection, select, spans
 from ._particle_files import TABLE_SUFFIXES, particle_tables_among, read_particle_table
 from ._particle_table import ParticleTable, as_numbers
@@ -51,6 +52,7 @@ __all__ = [
     "judge_columns",
     "layout_doubt",
     "list_arrays",
+    "list_mrc",
     "listed",
     "numbers_in",
     "particle_tables_among",

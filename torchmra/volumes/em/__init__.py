@@ -1,19 +1,27 @@
 """EM for volumes, over class, rotation in 3-D and shift."""
 
-from ._maps import MapModel, prefixed, under
+from ._maps import MapModel, Maps, prefixed, under
 from ._pose_refinement import OrientationRefinement, Plane, groups
 from ._refine import PlacedParticles, Refined, Refiner
 from ._search import AbInitioSearch, StochasticEM
+from ._states import StateAnalysis, Variability
+from ._variance import Consensus, ResidualPCA, Residuals
 
 __all__ = [
     "AbInitioSearch",
+    "Consensus",
     "MapModel",
+    "Maps",
     "OrientationRefinement",
     "PlacedParticles",
     "Plane",
     "Refined",
     "Refiner",
+    "ResidualPCA",
+    "Residuals",
+    "StateAnalysis",
     "StochasticEM",
+    "Variability",
     "groups",
     "prefixed",
     "under",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,8 +13,9 @@ from ..._util.checks import Array, Backend
 from ...images import fourier as image_fourier
 from ...images.class2d import Classes, ClassModel, Rings, Whitening
 from .. import _fourier as fourier
-from .._rotations import BINS, density_at
+from .._rotations import BINS, density_at, even_views
 from .._slices import FINENESS, each_in_each, extract
+from .._symmetry import Symmetry
 
 _STORED = "volumes", "weights", "directions"
 
@@ -39,7 +40,7 @@ class Maps:
         """The volumes in the particles' box, but in fewer voxels."""
         rings = self.classes.rings
         share = 2 * rings.radius / rings.side
-        return fourier.in_larger_box(self.volumes, share, fourier.reach_of(rings.side))
+        return fourier.in_other_box(self.volumes, share, fourier.reach_of(rings.side))
 
     def projected(self, views: Tensor, backend: Backend) -> Classes:
         """A class for each volume in each of ``views`` ``(D, 3, 3)``, volume by volume."""
@@ -64,6 +65,17 @@ class Maps:
         if volumes.shape != (K, size, size, size) or directions.shape != (K, BINS):
             raise ValueError("The stored volumes are damaged; fit the particles again.")
         return cls(volumes.float(), weights, directions, model.classes), model.whitening
+
+
+def in_window(volumes: Tensor, rings: Rings) -> Tensor:
+    """The reverse of :meth:`Maps.in_full_box`."""
+    volumes = fourier.in_other_box(volumes, rings.side / (2 * rings.radius), rings.Q)
+    return fourier.resized(volumes, size_for(rings))
+
+
+def views_for(count: int, symmetry: Symmetry, least: int) -> Tensor:
+    """Even ones over the whole sphere, of which about ``least`` or more are distinct."""
+    return even_views(max(count, least * symmetry.order))
 
 
 def prefixed(prefix: str, fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -122,14 +134,19 @@ class MapModel:
     """Its power by shell, in the transform that ``Plane`` gives."""
     whitening: Whitening
     max_shift: float | None
+    symmetry: Symmetry = Symmetry()
+    principal: Tensor | None = None
+    """``(r, m, m, m)``: the principal volumes, if the particles' variance was analysed."""
 
     @classmethod
-    def first(cls, halves: list[Maps], whitening: Whitening, max_shift: float | None) -> "MapModel":
+    def first(
+        cls, halves: list[Maps], whitening: Whitening, max_shift: float | None, symmetry: Symmetry
+    ) -> "MapModel":
         shells = torch.arange(fourier.reach_of(whitening.side) + 1.0)
         noise = image_fourier.between_shells(whitening.power, shells) * whitening.side**2
         references = torch.stack([maps.in_full_box() for maps in halves])
         weights = (halves[0].weights + halves[1].weights) / 2
-        return cls(halves, references, weights, noise, whitening, max_shift)
+        return cls(halves, references, weights, noise, whitening, max_shift, symmetry)
 
     @property
     def K(self) -> int:
@@ -143,20 +160,49 @@ class MapModel:
     def mask(self, edge: float) -> Tensor:
         return fourier.ball(self.whitening.side, self.diameter / 2, edge)
 
+    def renewed(self) -> "MapModel":
+        """With the references, and their weights, as the volumes of the global search too."""
+        halves = []
+        for maps, references in zip(self.halves, self.references, strict=True):
+            rings, directions = maps.classes.rings, maps.directions
+            if maps.K != self.K:
+                directions = (maps.weights @ directions).repeat(self.K, 1)
+            spectra = fourier.analyse(in_window(references, rings))
+            # Rings see the volumes dimmer, by a factor for each shell that the old ones show.
+            new = torch.tensordot(self.weights.to(spectra.dtype), spectra, 1)
+            old = fourier.analyse(torch.tensordot(maps.weights, maps.volumes, 1))
+            cross, power = (fourier.shell_means((own * new.conj()).real) for own in (old, new))
+            factors = (cross / (power + 1e-30)).clamp(0, 1)
+            volumes = fourier.synthesise(spectra * fourier.on_shells(factors))
+            halves.append(Maps(volumes, self.weights, directions, maps.classes))
+        return replace(self, halves=halves)
+
     def take(self, order: Tensor) -> "MapModel":
         halves = [
             Maps(half.volumes[order], half.weights[order], half.directions[order], half.classes)
             for half in self.halves
         ]
-        rest = self.noise, self.whitening, self.max_shift
-        return MapModel(halves, self.references[:, order], self.weights[order], *rest)
+        references, weights = self.references[:, order], self.weights[order]
+        return replace(self, halves=halves, references=references, weights=weights)
+
+    def consensus(self, side: int) -> Tensor:
+        """``(2, side, side, side)``: each half's mean over the classes."""
+        return fourier.resized(torch.tensordot(self.references, self.weights, ([1], [0])), side)
+
+    def split(self, differences: Tensor, weights: Tensor) -> "MapModel":
+        """Into classes that are the consensus plus ``differences`` ``(K, m, m, m)``."""
+        side = max(self.references.shape[-1], differences.shape[-1])
+        references = self.consensus(side)[:, None] + fourier.resized(differences, side)
+        return replace(self, references=references, weights=weights).renewed()
 
     def fields(self) -> dict[str, Any]:
         found: dict[str, Any] = {
             "references": self.references,
             "weights": self.weights,
             "noise": self.noise,
+            "symmetry": self.symmetry.name,
         }
+        found |= {} if self.principal is None else {"principal": self.principal}
         for number, maps in enumerate(self.halves):
             found |= prefixed(f"half{number}/", maps.fields(self.whitening))
         return found if self.max_shift is None else found | {"max_shift": self.max_shift}
@@ -171,7 +217,13 @@ class MapModel:
         )
         size, reach = references.shape[-1], fourier.reach_of(whitening.side)
         shapes = references.shape, noise.shape, weights.shape
-        if shapes != ((2, first.K, size, size, size), (reach + 1,), (second.K,)) or size < 3:
+        principal = torch.as_tensor(fields["principal"]).float() if "principal" in fields else None
+        is_sound = principal is None or (
+            principal.shape[1:] == (principal.shape[-1],) * 3 and principal.shape[-1] // 2 <= reach
+        )
+        wanted = (2, first.K, size, size, size), (reach + 1,), (second.K,)
+        if shapes != wanted or size < 3 or not is_sound:
             raise ValueError("The stored volumes are damaged; fit the particles again.")
         max_shift = float(fields["max_shift"]) if "max_shift" in fields else None
-        return cls([first, second], references, weights, noise, whitening, max_shift)
+        rest = max_shift, Symmetry.named(str(fields.get("symmetry", "C1"))), principal
+        return cls([first, second], references, weights, noise, whitening, *rest)

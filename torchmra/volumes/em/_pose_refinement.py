@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,10 +27,10 @@ from ...images.class2d import (
 )
 from ...io import Batch
 from .. import _fourier as fourier
-from .._rotations import even_views, from_vectors, in_plane, memberships
+from .._rotations import from_vectors, in_plane, memberships
 from .._settings import VolumeRefinementSettings
-from .._slices import FINENESS, POINT_WORK, as_array, extract, extract_with_derivatives
-from ._maps import MapModel
+from .._slices import FINENESS, POINT_WORK, as_array, extract, pose_derivatives
+from ._maps import MapModel, views_for
 
 # A step is held back as if by a prior of this many radians, which matters only for empty volumes.
 _WIDEST_TURN = 0.3
@@ -135,6 +135,8 @@ class LocalSearch:
     side: int
     spread: float
     """Of the shifts' Gaussian prior."""
+    scale_deviation: float
+    """Of the particles' brightness, which is summed over. At zero, all have the volumes'."""
     backend: Backend
 
     def __call__(self, start: Candidates, steps: int) -> tuple[Candidates, Tensor]:
@@ -179,18 +181,16 @@ class LocalSearch:
         heights = (
             products[:, 6, 0] - (products[:, 0, 0] + (prior_gradients[:, 3:] * phases).sum(1)) / 2
         )
+        excess, variance = products[:, 6, 0] - products[:, 0, 0], self.scale_deviation**2
+        information = variance * products[:, 0, 0]
+        heights += (variance * excess.square() / (1 + information) - information.log1p()) / 2
         derivatives = products[:, 6, 1:] - products[:, 0, 1:] - prior_gradients
         return heights, derivatives, products[:, 1:6, 1:] + priors.diag()
 
     def _products(self, poses: Candidates, phases: Tensor) -> Tensor:
         """``(n, 7, 6)``: the slice and its five derivatives, times those six and the particle."""
-        a, b = plane = FINENESS * self.plane
-        values, gradients = extract_with_derivatives(
-            self.grids, poses.which, poses.rotations, plane
-        )
-        x, y, z = gradients.unbind(1)
-        derivatives = z * b, -z * a, y * a - x * b, -1j * a * values, -1j * b * values
-        terms = torch.stack([values, *derivatives], 1)
+        plane = FINENESS * self.plane
+        terms = pose_derivatives(self.grids, poses.which, poses.rotations, plane)
         centred = self.matched[poses.owners] * torch.exp(1j * (phases[..., None] * plane).sum(1))
         others = torch.cat([terms * self.gains[poses.owners, None], centred[:, None]], 1)
         return (others @ terms.mH).real
@@ -230,8 +230,13 @@ class GlobalSearch:
         device: torch.device,
         backend: Backend,
     ) -> None:
-        self._views, self._whitening = even_views(settings.views), model.whitening
-        self._count = model.K + settings.spare_poses
+        self._views = model.symmetry.distinct(
+            views_for(settings.views, model.symmetry, settings.least_views)
+        )
+        self._whitening, self._count = model.whitening, model.K + settings.spare_poses
+        if model.K > 1:
+            self._count = model.K + settings.class_spare_poses
+            matching = replace(matching, shortlist=settings.class_shortlist)
         classes = model.halves[half].projected(self._views, backend)
         poses = SearchLimits(matching, max_shift=model.max_shift).poses(classes)
         self._matching = ProjectionMatching(classes, poses, device, backend)
@@ -285,13 +290,14 @@ class Orientations(NamedTuple):
         return self.poses.take((torch.arange(len(classes), device=classes.device), classes))
 
 
-def groups(batch: Batch, every: int = 1) -> Iterator[Group]:
+def groups(batch: Batch, every: int = 1, halves: Tensor | None = None) -> Iterator[Group]:
     """Of all the batch's particles, or of about one in ``every``."""
     marks = fingerprints(batch.values).cpu()
+    halves = half_of(marks) if halves is None else halves
     # The low bits of a fingerprint are zero if the images have few digits.
     is_taken = (marks >> 40) % every == 0
     for half in 0, 1:
-        for places in (is_taken & (half_of(marks) == half)).nonzero()[:, 0].split(_TOGETHER):
+        for places in (is_taken & (halves == half)).nonzero()[:, 0].split(_TOGETHER):
             if len(places):
                 ctfs = None if batch.ctfs is None else batch.ctfs[places]
                 yield Group(half, places, marks[places], Particles.of(batch.values[places], ctfs))
@@ -333,9 +339,17 @@ class OrientationRefinement:
 
     def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> Orientations:
         spread = self.model.halves[self.half].classes.spread
+        scale = self.settings.scale_deviation if self.model.K > 1 else 0.0
         near, near_gains = (tensor[:, : self._count].contiguous() for tensor in (matched, gains))
         search = LocalSearch(
-            self._grids, self._points, near, near_gains, self.plane.side, spread, self.backend
+            self._grids,
+            self._points,
+            near,
+            near_gains,
+            self.plane.side,
+            spread,
+            scale,
+            self.backend,
         )
         poses, log_odds = search(shortlist.candidates, self.settings.first_steps)
         n, K = len(matched), self.model.K

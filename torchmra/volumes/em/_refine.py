@@ -1,6 +1,8 @@
 """A pass over the particles at the full box: their poses, the half maps, and the volumes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -10,15 +12,16 @@ from ..._util.checks import Backend
 from ..._util.clock import Clock
 from ..._util.devices import on
 from ..._util.monitor import Monitor
-from ...images import MatchingSettings
 from ...images import fourier as image_fourier
 from ...io import Source
 from .. import _fourier as fourier
-from .._rotations import BINS, memberships
-from .._settings import VolumeRefinementSettings
+from .._given import Given
+from .._rotations import BINS, bins, memberships
+from .._settings import VolumeSettings
 from .._slices import BackProjection, FourierSums
 from ._maps import MapModel
-from ._pose_refinement import Group, OrientationRefinement, Plane, Shortlist, groups
+from ._pose_refinement import Candidates, Group, OrientationRefinement, Plane, Shortlist, groups
+from ._variance import Consensus, Residuals, filtered_differences
 
 
 class PlacedParticles(NamedTuple):
@@ -30,6 +33,10 @@ class PlacedParticles(NamedTuple):
     shifts: Tensor
     probability: Tensor
     outliers: Tensor
+    coordinates: Tensor | None = None
+
+    def poses(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self.rotations[rows].float(), self.shifts[rows].float()
 
     @classmethod
     def of(cls, table: Tensor) -> "PlacedParticles":
@@ -63,8 +70,8 @@ class _PassTotals(NamedTuple):
 @dataclass(eq=False)
 class Refiner:
     source: Source
-    settings: VolumeRefinementSettings
-    matching: MatchingSettings
+    given: Given
+    settings: VolumeSettings
     backend: Backend
     clock: Clock
     monitor: Monitor
@@ -73,29 +80,26 @@ class Refiner:
     def run(self, model: MapModel, every: int, name: str) -> Refined | None:
         """On all ranks, and on one particle in ``every``; ``None`` if a rank was interrupted."""
         source, plane, device = self.source, Plane(model.whitening.side), self.source.device
+        settings, matching = self.settings.refinement, self.settings.matching
+        if self.given.poses is not None:
+            settings = replace(settings, first_steps=0, last_steps=0)
         refinements = [
-            OrientationRefinement(
-                model, half, plane, self.settings, self.matching, device, self.backend
-            )
+            OrientationRefinement(model, half, plane, settings, matching, device, self.backend)
             for half in (0, 1)
         ]
-        backs = [BackProjection(model.K, plane.reach, device, self.backend) for _ in refinements]
+        backs = [
+            BackProjection(model.K, plane.reach, device, self.backend, model.symmetry)
+            for _ in refinements
+        ]
         shapes = (model.K, BINS), (2, plane.points.shape[1])
         tally = _PassTotals(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 15, dtype=torch.float64)]
-        self.monitor.stage(name, source.total, "images")
-        for batch in source.batches(check=False):
-            if self.clock.interrupted:
-                break
-            for group in groups(batch, every) if len(batch.values) else ():
-                refinement, back = refinements[group.half], backs[group.half]
-                shortlist = self._shortlist(refinement, group)
-                table = _add(refinement, group, shortlist, back, tally)
-                places = torch.from_numpy(source.places(batch))[group.places, None]
-                tables.append(torch.cat([places, table], 1))
-            self.monitor.advance(len(batch.values))
-        if any(source.gather(self.clock.interrupted)):
-            self.clock.interrupted = True
+        for places, group in self._groups(every, name):
+            refinement, back = refinements[group.half], backs[group.half]
+            shortlist = self._shortlist(refinement, group, places)
+            table = _add(refinement, group, shortlist, back, tally)
+            tables.append(torch.cat([places[:, None], table], 1))
+        if self.clock.interrupted:
             return None
         del refinements
         halves = [
@@ -105,14 +109,136 @@ class Refiner:
         tally = _PassTotals(*map(source.reduce, tally))
         table = torch.cat(source.gather(torch.cat(tables)))
         placed = PlacedParticles.of(table[table[:, 0].argsort()])
-        return source.decide(lambda: _maximised(model, plane, halves, tally, placed, self.settings))
+        return source.decide(lambda: self._maximised(model, halves, tally, placed))
 
-    def _shortlist(self, refinement: OrientationRefinement, group: Group) -> Shortlist:
-        """The volumes of the global search do not change, so it need not be made again."""
+    def search_again(self) -> None:
+        """For a model whose global search has other volumes than the last one's."""
+        self._shortlists.clear()
+
+    def residuals(
+        self, refined: Refined, every: int, side: int
+    ) -> list[list[tuple[Tensor, Residuals]]]:
+        """Of each half of the particles that were placed, in blocks, and with their classes."""
+        consensus, placed = Consensus(refined.model, side), refined.placed
+        halves: list[list[tuple[Tensor, Residuals]]] = [[], []]
+        # If most were rejected, it is the map that is wrong, and the verdict will say so.
+        is_lost = self.given.poses is None and bool(placed.outliers.float().mean() > 0.5)
+        for places, group in self._groups(every, "residuals"):
+            rows = torch.searchsorted(placed.places, places)
+            is_kept = ~placed.outliers[rows] | is_lost
+            if len(rows := rows[is_kept]):
+                group = group._replace(particles=group.particles.take(is_kept.nonzero()[:, 0]))
+                block = consensus.residuals(group, *placed.poses(rows))
+                halves[group.half].append((placed.classes[rows], block))
+        return [list(chain(*parts)) for parts in zip(*self.source.gather(halves), strict=True)]
+
+    def coordinates(self, refined: Refined) -> Tensor | None:
+        """``(N, r)``, after a pass over all particles."""
+        placed, principal = refined.placed, refined.model.principal
+        if principal is None:
+            return None
+        consensus = Consensus(refined.model, principal.shape[-1])
+        found = torch.zeros(len(placed.places), len(principal))
+        for places, group in self._groups(1, "coordinates"):
+            rows = torch.searchsorted(placed.places, places)
+            found[rows] = consensus.coordinates(group, *placed.poses(rows), self.backend)
+        return None if self.clock.interrupted else self.source.reduce(found)
+
+    def _groups(self, every: int, name: str) -> Iterator[tuple[Tensor, Group]]:
+        """With their places in the source. If a rank is interrupted, all know so at the end."""
+        source, poses = self.source, self.given.poses
+        self.monitor.stage(name, source.total, "images")
+        for batch in source.batches(check=False):
+            if self.clock.interrupted:
+                break
+            places = torch.from_numpy(source.places(batch))
+            halves = None if poses is None or poses.halves is None else poses.halves[places]
+            for group in groups(batch, every, halves) if len(batch.values) else ():
+                yield places[group.places], group
+            self.monitor.advance(len(batch.values))
+        self.clock.interrupted = any(source.gather(self.clock.interrupted))
+
+    def _shortlist(
+        self, refinement: OrientationRefinement, group: Group, places: Tensor
+    ) -> Shortlist:
+        """While the volumes of the global search stay the same, it need not be made again."""
+        if (poses := self.given.poses) is not None:
+            owners = torch.arange(len(places))
+            columns = owners, 0 * owners, *(column[places] for column in poses[:3])
+            *candidates, outliers = (column.to(refinement.device) for column in columns)
+            return Shortlist(Candidates(*candidates), (~outliers).float(), outliers)
         key = group.fingerprints.numpy().tobytes()
         if key not in self._shortlists:
             self._shortlists[key] = refinement.shortlist(group.particles)
         return self._shortlists[key]
+
+    def _maximised(
+        self,
+        model: MapModel,
+        halves: list[FourierSums],
+        tally: _PassTotals,
+        placed: PlacedParticles,
+    ) -> Refined:
+        settings, plane = self.settings.refinement, Plane(model.whitening.side)
+        side, mask = plane.side, model.mask(settings.mask_edge)
+        maps = _Averages.of(halves, side, mask)
+        is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
+        # Classes are alike for the most part, so their mean is known better than each of them.
+        pooled = [FourierSums(*(sums.sum(0, keepdim=True) for sums in half)) for half in halves]
+        mean = maps if model.K == 1 else _Averages.of(pooled, side, mask)
+        resolved = int(image_fourier.resolved_shells(mean.correlations).max())
+        reach = min(resolved + settings.shells_beyond, plane.reach)
+        spectra = [mean.joint.where(is_shared, half.filtered(mean.snr)) for half in pooled]
+        references = fourier.synthesise(torch.stack(spectra), side) * mask
+        references = fourier.resized(references, 2 * reach + 1)
+        if model.K > 1:
+            references = references + self._differences(model, halves, pooled, reach)
+        squares = tally.squares.float()
+        left, gains = torch.zeros(2, plane.reach + 1).index_add_(1, plane.shells, squares)
+        noise = torch.where(left > 0, left / gains, model.noise)
+        directions = tally.directions.float()
+        if model.symmetry.order > 1:
+            mates = (model.symmetry.rotations @ bins().T).mT
+            directions = directions @ memberships(mates.flatten(0, 1)).view(-1, BINS, BINS).mean(0)
+        masses = directions.sum(1) + 1e-3
+        model = replace(model, references=references, weights=masses / masses.sum(), noise=noise)
+        volumes = _without_solvent(fourier.synthesise(maps.joint, side), mask)
+        return Refined(model, volumes, maps.half_maps, maps.correlations, directions, placed)
+
+    def _differences(
+        self, model: MapModel, halves: list[FourierSums], pooled: list[FourierSums], reach: int
+    ) -> Tensor:
+        """``(2, K, n, n, n)``: of each half's classes from their mean."""
+        settings = self.settings.variance
+        spectra = torch.stack(
+            [
+                fourier.cropped(own.ratio() - mean.ratio(), reach)
+                for own, mean in zip(halves, pooled, strict=True)
+            ],
+            1,
+        )
+        region = self.given.region(2 * reach + 1, model.diameter, settings.edge)
+        found = [filtered_differences(own, region, model.diameter, settings) for own in spectra]
+        return torch.stack(found, 1)
+
+
+class _Averages(NamedTuple):
+    half_maps: Tensor
+    correlations: Tensor
+    snr: Tensor
+    """Of one half, by shell."""
+    joint: Tensor
+    """The spectra of both halves together, filtered."""
+
+    @classmethod
+    def of(cls, halves: list[FourierSums], side: int, mask: Tensor) -> "_Averages":
+        half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
+        first, second = fourier.analyse(half_maps * mask)
+        correlations = image_fourier.shell_correlation(first, second, fourier.shell_means)
+        correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
+        snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
+        joint = FourierSums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
+        return cls(half_maps, correlations, snr, joint)
 
 
 def _add(
@@ -139,35 +265,6 @@ def _add(
         tally.directions[k] += (of_class * memberships(poses.rotations[:, :, 2])).sum(0).cpu()
     columns = best.which, probability, shortlist.outliers, best.rotations.flatten(1), best.shifts
     return torch.column_stack([column.cpu().double() for column in columns])
-
-
-def _maximised(
-    model: MapModel,
-    plane: Plane,
-    halves: list[FourierSums],
-    tally: _PassTotals,
-    placed: PlacedParticles,
-    settings: VolumeRefinementSettings,
-) -> Refined:
-    side, mask = plane.side, model.mask(settings.mask_edge)
-    half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
-    first, second = fourier.analyse(half_maps * mask)
-    correlations = image_fourier.shell_correlation(first, second, fourier.shell_means)
-    correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
-    snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
-    joint = FourierSums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
-
-    is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
-    spectra = torch.stack([joint.where(is_shared, half.filtered(snr)) for half in halves])
-    resolved = int(image_fourier.resolved_shells(correlations).max())
-    reach = min(resolved + settings.shells_beyond, plane.reach)
-    references = fourier.resized(fourier.synthesise(spectra, side) * mask, 2 * reach + 1)
-    left, gains = torch.zeros(2, plane.reach + 1).index_add_(1, plane.shells, tally.squares.float())
-    noise = torch.where(left > 0, left / gains, model.noise)
-    masses = tally.directions.sum(1).float() + 1e-3
-    model = replace(model, references=references, weights=masses / masses.sum(), noise=noise)
-    volumes = _without_solvent(fourier.synthesise(joint, side), mask)
-    return Refined(model, volumes, half_maps, correlations, tally.directions.float(), placed)
 
 
 def _without_solvent(volumes: Tensor, mask: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ adds a batch to running sums, which forget the earlier ones.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,12 +32,13 @@ from ...images.class2d import (
     half_of,
 )
 from .. import _fourier as fourier
-from .._metrics import SECTIONS, in_one_frame
-from .._rotations import even_views, memberships, random_rotations, uniform
+from .._metrics import SECTIONS, as_they_lie, in_one_frame, moved_onto
+from .._rotations import BINS, even_views, memberships, random_rotations, uniform
 from .._settings import AbInitioSettings, EMStage
 from .._slices import BackProjection, FourierSums, each_in_each
 from .._starts import VolumeStarts
-from ._maps import Maps, at_points, points_on, prefixed, size_for, under
+from .._symmetry import Symmetry
+from ._maps import Maps, at_points, in_window, points_on, prefixed, size_for, under, views_for
 
 
 @dataclass(eq=False)
@@ -45,6 +47,7 @@ class StochasticEM:
     whitening: Whitening
     radius: float
     limits: SearchLimits
+    symmetry: Symmetry
     settings: AbInitioSettings
     backend: Backend
     clock: Clock
@@ -58,23 +61,50 @@ class StochasticEM:
         self.diameter = self.radius / self._window
         """Of the particle, as a share of the volumes' box."""
 
-    def random_start(self, K: int, count: int, generator: torch.Generator) -> Maps:
-        """On ``count`` rings."""
-        rings, values = self._on_rings(count)
+    def without_symmetry(self) -> "StochasticEM":
+        """It shares the particles' rows."""
+        other = copy(self)
+        other.symmetry = Symmetry()
+        return other
+
+    def blank(self, K: int) -> Maps:
+        """Empty volumes, on the rings of the first stage."""
+        rings, values = self._on_rings(self.settings.shape.rings)
         rows, size = Rows.of(values, rings), size_for(rings)
         gains, noise = (tensor.mean(0).cpu().double() for tensor in (rows.gains, rows.powers))
         signals, one = torch.zeros(1, math.prod(rings.shape)).double(), torch.ones(1).double()
         spread, empty = self.limits.first_spread(rings.side), self.settings.first_empty
         classes = Classes(signals, one, 1.0, rings, noise, spread, self.radius, gains, empty)
+        return Maps(torch.zeros(K, size, size, size), torch.full((K,), 1 / K), uniform(K), classes)
 
-        which = torch.arange(K).repeat_interleave(self.settings.first_particles)
-        chosen = torch.randint(len(values), which.shape, generator=generator)
-        slices = at_points(rows.coefficients[chosen].cpu(), rows.gains[chosen].cpu(), rings)
-        back = BackProjection(K, size // 2, CPU, self.backend)
-        back.add(which, random_rotations(len(which), generator), points_on(rings), *slices)
-        volumes = self._volumes(back.sums(torch.zeros(K, size, size, size)))
-        volumes = self.settings.first_scale * volumes
-        return Maps(volumes, torch.full((K,), 1 / K), uniform(K), classes)
+    def random_start(self, K: int, generator: torch.Generator) -> Maps:
+        maps = self._in_random_poses(K, self.settings.first_particles, generator)
+        return replace(maps, volumes=self.settings.first_scale * maps.volumes)
+
+    def guided_start(self, references: Tensor, generator: torch.Generator) -> Maps:
+        """From volumes in the particles' box, with the detail of the first stage and no more.
+
+        They get the sign and the scale of the particles, shell by shell, as the rings see those.
+        """
+        round_ = self._in_random_poses(1, self.settings.scored_particles, generator)
+        volumes = in_window(references, round_.classes.rings)
+        target, spectra = fourier.analyse(round_.volumes), fourier.analyse(volumes)
+        target, spherical = (fourier.spherical_part(own) for own in (target, spectra))
+        weights = fourier.frequencies(target.shape[-1] - 1).square().sum(-1)
+        cross, power = (
+            (weights * (own * spherical.conj()).real).sum((1, 2, 3)) for own in (target, spherical)
+        )
+        spectra = spectra * (cross / power)[:, None, None, None]
+        maps = replace(self.blank(len(references)), volumes=fourier.synthesise(spectra))
+        return self.on(maps, self.settings.shape.rings)
+
+    def _in_random_poses(self, K: int, count: int, generator: torch.Generator) -> Maps:
+        maps, which = self.blank(K), torch.arange(K).repeat_interleave(count)
+        rings, values = self._on_rings(self.settings.shape.rings)
+        rows = Rows.of(values[torch.randint(len(values), which.shape, generator=generator)], rings)
+        slices = at_points(rows.coefficients.cpu(), rows.gains.cpu(), rings)
+        sums = self._sums(maps, which, random_rotations(len(which), generator), *slices)
+        return replace(maps, volumes=self._volumes(sums))
 
     def on(self, maps: Maps, count: int) -> Maps:
         """The same volumes on ``count`` rings, and so without any finer detail."""
@@ -91,13 +121,14 @@ class StochasticEM:
 
     def run_em(self, maps: Maps, stage: EMStage, pool: Tensor, generator: torch.Generator) -> Maps:
         """On the particles at the places ``pool``, for the stage's steps or until time is up."""
-        maps, even, running = self.on(maps, stage.rings), even_views(stage.views), None
+        maps, running = self.on(maps, stage.rings), None
+        even = views_for(stage.views, self.symmetry, self.settings.least_views)
         maps = replace(maps, classes=replace(maps.classes, screens=stage.learns_all))
         for _ in range(stage.steps):
             if self.clock.expired():
                 break
             # A grid that stayed in place would leave its pattern in the volumes.
-            views = random_rotations(1, generator) @ even
+            views = self.symmetry.distinct(random_rotations(1, generator) @ even)
             batch = pool[torch.randperm(len(pool), generator=generator)[: stage.batch * maps.K]]
             classes = maps.projected(views, self.backend)
             found, totals = self._expect(classes, stage.rings, batch)
@@ -151,8 +182,18 @@ class StochasticEM:
         rings, noise = classes.rings, classes.noise
         residuals = totals.gathered - totals.gains[..., None, None] * classes.coefficients
         slices = at_points(residuals / noise[:, None, None], totals.gains / noise, rings)
+        return self._sums(maps, *each_in_each(maps.K, views), *slices)
+
+    def _sums(
+        self, maps: Maps, which: Tensor, rotations: Tensor, residuals: Tensor, precisions: Tensor
+    ) -> FourierSums:
+        """The slices are few, so each is added at all its mates, which is exact."""
+        rings, mates = maps.classes.rings, self.symmetry.mates(rotations)
+        which, residuals, precisions = (
+            own.repeat_interleave(self.symmetry.order, 0) for own in (which, residuals, precisions)
+        )
         back = BackProjection(maps.K, size_for(rings) // 2, CPU, self.backend)
-        back.add(*each_in_each(maps.K, views), points_on(rings), *slices)
+        back.add(which, mates, points_on(rings), residuals, precisions)
         return back.sums(maps.volumes)
 
     def _volumes(self, sums: FourierSums) -> Tensor:
@@ -176,7 +217,8 @@ class StochasticEM:
         if not stage.learns_all:
             return replace(maps, classes=replace(end, spread=classes.spread, empty=classes.empty))
         masses = totals.masses.sum(1).view(maps.K, -1).float()
-        counts = masses @ memberships(views[:, :, 2]) + self.settings.directions_prior
+        members = memberships(self.symmetry.mates(views)[:, :, 2]).view(len(views), -1, BINS)
+        counts = masses @ members.mean(1) + self.settings.directions_prior
         shares = counts / counts.sum(1, keepdim=True)
         directions = maps.directions.lerp(shares, self.settings.directions_rate)
         weights = ((masses.sum(1) + 1) / (masses.sum() + maps.K)).lerp(maps.weights, stage.memory)
@@ -194,44 +236,59 @@ class AbInitioSearch:
     em: StochasticEM
     K: int
     starts: VolumeStarts
+    references: Tensor | None = None
+    """``(K, ...)``, in the particles' box. They replace the random starts."""
     _found: list[Maps] = field(default_factory=list, init=False)
 
-    def add_start(self) -> None:
-        """If time runs out during it, it is kept only if it is the first."""
+    def add_start(self, first: Maps | None = None) -> None:
+        """From ``first``, if given. If time runs out, it is kept only if there is no other."""
         em, settings, number = self.em, self.em.settings, len(self.starts)
-        generator, pool = self.starts.generator(number), torch.arange(len(em.drawn.fingerprints))
-        is_split = self.K > 1 and self.starts.splits_next
-        steps = (
-            settings.shape.steps + (1 + is_split) * settings.detail.steps + settings.settle.steps
-        )
-        em.monitor.stage(f"start {number + 1}", steps, "steps")
-        maps = em.random_start(1 if is_split else self.K, settings.shape.rings, generator)
-        maps = em.run_em(maps, settings.shape, pool, generator)
-        if is_split:
-            one = em.run_em(maps, settings.detail, pool, generator)
-            volumes = self.starts.copies(one.volumes[0], self.K, generator)
-            maps = Maps(volumes, torch.ones(self.K) / self.K, uniform(self.K), one.classes)
-        maps = em.run_em(maps, settings.detail, pool, generator)
-        maps = em.run_em(maps, settings.settle, pool, generator)
+        generator, name = self.starts.generator(number), f"start {number + 1}"
+        if self.references is not None:
+            # What the two halves find alike, beyond the reference, is in the particles.
+            start = em.guided_start(self.references, generator)
+            maps = _through(em, start, [settings.guided], name, generator, half=number % 2)
+        elif first is not None:
+            maps = _through(em, first, [settings.detail, settings.settle], name, generator)
+        else:
+            maps = self._from_random(em, name, generator)
         if number == 0 or not em.clock.expired():
             self._add(maps, em.cost(maps, settings.settle.rings))
 
-    def halves(self) -> list[Maps]:
-        """The best start, refined on each half of the sample alone."""
-        em, settings, best = self.em, self.em.settings, self._found[self.starts.best]
-        volumes = in_one_frame(best.volumes, self.starts.diameter, self.starts.alignment)
-        start, found = replace(best, volumes=volumes), []
-        if em.clock.expired():
-            return [start, start]
-        em.monitor.stage("halves", 2 * sum(stage.steps for stage in settings.halves), "steps")
+    def free_gain(self) -> float:
+        """The share of the cost that a start gains with no symmetry and no reference."""
+        em, generator = self.em.without_symmetry(), self.starts.generator(self.starts.most + 2)
+        cost = em.cost(self._from_random(em, "free start", generator), em.settings.settle.rings)
+        return (min(self.starts.costs) - cost) / max(abs(cost), 1.0)
+
+    def best(self) -> tuple[Maps, Tensor]:
+        """Its volumes in one frame, and how each correlates with its reference, if it has one."""
+        maps, comparison = self._found[self.starts.best], (self.em.diameter, self.starts.alignment)
+        if self.references is None:
+            return replace(maps, volumes=in_one_frame(maps.volumes, *comparison)), torch.ones(
+                self.K
+            )
+        references = in_window(self.references, maps.classes.rings)
+        references = references * (references * maps.volumes).sum((1, 2, 3), keepdim=True).sign()
+        pairs = zip(references, maps.volumes, strict=True)
+        volumes = torch.stack([moved_onto(*pair, *comparison) for pair in pairs])
+        likeness = [
+            as_they_lie(*pair, *comparison) for pair in zip(references, volumes, strict=True)
+        ]
+        return replace(maps, volumes=volumes), torch.tensor(likeness)
+
+    def halves(self, start: Maps) -> list[Maps]:
+        """Its shape, refined on each half of the sample alone."""
+        em, found = self.em, []
         for half in 0, 1:
-            maps = em.on(start, settings.shape.rings)
             generator = self.starts.generator(self.starts.most + half)
-            pool = (half_of(em.drawn.fingerprints) == half).nonzero()[:, 0]
-            for stage in settings.halves:
-                maps = em.run_em(maps, stage, pool, generator)
-            found.append(maps)
+            shape = em.on(start, em.settings.shape.rings)
+            found.append(_through(em, shape, em.settings.halves, "halves", generator, half))
         return [start, start] if em.clock.expired() else found
+
+    def _from_random(self, em: StochasticEM, name: str, generator: torch.Generator) -> Maps:
+        stages = em.settings.shape, em.settings.detail, em.settings.settle
+        return _through(em, em.random_start(self.K, generator), stages, name, generator)
 
     def fields(self) -> dict[str, Any]:
         found: dict[str, Any] = {"costs": np.array(self.starts.costs)}
@@ -246,3 +303,20 @@ class AbInitioSearch:
     def _add(self, maps: Maps, cost: float) -> None:
         self._found.append(maps)
         self.starts.add(maps.volumes, cost)
+
+
+def _through(
+    em: StochasticEM,
+    maps: Maps,
+    stages: Sequence[EMStage],
+    name: str,
+    generator: torch.Generator,
+    half: int | None = None,
+) -> Maps:
+    """On the whole sample, or on one ``half`` of it."""
+    halves = half_of(em.drawn.fingerprints)
+    pool = torch.arange(len(halves)) if half is None else (halves == half).nonzero()[:, 0]
+    em.monitor.stage(name, sum(stage.steps for stage in stages), "steps")
+    for stage in stages:
+        maps = em.run_em(maps, stage, pool, generator)
+    return maps

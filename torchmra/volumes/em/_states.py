@@ -1,0 +1,223 @@
+"""Classes in the principal volumes' coordinates, and what held-out particles say of them.
+
+Each half of the particles finds its own principal volumes. The other half took no part in that,
+so in its coordinates noise has exactly the variance that the model gives it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ...selection import DEVIATIONS, Effect
+from .._settings import VarianceSettings
+from ._variance import Quadratics, ResidualPCA, Residuals, quadratics_of
+
+
+class Variability(NamedTuple):
+    """What the analysis has found. Checkpoints hold its fields by name.
+
+    Variances are in units of the noise's in one particle.
+    """
+
+    volumes: Tensor
+    """``(r, n, n, n)``: the principal volumes."""
+    variances: Tensor
+    """``(r,)``: of held-out particles, along each."""
+    variance_map: Tensor
+    agreements: Tensor
+    """``(K,)``: the correlation of each class's probabilities by the two halves' volumes."""
+    redundant: Tensor
+    """``(K,)``: which classes held-out particles can do without, by merging them."""
+    least_difference: Tensor
+    """The share of the molecule that must come and go, in half of the particles, to be found."""
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "Variability":
+        return cls(*(torch.as_tensor(fields[name]) for name in cls._fields))
+
+
+class States(NamedTuple):
+    """A mixture of points in the coordinates."""
+
+    centres: Tensor
+    """``(K, r)``."""
+    weights: Tensor
+
+    @classmethod
+    def of(cls, data: Quadratics, responsibilities: Tensor) -> "States":
+        """The M-step. Leading dimensions are a batch of mixtures."""
+        curvatures = (responsibilities.mT @ data.curvatures.flatten(1)).unflatten(
+            -1, data.curvatures.shape[1:]
+        )
+        centres = torch.linalg.solve(
+            curvatures + torch.eye(data.slopes.shape[1]),
+            (responsibilities.mT @ data.slopes)[..., None],
+        )
+        return cls(centres[..., 0], normalize(responsibilities.sum(-2) + 1, p=1, dim=-1))
+
+    def log_odds(self, data: Quadratics) -> Tensor:
+        """``(n, K)``."""
+        squares = (self.centres[..., None] * self.centres[..., None, :]).flatten(-2)
+        halves = data.curvatures.flatten(1) @ squares.mT / 2
+        return data.slopes @ self.centres.mT - halves + self.weights.log()[..., None, :]
+
+    def responsibilities(self, data: Quadratics) -> Tensor:
+        # Denormal numbers are slow.
+        return self.log_odds(data).log_softmax(-1).clamp_min(-30).exp()
+
+
+def best_states(
+    data: Quadratics, K: int, settings: VarianceSettings, generator: torch.Generator
+) -> States:
+    """By EM, from starts whose centres are the coordinates of random particles."""
+    chosen = torch.randint(len(data.slopes), (settings.mixture_starts, K), generator=generator)
+    states = States(data.posterior()[0][chosen], torch.full(chosen.shape, 1 / K))
+    for _ in range(settings.mixture_steps):
+        states = States.of(data, states.responsibilities(data))
+    best = states.log_odds(data).logsumexp(2).sum(1).argmax()
+    return States(states.centres[best], states.weights[best])
+
+
+def _blurred_likelihood(data: Quadratics, states: States, settings: VarianceSettings) -> float:
+    """The greatest, if each class is a Gaussian about its centre, and all have one covariance.
+
+    Errors in the poses and in the volumes spread a class. Points would take that for more classes.
+    """
+    identity = torch.eye(data.slopes.shape[1])
+    spread = settings.first_spread * identity
+    for _ in range(settings.blurred_steps):
+        shrink = torch.linalg.inv(identity + spread @ data.curvatures)
+        covariances, slopes = shrink @ spread, data.slopes[:, :, None]
+        widened = Quadratics(data.curvatures @ shrink, (shrink.mT @ slopes)[..., 0])
+        shared = (slopes.mT @ covariances @ slopes).sum() + shrink.logdet().sum()
+        likelihood = states.log_odds(widened).logsumexp(1).sum() + shared / 2
+        responsibilities = states.responsibilities(widened)
+        states = States.of(widened, responsibilities)
+        offsets = covariances @ (slopes - data.curvatures @ states.centres.T)
+        spread = ((offsets * responsibilities[:, None]) @ offsets.mT + covariances).mean(0)
+    return float(likelihood)
+
+
+def _excess(held_out: Sequence[Quadratics], axes: slice) -> Effect:
+    """The variance along these axes beyond the noise's, from the likelihood's score at zero."""
+    scores, informations, noise = [], [], []
+    for data in held_out:
+        curvatures, slopes = data.about(data.mean())
+        curvatures, slopes = curvatures[:, axes, axes], slopes[:, axes]
+        noise.append(curvatures.diagonal(0, 1, 2).sum(1))
+        scores.append(slopes.square().sum(1) - noise[-1])
+        informations.append(curvatures.square().sum((1, 2)))
+    unit = float(torch.cat(noise).mean() / (torch.cat(informations).sum() + 1e-30))
+    return Effect(unit * float(torch.cat(scores).sum()), unit * float(torch.cat(scores).norm()))
+
+
+def _deviations(effect: Effect) -> float:
+    return effect.size / (effect.standard_error + 1e-30)
+
+
+@dataclass(eq=False)
+class StateAnalysis:
+    pca: ResidualPCA
+    halves: Sequence[Sequence[Residuals]]
+    generator: torch.Generator
+    count: int
+    """Of the principal volumes."""
+    hints: Tensor | None = None
+    """Differences that the user's references show. The principal volumes start from them too."""
+
+    def __post_init__(self) -> None:
+        pca, settings, self._settings = self.pca, self.pca.settings, self.pca.settings
+        blocks, own = [*self.halves[0], *self.halves[1]], []
+        for half in self.halves:
+            start = pca.random(self.count, self.generator)
+            own.append(pca.fitted(half, start, range(settings.half_steps)))
+        # References may have been made from these particles, so the halves do without them.
+        both = torch.cat(own if self.hints is None else [*own, self.hints]).flatten(1)
+        leading = torch.linalg.eigh(both @ both.T).eigenvectors[:, -self.count :]
+        start = (leading.T @ both).view_as(own[0]) / math.sqrt(2)
+        steps = range(settings.half_steps, settings.half_steps + settings.joint_steps)
+        self.volumes = pca.fitted(blocks, start, steps)
+        self._data = quadratics_of(blocks, self.volumes, pca.backend)
+        self._by_half = [quadratics_of(blocks, volumes, pca.backend) for volumes in own]
+        energies = torch.cat([block.energies for block in blocks])
+        self._energy = float(energies.mean())
+        is_second = torch.arange(len(energies)) >= sum(len(b.energies) for b in self.halves[0])
+        self._held_out = [self._by_half[0].take(is_second), self._by_half[1].take(~is_second)]
+        self._each = [_excess(self._held_out, slice(c, c + 1)) for c in range(self.count)]
+        leading_ones = (_excess(self._held_out, slice(c + 1)) for c in range(self.count))
+        self._evidence = max(leading_ones, key=_deviations)
+
+    def supported(self, most: int) -> int:
+        """How many classes, of at most so many, the held-out particles need."""
+        settings, (size, error) = self._settings, self._evidence
+        if most == 1 or size <= max(DEVIATIONS * error, settings.least_variance):
+            return 1
+        if most == 2:
+            return 2
+        # Two classes are the least that describe a real variance, even if it has one peak.
+        real = [c for c, own in enumerate(self._each) if _deviations(own) > settings.real_axis]
+        axes, scores = torch.eye(self.count)[:, real or [0]], torch.zeros(most - 1)
+        for data in (own.along(axes) for own in self._held_out):
+            price = settings.price * (axes.shape[1] + 1) * math.log(len(data.slopes))
+            for K in range(2, most + 1):
+                states = best_states(data, K, settings, self.generator)
+                scores[K - 2] += _blurred_likelihood(data, states, settings) - price * K
+        return int(scores.argmax()) + 2
+
+    def states(self, K: int) -> States:
+        return best_states(self._data, K, self._settings, self.generator)
+
+    def states_of(self, responsibilities: Tensor) -> States:
+        """Of classes that were found otherwise."""
+        return States.of(self._data, responsibilities)
+
+    def share(self, states: States) -> float:
+        """The energy of the classes' differences from their mean, over that of the map."""
+        energies = self._energies(states.centres - states.weights @ states.centres)
+        return float(states.weights @ energies) / (self._energy + 1e-30)
+
+    def judged(self, states: States, supported: int) -> Variability:
+        settings, responsibilities = self._settings, states.responsibilities(self._data)
+        first, second = (
+            States.of(data, responsibilities).responsibilities(data) for data in self._by_half
+        )
+        first, second = (normalize(own - own.mean(0), dim=0) for own in (first, second))
+        variances = torch.tensor([own.size for own in self._each]).clamp_min(0)
+        # A volume that was fitted to noise is not counted as variance.
+        fitted = self._data.curvatures.mean(0).diagonal()
+        shares = (variances / (fitted + 1e-30)).clamp_max(1)
+        K, count = len(states.weights), len(responsibilities) * self.pca.symmetry.order
+        least = max(settings.found_variance / math.sqrt(count), settings.least_variance)
+        return Variability(
+            self.volumes,
+            variances,
+            torch.tensordot(shares, self.volumes.square(), 1),
+            (first * second).sum(0).clamp_min(0),
+            torch.isin(
+                torch.arange(K), self._pairs(states)[: None if supported == 1 else K - supported]
+            ),
+            torch.tensor(min(least / (settings.part_energy * self._energy + 1e-30), 1.0)),
+        )
+
+    def most_distinct(self, states: States, count: int) -> Tensor:
+        """So many of the classes. Of two that are alike, the larger is kept."""
+        kept = torch.ones(len(states.weights), dtype=torch.bool)
+        for pair in self._pairs(states):
+            if kept.sum() > count and kept[pair].all():
+                kept[pair[states.weights[pair].argmin()]] = False
+        return kept.nonzero()[:, 0]
+
+    def _pairs(self, states: States) -> Tensor:
+        """``(n, 2)``: all pairs of classes, by how much their merging would lose."""
+        pairs = torch.combinations(torch.arange(len(states.weights)))
+        offsets = states.centres[pairs].diff(dim=1)[:, 0]
+        losses = self._energies(offsets) / (1 / states.weights[pairs]).sum(1)
+        return pairs[losses.argsort()]
+
+    def _energies(self, offsets: Tensor) -> Tensor:
+        return ((offsets @ self._data.curvatures.mean(0)) * offsets).sum(1)
