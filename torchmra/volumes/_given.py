@@ -99,7 +99,7 @@ class Guidance:
             maps = [m for one in self._references for m in _maps(one, "reference", source, side)]
             if not maps or (K != "auto" and len(maps) not in (1, K)):
                 raise ValueError(
-                    f"There are {len(maps)} references for K = {K}; give one, or one for each class."
+                    f"There are {len(maps)} references for K = {K}; give one, or one for each."
                 )
             references = torch.stack(maps)
         if self.mask is not None:

@@ -157,8 +157,8 @@ def moved_onto(
     reference: Tensor, volume: Tensor, diameter: float, settings: AlignmentSettings
 ) -> Tensor:
     """``volume``, which has drifted a little from ``reference``, back in its place."""
-    pair = _detail(torch.stack([reference, volume]), diameter, settings)
-    pose = _best_pose(*pair, settings, near=torch.eye(3, 4))
+    ours, theirs = _detail(torch.stack([reference, volume]), diameter, settings)
+    pose = _best_pose(ours, theirs, settings, near=torch.eye(3, 4))
     pose[:, 3] *= _tight_side(len(volume), diameter, settings) / len(volume)
     return posed(volume, pose)
 
@@ -184,6 +184,18 @@ def self_rotations(volume: Tensor, diameter: float, settings: AlignmentSettings)
         trials = (found[:, None, :, :3] @ group).flatten(0, 1)
         trials[:, :, 3] += found[:, :, 3].repeat_interleave(len(group), 0)
     return group[..., :3]
+
+
+def on_axes(volume: Tensor, turns: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+    """Centred, and in the orientation in which ``turns`` ``(n, 3, 3)`` change it least."""
+    centre = _centre(volume) / (volume.square().sum() + 1e-30)
+    centred = posed(volume, torch.column_stack([torch.eye(3), centre]))
+    detail = _detail(centred, diameter, settings)
+    detail = fourier.resized(detail, min(settings.coarse_side, len(detail)))
+    frames, finer = _all_turns(settings.views, settings.turns), _finer(detail)
+    poses = torch.nn.functional.pad(frames @ turns[:, None] @ frames.mT, (0, 1))
+    scores = torch.stack([_scores(detail, sampled(finer, own, len(detail))) for own in poses])
+    return posed(volume, torch.column_stack([frames[scores.sum(0).argmax()], centre]))
 
 
 def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:

@@ -28,6 +28,7 @@ from ._starts import VolumeStarts
 from ._symmetry import Symmetry, apparent_symmetry
 from .em import (
     AbInitioSearch,
+    FreeStart,
     MapModel,
     Maps,
     PlacedParticles,
@@ -53,7 +54,7 @@ class _EMProgress(NamedTuple):
     stabilities: Tensor | None
     is_whole: bool
     """Whether it had the time that it wanted, and so the halves are independent."""
-    free_gain: float = 0.0
+    free: FreeStart | None = None
     variability: Variability | None = None
     passes: int = 0
     """With the present classes."""
@@ -73,7 +74,7 @@ class _EMProgress(NamedTuple):
             torch.as_tensor(fields["costs"]),
             torch.as_tensor(fields["stabilities"]) if "stabilities" in fields else None,
             True,
-            float(fields.get("free_gain", 0.0)),
+            FreeStart(*fields["free"].tolist()) if "free" in fields else None,
             Variability.from_fields(variability) if variability else None,
             int(fields["passes"]),
             float(fields["resolved"]),
@@ -171,7 +172,7 @@ class Reconstruction:
         for reference in references:
             self._check_symmetric(reference, reference, "reference")
         references = in_one_frame(references, *comparison)
-        return references / references.norm(dim=(1, 2, 3), keepdim=True)
+        return references / references.square().sum((1, 2, 3), keepdim=True).sqrt()
 
     def _resumed(self) -> _EMProgress | None:
         saved = self.checkpoints.search()
@@ -198,8 +199,8 @@ class Reconstruction:
         K = 1 if first is None else first.K
         if references is not None:
             comparison = self._diameter, settings.alignment
-            likeness = min(as_they_lie(references[0], own, *comparison) for own in references)
-            if likeness >= settings.starts.same_start:
+            alike = min(as_they_lie(references[0], own, *comparison) for own in references)
+            if alike >= settings.starts.same_start:
                 references = references.mean(0, keepdim=True)
             K = len(references)
         if saved is not None:
@@ -214,8 +215,9 @@ class Reconstruction:
             search.add_start(None if len(starts) else first)
             if not self.clock.expired():
                 self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
-        (best, likeness), gain = search.best(), search.free_gain() if is_guided else 0.0
-        is_beaten = gain > settings.starts.free_gain and symmetry.order == 1
+        (best, likeness), free = search.best(), search.free_start() if is_guided else None
+        print(free,likeness,starts.costs)
+        is_beaten = symmetry.order == 1 and self._free_check(free).failed
         if (
             is_beaten or likeness.min() < settings.starts.like_reference
         ) and not self.clock.expired():
@@ -223,7 +225,10 @@ class Reconstruction:
         model = self._model_of(search.halves(best))
         costs = torch.tensor(starts.costs, dtype=torch.float64)
         is_whole = not self.clock.expired()
-        return self._saved(_EMProgress(model, costs, starts.stabilities(), is_whole, gain))
+        return self._saved(_EMProgress(model, costs, starts.stabilities(), is_whole, free))
+
+    def _free_check(self, free: FreeStart | None) -> Check:
+        return Check("wrong_symmetry", free.gain if free else 0.0, self.settings.starts.free_gain)
 
     def _model_of(self, halves: list[Maps]) -> MapModel:
         return MapModel.first(
@@ -318,14 +323,7 @@ class Reconstruction:
                 or found.stabilities.min() >= self.settings.starts.same_start
             )
             is_free = self._given.references is None and self._given.poses is None
-            print(
-                "share",
-                analysis.share(states),
-                "supported",
-                supported,
-                analysis._evidence,
-                analysis._energy,
-            )
+            print("share", analysis.share(states), supported)
             if (
                 is_free
                 and supported > 1
@@ -387,8 +385,8 @@ class Reconstruction:
             self._log(refined, shells)
             has_moved = (model.weights - found.model.weights).abs().max() > settings.settled_weights
             has_gained = float(shells.sum()) - found.resolved >= settings.least_gain * K
-            goes_on = is_final and (has_gained or has_moved)
-            is_done = passes >= (settings.most_passes if goes_on else settings.least_passes)
+            wanted = settings.most_passes if has_gained or has_moved else settings.least_passes
+            is_done = passes >= (wanted if is_final else settings.consensus_passes)
             if is_last or (is_done and (takes_all or not is_final)):
                 return refined
             if has_moved:
@@ -442,6 +440,7 @@ class Reconstruction:
             method="EM",
             start=start if given.poses is None else "poses",
             symmetry=model.symmetry.name,
+            free_agreement=None if found.free is None else found.free.agreement,
             pixel_size=self.source.pixel_size,
             shift_spread=pixel * sum(half.classes.spread for half in model.halves) / 2,
             diameter=model.diameter * self._side * pixel,
@@ -463,11 +462,7 @@ class Reconstruction:
                 outliers=int(placed.outliers.sum()),
             )
         result, checks = self._with_variability(result, found.variability, order)
-        wrong = Check(
-            "wrong_symmetry",
-            found.free_gain * (model.symmetry.order > 1),
-            settings.starts.free_gain,
-        )
+        wrong = self._free_check(found.free)
         result = judged(result, found.stabilities, order, settings.starts, wrong, *checks)
         if result.fits_data and model.symmetry.order == 1:
             name = apparent_symmetry(result.volumes[0], model.diameter, settings.alignment)

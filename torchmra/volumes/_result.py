@@ -53,6 +53,8 @@ class VolumeResult(ParticleResult):
         What the maps were found from. With a reference for each class, they have that order.
     symmetry : str
         The one that was imposed, such as ``"D2"``; ``"C1"`` is none.
+    free_agreement : float or None
+        With a symmetry or a reference: how well a start without them agrees, as for stability.
     apparent_symmetry : str or None
         One that the first map appears to have, if none was imposed.
     principal_volumes : Tensor or None
@@ -90,6 +92,7 @@ class VolumeResult(ParticleResult):
     directions: Tensor | None = field(default=None, repr=False)
     start: str = "random"
     symmetry: str = "C1"
+    free_agreement: float | None = None
     apparent_symmetry: str | None = None
     principal_volumes: Tensor | None = field(default=None, repr=False)
     variances: Tensor | None = None
@@ -143,7 +146,10 @@ class VolumeResult(ParticleResult):
 
     def _on_symmetry(self) -> list[str]:
         if self.symmetry != "C1":
-            return [f"The symmetry {self.symmetry} was imposed."]
+            line = f"The symmetry {self.symmetry} was imposed."
+            if self.free_agreement is not None:
+                line += f" A start without it agrees at {self.free_agreement:.2f}."
+            return [line]
         name, which = self.apparent_symmetry, "Volume 1" if len(self.weights) > 1 else "The map"
         line = f"{which} appears to have the symmetry {name}; imposing it would lessen the noise."
         return [] if name is None else [line]
@@ -157,6 +163,9 @@ class VolumeResult(ParticleResult):
             return f"Do NOT trust volume {numbers}. {self.doubt}"
         who = "Independent starts" if self.start == "random" else "Two halves of the particles"
         found = f"{who} found the same {'maps' if K > 1 and self.agreements is None else 'map'}."
+        is_confirmed = (self.free_agreement or 1.0) >= VolumeStartSettings().same_start
+        if self.symmetry != "C1" and not is_confirmed:
+            found += " It was NOT found without the symmetry, so it is only as sure as that is."
         if self.agreements is not None:
             found += f" Held-out particles bear out its {K} classes."
         elif self.variances is not None:

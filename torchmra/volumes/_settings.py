@@ -35,7 +35,7 @@ class AlignmentSettings:
     """The most that this diameter can be, in boxes. More takes in the noise at the rim."""
     self_candidates: int = 40
     """Rotations of a map onto itself that are refined. Fewer may find only a subgroup."""
-    least_symmetric: float = 0.85
+    least_symmetric: float = 0.8
     """The correlation with itself at which such a rotation is a symmetry. Less names false ones."""
     same_degrees: float = 12.0
     """Two that are so close are one. More cannot tell the turns of a high Cn apart."""
@@ -53,8 +53,8 @@ class VolumeStartSettings:
     """Two volumes from moments are the same from this correlation on. Less flags close ones."""
     like_reference: float = 0.5
     """The least correlation of a reference with the map that it leads to. Less accepts worse."""
-    free_gain: float = 0.05
-    """A symmetry or a reference is wrong if a start without it gains this share of the cost."""
+    free_gain: float = 0.1
+    """A symmetry or a reference is wrong if a start without it finds a map this much likelier."""
     least_particles: int = 100
     """For each volume in the input. A volume that gets under half as many is not trusted."""
 
@@ -110,6 +110,10 @@ class AbInitioSettings:
     """Starts are compared on so many. More rank them more surely."""
     scored_views: int = 150
     """And in so many views."""
+    free_shortlist: int = 48
+    """Poses summed when a symmetry is tested. Fewer miss its mates, and so count against it."""
+    most_saving: int = 2
+    """A symmetry divides a step's particles by its order, up to this. More miss more views."""
     least_views: int = 8
     """In an asymmetric unit, whatever the symmetry. Fewer are faster, and match round shapes."""
 
@@ -148,7 +152,11 @@ class VolumeRefinementSettings:
     """Of the global search, once there are classes. More find the right pose more often."""
     class_spare_poses: int = 4
     """The same for the poses that are refined."""
-    settled_weights: float = 0.01
+    class_first_waves: float = 11.5
+    """Across the particle, for their first step. More rank them by the maps' noise, and slowly."""
+    consensus_passes: int = 2
+    """Before the residuals are analysed. More leave less of the map in them."""
+    settled_weights: float = 0.03
     """Passes also go on while a weight changes by so much. Less takes more passes."""
 
 
@@ -204,7 +212,7 @@ class VarianceSettings:
     large: float = 0.1
     """Of the map's energy. Classes that differ by more get starts of their own, which are slow."""
     found_variance: float = 25.0
-    """Over the root of the count, this is about the least variance that is found. It is measured."""
+    """Over the root of the count, this is about the least variance that trials have found."""
     part_energy: float = 0.1
     """A share f of the molecule, in half the particles, varies by this times f times its energy."""
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _fourier as fourier
-from ._metrics import sampled, self_rotations
+from ._metrics import on_axes, sampled, self_rotations
 from ._rotations import from_vectors
 from ._settings import AlignmentSettings
 
@@ -62,6 +62,11 @@ class Symmetry:
     def order(self) -> int:
         return len(self.rotations)
 
+    def imposed(self, volume: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+        """On a volume in any orientation, about the axes that suit it best."""
+        generators = torch.stack([turns[1] for turns in self._factors])
+        return self.averaged(on_axes(volume, generators, diameter, settings))
+
     def mates(self, rotations: Tensor) -> Tensor:
         """``(n order, 3, 3)``: all the poses that give the same image, for each in turn."""
         return (self.rotations @ rotations[:, None]).flatten(0, 1)
@@ -76,13 +81,23 @@ class Symmetry:
         """Over the group. Turns that leave the grid interpolate in one ``fineness`` times finer."""
         side = volumes.shape[-1]
         for turns in self._factors:
-            factor = 1 if torch.allclose(turns, turns.round(), atol=1e-5) else fineness
-            poses, means = torch.nn.functional.pad(turns, (0, 1)), []
-            for volume in volumes.reshape(-1, side, side, side):
-                finer = fourier.resized(volume, factor * side) * factor**3
-                means.append(sum(sampled(finer, pose[None], side) for pose in poses) / len(poses))
-            volumes = torch.stack(means).view_as(volumes)
+            cubes = volumes.reshape(-1, side, side, side)
+            if side % 2 and torch.allclose(turns, turns.round(), atol=1e-5):
+                total = sum((_permuted(cubes, turn.round()) for turn in turns[1:]), cubes)
+            else:
+                total, poses = cubes.clone(), torch.nn.functional.pad(turns[1:], (0, 1))
+                for cube, own in zip(cubes, total, strict=True):
+                    finer = fourier.resized(cube, fineness * side) * fineness**3
+                    own += sum(sampled(finer, pose, side)[0] for pose in poses.split(1))
+            volumes = (total / len(turns)).reshape(volumes.shape)
         return volumes
+
+
+def _permuted(cubes: Tensor, turn: Tensor) -> Tensor:
+    """By a rotation that only swaps and reverses axes. The cubes' own are ``(z, y, x)``."""
+    turn = turn.flip(0, 1)
+    reversed_axes = (turn.sum(1) < 0).nonzero()[:, 0] + 1
+    return cubes.flip(reversed_axes.tolist()).permute(0, *(turn.abs().argmax(0) + 1).tolist())
 
 
 def apparent_symmetry(volume: Tensor, diameter: float, settings: AlignmentSettings) -> str | None:

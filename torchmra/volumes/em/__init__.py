@@ -3,13 +3,14 @@
 from ._maps import MapModel, Maps, prefixed, under
 from ._pose_refinement import OrientationRefinement, Plane, groups
 from ._refine import PlacedParticles, Refined, Refiner
-from ._search import AbInitioSearch, StochasticEM
+from ._search import AbInitioSearch, FreeStart, StochasticEM
 from ._states import StateAnalysis, Variability
 from ._variance import Consensus, ResidualPCA, Residuals
 
 __all__ = [
     "AbInitioSearch",
     "Consensus",
+"FreeStart",
     "MapModel",
     "Maps",
     "OrientationRefinement",

@@ -161,6 +161,14 @@ class LocalSearch:
             lengths = lengths.where(is_higher, lengths / 3)
         return best, heights - torch.linalg.slogdet(curvatures).logabsdet / 2
 
+    def on_first(self, count: int) -> "LocalSearch":
+        """The same with at most so many of the points."""
+        count = min(count, self.plane.shape[1])
+        plane, matched, gains = (
+            own[:, :count].contiguous() for own in (self.plane, self.matched, self.gains)
+        )
+        return replace(self, plane=plane, matched=matched, gains=gains)
+
     @property
     def _radians_per_pixel(self) -> float:
         """The phase that a shift gives to one step of the grids."""
@@ -340,18 +348,21 @@ class OrientationRefinement:
     def __call__(self, shortlist: Shortlist, matched: Tensor, gains: Tensor) -> Orientations:
         spread = self.model.halves[self.half].classes.spread
         scale = self.settings.scale_deviation if self.model.K > 1 else 0.0
-        near, near_gains = (tensor[:, : self._count].contiguous() for tensor in (matched, gains))
         search = LocalSearch(
             self._grids,
             self._points,
-            near,
-            near_gains,
+            matched,
+            gains,
             self.plane.side,
             spread,
             scale,
             self.backend,
-        )
-        poses, log_odds = search(shortlist.candidates, self.settings.first_steps)
+        ).on_first(self._count)
+        first = search
+        if self.model.K > 1:
+            waves = round(self.settings.class_first_waves / self.model.diameter)
+            first = search.on_first(self.plane.within(waves))
+        poses, log_odds = first(shortlist.candidates, self.settings.first_steps)
         n, K = len(matched), self.model.K
         # The volumes share one frame. So one that the shortlist lacks starts from the best pose.
         volumes = torch.arange(K, device=self.device)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ from ...images.class2d import (
     half_of,
 )
 from .. import _fourier as fourier
-from .._metrics import SECTIONS, as_they_lie, in_one_frame, moved_onto
+from .._metrics import SECTIONS, agreement, as_they_lie, in_one_frame, moved_onto
 from .._rotations import BINS, even_views, memberships, random_rotations, uniform
 from .._settings import AbInitioSettings, EMStage
 from .._slices import BackProjection, FourierSums, each_in_each
@@ -124,12 +124,14 @@ class StochasticEM:
         maps, running = self.on(maps, stage.rings), None
         even = views_for(stage.views, self.symmetry, self.settings.least_views)
         maps = replace(maps, classes=replace(maps.classes, screens=stage.learns_all))
+        # A particle counts once for each of its mates, so fewer leave the same noise.
+        size = stage.batch * maps.K // min(self.symmetry.order, self.settings.most_saving)
         for _ in range(stage.steps):
             if self.clock.expired():
                 break
             # A grid that stayed in place would leave its pattern in the volumes.
             views = self.symmetry.distinct(random_rotations(1, generator) @ even)
-            batch = pool[torch.randperm(len(pool), generator=generator)[: stage.batch * maps.K]]
+            batch = pool[torch.randperm(len(pool), generator=generator)[:size]]
             classes = maps.projected(views, self.backend)
             found, totals = self._expect(classes, stage.rings, batch)
             sums = self._back_projected(maps, classes, views, totals)
@@ -143,7 +145,7 @@ class StochasticEM:
             self._report(maps, found)
         return maps
 
-    def cost(self, maps: Maps, count: int) -> float:
+    def cost(self, maps: Maps, count: int, shortlist: int | None = None) -> float:
         """Minus the mean log likelihood of some particles over noise's, on ``count`` rings."""
         views = even_views(self.settings.scored_views)
         classes = self.on(maps, count).projected(views, self.backend)
@@ -151,7 +153,7 @@ class StochasticEM:
         noise = Rows.of(self._on_rings(count)[1], classes.rings).powers.median(0).values
         classes = replace(classes, noise=noise.cpu().double())
         batch = torch.arange(min(self.settings.scored_particles, len(self.drawn.fingerprints)))
-        found, _ = self._expect(classes, count, batch)
+        found, _ = self._expect(classes, count, batch, shortlist)
         return -float(found.evidence.clamp_min(math.log(self.settings.first_empty)).mean())
 
     def _on_rings(self, count: int) -> tuple[Rings, Tensor]:
@@ -168,8 +170,10 @@ class StochasticEM:
         self._poses[Q] = self.limits.poses(classes, self._poses.get(Q))
         return self._poses[Q]
 
-    def _expect(self, classes: Classes, count: int, batch: Tensor) -> tuple[PosePosterior, Totals]:
+    def _expect(self, classes: Classes, count: int, batch: Tensor, shortlist: int | None = None) -> tuple[PosePosterior, Totals]:
         poses, rows = self._poses_for(classes), Rows.of(self._rows[count][1][batch], classes.rings)
+        if shortlist is not None:
+            poses = replace(poses, settings=replace(poses.settings, shortlist=shortlist))
         matching = ProjectionMatching(classes, poses, self.drawn.device, self.backend)
         found, totals = matching(rows), Totals.zeros(classes, poses)
         totals.add(rows, found, classes, poses)
@@ -231,6 +235,12 @@ class StochasticEM:
             self.monitor.record(scalars, SECTIONS, maps.volumes, maps.weights)
 
 
+class FreeStart(NamedTuple):
+    agreement: float
+    gain: float = 0.0
+    """If it found another map: the share of the cost by which that is better."""
+
+
 @dataclass(eq=False)
 class AbInitioSearch:
     em: StochasticEM
@@ -255,11 +265,16 @@ class AbInitioSearch:
         if number == 0 or not em.clock.expired():
             self._add(maps, em.cost(maps, settings.settle.rings))
 
-    def free_gain(self) -> float:
-        """The share of the cost that a start gains with no symmetry and no reference."""
-        em, generator = self.em.without_symmetry(), self.starts.generator(self.starts.most + 2)
-        cost = em.cost(self._from_random(em, "free start", generator), em.settings.settle.rings)
-        return (min(self.starts.costs) - cost) / max(abs(cost), 1.0)
+    def free_start(self) -> FreeStart:
+        """A start with no symmetry and no reference, beside the best one."""
+        em, starts = self.em.without_symmetry(), self.starts
+        free = self._from_random(em, "free start", starts.generator(starts.most + 2))
+        best, rings = self._found[starts.best], em.settings.settle.rings
+        alike = float(agreement(best.volumes, free.volumes, em.diameter, starts.alignment)[0].min())
+        if alike >= starts.settings.same_start:
+            return FreeStart(alike)
+        ours, theirs = (em.cost(maps, rings, em.settings.free_shortlist) for maps in (best, free))
+        return FreeStart(alike, (ours - theirs) / max(abs(theirs), 1.0))
 
     def best(self) -> tuple[Maps, Tensor]:
         """Its volumes in one frame, and how each correlates with its reference, if it has one."""
@@ -287,8 +302,14 @@ class AbInitioSearch:
         return [start, start] if em.clock.expired() else found
 
     def _from_random(self, em: StochasticEM, name: str, generator: torch.Generator) -> Maps:
-        stages = em.settings.shape, em.settings.detail, em.settings.settle
-        return _through(em, em.random_start(self.K, generator), stages, name, generator)
+        """A symmetry waits for the shape, since a blob would settle on any axes."""
+        settings, free = em.settings, em.without_symmetry()
+        maps = _through(free, free.random_start(self.K, generator), [settings.shape], name, generator)
+        if em.symmetry.order > 1:
+            comparison = em.diameter, self.starts.alignment
+            volumes = [em.symmetry.imposed(own, *comparison) for own in maps.volumes]
+            maps = replace(maps, volumes=torch.stack(volumes))
+        return _through(em, maps, [settings.detail, settings.settle], name, generator)
 
     def fields(self) -> dict[str, Any]:
         found: dict[str, Any] = {"costs": np.array(self.starts.costs)}

@@ -199,7 +199,8 @@ class ResidualPCA:
             gradients, centre = self._gradients(blocks, volumes, centre)
             spectra = fourier.analyse(volumes) + gradients / precisions
             volumes = fourier.locally_filtered(spectra, snr, places)
-        return torch.tensordot(quadratics_of(blocks, volumes, self.backend).axes().T, volumes, 1)
+        axes = quadratics_of(blocks, volumes, self.backend).axes()
+        return (axes.T @ volumes.flatten(1)).view_as(volumes)
 
     def _prior_power(self) -> Tensor:
         """By shell. A part of the molecule lacks the peak that the whole has at the origin."""
