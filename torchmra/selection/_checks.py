@@ -97,6 +97,10 @@ _SENTENCES = {
         "seen from too few sides or of fewer structures than K. Try more starts, or a lower K."
     ),
     "one_start": "One start cannot be checked against another. Allow more starts or more time.",
+    "other_molecule": (
+        "Some of the particles are of a molecule unlike the reference. Give a reference for each "
+        "class, or none."
+    ),
     "unclassified": "Time ran out before any classes were found. Allow more.",
     "same_volumes": (
         "Fewer maps explain the particles as well, so some of these are the same, and their "
@@ -106,6 +110,10 @@ _SENTENCES = {
     "classes_disagree": (
         "Two halves of the particles do not find the same classes. Give more particles, a mask "
         "around the part that varies, or a lower K."
+    ),
+    "near_symmetry": (
+        "The molecule is nearly symmetric, and its classes are not. One state may then be in "
+        "several classes, turned differently, so do not trust their weights or their members."
     ),
     "not_converged": "EM did not converge, so the classes may still change. Compare another seed.",
     "faint": (

@@ -164,7 +164,7 @@ def moved_onto(
 
 
 def self_rotations(volume: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
-    """``(n, 3, 3)``: the group of rotations that leave a volume alike, the identity first."""
+    """``(n, 3, 4)``: the group of poses that leave a volume alike, the identity first."""
     detail = _detail(volume, diameter, settings)
     detail = fourier.resized(detail, min(settings.middle_side, len(detail)))
     detail = normalize(detail.flatten(), dim=0, eps=1e-30).view_as(detail)
@@ -183,7 +183,16 @@ def self_rotations(volume: Tensor, diameter: float, settings: AlignmentSettings)
         group = torch.cat([group, found])
         trials = (found[:, None, :, :3] @ group).flatten(0, 1)
         trials[:, :, 3] += found[:, :, 3].repeat_interleave(len(group), 0)
-    return group[..., :3]
+    group[:, :, 3] *= _tight_side(len(volume), diameter, settings) / len(volume)
+    return group
+
+
+def asymmetric_share(
+    volume: Tensor, change: Tensor, diameter: float, settings: AlignmentSettings
+) -> float:
+    """Of the energy of ``change``: what does not have the symmetry that ``volume`` appears to."""
+    copies = sampled(_finer(change), self_rotations(volume, diameter, settings), len(change))
+    return 1 - float(copies.mean(0).square().mean() / (copies.square().mean() + 1e-30))
 
 
 def on_axes(volume: Tensor, turns: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:

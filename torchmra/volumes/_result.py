@@ -12,6 +12,8 @@ from ._settings import VolumeStartSettings
 
 # The summary calls weights uncertain if their standard error is larger.
 _GOOD_WEIGHTS = 0.03
+# Checks whose failure leaves no volume to trust.
+_OF_ALL = {"poor_fit", "wrong_symmetry", "other_molecule"}
 _OF_HAND = {
     "random": "Projections cannot tell a map from its mirror image, so the hand is arbitrary.",
     "reference": "The orientation and the hand are the reference's.",
@@ -175,7 +177,7 @@ class VolumeResult(ParticleResult):
 
 def trusted_volumes(result: VolumeResult, settings: VolumeStartSettings) -> list[bool]:
     """Which were found twice, explain the data and have particles enough."""
-    if result.stabilities is None or {"poor_fit", "wrong_symmetry"} & set(result.failed_checks):
+    if result.stabilities is None or _OF_ALL & set(result.failed_checks):
         return [False] * len(result.weights)
     is_large = _members(result) >= settings.least_particles / 2
     is_trusted = (result.stabilities >= settings.same_start) & is_large

@@ -52,7 +52,11 @@ class VolumeStartSettings:
     same_volume: float = 0.95
     """Two volumes from moments are the same from this correlation on. Less flags close ones."""
     like_reference: float = 0.5
-    """The least correlation of a reference with the map that it leads to. Less accepts worse."""
+    """The least correlation of references with their maps, or with one another if of one kind."""
+    molecule_gain: float = 0.05
+    """The share of the cost that another molecule gains. With less, junk passes for one."""
+    other_molecule: float = 0.45
+    """It correlates no more with any other. Above that, the residuals' PCA finds it better."""
     free_gain: float = 0.1
     """A symmetry or a reference is wrong if a start without it finds a map this much likelier."""
     least_particles: int = 100
@@ -85,6 +89,8 @@ class AbInitioSettings:
     """Then it finds the detail."""
     settle: EMStage = EMStage(10, 100, 8, 200, 0.7)
     """Then it lets the noise of the steps die down."""
+    other_molecule: tuple[EMStage, ...] = (EMStage(7, 60, 40, 100, 0.3), settle)
+    """For a random volume beside the maps so far. Fewer steps miss a rare molecule."""
     guided: EMStage = EMStage(10, 100, 16, 300, 0.6)
     """From a reference, in place of those three. Smaller batches would forget it, if faint."""
     halves: tuple[EMStage, ...] = (
@@ -112,8 +118,6 @@ class AbInitioSettings:
     """And in so many views."""
     free_shortlist: int = 48
     """Poses summed when a symmetry is tested. Fewer miss its mates, and so count against it."""
-    most_saving: int = 2
-    """A symmetry divides a step's particles by its order, up to this. More miss more views."""
     least_views: int = 8
     """In an asymmetric unit, whatever the symmetry. Fewer are faster, and match round shapes."""
 
@@ -154,8 +158,8 @@ class VolumeRefinementSettings:
     """The same for the poses that are refined."""
     class_first_waves: float = 11.5
     """Across the particle, for their first step. More rank them by the maps' noise, and slowly."""
-    consensus_passes: int = 2
-    """Before the residuals are analysed. More leave less of the map in them."""
+    class_passes: int = 2
+    """Before the residuals are analysed, and at least after. More gain about a point."""
     settled_weights: float = 0.03
     """Passes also go on while a weight changes by so much. Less takes more passes."""
 
@@ -209,8 +213,8 @@ class VarianceSettings:
     """That counts as a difference. Under it, hardly more particles than by chance are right."""
     least_agreement: float = 0.5
     """Of a class's probabilities by the two halves. More doubts classes that are just found."""
-    large: float = 0.1
-    """Of the map's energy. Classes that differ by more get starts of their own, which are slow."""
+    most_asymmetry: float = 0.35
+    """The share of the first principal volume that may break a symmetry of the map."""
     found_variance: float = 25.0
     """Over the root of the count, this is about the least variance that trials have found."""
     part_energy: float = 0.1

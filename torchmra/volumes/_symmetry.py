@@ -102,7 +102,7 @@ def _permuted(cubes: Tensor, turn: Tensor) -> Tensor:
 
 def apparent_symmetry(volume: Tensor, diameter: float, settings: AlignmentSettings) -> str | None:
     """The name of the group that leaves a map alike, about any axes. ``diameter`` is in boxes."""
-    turns = self_rotations(volume, diameter, settings)
+    turns = self_rotations(volume, diameter, settings)[..., :3]
     if len(turns) < 2:
         return None
     cosines = (turns[1:].diagonal(0, 1, 2).sum(1) - 1) / 2

@@ -267,7 +267,7 @@ class Compiled:
 
         parts = min(torch.get_num_threads(), -(-n // _TOGETHER))
         while len(self._sums) < parts:
-            self._sums.append(np.zeros_like(self._templates))
+            self._sums.append(np.zeros(self._templates.shape, np.float32))
         split(tasks, parts, work=n * self._tiles.size)
         return (
             torch.from_numpy(pairs),

@@ -10,7 +10,7 @@ from ._variance import Consensus, ResidualPCA, Residuals
 __all__ = [
     "AbInitioSearch",
     "Consensus",
-"FreeStart",
+    "FreeStart",
     "MapModel",
     "Maps",
     "OrientationRefinement",

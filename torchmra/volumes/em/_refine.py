@@ -117,20 +117,23 @@ class Refiner:
 
     def residuals(
         self, refined: Refined, every: int, side: int
-    ) -> list[list[tuple[Tensor, Residuals]]]:
-        """Of each half of the particles that were placed, in blocks, and with their classes."""
+    ) -> tuple[list[list[Residuals]], Tensor]:
+        """Blocks of each half of the particles that were kept, and their classes in that order."""
         consensus, placed = Consensus(refined.model, side), refined.placed
-        halves: list[list[tuple[Tensor, Residuals]]] = [[], []]
         # If most were rejected, it is the map that is wrong, and the verdict will say so.
         is_lost = self.given.poses is None and bool(placed.outliers.float().mean() > 0.5)
+        blocks = []
         for places, group in self._groups(every, "residuals"):
             rows = torch.searchsorted(placed.places, places)
-            is_kept = ~placed.outliers[rows] | is_lost
-            if len(rows := rows[is_kept]):
-                group = group._replace(particles=group.particles.take(is_kept.nonzero()[:, 0]))
-                block = consensus.residuals(group, *placed.poses(rows))
-                halves[group.half].append((placed.classes[rows], block))
-        return [list(chain(*parts)) for parts in zip(*self.source.gather(halves), strict=True)]
+            if len(kept := (~placed.outliers[rows] | is_lost).nonzero()[:, 0]):
+                group = group._replace(particles=group.particles.take(kept))
+                block = consensus.residuals(group, *placed.poses(rows[kept]))
+                blocks.append((group.half, block, placed.classes[rows[kept]]))
+        blocks = sorted(chain(*self.source.gather(blocks)), key=lambda own: own[0])
+        halves = [[block for half, block, _ in blocks if half == wanted] for wanted in (0, 1)]
+        if not all(halves) and not self.clock.interrupted:
+            raise ValueError("One half of the particles has only rejected ones; give others.")
+        return halves, torch.cat([placed.classes[:0], *(classes for _, _, classes in blocks)])
 
     def coordinates(self, refined: Refined) -> Tensor | None:
         """``(N, r)``, after a pass over all particles."""

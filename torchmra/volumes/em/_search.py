@@ -32,7 +32,7 @@ from ...images.class2d import (
     half_of,
 )
 from .. import _fourier as fourier
-from .._metrics import SECTIONS, agreement, as_they_lie, in_one_frame, moved_onto
+from .._metrics import SECTIONS, agreement, as_they_lie, in_one_frame, likeness, moved_onto
 from .._rotations import BINS, even_views, memberships, random_rotations, uniform
 from .._settings import AbInitioSettings, EMStage
 from .._slices import BackProjection, FourierSums, each_in_each
@@ -124,14 +124,12 @@ class StochasticEM:
         maps, running = self.on(maps, stage.rings), None
         even = views_for(stage.views, self.symmetry, self.settings.least_views)
         maps = replace(maps, classes=replace(maps.classes, screens=stage.learns_all))
-        # A particle counts once for each of its mates, so fewer leave the same noise.
-        size = stage.batch * maps.K // min(self.symmetry.order, self.settings.most_saving)
         for _ in range(stage.steps):
             if self.clock.expired():
                 break
             # A grid that stayed in place would leave its pattern in the volumes.
             views = self.symmetry.distinct(random_rotations(1, generator) @ even)
-            batch = pool[torch.randperm(len(pool), generator=generator)[:size]]
+            batch = pool[torch.randperm(len(pool), generator=generator)[: stage.batch * maps.K]]
             classes = maps.projected(views, self.backend)
             found, totals = self._expect(classes, stage.rings, batch)
             sums = self._back_projected(maps, classes, views, totals)
@@ -170,7 +168,9 @@ class StochasticEM:
         self._poses[Q] = self.limits.poses(classes, self._poses.get(Q))
         return self._poses[Q]
 
-    def _expect(self, classes: Classes, count: int, batch: Tensor, shortlist: int | None = None) -> tuple[PosePosterior, Totals]:
+    def _expect(
+        self, classes: Classes, count: int, batch: Tensor, shortlist: int | None = None
+    ) -> tuple[PosePosterior, Totals]:
         poses, rows = self._poses_for(classes), Rows.of(self._rows[count][1][batch], classes.rings)
         if shortlist is not None:
             poses = replace(poses, settings=replace(poses.settings, shortlist=shortlist))
@@ -259,11 +259,33 @@ class AbInitioSearch:
             start = em.guided_start(self.references, generator)
             maps = _through(em, start, [settings.guided], name, generator, half=number % 2)
         elif first is not None:
-            maps = _through(em, first, [settings.detail, settings.settle], name, generator)
+            stages = [settings.shape] * (first.K < self.K) + [settings.detail, settings.settle]
+            maps = _through(em, self._padded(first, self.K, generator), stages, name, generator)
         else:
             maps = self._from_random(em, name, generator)
         if number == 0 or not em.clock.expired():
             self._add(maps, em.cost(maps, settings.settle.rings))
+
+    def with_other_molecules(self, most: int) -> Maps | None:
+        """The best start, and each random volume that turns into a molecule unlike the others.
+
+        Such a molecule's particles have no pose in the first map, so its residuals say little.
+        """
+        em, starts, settings = self.em, self.starts, self.starts.settings
+        found, cost, stabilities = self._found[starts.best], min(starts.costs), starts.stabilities()
+        is_stable = stabilities is None or stabilities.min() >= settings.same_start
+        generator = starts.generator(starts.most + 3)
+        while most > found.K:
+            start = self._padded(found, found.K + 1, generator)
+            maps = _through(em, start, em.settings.other_molecule, "other molecules", generator)
+            before, cost = cost, em.cost(maps, em.settings.settle.rings)
+            if em.clock.expired() or before - cost < settings.molecule_gain * max(abs(before), 1):
+                break
+            alike = likeness(maps.volumes, em.diameter, starts.alignment)
+            if is_stable and alike > settings.other_molecule:
+                break
+            found = maps
+        return found if found.K > self.K else None
 
     def free_start(self) -> FreeStart:
         """A start with no symmetry and no reference, beside the best one."""
@@ -280,17 +302,14 @@ class AbInitioSearch:
         """Its volumes in one frame, and how each correlates with its reference, if it has one."""
         maps, comparison = self._found[self.starts.best], (self.em.diameter, self.starts.alignment)
         if self.references is None:
-            return replace(maps, volumes=in_one_frame(maps.volumes, *comparison)), torch.ones(
-                self.K
-            )
+            volumes = in_one_frame(maps.volumes, *comparison)
+            return replace(maps, volumes=volumes), torch.ones(self.K)
         references = in_window(self.references, maps.classes.rings)
         references = references * (references * maps.volumes).sum((1, 2, 3), keepdim=True).sign()
         pairs = zip(references, maps.volumes, strict=True)
         volumes = torch.stack([moved_onto(*pair, *comparison) for pair in pairs])
-        likeness = [
-            as_they_lie(*pair, *comparison) for pair in zip(references, volumes, strict=True)
-        ]
-        return replace(maps, volumes=volumes), torch.tensor(likeness)
+        alike = [as_they_lie(*pair, *comparison) for pair in zip(references, volumes, strict=True)]
+        return replace(maps, volumes=volumes), torch.tensor(alike)
 
     def halves(self, start: Maps) -> list[Maps]:
         """Its shape, refined on each half of the sample alone."""
@@ -301,10 +320,20 @@ class AbInitioSearch:
             found.append(_through(em, shape, em.settings.halves, "halves", generator, half))
         return [start, start] if em.clock.expired() else found
 
+    def _padded(self, maps: Maps, K: int, generator: torch.Generator) -> Maps:
+        """With random volumes, up to ``K``."""
+        if maps.K == K:
+            return maps
+        start = self.em.random_start(K, generator)
+        start.volumes[: maps.K] = self.em.on(maps, self.em.settings.shape.rings).volumes
+        return start
+
     def _from_random(self, em: StochasticEM, name: str, generator: torch.Generator) -> Maps:
         """A symmetry waits for the shape, since a blob would settle on any axes."""
         settings, free = em.settings, em.without_symmetry()
-        maps = _through(free, free.random_start(self.K, generator), [settings.shape], name, generator)
+        maps = _through(
+            free, free.random_start(self.K, generator), [settings.shape], name, generator
+        )
         if em.symmetry.order > 1:
             comparison = em.diameter, self.starts.alignment
             volumes = [em.symmetry.imposed(own, *comparison) for own in maps.volumes]

@@ -7,6 +7,7 @@ so in its coordinates noise has exactly the variance that the model gives it.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +36,8 @@ class Variability(NamedTuple):
     """``(K,)``: which classes held-out particles can do without, by merging them."""
     least_difference: Tensor
     """The share of the molecule that must come and go, in half of the particles, to be found."""
+    asymmetry: Tensor = torch.tensor(0.0)
+    """The share of the first principal volume that breaks a symmetry which was not imposed."""
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Variability":
@@ -124,14 +127,15 @@ def _deviations(effect: Effect) -> float:
 class StateAnalysis:
     pca: ResidualPCA
     halves: Sequence[Sequence[Residuals]]
+    most: int
+    """Of the classes."""
     generator: torch.Generator
-    count: int
-    """Of the principal volumes."""
     hints: Tensor | None = None
     """Differences that the user's references show. The principal volumes start from them too."""
 
     def __post_init__(self) -> None:
         pca, settings, self._settings = self.pca, self.pca.settings, self.pca.settings
+        self.count = min(self.most + 1, settings.most_components)
         blocks, own = [*self.halves[0], *self.halves[1]], []
         for half in self.halves:
             start = pca.random(self.count, self.generator)
@@ -152,9 +156,10 @@ class StateAnalysis:
         leading_ones = (_excess(self._held_out, slice(c + 1)) for c in range(self.count))
         self._evidence = max(leading_ones, key=_deviations)
 
-    def supported(self, most: int) -> int:
-        """How many classes, of at most so many, the held-out particles need."""
-        settings, (size, error) = self._settings, self._evidence
+    @cached_property
+    def supported(self) -> int:
+        """How many classes the held-out particles need."""
+        settings, most, (size, error) = self._settings, self.most, self._evidence
         if most == 1 or size <= max(DEVIATIONS * error, settings.least_variance):
             return 1
         if most == 2:
@@ -176,13 +181,9 @@ class StateAnalysis:
         """Of classes that were found otherwise."""
         return States.of(self._data, responsibilities)
 
-    def share(self, states: States) -> float:
-        """The energy of the classes' differences from their mean, over that of the map."""
-        energies = self._energies(states.centres - states.weights @ states.centres)
-        return float(states.weights @ energies) / (self._energy + 1e-30)
-
-    def judged(self, states: States, supported: int) -> Variability:
+    def judged(self, states: States) -> Variability:
         settings, responsibilities = self._settings, states.responsibilities(self._data)
+        supported = self.supported
         first, second = (
             States.of(data, responsibilities).responsibilities(data) for data in self._by_half
         )
@@ -203,14 +204,6 @@ class StateAnalysis:
             ),
             torch.tensor(min(least / (settings.part_energy * self._energy + 1e-30), 1.0)),
         )
-
-    def most_distinct(self, states: States, count: int) -> Tensor:
-        """So many of the classes. Of two that are alike, the larger is kept."""
-        kept = torch.ones(len(states.weights), dtype=torch.bool)
-        for pair in self._pairs(states):
-            if kept.sum() > count and kept[pair].all():
-                kept[pair[states.weights[pair].argmin()]] = False
-        return kept.nonzero()[:, 0]
 
     def _pairs(self, states: States) -> Tensor:
         """``(n, 2)``: all pairs of classes, by how much their merging would lose."""

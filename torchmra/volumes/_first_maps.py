@@ -1,0 +1,197 @@
+"""The maps that the passes begin with: from random starts, from references, or from kept poses."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..images import Checkpoints
+from ._given import Given
+from ._metrics import as_they_lie, in_one_frame
+from ._settings import VolumeSettings
+from ._starts import VolumeStarts
+from .em import (
+    AbInitioSearch,
+    FreeStart,
+    MapModel,
+    Maps,
+    Refined,
+    StochasticEM,
+    Variability,
+    prefixed,
+    under,
+)
+
+
+class EMProgress(NamedTuple):
+    """What the search leaves, and all that was found since. Checkpoints hold its fields by name."""
+
+    model: MapModel
+    costs: Tensor
+    stabilities: Tensor | None
+    is_whole: bool
+    """Whether it had the time that it wanted, and so the halves are independent."""
+    free: FreeStart | None = None
+    lacks_molecule: bool = False
+    """Whether the particles hold one that is unlike the reference."""
+    variability: Variability | None = None
+    passes: int = 0
+    """With the present classes."""
+    resolved: float = 0.0
+    """The shells that the latest pass resolved, summed over the volumes."""
+
+    def with_classes(self, model: MapModel) -> "EMProgress":
+        """Those that come from one map have its stability."""
+        which = torch.arange(model.K) % self.model.K
+        stabilities = None if self.stabilities is None else self.stabilities[which]
+        return self._replace(model=model, stabilities=stabilities, passes=0, resolved=0.0)
+
+    def fields(self) -> dict[str, Any]:
+        variability = {} if self.variability is None else self.variability._asdict()
+        nested = prefixed("model/", self.model.fields()) | prefixed("variability/", variability)
+        return self._asdict() | {"model": None, "variability": None} | nested
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "EMProgress":
+        variability = under("variability/", fields)
+        return cls(
+            MapModel.from_fields(under("model/", fields)),
+            torch.as_tensor(fields["costs"]),
+            torch.as_tensor(fields["stabilities"]) if "stabilities" in fields else None,
+            True,
+            FreeStart(*fields["free"].tolist()) if "free" in fields else None,
+            bool(fields.get("lacks_molecule", False)),
+            Variability.from_fields(variability) if variability else None,
+            int(fields["passes"]),
+            float(fields["resolved"]),
+        )
+
+
+@dataclass(eq=False)
+class FirstMaps:
+    """It runs on the leading rank, and on the sample."""
+
+    em: StochasticEM
+    given: Given
+    most: int
+    """Of the classes."""
+    is_auto: bool
+    restarts: int
+    seed: int
+    checkpoints: Checkpoints
+    settings: VolumeSettings
+
+    @cached_property
+    def references(self) -> Tensor | None:
+        """In one frame, and each of norm one."""
+        references = self.given.references
+        if references is None:
+            return None
+        for reference in references:
+            self._check_symmetric(reference, reference, "reference")
+        references = in_one_frame(references, self._diameter, self.settings.alignment)
+        return references / references.square().sum((1, 2, 3), keepdim=True).sqrt()
+
+    def searched(self, saved: Mapping[str, Any] | None) -> EMProgress:
+        """One map, unless the particles or the references are of altogether different ones."""
+        references, settings = self.references, self.settings.starts
+        if references is not None:
+            alike = min(self._as_they_lie(references[0], own) for own in references)
+            references = (
+                references.mean(0, True) if alike >= settings.like_reference else references
+            )
+        K = 1 if references is None else len(references)
+        search = self._search(K if saved is None else len(saved["start0/weights"]), references)
+        if saved is not None:
+            search.resume(saved)
+        self._finish(search)
+        more = search.with_other_molecules(self.most) if search.K == 1 else None
+        if more is not None and references is None:
+            search = self._search(more.K if self.is_auto else self.most, None)
+            self._finish(search, more)
+        (best, likeness), clock = search.best(), self.em.clock
+        free = search.free_start() if self._is_guided else None
+        is_beaten = free is not None and free.gain > settings.free_gain
+        is_unlike = likeness.min() < settings.like_reference
+        if (is_unlike or (is_beaten and self.em.symmetry.order == 1)) and not clock.expired():
+            number = f" {int(likeness.argmin()) + 1}" * (search.K > 1)
+            raise ValueError(
+                f"The reference{number} does not fit the particles. Check that it shows this "
+                "molecule, in the middle of its box and with the right voxel size, or leave it out."
+            )
+        model, costs = self._model(search.halves(best)), torch.tensor(search.starts.costs).double()
+        lacks_molecule = more is not None and references is not None
+        stabilities = search.starts.stabilities()
+        return EMProgress(model, costs, stabilities, not clock.expired(), free, lacks_molecule)
+
+    def blank(self) -> MapModel:
+        """For a pass with the table's poses. It has no symmetry, so that one can be tested."""
+        return replace(self._model([self.em.blank(1)] * 2), symmetry=Given().symmetry)
+
+    def of_poses(self, refined: Refined) -> EMProgress:
+        """After that pass."""
+        settings, model, symmetry = self.settings, refined.model, self.given.symmetry
+        first, second = refined.half_maps[:, 0] * model.mask(settings.refinement.mask_edge)
+        if (stability := self._as_they_lie(first, second)) < settings.starts.like_reference:
+            raise ValueError(
+                f"The table's poses give no map: those of two halves correlate at {stability:.2f}. "
+                "Give poses that were refined on these images, or do not keep them."
+            )
+        self._check_symmetric(first, second, "map that the table's poses give")
+        stability = self._as_they_lie(symmetry.averaged(first), symmetry.averaged(second))
+        # Only the search for new particles' poses uses these halves.
+        search = self._search(1, None)
+        halves = search.halves(self.em.guided_start(refined.volumes, search.starts.generator(0)))
+        references = symmetry.averaged(model.references)
+        model = replace(model, halves=halves, references=references, symmetry=symmetry)
+        costs = torch.tensor([self.em.cost(halves[0], settings.ab_initio.settle.rings)]).double()
+        return EMProgress(model, costs, torch.tensor([stability]), True)
+
+    @property
+    def _is_guided(self) -> bool:
+        return self.references is not None or self.em.symmetry.order > 1
+
+    @property
+    def _diameter(self) -> float:
+        """In the particles' boxes."""
+        return 2 * self.em.radius / self.em.whitening.side
+
+    def _search(self, K: int, references: Tensor | None) -> AbInitioSearch:
+        # The free start, or the search for one map, stands for one of the starts.
+        least = self.settings.starts.least - (self._is_guided or K > 1)
+        starts = VolumeStarts(
+            self.restarts if references is None else min(self.restarts, 2),
+            self.em.clock,
+            seed=self.seed,
+            diameter=self.em.diameter,
+            settings=replace(self.settings.starts, least=least),
+            alignment=self.settings.alignment,
+        )
+        return AbInitioSearch(self.em, K, starts, references)
+
+    def _finish(self, search: AbInitioSearch, first: Maps | None = None) -> None:
+        starts = search.starts
+        while not starts.is_over:
+            search.add_start(None if len(starts) else first)
+            if not self.em.clock.expired():
+                self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
+
+    def _model(self, halves: list[Maps]) -> MapModel:
+        em = self.em
+        return MapModel.first(halves, em.whitening, em.limits.max_shift, em.symmetry)
+
+    def _as_they_lie(self, first: Tensor, second: Tensor) -> float:
+        return as_they_lie(first, second, self._diameter, self.settings.alignment)
+
+    def _check_symmetric(self, first: Tensor, second: Tensor, noun: str) -> None:
+        """Of two estimates of one map."""
+        symmetry, least = self.given.symmetry, self.settings.alignment.least_symmetric
+        plain, averaged = (self._as_they_lie(v, second) for v in (first, symmetry.averaged(first)))
+        if averaged < least * plain:
+            raise ValueError(
+                f"The {noun} does not have the symmetry {symmetry.name} about RELION's axes. "
+                "Leave out the symmetry, or give it alone: the search then finds the axes."
+            )
