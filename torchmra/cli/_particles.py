@@ -170,23 +170,23 @@ class ParticlePoses(NamedTuple):
     places: Array
     numbers: Array
     """Of the classes, from 1; junk has 0."""
-    angles: Mapping[str, Array]
-    """In degrees, by RELION's label; and any coordinates along principal volumes."""
+    columns: Mapping[str, Array]
+    """By label: the angles in degrees, and for volumes the half and any coordinates."""
     shifts: Array
     probability: Array
 
     @classmethod
     def of(
-        cls, placed: "PlacedImages | PlacedParticles", angles: Mapping[str, Array]
+        cls, placed: "PlacedImages | PlacedParticles", columns: Mapping[str, Array]
     ) -> "ParticlePoses":
         numbers = (placed.classes + 1) * ~placed.outliers
         shifts, probability = placed.shifts.numpy(), placed.probability.numpy()
-        return cls(placed.places.numpy(), numbers.numpy(), angles, shifts, probability)
+        return cls(placed.places.numpy(), numbers.numpy(), columns, shifts, probability)
 
     def take(self, index: Array) -> "ParticlePoses":
-        angles = {label: degrees[index] for label, degrees in self.angles.items()}
+        columns = {label: values[index] for label, values in self.columns.items()}
         places, numbers = self.places[index], self.numbers[index]
-        return ParticlePoses(places, numbers, angles, self.shifts[index], self.probability[index])
+        return ParticlePoses(places, numbers, columns, self.shifts[index], self.probability[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,7 +315,10 @@ def _with_poses(table: ParticleTable, poses: ParticlePoses) -> ParticleTable:
     sizes = table.numbers("rlnImagePixelSize", PLACEHOLDERS["rlnImagePixelSize"])
     columns = {
         "rlnClassNumber": words(poses.numbers, "%d"),
-        **{label: words(degrees, "%.3f") for label, degrees in poses.angles.items()},
+        **{
+            label: words(values, "%d" if values.dtype.kind == "i" else "%.3f")
+            for label, values in poses.columns.items()
+        },
         "rlnOriginXAngst": words(x * sizes, "%.3f"),
         "rlnOriginYAngst": words(y * sizes, "%.3f"),
         "rlnMaxValueProbDistribution": words(poses.probability, "%.4f"),

@@ -50,6 +50,7 @@ def _outputs(result: VolumeResult, pipeline: VolumePipeline) -> ParticleOutputs:
     if placed is not None:
         degrees = euler_angles(placed.rotations).rad2deg().numpy()
         columns = dict(zip(ANGLES, degrees.T, strict=True))
+        columns["rlnRandomSubset"] = placed.halves.numpy() + 1
         if placed.coordinates is not None:
             numbered = enumerate(placed.coordinates.numpy().T, 1)
             columns |= {f"{COORDINATE}{c}": column for c, column in numbered}

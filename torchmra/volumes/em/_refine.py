@@ -33,6 +33,7 @@ class PlacedParticles(NamedTuple):
     shifts: Tensor
     probability: Tensor
     outliers: Tensor
+    halves: Tensor
     coordinates: Tensor | None = None
 
     def poses(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,9 +41,10 @@ class PlacedParticles(NamedTuple):
 
     @classmethod
     def of(cls, table: Tensor) -> "PlacedParticles":
-        places, classes, probability, outliers = table[:, :4].T
-        rotations, shifts = table[:, 4:13].unflatten(1, (3, 3)), table[:, 13:]
-        return cls(places.long(), classes.long(), rotations, shifts, probability, outliers > 0)
+        places, halves, classes, probability, outliers = table[:, :5].T
+        rotations, shifts = table[:, 5:14].unflatten(1, (3, 3)), table[:, 14:]
+        rest = probability, outliers > 0, halves.long()
+        return cls(places.long(), classes.long(), rotations, shifts, *rest)
 
 
 class Refined(NamedTuple):
@@ -93,12 +95,12 @@ class Refiner:
         ]
         shapes = (model.K, BINS), (2, plane.points.shape[1])
         tally = _PassTotals(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
-        tables = [torch.zeros(0, 15, dtype=torch.float64)]
+        tables = [torch.zeros(0, 16, dtype=torch.float64)]
         for places, group in self._groups(every, name):
             refinement, back = refinements[group.half], backs[group.half]
             shortlist = self._shortlist(refinement, group, places)
             table = _add(refinement, group, shortlist, back, tally)
-            tables.append(torch.cat([places[:, None], table], 1))
+            tables.append(torch.column_stack([places, torch.full_like(places, group.half), table]))
         if self.clock.interrupted:
             return None
         del refinements

@@ -179,7 +179,7 @@ class ResidualPCA:
         return self.symmetry.averaged(volumes * self.region)
 
     def fitted(self, blocks: Sequence[Residuals], volumes: Tensor, steps: range) -> Tensor:
-        """From ``volumes``, in these of the steps. The result is ordered by variance."""
+        """From ``volumes``, in these of the steps. They end by variance, with their peaks up."""
         settings, reach = self.settings, fourier.reach_of(volumes.shape[-1])
         back = BackProjection(1, reach, CPU, self.backend, self.symmetry)
         for block in blocks:
@@ -200,7 +200,8 @@ class ResidualPCA:
             spectra = fourier.analyse(volumes) + gradients / precisions
             volumes = fourier.locally_filtered(spectra, snr, places)
         axes = quadratics_of(blocks, volumes, self.backend).axes()
-        return (axes.T @ volumes.flatten(1)).view_as(volumes)
+        ordered = axes.T @ volumes.flatten(1)
+        return (ordered * ordered.pow(3).sum(1, True).sign()).view_as(volumes)
 
     def _prior_power(self) -> Tensor:
         """By shell. A part of the molecule lacks the peak that the whole has at the origin."""
