@@ -111,6 +111,10 @@ _SENTENCES = {
         "Two halves of the particles do not find the same classes. Give more particles, a mask "
         "around the part that varies, or a lower K."
     ),
+    "neighbours": (
+        "The classes differ mostly outside a round molecule, so they may show only its neighbours. "
+        "Give a mask, or a larger diameter if that density is its own."
+    ),
     "near_symmetry": (
         "The molecule is nearly symmetric, and its classes are not. One state may then be in "
         "several classes, turned differently, so do not trust their weights or their members."

@@ -319,6 +319,7 @@ class Reconstruction:
         checks = [
             Check("same_volumes", int(redundant.sum()), 0),
             Check("classes_disagree", 1 - float(agreements.min()), 1 - least),
+            Check("neighbours", float(found.neighbours), self.settings.variance.most_neighbours),
             Check("near_symmetry", float(found.asymmetry), self.settings.variance.most_asymmetry),
         ]
         doubtful = redundant | (agreements < least)

@@ -211,8 +211,12 @@ class VarianceSettings:
     """Of a parameter, in logs of the count. This is Schwarz's; more finds fewer classes."""
     least_variance: float = 0.1
     """That counts as a difference. Under it, hardly more particles than by chance are right."""
+    least_share: float = 5e-4
+    """The same, over the map's energy. Under it, clean particles show the model's own errors."""
     least_agreement: float = 0.5
     """Of a class's probabilities by the two halves. More doubts classes that are just found."""
+    most_neighbours: float = 0.25
+    """The share of the variance that may be the neighbours'. Less doubts a domain at a tip."""
     most_asymmetry: float = 0.35
     """The share of the first principal volume that may break a symmetry of the map."""
     found_variance: float = 25.0

@@ -16,7 +16,7 @@ from torch.nn.functional import normalize
 
 from ...selection import DEVIATIONS, Effect
 from .._settings import VarianceSettings
-from ._variance import Quadratics, ResidualPCA, Residuals, quadratics_of
+from ._variance import Quadratics, ResidualPCA, Residuals, neighbours_share, quadratics_of
 
 
 class Variability(NamedTuple):
@@ -36,6 +36,8 @@ class Variability(NamedTuple):
     """``(K,)``: which classes held-out particles can do without, by merging them."""
     least_difference: Tensor
     """The share of the molecule that must come and go, in half of the particles, to be found."""
+    neighbours: Tensor
+    """Of the variance: roughly the share that may be theirs."""
     asymmetry: Tensor = torch.tensor(0.0)
     """The share of the first principal volume that breaks a symmetry which was not imposed."""
 
@@ -150,6 +152,7 @@ class StateAnalysis:
         self._by_half = [quadratics_of(blocks, volumes, pca.backend) for volumes in own]
         energies = torch.cat([block.energies for block in blocks])
         self._energy = float(energies.mean())
+        self._least = max(settings.least_variance, settings.least_share * self._energy)
         is_second = torch.arange(len(energies)) >= sum(len(b.energies) for b in self.halves[0])
         self._held_out = [self._by_half[0].take(is_second), self._by_half[1].take(~is_second)]
         self._each = [_excess(self._held_out, slice(c, c + 1)) for c in range(self.count)]
@@ -160,7 +163,7 @@ class StateAnalysis:
     def supported(self) -> int:
         """How many classes the held-out particles need."""
         settings, most, (size, error) = self._settings, self.most, self._evidence
-        if most == 1 or size <= max(DEVIATIONS * error, settings.least_variance):
+        if most == 1 or size <= max(DEVIATIONS * error, self._least):
             return 1
         if most == 2:
             return 2
@@ -193,16 +196,18 @@ class StateAnalysis:
         fitted = self._data.curvatures.mean(0).diagonal()
         shares = (variances / (fitted + 1e-30)).clamp_max(1)
         K, count = len(states.weights), len(responsibilities) * self.pca.symmetry.order
-        least = max(settings.found_variance / math.sqrt(count), settings.least_variance)
+        least = max(settings.found_variance / math.sqrt(count), self._least)
+        variance_map = torch.tensordot(shares, self.volumes.square(), 1)
         return Variability(
             self.volumes,
             variances,
-            torch.tensordot(shares, self.volumes.square(), 1),
+            variance_map,
             (first * second).sum(0).clamp_min(0),
             torch.isin(
                 torch.arange(K), self._pairs(states)[: None if supported == 1 else K - supported]
             ),
             torch.tensor(min(least / (settings.part_energy * self._energy + 1e-30), 1.0)),
+            torch.tensor(neighbours_share(self.pca.consensus, variance_map, self.pca.diameter)),
         )
 
     def _pairs(self, states: States) -> Tensor:

@@ -25,6 +25,9 @@ from ._pose_refinement import Group, Plane
 
 # Added to the Gram matrix of the nuisances, which is singular for a view along an axis of a rod.
 _RIDGE = 1e-4
+# Ice and neighbours add round patterns of up to so many waves across the box. Stored principal
+# volumes depend on it.
+_ICE_WAVES = 4
 
 
 class Quadratics(NamedTuple):
@@ -75,7 +78,7 @@ class Residuals(NamedTuple):
     roots: Tensor
     """``(n, P)``: the factors from a slice to the particle."""
     nuisances: Tensor
-    """``(n, 6, 2 P)``: an orthonormal basis of what a change of scale or of pose could explain."""
+    """``(n, m, 2 P)``: an orthonormal basis of what scale, pose and ice could explain."""
     values: Tensor
     """``(n, 2 P)``, without that."""
     energies: Tensor
@@ -83,14 +86,21 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(
-        cls, grid: Tensor, points: Tensor, rotations: Tensor, centred: Tensor, gains: Tensor
+        cls,
+        grid: Tensor,
+        points: Tensor,
+        rings: Tensor,
+        rotations: Tensor,
+        centred: Tensor,
+        gains: Tensor,
     ) -> "Residuals":
-        """``centred`` has the particles times their CTFs and precisions."""
+        """``centred`` has the particles times their CTFs and precisions. ``rings`` are the ice's."""
         roots = gains.sqrt().clamp_min(1e-15)
         which = torch.zeros(len(roots), dtype=torch.long)
         terms = _parts(pose_derivatives(grid, which, rotations, FINENESS * points) * roots[:, None])
-        basis = torch.nn.functional.normalize(terms, dim=2, eps=1e-30)
-        factors = torch.linalg.cholesky(basis @ basis.mT + _RIDGE * torch.eye(6))
+        rounds = _parts(rings * roots[:, None] + 0j)
+        basis = torch.nn.functional.normalize(torch.cat([terms, rounds], 1), dim=2, eps=1e-30)
+        factors = torch.linalg.cholesky(basis @ basis.mT + _RIDGE * torch.eye(basis.shape[1]))
         basis = torch.linalg.inv(factors) @ basis
         values = _without(basis, _parts(centred / roots)[:, None] - terms[:, :1])[:, 0]
         # Ice or a neighbour counts as stronger noise, lest it become a principal volume.
@@ -129,6 +139,8 @@ class Consensus:
         self._grids = fourier.analyse(model.consensus(side), fineness=FINENESS)
         # The first point is an image's mean, which tells more of the ice than of the molecule.
         self._band = slice(1, self._plane.within(fourier.reach_of(side)))
+        radii = self._plane.points[:, self._band].norm(dim=0)
+        self._rings = (1 - (radii - torch.arange(1, _ICE_WAVES + 1)[:, None]).abs()).clamp_min(0)
 
     def residuals(self, group: Group, rotations: Tensor, shifts: Tensor) -> Residuals:
         """The poses are on the CPU."""
@@ -137,7 +149,7 @@ class Consensus:
         precisions = (plane.copies / self._model.noise[plane.shells])[band]
         centred = matched[:, band].cpu() * plane.phases(-shifts)[:, band] * precisions
         gains, grid = gains[:, band].cpu() * precisions, self._grids[group.half, None]
-        return Residuals.of(grid, plane.points[:, band], rotations, centred, gains)
+        return Residuals.of(grid, plane.points[:, band], self._rings, rotations, centred, gains)
 
     def coordinates(
         self, group: Group, rotations: Tensor, shifts: Tensor, backend: Backend
@@ -225,6 +237,20 @@ class ResidualPCA:
             left = torch.view_as_complex(left.unflatten(2, (-1, 2))).transpose(0, 1) * block.roots
             back.add_residuals(*block.poses(count), block.points, left.flatten(0, 1))
         return back.gradients(), Quadratics.joined(parts).mean()
+
+
+def neighbours_share(consensus: Tensor, variance: Tensor, diameter: float) -> float:
+    """The share of the variance outside the diameter, times that of the map which is spherical.
+
+    A round molecule leaves the poses to its neighbours, which then pass for a part of it.
+    """
+    inside = (variance * fourier.ball(len(variance), diameter / 2, 1e-3)).sum()
+    spectra = fourier.analyse(consensus)
+    weights = fourier.frequencies(spectra.shape[-1] - 1).square().sum(-1)
+    round_, whole = (
+        (weights * own.abs() ** 2).sum() for own in (fourier.spherical_part(spectra), spectra)
+    )
+    return float((1 - inside / (variance.sum() + 1e-30)) * round_ / (whole + 1e-30))
 
 
 def filtered_differences(
