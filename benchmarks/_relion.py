@@ -73,10 +73,10 @@ def _refine(project, star, settings, output, work):
     return run
 
 
-def reconstruct(project, star):
+def reconstruct(project, star, symmetry="C1"):
     """The map that ``relion_reconstruct`` makes of the particles in class 1."""
     command = ["relion_reconstruct", "--i", star, "--o", "again.mrc", "--ctf", "--class", "1"]
-    subprocess.run(command, cwd=project, check=True, capture_output=True)
+    subprocess.run([*command, "--sym", symmetry], cwd=project, check=True, capture_output=True)
     return mrcfile.read(project / "again.mrc")
 
 

@@ -16,6 +16,8 @@ from torchmra.volumes import (
     AbInitioSettings,
     AlignmentSettings,
     EMStage,
+    Guidance,
+    VarianceSettings,
     VolumeMomentFitSettings,
     VolumePipeline,
     VolumeRefinementSettings,
@@ -31,6 +33,8 @@ SHORT_VOLUMES = VolumeSettings(
         detail=EMStage(7, 20, 1, 100, 0.3),
         settle=EMStage(7, 20, 1, 100, 0.7),
         halves=(EMStage(7, 20, 1, 100, 0.6, learns_all=True),),
+        other_molecule=(EMStage(7, 20, 1, 100, 0.3),),
+        screened_particles=50,
         scored_particles=200,
         scored_views=20,
     ),
@@ -45,6 +49,7 @@ SHORT_VOLUMES = VolumeSettings(
         random_steps=2,
         cost_draws=2,
     ),
+    variance=VarianceSettings(half_steps=2, joint_steps=1, even_steps=1, mixture_steps=5),
     alignment=AlignmentSettings(views=20, turns=6, candidates=2, steps=2),
 )
 
@@ -56,10 +61,13 @@ BRISK_VOLUMES = VolumeSettings(
         detail=EMStage(8, 60, 25, 70, 0.3),
         settle=EMStage(8, 60, 4, 150, 0.7),
         halves=(EMStage(10, 80, 4, 150, 0.3), EMStage(10, 100, 7, 200, 0.6, learns_all=True)),
+        other_molecule=(EMStage(7, 40, 6, 60, 0.3),) * 2,
+        screened_particles=300,
         scored_particles=300,
     ),
     refinement=VolumeRefinementSettings(views=120, least_passes=2, most_passes=3),
     moment_fit=VolumeMomentFitSettings(round_steps=20, most_rounds=3, finer=1.6),
+    variance=VarianceSettings(half_steps=8, joint_steps=3),
     starts=VolumeStartSettings(least=2),
 )
 # The stand-in for a GPU is slow, so whole fits meet it in just one way outside the slow tests.
@@ -125,9 +133,11 @@ def molecule(side, seed=0, spots=12):
 
 
 @whatever_the_default
-def fit_with(settings, source, K, *, ctf=None, refine="auto", seed=0, restarts=8, **lengths):
+def fit_with(settings, source, K, *, ctf=None, refine="auto", seed=0, restarts=8, **more):
     """``fit_images`` or ``fit_volumes``, whichever these settings are for."""
     kind = ImagePipeline if isinstance(settings, ImageSettings) else VolumePipeline
     options = FitOptions(K=K, refine=refine, seed=seed, restarts=restarts).checked()
-    pipeline = kind(options, Monitor(), Lengths(**lengths), settings=settings)
+    guidance = {name: more.pop(name) for name in vars(Guidance()) if name in more}
+    guidance = {"guidance": Guidance(**guidance)} if guidance else {}
+    pipeline = kind(options, Monitor(), Lengths(**more), settings=settings, **guidance)
     return pipeline.run(images_or_moments(source, ctf))

@@ -205,6 +205,21 @@ def test_two_ranks_give_the_volume_and_the_poses_of_one_process():
 
 
 @pytest.mark.slow
+def test_two_ranks_find_the_classes_and_every_particles_coordinates():
+    volumes = np.stack([molecule(16), molecule(16) * (np.arange(16) < 11)])
+    parts = [mra.simulate_particles(own[None], 200, 0.2, seed=k) for k, own in enumerate(volumes)]
+    for name, part in zip(("c.npy", "d.npy"), parts, strict=True):
+        np.save(name, part)
+    words = ["volumes", "c.npy", "d.npy", "-K", "auto", "--seed", "0", "--out", "o"]
+    done = torchrun(2, "-m", "torchmra", *words)
+    assert done.returncode == 0, done.stderr
+    rows = starfile.read("o/particles.star")["particles"]
+    assert abs(np.corrcoef(rows.rlnClassNumber, np.arange(400) < 200)[0, 1]) > 0.9
+    found = mra.assign_volumes(np.concatenate(parts), mra.VolumeResult.load("o/result.npz"))
+    assert np.corrcoef(found.coordinates[:, 0], rows.torchmraCoordinate1)[0, 1] > 0.98
+
+
+@pytest.mark.slow
 def test_a_failed_rank_leaves_no_answer(tmp_path):
     np.save("c.npy", np.full((20, 16), np.nan))
     done = torchrun(2, "-m", "torchmra", "moments", "a.npy", "c.npy", "--out", "m.npz")

@@ -100,7 +100,7 @@ def test_the_local_search_finds_the_pose_by_either_backend():
     )
     odds = []
     for backend in BACKENDS:
-        search = LocalSearch(GRIDS, POINTS, data, torch.ones(data.shape), SIDE, 2.0, backend)
+        search = LocalSearch(GRIDS, POINTS, data, torch.ones(data.shape), SIDE, 2.0, 0.3, backend)
         found, masses = search(start, 5)
         assert (found.rotations - turns).abs().max() < 0.02
         assert (found.shifts - shifts).abs().max() < 0.03
@@ -131,10 +131,9 @@ def test_volumes_agree_only_in_more_than_their_spherical_mean():
     assert agreement(first, first.flip(1), 0.7, AlignmentSettings())[0] > 0.97
 
 
-def test_likeness_allows_for_the_noise_of_the_halves():
-    noise = 0.5 * VOLUMES.std() * gaussian(2, 2, SIDE, SIDE, SIDE).float()
-    assert likeness(VOLUMES[[0, 0]] + noise, 0.7, AlignmentSettings()) > 0.95
-    assert likeness(VOLUMES + noise, 0.7, AlignmentSettings()) < 0.8
+def test_likeness_is_that_of_the_closest_pair_in_any_pose():
+    assert likeness(torch.cat([VOLUMES, VOLUMES[:1].mT]), 0.7, AlignmentSettings()) > 0.95
+    assert likeness(VOLUMES, 0.7, AlignmentSettings()) < 0.8
 
 
 @pytest.mark.parametrize("side", [20, 21])

@@ -155,7 +155,7 @@ def test_noise_gives_no_trusted_map(settings):
         (torch.zeros(150, 20, 20), {"K": 2}, "150 particles are too few for K = 2"),
         (gaussian(20, 20, 20).repeat(10, 1, 1), {"K": 1}, "20 different particles are too few"),
         (torch.zeros(150, 12, 12), {"K": 1}, "too small"),
-        (torch.zeros(150, 20, 20), {"K": "auto"}, "give a number"),
+        (torch.zeros(50, 20, 20), {"K": "auto"}, "at least 100,"),
         (torch.zeros(150, 20, 20), {"K": 1, "diameter": 50}, "diameter must be from"),
         (torch.zeros(150, 20, 20), {"K": 1, "diameter": 9, "refine": False}, "Only EM uses"),
     ],
@@ -199,6 +199,7 @@ def test_a_run_out_of_time_places_the_particles_and_claims_no_resolution(quickly
     assert quickly("-K", 2, "--max-seconds", 1e-3, "--log-dir", "log")[::2] == (0, "")
     result = mra.VolumeResult.load("o/result.npz")
     assert (result.converged, result.resolutions) == (False, None)
+    assert "unclassified" in result.failed_checks
     assert len(starfile.read("o/particles.star")["particles"]) == N + 40
     assert "resolution/1" in EventAccumulator("log").Reload().Tags()["scalars"]
     assert "exists" in quickly("-K", 1)[2]

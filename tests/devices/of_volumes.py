@@ -61,6 +61,17 @@ def test_volumes_by_em(gpu, by_em, tmp_path):
     found = mra.assign_volumes(PARTICLES, on_the_cpu, ctf=CTF, device=GPU)
     assert isinstance(found, mra.VolumeAssignment)
     assert (found.rotations.cpu() - expected.rotations).abs().median() < 1e-3
+    assert (found.coordinates.cpu() - expected.coordinates).abs().median() < 1e-2
+
+
+@pytest.mark.slow
+@in_one_way
+def test_volumes_with_a_symmetry_a_reference_and_a_mask(gpu):
+    reference = gpu(TRUTH[0] + TRUTH[0].flip(1, 2).roll((1, 1), (1, 2)))
+    given = {"symmetry": "C2", "reference": reference, "mask": gpu((TRUTH[0] > 0.1).float())}
+    particles = mra.simulate_particles(reference[None], 200, 0.2, seed=0)
+    result = fit_with(SHORT_VOLUMES, particles, "auto", **given)
+    assert result.variance_map.device.type == gpu.home
 
 
 @in_one_way
@@ -83,3 +94,14 @@ def test_the_command(gpu, run):
     words = "-K", 1, "--restarts", 1, "--device", GPU.type, "--out", "o"
     assert run("volumes", "a.npy", *words, settings=SHORT_VOLUMES)[0] == 0
     assert mra.VolumeResult.load("o/result.npz").counts.sum() > 75
+
+
+@pytest.mark.slow
+@in_one_way
+def test_kept_poses(gpu, run):
+    np.save("a.npy", mra.simulate_particles(TRUTH[:1].cpu(), 200, 0.2, seed=0).cpu())
+    with torch.device("cpu"):
+        run("volumes", "a.npy", "-K", 1, "--restarts", 1, "--out", "o", settings=SHORT_VOLUMES)
+    words = "-K", 2, "--keep-poses", "--device", GPU.type, "--out", "p"
+    assert run("volumes", "o/particles.star", *words, settings=SHORT_VOLUMES)[::2] == (0, "")
+    assert mra.VolumeResult.load("p/result.npz").start == "poses"

@@ -98,8 +98,8 @@ _SENTENCES = {
     ),
     "one_start": "One start cannot be checked against another. Allow more starts or more time.",
     "other_molecule": (
-        "Some of the particles are of a molecule unlike the reference. Give a reference for each "
-        "class, or none."
+        "Some of the particles are junk, or another molecule that has no map here, and may have "
+        "formed a class. Clean them first. With a reference, give one for each molecule, or none."
     ),
     "unclassified": "Time ran out before any classes were found. Allow more.",
     "same_volumes": (

@@ -36,7 +36,7 @@ class EMProgress(NamedTuple):
     """Whether it had the time that it wanted, and so the halves are independent."""
     free: FreeStart | None = None
     lacks_molecule: bool = False
-    """Whether the particles hold one that is unlike the reference."""
+    """Whether the particles seem to hold one that has no map."""
     variability: Variability | None = None
     passes: int = 0
     """With the present classes."""
@@ -103,15 +103,15 @@ class FirstMaps:
             references = (
                 references.mean(0, True) if alike >= settings.like_reference else references
             )
-        K = 1 if references is None else len(references)
-        search = self._search(K if saved is None else len(saved["start0/weights"]), references)
-        if saved is not None:
-            search.resume(saved)
-        self._finish(search)
+        search = self._search(1 if references is None else len(references), references)
+        self._finish(search, saved)
         more = search.with_other_molecules(self.most) if search.K == 1 else None
         if more is not None and references is None:
-            search = self._search(more.K if self.is_auto else self.most, None)
-            self._finish(search, more)
+            several = self._search(more.K if self.is_auto else self.most, None)
+            self._finish(several, saved, more)
+            # What is not found twice may be junk, and should not spoil a good map.
+            if search.starts.disagree or not several.starts.disagree:
+                search, more = several, None
         (best, likeness), clock = search.best(), self.em.clock
         free = search.free_start() if self._is_guided else None
         is_beaten = free is not None and free.gain > settings.free_gain
@@ -123,8 +123,9 @@ class FirstMaps:
                 "molecule, in the middle of its box and with the right voxel size, or leave it out."
             )
         model, costs = self._model(search.halves(best)), torch.tensor(search.starts.costs).double()
-        lacks_molecule = more is not None and references is not None
-        stabilities = search.starts.stabilities()
+        lacks_molecule, stabilities = more is not None, search.starts.stabilities()
+        if free is not None and stabilities is not None and references is not None:
+            stabilities = stabilities.clamp_min(free.agreement)
         return EMProgress(model, costs, stabilities, not clock.expired(), free, lacks_molecule)
 
     def blank(self) -> MapModel:
@@ -141,7 +142,9 @@ class FirstMaps:
                 "Give poses that were refined on these images, or do not keep them."
             )
         self._check_symmetric(first, second, "map that the table's poses give")
+        # Starts share all particles, and these maps have half of them each.
         stability = self._as_they_lie(symmetry.averaged(first), symmetry.averaged(second))
+        stability = 2 * stability / (1 + stability)
         # Only the search for new particles' poses uses these halves.
         search = self._search(1, None)
         halves = search.halves(self.em.guided_start(refined.volumes, search.starts.generator(0)))
@@ -172,8 +175,12 @@ class FirstMaps:
         )
         return AbInitioSearch(self.em, K, starts, references)
 
-    def _finish(self, search: AbInitioSearch, first: Maps | None = None) -> None:
+    def _finish(
+        self, search: AbInitioSearch, saved: Mapping[str, Any] | None, first: Maps | None = None
+    ) -> None:
         starts = search.starts
+        if saved is not None and len(saved["start0/weights"]) == search.K:
+            search.resume(saved)
         while not starts.is_over:
             search.add_start(None if len(starts) else first)
             if not self.em.clock.expired():

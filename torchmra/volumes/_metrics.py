@@ -165,9 +165,14 @@ def moved_onto(
 
 def self_rotations(volume: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
     """``(n, 3, 4)``: the group of poses that leave a volume alike, the identity first."""
-    detail = _detail(volume, diameter, settings)
-    detail = fourier.resized(detail, min(settings.middle_side, len(detail)))
-    detail = normalize(detail.flatten(), dim=0, eps=1e-30).view_as(detail)
+    side = min(2 * math.ceil(settings.last_wave / diameter) + 3, len(volume))
+    volume, box = fourier.resized(volume, side), _tight_side(side, diameter, settings) / side
+    own, finer, scale = (
+        _detail(volume, diameter, settings),
+        _finer(volume),
+        torch.tensor([1, 1, 1, box]),
+    )
+    detail = normalize(own.flatten(), dim=0, eps=1e-30).view_as(own)
     group = torch.eye(3, 4)[None]
     trials = _candidates(torch.stack([detail, detail]), settings, settings.self_candidates, False)
     same = 1 + 2 * math.cos(math.radians(settings.same_degrees))
@@ -178,13 +183,15 @@ def self_rotations(volume: Tensor, diameter: float, settings: AlignmentSettings)
 
     # The products of what was found are tried next. A rod would go on for ever.
     while len(trials := new_among(trials)) and len(group) <= _MOST_ROTATIONS:
-        poses, scores = _refined(detail, detail, trials[:_MOST_ROTATIONS], settings.steps)
+        poses, _ = _refined(detail, detail, trials[:_MOST_ROTATIONS], settings.steps)
+        # The detail of a turned volume is not quite its detail turned.
+        turned = _detail(sampled(finer, poses * scale, side), diameter, settings)
+        scores = _scores(detail, turned)
         found = new_among(poses[scores >= settings.least_symmetric])
         group = torch.cat([group, found])
         trials = (found[:, None, :, :3] @ group).flatten(0, 1)
         trials[:, :, 3] += found[:, :, 3].repeat_interleave(len(group), 0)
-    group[:, :, 3] *= _tight_side(len(volume), diameter, settings) / len(volume)
-    return group
+    return group * scale
 
 
 def asymmetric_share(

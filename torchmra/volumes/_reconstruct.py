@@ -169,7 +169,9 @@ class Reconstruction:
         if model.K > 1:
             states = analysis.states_of(torch.eye(model.K)[classes])
         else:
-            states = analysis.states(analysis.supported if self.options.K == "auto" else most)
+            least = settings.starts.least_particles / self._drawn.distinct
+            is_auto = self.options.K == "auto"
+            states = analysis.most_states(least) if is_auto else analysis.states(most)
             model = model.split(
                 torch.tensordot(states.centres, analysis.volumes, 1), states.weights
             )
@@ -286,7 +288,7 @@ class Reconstruction:
             Check(
                 "wrong_symmetry", found.free.gain if found.free else 0, settings.starts.free_gain
             ),
-            Check("other_molecule", found.lacks_molecule, 0),
+            Check("other_molecule", found.lacks_molecule and model.K > 1, 0),
         ]
         result = judged(result, found.stabilities, order, settings.starts, *checks)
         if result.fits_data and model.symmetry.order == 1:

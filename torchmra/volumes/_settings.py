@@ -35,7 +35,7 @@ class AlignmentSettings:
     """The most that this diameter can be, in boxes. More takes in the noise at the rim."""
     self_candidates: int = 40
     """Rotations of a map onto itself that are refined. Fewer may find only a subgroup."""
-    least_symmetric: float = 0.8
+    least_symmetric: float = 0.85
     """The correlation with itself at which such a rotation is a symmetry. Less names false ones."""
     same_degrees: float = 12.0
     """Two that are so close are one. More cannot tell the turns of a high Cn apart."""
@@ -53,9 +53,9 @@ class VolumeStartSettings:
     """Two volumes from moments are the same from this correlation on. Less flags close ones."""
     like_reference: float = 0.5
     """The least correlation of references with their maps, or with one another if of one kind."""
-    molecule_gain: float = 0.05
+    molecule_gain: float = 0.035
     """The share of the cost that another molecule gains. With less, junk passes for one."""
-    other_molecule: float = 0.45
+    other_molecule: float = 0.55
     """It correlates no more with any other. Above that, the residuals' PCA finds it better."""
     free_gain: float = 0.1
     """A symmetry or a reference is wrong if a start without it finds a map this much likelier."""
@@ -89,8 +89,11 @@ class AbInitioSettings:
     """Then it finds the detail."""
     settle: EMStage = EMStage(10, 100, 8, 200, 0.7)
     """Then it lets the noise of the steps die down."""
-    other_molecule: tuple[EMStage, ...] = (EMStage(7, 60, 40, 100, 0.3), settle)
-    """For a random volume beside the maps so far. Fewer steps miss a rare molecule."""
+    other_molecule: tuple[EMStage, ...] = (*[EMStage(7, 60, 20, 100, 0.3)] * 2, settle)
+    """For a random volume: alone, and then beside the maps so far. Fewer steps miss a rare one."""
+    screened_particles: int = 1500
+    least_explained: float = 0.2
+    """While alone, it gets this share of so many particles. More dilute a rare molecule."""
     guided: EMStage = EMStage(10, 100, 16, 300, 0.6)
     """From a reference, in place of those three. Smaller batches would forget it, if faint."""
     halves: tuple[EMStage, ...] = (

@@ -23,10 +23,13 @@ class VolumeStarts(Restarts):
 
     @property
     def is_over(self) -> bool:
-        if super().is_over:
-            return True
-        found = self.stabilities() if len(self) >= self.settings.least else None
-        return found is not None and bool(found.min() >= self.settings.same_start)
+        return super().is_over or (len(self) >= max(self.settings.least, 2) and not self.disagree)
+
+    @property
+    def disagree(self) -> bool:
+        """Whether there are other starts, and they did not find all volumes of the best."""
+        found = self.stabilities()
+        return found is not None and bool(found.min() < self.settings.same_start)
 
     def generator(self, number: int) -> torch.Generator:
         """Each start has its own, so that a run that is resumed goes the same way."""

@@ -154,6 +154,14 @@ class StochasticEM:
         found, _ = self._expect(classes, count, batch, shortlist)
         return -float(found.evidence.clamp_min(math.log(self.settings.first_empty)).mean())
 
+    def least_explained(self, maps: Maps) -> Tensor:
+        """The places of some particles, of which the volumes leave the most."""
+        settings, count = self.settings, self.settings.settle.rings
+        classes = self.on(maps, count).projected(even_views(settings.settle.views), self.backend)
+        batch = torch.arange(min(settings.screened_particles, len(self.drawn.fingerprints)))
+        residuals = self._expect(classes, count, batch)[0].residuals.cpu()
+        return residuals.topk(math.ceil(settings.least_explained * len(batch))).indices
+
     def _on_rings(self, count: int) -> tuple[Rings, Tensor]:
         if count not in self._rows:
             side, band = self.whitening.side, self.whitening.band
@@ -272,17 +280,25 @@ class AbInitioSearch:
         Such a molecule's particles have no pose in the first map, so its residuals say little.
         """
         em, starts, settings = self.em, self.starts, self.starts.settings
-        found, cost, stabilities = self._found[starts.best], min(starts.costs), starts.stabilities()
-        is_stable = stabilities is None or stabilities.min() >= settings.same_start
-        generator = starts.generator(starts.most + 3)
+        found, cost, generator = (
+            self._found[starts.best],
+            min(starts.costs),
+            starts.generator(starts.most + 3),
+        )
+        alone, *together = em.settings.other_molecule
         while most > found.K:
+            # Beside a good map, a random volume would never get a particle.
+            new = em.run_em(
+                em.random_start(1, generator), alone, em.least_explained(found), generator
+            )
             start = self._padded(found, found.K + 1, generator)
-            maps = _through(em, start, em.settings.other_molecule, "other molecules", generator)
+            start.volumes[-1] = new.volumes[0]
+            maps = _through(em, start, together, "other molecules", generator)
             before, cost = cost, em.cost(maps, em.settings.settle.rings)
             if em.clock.expired() or before - cost < settings.molecule_gain * max(abs(before), 1):
                 break
             alike = likeness(maps.volumes, em.diameter, starts.alignment)
-            if is_stable and alike > settings.other_molecule:
+            if not starts.disagree and alike > settings.other_molecule:
                 break
             found = maps
         return found if found.K > self.K else None

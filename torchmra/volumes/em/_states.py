@@ -180,13 +180,18 @@ class StateAnalysis:
     def states(self, K: int) -> States:
         return best_states(self._data, K, self._settings, self.generator)
 
+    def most_states(self, least_weight: float) -> States:
+        """As many as are supported, or fewer if one would be too small to give a map."""
+        mixtures = map(self.states, range(self.supported, 0, -1))
+        return next(own for own in mixtures if own.weights.min() >= least_weight)
+
     def states_of(self, responsibilities: Tensor) -> States:
         """Of classes that were found otherwise."""
         return States.of(self._data, responsibilities)
 
     def judged(self, states: States) -> Variability:
         settings, responsibilities = self._settings, states.responsibilities(self._data)
-        supported = self.supported
+        supported = min(self.supported, len(states.weights))
         first, second = (
             States.of(data, responsibilities).responsibilities(data) for data in self._by_half
         )

@@ -94,7 +94,7 @@ class Residuals(NamedTuple):
         centred: Tensor,
         gains: Tensor,
     ) -> "Residuals":
-        """``centred`` has the particles times their CTFs and precisions. ``rings`` are the ice's."""
+        """``centred`` has the particles times their CTFs and precisions; ``rings`` model ice."""
         roots = gains.sqrt().clamp_min(1e-15)
         which = torch.zeros(len(roots), dtype=torch.long)
         terms = _parts(pose_derivatives(grid, which, rotations, FINENESS * points) * roots[:, None])
