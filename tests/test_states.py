@@ -18,11 +18,11 @@ from support import BRISK_VOLUMES, SHORT_VOLUMES, assert_near, fit_with, gaussia
 
 import torchmra as mra
 from torchmra.io import Source
-from torchmra.volumes import Guidance, VarianceSettings, euler_angles
+from torchmra.volumes import Guidance, VarianceSettings, ball, euler_angles
 from torchmra.volumes._rotations import from_euler_angles
 from torchmra.volumes.em import Refiner, StateAnalysis
 from torchmra.volumes.em._states import _excess, best_states
-from torchmra.volumes.em._variance import Quadratics
+from torchmra.volumes.em._variance import Quadratics, neighbours_share
 
 SIDE, N = 21, 800
 FORMATS = Path(__file__).with_name("formats")
@@ -176,6 +176,8 @@ def test_a_small_domain_is_found_with_k_by_itself_and_a_further_class_is_doubted
     assert ("same_volumes" in three.failed_checks, three.doubtful.sum()) == (True, 2)
     words = "-K", 1, "--keep-poses", "--project", folder, "--out", "p"
     assert run("volumes", "o/particles.star", *words)[0] == 0
+    one = mra.fit_volumes(folder / "particles.star", "auto", seed=0, max_K=1).summary()
+    assert ("there may be more" in one, "no further class" in one) == (True, False)
     assert not rows_of("p").filter(like="Coordinate").size
 
 
@@ -216,18 +218,53 @@ def test_a_rare_molecule_of_another_kind_gets_its_own_map():
 
 
 @pytest.mark.slow
-def test_classes_that_break_a_near_symmetry_are_right_or_doubted():
-    whole = TRUTH[1] + TRUTH[1][:, ::-1, ::-1]
-    volumes = np.stack([whole + 1.5 * DOMAIN, whole])
-    classes, _ = write_particles(Path(), volumes, [0.5, 0.5], 1500, 0.5, pixel=8.0)
-    result = mra.fit_volumes("particles.star", 2, seed=0)
-    right = best_match(classes, mra.assign_volumes("particles.star", result).classes.numpy() + 1, 2)
-    assert list(result.failed_checks) == ["near_symmetry"] or (result.fits_data and right[1] > 0.85)
+def test_one_molecule_twice_beside_another_is_doubted():
+    truth = np.stack([molecule(SIDE, 2), molecule(SIDE, 3)])
+    result = mra.fit_volumes(mra.simulate_particles(truth, 1200, 0.4, seed=0), 3, seed=0)
+    assert (result.of_molecules, result.fits_data) == (True, False)
+
+
+def with_poses(rotations):
+    tables = starfile.read("particles.star")
+    angles = Rotation.from_matrix(rotations).as_euler("ZYZ", degrees=True)
+    tables["particles"][["rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"]] = angles
+    starfile.write(tables, "posed.star", overwrite=True)
+    return "posed.star"
 
 
 @pytest.mark.slow
-def test_references_give_the_frame_and_the_order_whatever_their_scale(project):
-    result = mra.fit_volumes(project[0] / "particles.star", 2, seed=0, reference=-90 * TRUTH[::-1])
+def test_classes_that_break_a_near_symmetry_are_doubted_and_that_symmetry_is_tested():
+    whole = TRUTH[1] + TRUTH[1][:, ::-1, ::-1]
+    volumes, turn = np.stack([whole + 2 * DOMAIN, whole]), np.diag([-1, -1, 1])
+    _, rotations = write_particles(Path(), volumes, [0.5, 0.5], N, 2.0, pixel=8.0, shift=0)
+    rotations[::2] = turn @ rotations[::2]
+    result = mra.fit_volumes(with_poses(rotations), 2, seed=0, keep_poses=True)
+    assert "near_symmetry" in result.failed_checks
+    assert mra.fit_volumes("posed.star", 1, seed=0, keep_poses=True, symmetry="C2").fits_data
+    with pytest.raises(ValueError, match="does not have the symmetry C4"):
+        mra.fit_volumes("posed.star", 1, seed=0, keep_poses=True, symmetry="C4")
+
+
+@pytest.mark.slow
+def test_errors_in_kept_poses_give_no_trusted_classes():
+    _, rotations = write_particles(Path(), TRUTH[:1], [1.0], 2000, 3.0, pixel=8.0, shift=0)
+    errors = Rotation.from_rotvec(0.2 * gaussian(2000, 3).numpy()).as_matrix()
+    result = mra.fit_volumes(with_poses(rotations @ errors), 2, seed=0, keep_poses=True)
+    assert "rough_poses" in result.failed_checks
+
+
+def test_variance_counts_as_the_neighbours_only_outside_a_round_molecule():
+    shell, lumpy = ball(SIDE, 0.25, 0.1) - ball(SIDE, 0.1, 0.1), torch.from_numpy(TRUTH[0])
+    inside, outside = (torch.from_numpy(spot(x, 0, 0)) for x in (0.1, 0.45))
+    assert neighbours_share(shell, outside, 0.7) > 0.9
+    assert neighbours_share(shell, inside, 0.7) < 0.01
+    assert neighbours_share(lumpy, outside, 0.7) < 0.5
+
+
+@pytest.mark.slow
+def test_references_give_the_frame_and_the_order_whatever_their_scale_and_place(project):
+    references = 5 - 90 * np.stack([TRUTH[1], np.roll(TRUTH[0], 1, 0)])
+    result = mra.fit_volumes(project[0] / "particles.star", 2, seed=0, reference=references)
     assert (result.fits_data, result.start) == (True, "reference")
     assert result.weights.tolist() == pytest.approx([0.4, 0.6], abs=0.06)
     assert np.corrcoef(result.volumes[0].flatten(), TRUTH[1].ravel())[0, 1] > 0.95

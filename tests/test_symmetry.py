@@ -111,5 +111,5 @@ def test_a_right_symmetry_is_trusted_and_a_wrong_one_is_not():
     assert (mra.align_volumes(truth, right.volumes).signals - truth).norm() < 0.25 * truth.norm()
     assert mra.assign_volumes(particles, right).outliers.sum() < 10
     assert "wrong_symmetry" in wrong.failed_checks
-    assert wrong.summary().startswith("Do NOT trust this map. A map without the symmetry")
+    assert wrong.summary().startswith("Do NOT trust this map. Without the symmetry")
     assert "appears to have the symmetry D3" in fit_with(BRISK_VOLUMES, particles, 1).summary()

@@ -188,7 +188,7 @@ def test_a_killed_run_resumes_to_the_same_result(quickly, monkeypatch, kind, met
 def test_ctrl_c_writes_the_best_so_far(quickly, monkeypatch):
     add = AbInitioSearch.add_start
     monkeypatch.setattr(
-        AbInitioSearch, "add_start", lambda own: add(own) or signal.raise_signal(signal.SIGINT)
+        AbInitioSearch, "add_start", lambda *own: add(*own) or signal.raise_signal(signal.SIGINT)
     )
     status, text, _ = quickly("-K", 1)
     assert (status, "Do NOT trust" in text, "best result so far" in text) == (130, True, True)

@@ -102,6 +102,6 @@ def test_kept_poses(gpu, run):
     np.save("a.npy", mra.simulate_particles(TRUTH[:1].cpu(), 200, 0.2, seed=0).cpu())
     with torch.device("cpu"):
         run("volumes", "a.npy", "-K", 1, "--restarts", 1, "--out", "o", settings=SHORT_VOLUMES)
-    words = "-K", 2, "--keep-poses", "--device", GPU.type, "--out", "p"
+    words = "-K", 2, "--keep-poses", "--no-ctf", "--device", GPU.type, "--out", "p"
     assert run("volumes", "o/particles.star", *words, settings=SHORT_VOLUMES)[::2] == (0, "")
     assert mra.VolumeResult.load("p/result.npz").start == "poses"

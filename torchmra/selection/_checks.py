@@ -85,8 +85,8 @@ _SENTENCES = {
         "views, neighbours or junk. EM on the particles allows for the last three."
     ),
     "wrong_symmetry": (
-        "A map without the symmetry explains the particles better. Run without one: the summary "
-        "then names any that the map appears to have."
+        "Without the symmetry, the particles give another map. Run without one: the summary then "
+        "names any that the map appears to have."
     ),
     "halves_disagree": (
         "Two halves of the particles do not give the same map. The particles may be too few or too "
@@ -102,6 +102,10 @@ _SENTENCES = {
         "formed a class. Clean them first. With a reference, give one for each molecule, or none."
     ),
     "unclassified": "Time ran out before any classes were found. Allow more.",
+    "rough_poses": (
+        "The poses are not well refined, so the classes may show only their errors. If they were "
+        "kept, give the map as a reference instead."
+    ),
     "same_volumes": (
         "Fewer maps explain the particles as well, so some of these are the same, and their "
         "weights mean nothing. Lower K."

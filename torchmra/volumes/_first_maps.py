@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._util.checks import check_seed
 from ..images import Checkpoints
+from ..optim import FitOptions
 from ._given import Given
-from ._metrics import as_they_lie, in_one_frame
+from ._metrics import as_they_lie, in_one_frame, kept_share
 from ._settings import VolumeSettings
 from ._starts import VolumeStarts
 from .em import (
@@ -78,9 +80,7 @@ class FirstMaps:
     given: Given
     most: int
     """Of the classes."""
-    is_auto: bool
-    restarts: int
-    seed: int
+    options: FitOptions
     checkpoints: Checkpoints
     settings: VolumeSettings
 
@@ -90,8 +90,9 @@ class FirstMaps:
         references = self.given.references
         if references is None:
             return None
-        for reference in references:
-            self._check_symmetric(reference, reference, "reference")
+        alike = map(self._as_they_lie, references, self.given.symmetry.averaged(references))
+        if min(alike) < self.settings.alignment.least_symmetric:
+            raise self._not_symmetric("reference")
         references = in_one_frame(references, self._diameter, self.settings.alignment)
         return references / references.square().sum((1, 2, 3), keepdim=True).sqrt()
 
@@ -100,58 +101,56 @@ class FirstMaps:
         references, settings = self.references, self.settings.starts
         if references is not None:
             alike = min(self._as_they_lie(references[0], own) for own in references)
-            references = (
-                references.mean(0, True) if alike >= settings.like_reference else references
-            )
+            if alike >= self.settings.alignment.one_molecule:
+                references = references.mean(0, keepdim=True)
         search = self._search(1 if references is None else len(references), references)
         self._finish(search, saved)
         more = search.with_other_molecules(self.most) if search.K == 1 else None
         if more is not None and references is None:
-            several = self._search(more.K if self.is_auto else self.most, None)
+            several = self._search(more.K if self.options.K == "auto" else self.most, None)
             self._finish(several, saved, more)
             # What is not found twice may be junk, and should not spoil a good map.
             if search.starts.disagree or not several.starts.disagree:
                 search, more = several, None
         (best, likeness), clock = search.best(), self.em.clock
         free = search.free_start() if self._is_guided else None
-        is_beaten = free is not None and free.gain > settings.free_gain
+        is_beaten = free is not None and free.objection > 1
         is_unlike = likeness.min() < settings.like_reference
         if (is_unlike or (is_beaten and self.em.symmetry.order == 1)) and not clock.expired():
-            number = f" {int(likeness.argmin()) + 1}" * (search.K > 1)
+            name = f"Reference {int(likeness.argmin()) + 1}" if search.K > 1 else "The reference"
             raise ValueError(
-                f"The reference{number} does not fit the particles. Check that it shows this "
+                f"{name} does not fit the particles. Check that it shows this "
                 "molecule, in the middle of its box and with the right voxel size, or leave it out."
             )
         model, costs = self._model(search.halves(best)), torch.tensor(search.starts.costs).double()
         lacks_molecule, stabilities = more is not None, search.starts.stabilities()
-        if free is not None and stabilities is not None and references is not None:
-            stabilities = stabilities.clamp_min(free.agreement)
+        if stabilities is not None and references is not None:
+            stabilities = _of_all_particles(stabilities)
         return EMProgress(model, costs, stabilities, not clock.expired(), free, lacks_molecule)
 
     def blank(self) -> MapModel:
-        """For a pass with the table's poses. It has no symmetry, so that one can be tested."""
-        return replace(self._model([self.em.blank(1)] * 2), symmetry=Given().symmetry)
+        """For a pass with the table's poses."""
+        return self._model([self.em.blank(1)] * 2)
 
-    def of_poses(self, refined: Refined) -> EMProgress:
-        """After that pass."""
-        settings, model, symmetry = self.settings, refined.model, self.given.symmetry
-        first, second = refined.half_maps[:, 0] * model.mask(settings.refinement.mask_edge)
-        if (stability := self._as_they_lie(first, second)) < settings.starts.like_reference:
+    def of_poses(self, refined: Refined, plain: Refined) -> EMProgress:
+        """After that pass, and the same without the symmetry."""
+        settings, mask = self.settings, refined.model.mask(self.settings.refinement.mask_edge)
+        first, second = refined.half_maps[:, 0] * mask
+        if (alike := self._as_they_lie(first, second)) < settings.starts.poses_agreement:
             raise ValueError(
-                f"The table's poses give no map: those of two halves correlate at {stability:.2f}. "
-                "Give poses that were refined on these images, or do not keep them."
+                f"The table's poses give no map: those of two halves correlate at {alike:.2f}. "
+                "Give angles and origins that were refined on these images, or do not keep them."
             )
-        self._check_symmetric(first, second, "map that the table's poses give")
-        # Starts share all particles, and these maps have half of them each.
-        stability = self._as_they_lie(symmetry.averaged(first), symmetry.averaged(second))
-        stability = 2 * stability / (1 + stability)
+        ours, theirs = plain.half_maps[:, 0] * mask
+        share = kept_share(first, ours, theirs, self._diameter, settings.alignment)
+        if share < settings.starts.symmetric_share:
+            raise self._not_symmetric("map that the table's poses give")
         # Only the search for new particles' poses uses these halves.
         search = self._search(1, None)
         halves = search.halves(self.em.guided_start(refined.volumes, search.starts.generator(0)))
-        references = symmetry.averaged(model.references)
-        model = replace(model, halves=halves, references=references, symmetry=symmetry)
         costs = torch.tensor([self.em.cost(halves[0], settings.ab_initio.settle.rings)]).double()
-        return EMProgress(model, costs, torch.tensor([stability]), True)
+        model = replace(refined.model, halves=halves)
+        return EMProgress(model, costs, _of_all_particles(torch.tensor([alike])), True)
 
     @property
     def _is_guided(self) -> bool:
@@ -166,9 +165,9 @@ class FirstMaps:
         # The free start, or the search for one map, stands for one of the starts.
         least = self.settings.starts.least - (self._is_guided or K > 1)
         starts = VolumeStarts(
-            self.restarts if references is None else min(self.restarts, 2),
+            self.options.restarts if references is None else min(self.options.restarts, 2),
             self.em.clock,
-            seed=self.seed,
+            seed=check_seed(self.options.seed),
             diameter=self.em.diameter,
             settings=replace(self.settings.starts, least=least),
             alignment=self.settings.alignment,
@@ -193,12 +192,13 @@ class FirstMaps:
     def _as_they_lie(self, first: Tensor, second: Tensor) -> float:
         return as_they_lie(first, second, self._diameter, self.settings.alignment)
 
-    def _check_symmetric(self, first: Tensor, second: Tensor, noun: str) -> None:
-        """Of two estimates of one map."""
-        symmetry, least = self.given.symmetry, self.settings.alignment.least_symmetric
-        plain, averaged = (self._as_they_lie(v, second) for v in (first, symmetry.averaged(first)))
-        if averaged < least * plain:
-            raise ValueError(
-                f"The {noun} does not have the symmetry {symmetry.name} about RELION's axes. "
-                "Leave out the symmetry, or give it alone: the search then finds the axes."
-            )
+    def _not_symmetric(self, noun: str) -> ValueError:
+        return ValueError(
+            f"The {noun} does not have the symmetry {self.given.symmetry.name} about RELION's "
+            "axes. Leave out the symmetry, or give it alone: the search then finds the axes."
+        )
+
+
+def _of_all_particles(correlations: Tensor) -> Tensor:
+    """From those of two halves' maps, by Spearman and Brown. Random starts share all particles."""
+    return 2 * correlations.clamp_min(0) / (1 + correlations.clamp_min(0))

@@ -24,6 +24,8 @@ ANGLES = "rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"
 _LEAST_SIDE = 8
 # Resampling leaves ripples of about this height outside a mask.
 _RIPPLE = 0.05
+# Subsets whose shares are further than this from a half were not made to be halves.
+_MOST_UNEVEN = 0.2
 
 
 class GivenPoses(NamedTuple):
@@ -132,6 +134,8 @@ def _maps(given: MapLike, noun: str, source: Source, side: int) -> Tensor:
             f"{name} has values from {values.min():.3g} to {values.max():.3g}, but a mask's are "
             "from 0 to 1. Make one with relion_mask_create, for example."
         )
+    if noun != "mask":  # Most of a map is solvent, which is to be zero.
+        values = values - values.flatten(1).median(1).values[:, None, None, None]
     margins = [(size // 2 - own // 2, size - own) for own in values.shape[:0:-1]]
     values = torch.nn.functional.pad(values, [n for a, b in margins for n in (a, b - a)])
     if (share, size) != (1, side):
@@ -188,7 +192,8 @@ def _poses(source: Source) -> GivenPoses:
     if not np.ptp(degrees[:, :2], axis=0).any():
         raise ValueError(f"{table.path} has no poses: all particles have one direction. {remedy}")
     subsets = table.numbers("rlnRandomSubset")
-    halves = torch.from_numpy(subsets - 1).long() if set(subsets) == {1, 2} else None
+    is_split = set(subsets) == {1, 2} and abs(subsets.mean() - 1.5) < _MOST_UNEVEN
+    halves = torch.from_numpy(subsets - 1).long() if is_split else None
     rotations = from_euler_angles(torch.from_numpy(degrees).deg2rad().float())
     # Class 0 is where torchmra puts what it rejects.
     is_rejected = torch.from_numpy(table.numbers("rlnClassNumber") == 0)

@@ -215,10 +215,37 @@ def on_axes(volume: Tensor, turns: Tensor, diameter: float, settings: AlignmentS
 
 
 def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
-    """Each turned about the centre, and if need be mirrored, to lie as the first does."""
-    first, *others = _detail(volumes, diameter, settings)
-    turns = [_best_pose(first, other, settings) * torch.tensor([1, 1, 1, 0]) for other in others]
-    return torch.stack([volumes[0], *map(posed, volumes[1:], turns)])
+    """Each moved, and if need be mirrored, to lie as the most alike of those before it does."""
+    placed, details = [volumes[0]], _detail(volumes, diameter, settings)
+    box = _tight_side(len(volumes[0]), diameter, settings) / len(volumes[0])
+    for k in range(1, len(volumes)):
+        poses = [_best_pose(earlier, details[k], settings) for earlier in details[:k]]
+        scores = [correlation(details[j], posed(details[k], own)) for j, own in enumerate(poses)]
+        # Another molecule stays in the middle.
+        shift = box * (max(scores) >= settings.one_molecule)
+        pose = poses[scores.index(max(scores))] * torch.tensor([1, 1, 1, shift])
+        placed.append(posed(volumes[k], pose))
+        details[k] = _detail(placed[k], diameter, settings)
+    return torch.stack(placed)
+
+
+def have_copies(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+    """``(K,)``: which volumes are nearly the same as another, in some pose."""
+    details = _detail(in_one_frame(volumes, diameter, settings), diameter, settings)
+    details = normalize(details.flatten(1), eps=1e-30)
+    return (details @ details.T).fill_diagonal_(0).amax(1) > settings.same_molecule
+
+
+def kept_share(
+    changed: Tensor, first: Tensor, second: Tensor, diameter: float, settings: AlignmentSettings
+) -> float:
+    """Of the detail that two half maps have in common: what ``changed`` has too."""
+    reach = min(round(settings.last_wave / diameter), fourier.reach_of(len(first)))
+    spectra = fourier.analyse(torch.stack([changed, first, second]), reach)
+    spectra = spectra - fourier.spherical_part(spectra)
+    products = fourier.shell_means((spectra * spectra[2].conj()).real)[:, settings.first_wave :]
+    ours, whole, _ = (products / products[2]).sum(1)
+    return float(ours / whole)
 
 
 def likeness(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> float:

@@ -20,10 +20,10 @@ from ..selection import Check
 from . import _fourier as fourier
 from ._first_maps import EMProgress, FirstMaps
 from ._given import Guidance
-from ._metrics import SECTIONS, asymmetric_share
+from ._metrics import SECTIONS, asymmetric_share, have_copies
 from ._result import VolumeResult, judged
 from ._settings import VolumeSettings, VolumeStartSettings
-from ._symmetry import apparent_symmetry
+from ._symmetry import Symmetry, apparent_symmetry
 from .em import (
     MapModel,
     PlacedParticles,
@@ -114,8 +114,7 @@ class Reconstruction:
             self.monitor,
         )
         most = min(options.most_K, self._drawn.distinct // settings.starts.least_particles)
-        run = options.K == "auto", options.restarts, self._seed, self.checkpoints
-        return FirstMaps(em, self._given, most, *run, settings)
+        return FirstMaps(em, self._given, most, options, self.checkpoints, settings)
 
     def _searched(self) -> EMProgress | None:
         saved = self.checkpoints.search()
@@ -125,10 +124,12 @@ class Reconstruction:
 
     def _from_poses(self) -> EMProgress:
         blank = self.source.decide(lambda: self._first.blank())
-        refined = self._refiner.run(blank, self._stride(1), "poses")
-        if refined is None:
+        refined = plain = self._refiner.run(blank, self._stride(1), "poses")
+        if blank.symmetry.order > 1:
+            plain = self._refiner.run(replace(blank, symmetry=Symmetry()), self._stride(1), "poses")
+        if refined is None or plain is None:
             raise KeyboardInterrupt  # There is nothing to keep yet.
-        return self.source.decide(lambda: self._saved(self._first.of_poses(refined)))
+        return self.source.decide(lambda: self._saved(self._first.of_poses(refined, plain)))
 
     def _classified(self, found: EMProgress) -> EMProgress:
         """Passes with the first maps, and then the analysis of what they leave."""
@@ -159,8 +160,15 @@ class Reconstruction:
             mean = references.mean(0)
             hints = (references - mean) * ((mean * consensus).sum() / mean.square().sum())
         region = self._given.region(side, model.diameter, settings.variance.edge)
-        shape = consensus, region, model.diameter, model.symmetry
-        pca = ResidualPCA(*shape, settings.variance, self.options.backend, self.clock)
+        pca = ResidualPCA(
+            consensus,
+            region,
+            model.diameter,
+            model.symmetry,
+            settings.variance,
+            self.options.backend,
+            self.clock,
+        )
         self.monitor.stage("principal volumes", None, "steps")
         generator = torch.Generator().manual_seed(self._seed)
         analysis = StateAnalysis(pca, halves, most, generator, hints)
@@ -176,8 +184,12 @@ class Reconstruction:
                 torch.tensordot(states.centres, analysis.volumes, 1), states.weights
             )
         variability = analysis.judged(states)
-        if model.symmetry.order == 1 and found.model.K == 1 and analysis.supported > 1:
-            comparison = model.diameter, settings.alignment
+        comparison = model.diameter, settings.alignment
+        if found.model.K > 1:
+            # Separate molecules leave so much variance that it would bear out any number of them.
+            copies = have_copies(model.references.mean(0), *comparison)
+            variability = variability._replace(redundant=copies, of_molecules=torch.tensor(True))
+        elif model.symmetry.order == 1 and analysis.supported > 1:
             share = asymmetric_share(consensus, analysis.volumes[0], *comparison)
             variability = variability._replace(asymmetry=torch.tensor(share))
         found = found.with_classes(replace(model, principal=analysis.volumes))
@@ -285,9 +297,7 @@ class Reconstruction:
             )
         result, checks = self._with_variability(result, found.variability, order)
         checks += [
-            Check(
-                "wrong_symmetry", found.free.gain if found.free else 0, settings.starts.free_gain
-            ),
+            Check("wrong_symmetry", found.free.objection if found.free else 0, 1),
             Check("other_molecule", found.lacks_molecule and model.K > 1, 0),
         ]
         result = judged(result, found.stabilities, order, settings.starts, *checks)
@@ -314,13 +324,20 @@ class Reconstruction:
             variances=found.variances,
             variance_map=(factor * fourier.resized(found.variance_map, self._side)).clamp_min(0),
             least_difference=float(found.least_difference),
+            has_mask=self._given.mask is not None,
+            of_molecules=bool(found.of_molecules),
+            is_at_max_K=self.options.K == "auto"
+            and self._first.most == K
+            and bool(found.variances.any()),
         )
         if K == 1:
             return result, []
         agreements, redundant = found.agreements[order], found.redundant[order]
+        slack = 0.0 if self._given.poses is None else float(found.slack)
         checks = [
             Check("same_volumes", int(redundant.sum()), 0),
             Check("classes_disagree", 1 - float(agreements.min()), 1 - least),
+            Check("rough_poses", slack, self.settings.variance.most_slack),
             Check("neighbours", float(found.neighbours), self.settings.variance.most_neighbours),
             Check("near_symmetry", float(found.asymmetry), self.settings.variance.most_asymmetry),
         ]

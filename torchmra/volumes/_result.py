@@ -13,7 +13,7 @@ from ._settings import VolumeStartSettings
 # The summary calls weights uncertain if their standard error is larger.
 _GOOD_WEIGHTS = 0.03
 # Checks whose failure leaves no volume to trust.
-_OF_ALL = {"poor_fit", "wrong_symmetry", "other_molecule"}
+_OF_ALL = {"poor_fit", "wrong_symmetry", "other_molecule", "rough_poses"}
 _OF_HAND = {
     "random": "Projections cannot tell a map from its mirror image, so the hand is arbitrary.",
     "reference": "The orientation and the hand are the reference's.",
@@ -60,12 +60,12 @@ class VolumeResult(ParticleResult):
     apparent_symmetry : str or None
         One that the first map appears to have, if none was imposed.
     principal_volumes : Tensor or None
-        ``(r, D, D, D)``: how the molecule varies, the largest variance first. A particle's volume
+        ``(r, D, D, D)``: how the molecule varies, the strongest first. A particle's volume
         is the mean map plus these times its ``coordinates``. This field and those below are
         ``None`` if K = 1 was asked for.
     variances : Tensor or None
         ``(r,)``: along each of those, over that of the noise in one particle. They are measured
-        on held-out particles, so a principal volume of noise has about zero.
+        on held-out particles, and are zero unless they are significant.
     variance_map : Tensor or None
         ``(D, D, D)``: the variance of each voxel from particle to particle.
     agreements : Tensor or None
@@ -74,6 +74,9 @@ class VolumeResult(ParticleResult):
         ``(K,)``: the classes that the halves do not find alike, or that are not needed.
     least_difference : float or None
         Roughly the smallest share of the molecule that is found, if half of the particles lack it.
+    has_mask, of_molecules, is_at_max_K : bool
+        Why further states may have gone unseen: a mask was given, the classes were found as
+        separate molecules, or ``K="auto"`` ended at its limit.
 
     Examples
     --------
@@ -102,6 +105,9 @@ class VolumeResult(ParticleResult):
     agreements: Tensor | None = None
     doubtful: Tensor | None = None
     least_difference: float | None = None
+    has_mask: bool = False
+    of_molecules: bool = False
+    is_at_max_K: bool = False
 
     def summary(self) -> str:
         """Say what was found, how far to trust it, and what to try next.
@@ -138,13 +144,17 @@ class VolumeResult(ParticleResult):
     def _on_variance(self) -> list[str]:
         if self.variances is None or self.least_difference is None:
             return []
-        variances = ", ".join(f"{variance:.2f}" for variance in self.variances.tolist())
+        numbered = enumerate(self.variances.tolist(), 1)
+        lines = [f"principal volume {c}: variance {own:.2f}" for c, own in numbered if own]
+        if self.is_at_max_K:
+            lines.append("K is the most that max_K and the particles allow; there may be more.")
+        if self.of_molecules:
+            advice = "To find the states of one, run again on its particles alone."
+            return [*lines, f"The classes were found as separate molecules. {advice}"]
         share = float(f"{100 * self.least_difference:.1g}")
         missed = f"A part of under about {share:g}% of the molecule" if share < 50 else "Any part"
-        return [
-            f"The variances along the principal volumes are {variances} times the noise's.",
-            f"{missed} could come and go unseen, and so could a larger one in few particles.",
-        ]
+        lines.append(f"{missed} could come and go unseen, as could a larger one in few particles.")
+        return lines + ["Differences outside the mask were not sought."] * self.has_mask
 
     def _on_symmetry(self) -> list[str]:
         if self.symmetry != "C1":
@@ -161,16 +171,16 @@ class VolumeResult(ParticleResult):
         if not any(trusted):
             return f"Do NOT trust {'these maps' if K > 1 else 'this map'}. {self.doubt}"
         if not all(trusted):
-            numbers = " and ".join(str(k + 1) for k in range(K) if not trusted[k])
-            return f"Do NOT trust volume {numbers}. {self.doubt}"
+            numbers = ", ".join(str(k + 1) for k in range(K) if not trusted[k])
+            return f"Do NOT trust volume{'s' * (',' in numbers)} {numbers}. {self.doubt}"
         who = "Independent starts" if self.start == "random" else "Two halves of the particles"
         found = f"{who} found the same {'maps' if K > 1 and self.agreements is None else 'map'}."
-        is_confirmed = (self.free_agreement or 1.0) >= VolumeStartSettings().same_start
-        if self.symmetry != "C1" and not is_confirmed:
-            found += " It was NOT found without the symmetry, so it is only as sure as that is."
+        free = self.free_agreement
+        if self.symmetry != "C1" and free is not None and free < VolumeStartSettings().same_start:
+            found += " The symmetry is UNCONFIRMED: no start found this map without it."
         if self.agreements is not None:
             found += f" Held-out particles bear out its {K} classes."
-        elif self.variances is not None:
+        elif self.variances is not None and not self.variances.any():
             found += " Held-out particles show no further class."
         return found if self.doubt is None else self.doubt
 

@@ -33,6 +33,10 @@ class AlignmentSettings:
     """Of a given volume's squared density, which sets its diameter. More takes in noise."""
     widest: float = 0.7
     """The most that this diameter can be, in boxes. More takes in the noise at the rim."""
+    one_molecule: float = 0.55
+    """Volumes that correlate so well are states of one. Below, the residuals' PCA does poorly."""
+    same_molecule: float = 0.85
+    """Random starts cannot tell apart volumes that correlate better. More trusts copies."""
     self_candidates: int = 40
     """Rotations of a map onto itself that are refined. Fewer may find only a subgroup."""
     least_symmetric: float = 0.85
@@ -52,13 +56,19 @@ class VolumeStartSettings:
     same_volume: float = 0.95
     """Two volumes from moments are the same from this correlation on. Less flags close ones."""
     like_reference: float = 0.5
-    """The least correlation of references with their maps, or with one another if of one kind."""
+    """The least correlation of a reference with the map that it leads to. Less accepts worse."""
+    poses_agreement: float = 0.5
+    """The same of the half maps that kept poses give."""
+    symmetric_share: float = 0.93
+    """Of their detail, which a symmetry must keep. More refuses one that is nearly right."""
     molecule_gain: float = 0.035
     """The share of the cost that another molecule gains. With less, junk passes for one."""
-    other_molecule: float = 0.55
-    """It correlates no more with any other. Above that, the residuals' PCA finds it better."""
     free_gain: float = 0.1
     """A symmetry or a reference is wrong if a start without it finds a map this much likelier."""
+    free_again: float = 0.7
+    """So it is if two such starts agree this well. Real round particles reach 0.65 with no map."""
+    free_margin: float = 0.1
+    """They must also agree by so much more than with it. Less doubts right symmetries."""
     least_particles: int = 100
     """For each volume in the input. A volume that gets under half as many is not trusted."""
 
@@ -186,13 +196,15 @@ class VarianceSettings:
     """In boxes: differences fade out over this beyond the diameter. More takes in neighbours."""
     prior: float = 0.01
     """A principal volume's power a priori, as a share of the map's. More fits more noise."""
+    most_prior: float = 1.0
+    """The same in one particle, over the noise's variance. More hides the weaker differences."""
     flat_waves: float = 2.3
     """Across the particle. Below them, that power does not rise. Fewer let in more of the ice."""
     step: float = 2.0
     """Over that of EM. More converges sooner if the particles are faint, and diverges if not."""
     half_steps: int = 14
     """For each half. More find weaker differences."""
-    joint_steps: int = 6
+    joint_steps: int = 8
     """For all the particles, from what the halves found."""
     even_steps: int = 3
     """Before the prior moves to where variance is found. With fewer, it may settle on noise."""
@@ -218,6 +230,8 @@ class VarianceSettings:
     """The same, over the map's energy. Under it, clean particles show the model's own errors."""
     least_agreement: float = 0.5
     """Of a class's probabilities by the two halves. More doubts classes that are just found."""
+    most_slack: float = 0.05
+    """The share of the map's energy that better poses may explain. More passes their errors."""
     most_neighbours: float = 0.25
     """The share of the variance that may be the neighbours'. Less doubts a domain at a tip."""
     most_asymmetry: float = 0.35

@@ -245,8 +245,8 @@ class StochasticEM:
 
 class FreeStart(NamedTuple):
     agreement: float
-    gain: float = 0.0
-    """If it found another map: the share of the cost by which that is better."""
+    objection: float = 0.0
+    """Above one, it shows that the best start is wrong."""
 
 
 @dataclass(eq=False)
@@ -298,21 +298,33 @@ class AbInitioSearch:
             if em.clock.expired() or before - cost < settings.molecule_gain * max(abs(before), 1):
                 break
             alike = likeness(maps.volumes, em.diameter, starts.alignment)
-            if not starts.disagree and alike > settings.other_molecule:
+            if not starts.disagree and alike > starts.alignment.one_molecule:
                 break
             found = maps
         return found if found.K > self.K else None
 
     def free_start(self) -> FreeStart:
-        """A start with no symmetry and no reference, beside the best one."""
-        em, starts = self.em.without_symmetry(), self.starts
-        free = self._from_random(em, "free start", starts.generator(starts.most + 2))
-        best, rings = self._found[starts.best], em.settings.settle.rings
-        alike = float(agreement(best.volumes, free.volumes, em.diameter, starts.alignment)[0].min())
-        if alike >= starts.settings.same_start:
+        """A start with no symmetry and no reference, beside the best one.
+
+        If it finds another map, that must be much likelier, or be found twice. A grid of poses
+        makes any map without a symmetry somewhat likelier.
+        """
+        em, starts, settings = self.em.without_symmetry(), self.starts, self.starts.settings
+        generator, best = starts.generator(starts.most + 2), self._found[starts.best]
+        free = self._from_random(em, "free start", generator)
+
+        def agreement_with(maps: Maps) -> float:
+            pair = maps.volumes, free.volumes
+            return float(agreement(*pair, em.diameter, starts.alignment)[0].min())
+
+        if (alike := agreement_with(best)) >= settings.same_start:
             return FreeStart(alike)
-        ours, theirs = (em.cost(maps, rings, em.settings.free_shortlist) for maps in (best, free))
-        return FreeStart(alike, (ours - theirs) / max(abs(theirs), 1.0))
+        rings, shortlist = em.settings.settle.rings, em.settings.free_shortlist
+        ours, theirs = (em.cost(maps, rings, shortlist) for maps in (best, free))
+        gain = (ours - theirs) / max(abs(theirs), 1.0)
+        again = agreement_with(self._from_random(em, "free start", generator))
+        margin = (again - alike) * (again >= settings.free_again)
+        return FreeStart(alike, max(gain / settings.free_gain, margin / settings.free_margin))
 
     def best(self) -> tuple[Maps, Tensor]:
         """Its volumes in one frame, and how each correlates with its reference, if it has one."""

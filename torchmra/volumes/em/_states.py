@@ -28,7 +28,7 @@ class Variability(NamedTuple):
     volumes: Tensor
     """``(r, n, n, n)``: the principal volumes."""
     variances: Tensor
-    """``(r,)``: of held-out particles, along each."""
+    """``(r,)``: of held-out particles, along each; zero if it is not significant."""
     variance_map: Tensor
     agreements: Tensor
     """``(K,)``: the correlation of each class's probabilities by the two halves' volumes."""
@@ -38,6 +38,10 @@ class Variability(NamedTuple):
     """The share of the molecule that must come and go, in half of the particles, to be found."""
     neighbours: Tensor
     """Of the variance: roughly the share that may be theirs."""
+    slack: Tensor
+    """The share of the map's energy that better poses would explain."""
+    of_molecules: Tensor = torch.tensor(False)
+    """Whether the classes were found as separate molecules, and not from the residuals."""
     asymmetry: Tensor = torch.tensor(0.0)
     """The share of the first principal volume that breaks a symmetry which was not imposed."""
 
@@ -152,6 +156,7 @@ class StateAnalysis:
         self._by_half = [quadratics_of(blocks, volumes, pca.backend) for volumes in own]
         energies = torch.cat([block.energies for block in blocks])
         self._energy = float(energies.mean())
+        self._slack = torch.cat([block.slacks for block in blocks]).mean() / (self._energy + 1e-30)
         self._least = max(settings.least_variance, settings.least_share * self._energy)
         is_second = torch.arange(len(energies)) >= sum(len(b.energies) for b in self.halves[0])
         self._held_out = [self._by_half[0].take(is_second), self._by_half[1].take(~is_second)]
@@ -168,7 +173,7 @@ class StateAnalysis:
         if most == 2:
             return 2
         # Two classes are the least that describe a real variance, even if it has one peak.
-        real = [c for c, own in enumerate(self._each) if _deviations(own) > settings.real_axis]
+        real = [c for c, own in enumerate(self._each) if self._is_real(own)]
         axes, scores = torch.eye(self.count)[:, real or [0]], torch.zeros(most - 1)
         for data in (own.along(axes) for own in self._held_out):
             price = settings.price * (axes.shape[1] + 1) * math.log(len(data.slopes))
@@ -196,24 +201,28 @@ class StateAnalysis:
             States.of(data, responsibilities).responsibilities(data) for data in self._by_half
         )
         first, second = (normalize(own - own.mean(0), dim=0) for own in (first, second))
-        variances = torch.tensor([own.size for own in self._each]).clamp_min(0)
+        variances = torch.tensor([own.size if self._is_real(own) else 0.0 for own in self._each])
         # A volume that was fitted to noise is not counted as variance.
         fitted = self._data.curvatures.mean(0).diagonal()
         shares = (variances / (fitted + 1e-30)).clamp_max(1)
         K, count = len(states.weights), len(responsibilities) * self.pca.symmetry.order
         least = max(settings.found_variance / math.sqrt(count), self._least)
         variance_map = torch.tensordot(shares, self.volumes.square(), 1)
+        # One pair can be merged for each class too many, and all can if there is no variance.
+        spare = self._pairs(states) if supported == 1 else self._pairs(states)[: K - supported]
         return Variability(
             self.volumes,
             variances,
             variance_map,
             (first * second).sum(0).clamp_min(0),
-            torch.isin(
-                torch.arange(K), self._pairs(states)[: None if supported == 1 else K - supported]
-            ),
+            torch.isin(torch.arange(K), spare),
             torch.tensor(min(least / (settings.part_energy * self._energy + 1e-30), 1.0)),
             torch.tensor(neighbours_share(self.pca.consensus, variance_map, self.pca.diameter)),
+            self._slack,
         )
+
+    def _is_real(self, variance: Effect) -> bool:
+        return _deviations(variance) > self._settings.real_axis and variance.size > self._least
 
     def _pairs(self, states: States) -> Tensor:
         """``(n, 2)``: all pairs of classes, by how much their merging would lose."""

@@ -78,11 +78,13 @@ class Residuals(NamedTuple):
     roots: Tensor
     """``(n, P)``: the factors from a slice to the particle."""
     nuisances: Tensor
-    """``(n, m, 2 P)``: an orthonormal basis of what scale, pose and ice could explain."""
+    """``(n, m, 2 P)``: an orthonormal basis of what scale, pose, blur and ice could explain."""
     values: Tensor
     """``(n, 2 P)``, without that."""
     energies: Tensor
     """``(n,)``: of the map in each particle."""
+    slacks: Tensor
+    """``(n,)``: the energy that a better pose would explain, beyond what it would of noise."""
 
     @classmethod
     def of(
@@ -98,15 +100,22 @@ class Residuals(NamedTuple):
         roots = gains.sqrt().clamp_min(1e-15)
         which = torch.zeros(len(roots), dtype=torch.long)
         terms = _parts(pose_derivatives(grid, which, rotations, FINENESS * points) * roots[:, None])
+        blurred = terms[:, :1] * points.square().sum(0).repeat_interleave(2)
         rounds = _parts(rings * roots[:, None] + 0j)
-        basis = torch.nn.functional.normalize(torch.cat([terms, rounds], 1), dim=2, eps=1e-30)
+        basis = torch.nn.functional.normalize(
+            torch.cat([terms, blurred, rounds], 1), dim=2, eps=1e-30
+        )
         factors = torch.linalg.cholesky(basis @ basis.mT + _RIDGE * torch.eye(basis.shape[1]))
         basis = torch.linalg.inv(factors) @ basis
-        values = _without(basis, _parts(centred / roots)[:, None] - terms[:, :1])[:, 0]
+        whole = _parts(centred / roots)[:, None] - terms[:, :1]
+        values = _without(basis, whole)[:, 0]
         # Ice or a neighbour counts as stronger noise, lest it become a principal volume.
         deviations = values.square().mean(1, keepdim=True).clamp_min(1).sqrt()
         energies = (terms[:, 0] / deviations).square().sum(1)
-        return cls(rotations, points, roots / deviations, basis, values / deviations, energies)
+        slacks = ((whole @ basis[:, 1:6].mT)[:, 0] / deviations).square().sum(1) - 5
+        return cls(
+            rotations, points, roots / deviations, basis, values / deviations, energies, slacks
+        )
 
     def slices(self, grids: Tensor, backend: Backend) -> Tensor:
         """``(n, r, 2 P)``: ``r`` volumes as the particles would show them."""
@@ -198,7 +207,9 @@ class ResidualPCA:
             back.add_precisions(*block.poses(1), block.points, block.roots.square())
         # The particles tell less than if their coordinates were known, so steps can be longer.
         precisions = back.damped_precisions() / settings.step + 1e-30
-        snr = self._prior_power() * fourier.shell_means(precisions)[0] / 2
+        energy = float(torch.cat([block.energies for block in blocks]).mean())
+        prior = self._prior_power() / max(settings.prior * energy / settings.most_prior, 1)
+        snr = prior * fourier.shell_means(precisions)[0] / 2
         even, centre = self.region / self.region.mean(), torch.zeros(len(volumes))
         for step in steps:
             if self.clock.expired():
