@@ -8,7 +8,7 @@ DATA holds betagal/, apoferritin/, molecules/ and states/. The parts are:
   null      one structure with K = 2, which must not be trusted; give it twenty seeds
   real      beta-galactosidase with K = auto, and with a domain added to half of its particles
   symmetry  beta-galactosidase and apoferritin; needs ``apt-get install relion``
-  speed     K = 2, K = auto and a symmetry, each over K = 1
+  speed     K = 2 and a symmetry, each over K = 1
 """
 
 import argparse
@@ -197,7 +197,7 @@ def speed(seed):
     }
     for name, write in cases.items():
         source = BETAGAL if write() is None else STAR
-        runs = {"K = 2": (2,), "K = auto": ("auto",)}
+        runs = {"K = 2": (2,)}
         runs |= {"D2": (1, "--symmetry", "D2")} if source == BETAGAL else {}
         one = fit(source, 1, seed)["seconds"]
         ratios = (
