@@ -70,7 +70,7 @@ def domain(share, N, seed, **settings):
 
 
 def ribosomes(count, N, seed, **settings):
-    volumes = np.load(DATA / "states/ribosome.npy")[:count]
+    volumes = np.load(DATA / "states/ribosome.npy")[:count].astype("f4")
     return write_states(WORK, volumes, N, 7.5, seed=seed, **settings), volumes
 
 

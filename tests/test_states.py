@@ -194,6 +194,15 @@ def test_one_structure_of_uneven_brightness_has_one_class(sigma):
 
 
 @pytest.mark.slow
+def test_a_loader_that_shuffles_gives_the_same_classes():
+    particles = mra.simulate_particles(TRUTH, 600, 0.3, [0.7, 0.3], seed=0)
+    loader = torch.utils.data.DataLoader(particles, 100, True, generator=torch.Generator())
+    result = fit_with(BRISK_VOLUMES, loader, 2)
+    assert result.weights.tolist() == pytest.approx([0.7, 0.3], abs=0.05)
+    assert (result.agreements > 0.9).all()
+
+
+@pytest.mark.slow
 def test_the_first_coordinate_follows_a_motion():
     volumes = np.stack([TRUTH[1] + 2 * spot(0.2, y, 0.1) for y in np.linspace(-0.2, -0.1, 7)])
     steps, _ = write_particles(Path(), volumes, [1 / 7] * 7, N, 2.0, pixel=8.0)

@@ -119,8 +119,8 @@ class FirstMaps:
         if (is_unlike or (is_beaten and self.em.symmetry.order == 1)) and not clock.expired():
             name = f"Reference {int(likeness.argmin()) + 1}" if search.K > 1 else "The reference"
             raise ValueError(
-                f"{name} does not fit the particles. Check that it shows this "
-                "molecule, in the middle of its box and with the right voxel size, or leave it out."
+                f"{name} does not fit the particles. Check that it shows this molecule, in the "
+                "middle of its box and with the right voxel size, or leave it out."
             )
         model, costs = self._model(search.halves(best)), torch.tensor(search.starts.costs).double()
         lacks_molecule, stabilities = more is not None, search.starts.stabilities()

@@ -189,11 +189,20 @@ class Reconstruction:
             # Separate molecules leave so much variance that it would bear out any number of them.
             copies = have_copies(model.references.mean(0), *comparison)
             variability = variability._replace(redundant=copies, of_molecules=torch.tensor(True))
-        elif model.symmetry.order == 1 and analysis.supported > 1:
+        elif (
+            model.symmetry.order == 1
+            and analysis.supported > 1
+            and not self._finds_mates(variability)
+        ):
             share = asymmetric_share(consensus, analysis.volumes[0], *comparison)
             variability = variability._replace(asymmetry=torch.tensor(share))
         found = found.with_classes(replace(model, principal=analysis.volumes))
         return self._saved(found._replace(variability=variability))
+
+    def _finds_mates(self, variability: Variability) -> bool:
+        """Whether EM can tell the poses apart that a nearly symmetric map could not."""
+        is_clear = variability.variances.max() >= self.settings.variance.resolving_variance
+        return bool(is_clear) and self._given.poses is None
 
     def _stride(self, K: int) -> int:
         return math.ceil(self._drawn.total / (self.settings.refinement.particles_per_volume * K))
@@ -205,7 +214,9 @@ class Reconstruction:
         """
         settings, K = self.settings.refinement, found.model.K
         stride, latest, is_done = self._stride(K), None, False
-        least = settings.least_passes if self.options.K == 1 else settings.class_passes
+        has_classes = (
+            K > 1 and found.variability is not None and not found.variability.redundant.all()
+        )
         while True:
             is_last = is_done or any(self.source.gather(self.clock.expired()))
             if is_last and not is_final:
@@ -222,6 +233,9 @@ class Reconstruction:
             has_moved = (model.weights - found.model.weights).abs().max() > settings.settled_weights
             has_gained = float(shells.sum()) - found.resolved >= settings.least_gain * K
             goes_on = is_final and (has_gained or has_moved)
+            least = settings.least_passes if self.options.K == 1 else settings.class_passes
+            if has_classes and refined.placed.probability.mean() < settings.sure:
+                least = settings.unsure_passes
             is_done = passes >= (settings.most_passes if goes_on else least)
             if is_last or (is_done and (takes_all or not is_final)):
                 return refined
@@ -313,9 +327,9 @@ class Reconstruction:
         K, least = len(order), self.settings.variance.least_agreement
         if found is None:
             doubtful = torch.ones(K, dtype=torch.bool) if K > 1 else None
-            return replace(result, doubtful=doubtful), [
-                Check("unclassified", self.options.K != 1, 0)
-            ]
+            unclassified = Check("unclassified", self.options.K != 1, 0)
+            return replace(result, doubtful=doubtful), [unclassified]
+        is_at_limit = self.options.K == "auto" and self._first.most == K
         # Resizing keeps a volume's sum, and a variance is of squares.
         factor = (len(found.variance_map) / self._side) ** 3
         result = replace(
@@ -326,9 +340,7 @@ class Reconstruction:
             least_difference=float(found.least_difference),
             has_mask=self._given.mask is not None,
             of_molecules=bool(found.of_molecules),
-            is_at_max_K=self.options.K == "auto"
-            and self._first.most == K
-            and bool(found.variances.any()),
+            is_at_max_K=is_at_limit and bool(found.variances.any()),
         )
         if K == 1:
             return result, []

@@ -172,7 +172,11 @@ class VolumeRefinementSettings:
     class_first_waves: float = 11.5
     """Across the particle, for their first step. More rank them by the maps' noise, and slowly."""
     class_passes: int = 2
-    """Before the residuals are analysed, and at least after. More gain about a point."""
+    """Before the residuals are analysed, and at least after. More gain little if classes are sure."""
+    unsure_passes: int = 4
+    """At least, if the classes are real but not sure. Each gains about half a point."""
+    sure: float = 0.95
+    """The mean probability of a particle's class, for that. More takes those passes more often."""
     settled_weights: float = 0.03
     """Passes also go on while a weight changes by so much. Less takes more passes."""
 
@@ -185,7 +189,7 @@ class VarianceSettings:
     """
 
     particles: int = 12_000
-    """At most. More find smaller differences, and take 15 kB each."""
+    """At most. More find smaller differences, and take 40 kB each."""
     waves: float = 11.5
     """Across the particle. More see finer differences, and time grows as their square."""
     most_waves: int = 20
@@ -230,6 +234,8 @@ class VarianceSettings:
     """The same, over the map's energy. Under it, clean particles show the model's own errors."""
     least_agreement: float = 0.5
     """Of a class's probabilities by the two halves. More doubts classes that are just found."""
+    resolving_variance: float = 3.0
+    """From it on, EM finds the right mate under that symmetry. Less trusts mixed ones."""
     most_slack: float = 0.05
     """The share of the map's energy that better poses may explain. More passes their errors."""
     most_neighbours: float = 0.25
@@ -238,7 +244,7 @@ class VarianceSettings:
     """The share of the first principal volume that may break a symmetry of the map."""
     found_variance: float = 25.0
     """Over the root of the count, this is about the least variance that trials have found."""
-    part_energy: float = 0.1
+    part_energy: float = 0.2
     """A share f of the molecule, in half the particles, varies by this times f times its energy."""
 
 

@@ -34,16 +34,17 @@ class PlacedParticles(NamedTuple):
     probability: Tensor
     outliers: Tensor
     halves: Tensor
+    fingerprints: Tensor
     coordinates: Tensor | None = None
 
     def poses(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         return self.rotations[rows].float(), self.shifts[rows].float()
 
     @classmethod
-    def of(cls, table: Tensor) -> "PlacedParticles":
+    def of(cls, table: Tensor, fingerprints: Tensor) -> "PlacedParticles":
         places, halves, classes, probability, outliers = table[:, :5].T
         rotations, shifts = table[:, 5:14].unflatten(1, (3, 3)), table[:, 14:]
-        rest = probability, outliers > 0, halves.long()
+        rest = probability, outliers > 0, halves.long(), fingerprints
         return cls(places.long(), classes.long(), rotations, shifts, *rest)
 
 
@@ -96,7 +97,9 @@ class Refiner:
         shapes = (model.K, BINS), (2, plane.points.shape[1])
         tally = _PassTotals(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 16, dtype=torch.float64)]
+        marks = [torch.zeros(0, dtype=torch.int64)]
         for places, group in self._groups(every, name):
+            marks.append(group.fingerprints)
             refinement, back = refinements[group.half], backs[group.half]
             shortlist = self._shortlist(refinement, group, places)
             table = _add(refinement, group, shortlist, back, tally)
@@ -109,8 +112,9 @@ class Refiner:
             for volumes in model.references
         ]
         tally = _PassTotals(*map(source.reduce, tally))
-        table = torch.cat(source.gather(torch.cat(tables)))
-        placed = PlacedParticles.of(table[table[:, 0].argsort()])
+        table, fingerprints = (torch.cat(source.gather(torch.cat(own))) for own in (tables, marks))
+        order = table[:, 0].argsort()
+        placed = PlacedParticles.of(table[order], fingerprints[order])
         return source.decide(lambda: self._maximised(model, halves, tally, placed))
 
     def search_again(self) -> None:
@@ -125,8 +129,7 @@ class Refiner:
         # If most were rejected, it is the map that is wrong, and the verdict will say so.
         is_lost = self.given.poses is None and bool(placed.outliers.float().mean() > 0.5)
         blocks = []
-        for places, group in self._groups(every, "residuals"):
-            rows = torch.searchsorted(placed.places, places)
+        for rows, group in self._again(placed, every, "residuals"):
             if len(kept := (~placed.outliers[rows] | is_lost).nonzero()[:, 0]):
                 group = group._replace(particles=group.particles.take(kept))
                 block = consensus.residuals(group, *placed.poses(rows[kept]))
@@ -143,11 +146,32 @@ class Refiner:
         if principal is None:
             return None
         consensus = Consensus(refined.model, principal.shape[-1])
-        found = torch.zeros(len(placed.places), len(principal))
-        for places, group in self._groups(1, "coordinates"):
-            rows = torch.searchsorted(placed.places, places)
-            found[rows] = consensus.coordinates(group, *placed.poses(rows), self.backend)
-        return None if self.clock.interrupted else self.source.reduce(found)
+        count = len(placed.places)
+        sums, counts = torch.zeros(count, len(principal)), torch.zeros(count)
+        for rows, group in self._again(placed, 1, "coordinates"):
+            sums.index_add_(
+                0, rows, consensus.coordinates(group, *placed.poses(rows), self.backend)
+            )
+            counts += rows.bincount(minlength=count)
+        if self.clock.interrupted:
+            return None
+        return self.source.reduce(sums) / self.source.reduce(counts).clamp_min(1)[:, None]
+
+    def _again(
+        self, placed: PlacedParticles, every: int, name: str
+    ) -> Iterator[tuple[Tensor, Group]]:
+        """The groups, with their rows in ``placed``.
+
+        A loader may shuffle. So an image that is not in its place is sought by its pixels.
+        """
+        (marks, order), last = placed.fingerprints.sort(), len(placed.places) - 1
+        for places, group in self._groups(every, name):
+            rows = torch.searchsorted(placed.places, places).clamp_max(last)
+            others = order[torch.searchsorted(marks, group.fingerprints).clamp_max(last)]
+            is_here, is_there = (
+                placed.fingerprints[own] == group.fingerprints for own in (rows, others)
+            )
+            yield others.where(is_there & ~is_here, rows), group
 
     def _groups(self, every: int, name: str) -> Iterator[tuple[Tensor, Group]]:
         """With their places in the source. If a rank is interrupted, all know so at the end."""

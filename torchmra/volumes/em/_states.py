@@ -140,7 +140,8 @@ class StateAnalysis:
     """Differences that the user's references show. The principal volumes start from them too."""
 
     def __post_init__(self) -> None:
-        pca, settings, self._settings = self.pca, self.pca.settings, self.pca.settings
+        pca = self.pca
+        self._settings = settings = pca.settings
         self.count = min(self.most + 1, settings.most_components)
         blocks, own = [*self.halves[0], *self.halves[1]], []
         for half in self.halves:
