@@ -38,7 +38,7 @@ SHORT_VOLUMES = VolumeSettings(
         scored_particles=200,
         scored_views=20,
     ),
-    refinement=VolumeRefinementSettings(views=30, least_passes=2, most_passes=3, unsure_passes=2),
+    refinement=VolumeRefinementSettings(views=30, least_passes=2, most_passes=3),
     moment_fit=VolumeMomentFitSettings(
         finer=2,
         rough_views=0,
@@ -65,7 +65,7 @@ BRISK_VOLUMES = VolumeSettings(
         screened_particles=300,
         scored_particles=300,
     ),
-    refinement=VolumeRefinementSettings(views=120, least_passes=2, most_passes=3, unsure_passes=2),
+    refinement=VolumeRefinementSettings(views=120, least_passes=2, most_passes=3),
     moment_fit=VolumeMomentFitSettings(round_steps=20, most_rounds=3, finer=1.6),
     variance=VarianceSettings(half_steps=8, joint_steps=3),
     starts=VolumeStartSettings(least=2),

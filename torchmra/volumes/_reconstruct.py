@@ -201,7 +201,7 @@ class Reconstruction:
 
     def _finds_mates(self, variability: Variability) -> bool:
         """Whether EM can tell the poses apart that a nearly symmetric map could not."""
-        is_clear = variability.variances.max() >= self.settings.variance.resolving_variance
+        is_clear = variability.variances.max() >= self.settings.variance.clear_variance
         return bool(is_clear) and self._given.poses is None
 
     def _stride(self, K: int) -> int:
@@ -214,9 +214,13 @@ class Reconstruction:
         """
         settings, K = self.settings.refinement, found.model.K
         stride, latest, is_done = self._stride(K), None, False
-        has_classes = (
-            K > 1 and found.variability is not None and not found.variability.redundant.all()
+        # Faint differences gain from one more pass, and from a second search for the poses.
+        of_classes = found.variability if K > 1 else None
+        is_faint = (
+            of_classes is not None
+            and 0 < of_classes.variances.max() < self.settings.variance.clear_variance
         )
+        least = settings.least_passes if self.options.K == 1 or is_faint else settings.class_passes
         while True:
             is_last = is_done or any(self.source.gather(self.clock.expired()))
             if is_last and not is_final:
@@ -233,13 +237,10 @@ class Reconstruction:
             has_moved = (model.weights - found.model.weights).abs().max() > settings.settled_weights
             has_gained = float(shells.sum()) - found.resolved >= settings.least_gain * K
             goes_on = is_final and (has_gained or has_moved)
-            least = settings.least_passes if self.options.K == 1 else settings.class_passes
-            if has_classes and refined.placed.probability.mean() < settings.sure:
-                least = settings.unsure_passes
             is_done = passes >= (settings.most_passes if goes_on else least)
             if is_last or (is_done and (takes_all or not is_final)):
                 return refined
-            if has_moved:
+            if has_moved or (is_faint and passes == 1):
                 model = model.renewed()
                 self._refiner.search_again()
             found = self._saved(

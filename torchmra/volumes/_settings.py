@@ -172,11 +172,7 @@ class VolumeRefinementSettings:
     class_first_waves: float = 11.5
     """Across the particle, for their first step. More rank them by the maps' noise, and slowly."""
     class_passes: int = 2
-    """Before the residuals are analysed, and at least after. More gain little if classes are sure."""
-    unsure_passes: int = 4
-    """At least, if the classes are real but not sure. Each gains about half a point."""
-    sure: float = 0.95
-    """The mean probability of a particle's class, for that. More takes those passes more often."""
+    """Before the residuals are analysed, and at least after. More gain little if they are clear."""
     settled_weights: float = 0.03
     """Passes also go on while a weight changes by so much. Less takes more passes."""
 
@@ -234,8 +230,8 @@ class VarianceSettings:
     """The same, over the map's energy. Under it, clean particles show the model's own errors."""
     least_agreement: float = 0.5
     """Of a class's probabilities by the two halves. More doubts classes that are just found."""
-    resolving_variance: float = 3.0
-    """From it on, EM finds the right mate under that symmetry. Less trusts mixed ones."""
+    clear_variance: float = 3.0
+    """From it on, classes need no extra pass, and EM finds the mates of a near symmetry."""
     most_slack: float = 0.05
     """The share of the map's energy that better poses may explain. More passes their errors."""
     most_neighbours: float = 0.25
