@@ -318,7 +318,10 @@ class Reconstruction:
         result = judged(result, found.stabilities, order, settings.starts, *checks)
         if result.fits_data and model.symmetry.order == 1:
             name = apparent_symmetry(result.volumes[0], model.diameter, settings.alignment)
-            result = replace(result, apparent_symmetry=name)
+            # A part at just one of the symmetric sites is spread over all of them.
+            least = result.least_difference
+            least = least and min(least * Symmetry(name or "C1").order, 1.0)
+            result = replace(result, apparent_symmetry=name, least_difference=least)
         return result, placed
 
     def _with_variability(
