@@ -18,7 +18,7 @@ from torchmra.volumes import AlignmentSettings
 from torchmra.volumes import _fourier as fourier
 from torchmra.volumes._rotations import even_views
 from torchmra.volumes._slices import BackProjection, extract
-from torchmra.volumes._symmetry import Symmetry, apparent_symmetry
+from torchmra.volumes._symmetry import PointGroup, apparent_symmetry
 from torchmra.volumes.em import Plane
 
 ORDERS = {"C1": 1, "C5": 5, "D1": 2, "D3": 6, "T": 12, "O": 24, "I": 60}
@@ -41,7 +41,7 @@ def nearest(ours, theirs):
 
 @pytest.mark.parametrize("name", ORDERS)
 def test_each_is_a_group_of_its_order(name):
-    turns = Symmetry.named(name.lower()).rotations
+    turns = PointGroup.named(name.lower()).rotations
     assert (torch.cdist(turns.flatten(1), turns.flatten(1)) < 0.1).sum() == ORDERS[name]
     assert nearest((turns[:, None] @ turns).flatten(0, 1), turns) < 1e-5
 
@@ -53,7 +53,7 @@ def test_the_axes_are_relions(name):
     blocks = re.findall(r"R\(\d+\)= \n(.*\n.*\n.*)", subprocess.check_output(command, text=True))
     theirs = torch.tensor([[float(word) for word in block.split()] for block in blocks])
     assert len(theirs) == ORDERS[name]
-    assert nearest(theirs, Symmetry.named(name).rotations) < 1e-3
+    assert nearest(theirs, PointGroup.named(name).rotations) < 1e-3
 
 
 @pytest.mark.parametrize("name", ["C0", "D", "I1", "C100", "", 2])
@@ -64,7 +64,7 @@ def test_other_names_are_refused(name):
 
 @pytest.mark.parametrize("name", ORDERS)
 def test_the_distinct_views_and_their_mates_cover_the_sphere_once(name):
-    symmetry = Symmetry.named(name)
+    symmetry = PointGroup.named(name)
     directions = symmetry.mates(symmetry.distinct(even_views(3000)))[:, :, 2]
     assert len(directions) == pytest.approx(3000, rel=0.06)
     assert (even_views(200)[:, :, 2] @ directions.T).amax(1).min() > np.cos(np.radians(5))
@@ -73,24 +73,23 @@ def test_the_distinct_views_and_their_mates_cover_the_sphere_once(name):
 @examples(12)
 @given(st.sampled_from(list(ORDERS)), st.sampled_from([20, 21]), st.integers(0, 99))
 def test_the_average_of_a_subunit_is_the_whole_over_the_order(name, side, seed):
-    symmetry = Symmetry.named(name)
+    symmetry = PointGroup.named(name)
     found = symmetry.averaged(oligomer(np.eye(3)[None], side, seed)) * symmetry.order
     assert_near(found, oligomer(symmetry.rotations, side, seed), 0.2)
 
 
-def test_sums_with_a_symmetry_are_those_of_all_the_mates():
-    symmetry, points, cpu = Symmetry("D3"), Plane(21).points, torch.device("cpu")
-    turns = torch.from_numpy(Rotation.random(200, 0).as_matrix()).float()
-    grids = fourier.analyse(oligomer(symmetry.rotations)[None], fineness=2)
-    sums = []
-    for own, rotations in (symmetry, turns), (None, symmetry.mates(turns)):
-        back, which = BackProjection(1, 10, cpu, "auto", own), torch.zeros(len(rotations)).long()
-        values = extract(grids, which, rotations, 2 * points, "auto")
-        back.add(which, rotations, points, values, torch.ones(values.shape))
-        sums.append(back.sums(torch.zeros(1, 21, 21, 21)))
-    assert_near(sums[0].precisions.sum(), sums[1].precisions.sum(), 0.05)
-    ours, theirs = (fourier.synthesise(own.ratio()) for own in sums)
-    assert (ours - theirs).norm() < 0.1 * theirs.norm()
+@pytest.mark.parametrize("name", ["D3", "O"])
+def test_views_of_one_asymmetric_unit_converge_to_the_whole_volume(name):
+    symmetry, points = PointGroup(name), Plane(21).points
+    turns, truth = symmetry.distinct(even_views(600)), oligomer(symmetry.rotations)[None]
+    which, volumes = torch.zeros(len(turns)).long(), 0 * truth
+    for _ in range(4):
+        grids = fourier.analyse(truth - volumes, fineness=2)
+        left = extract(grids, which, turns, 2 * points, "auto")
+        back = BackProjection(1, 10, torch.device("cpu"), "auto", symmetry)
+        back.add(which, turns, points, left, torch.ones(left.shape))
+        volumes = fourier.synthesise(back.sums(volumes).ratio()) * fourier.ball(21, 0.4, 0.1)
+    assert (volumes - truth).norm() < 0.08 * truth.norm()
 
 
 @pytest.mark.parametrize("name", ["D2", *map(slow, ["C1", "C2", "C3", "C7", "D5", "T", "O", "I"])])
@@ -103,11 +102,11 @@ def test_a_symmetry_is_named_about_any_axes(name):
 
 @pytest.mark.slow
 def test_a_right_symmetry_is_trusted_and_a_wrong_one_is_not():
-    truth = oligomer(Symmetry("D3").rotations, 24)[None]
+    truth = oligomer(PointGroup("D3").rotations, 24)[None]
     particles = mra.simulate_particles(truth, 500, 1.0, seed=0, shift=0.5)
     right, wrong = (fit_with(BRISK_VOLUMES, particles, 1, symmetry=own) for own in ("D3", "C5"))
     assert (right.fits_data, right.symmetry, right.apparent_symmetry) == (True, "D3", None)
-    assert_near(Symmetry("D3").averaged(right.volumes), right.volumes, 0.1)
+    assert_near(PointGroup("D3").averaged(right.volumes), right.volumes, 0.1)
     assert (mra.align_volumes(truth, right.volumes).signals - truth).norm() < 0.25 * truth.norm()
     assert mra.assign_volumes(particles, right).outliers.sum() < 10
     assert "wrong_symmetry" in wrong.failed_checks

@@ -16,7 +16,7 @@ from ..io import Source
 from ..io.formats import diagnosed, format_suffix, list_mrc
 from . import _fourier as fourier
 from ._rotations import from_euler_angles
-from ._symmetry import Symmetry
+from ._symmetry import PointGroup
 
 MapLike: TypeAlias = "PathLike | TensorLike"
 
@@ -43,7 +43,7 @@ class GivenPoses(NamedTuple):
 class Given:
     """Maps are on the CPU, in the particles' box and voxels."""
 
-    symmetry: Symmetry = Symmetry()
+    symmetry: PointGroup = PointGroup()
     references: Tensor | None = None
     mask: Tensor | None = None
     poses: GivenPoses | None = None
@@ -69,7 +69,7 @@ class Guidance:
     def names(self) -> list[str]:
         """Of the arguments that were given."""
         is_given = {
-            "symmetry": Symmetry.named(self.symmetry).order > 1,
+            "symmetry": PointGroup.named(self.symmetry).order > 1,
             "reference": self.reference is not None,
             "mask": self.mask is not None,
             "keep_poses": self.keep_poses,
@@ -84,7 +84,9 @@ class Guidance:
         """Of a command's flags and files. A checkpoint serves only a run that has the same."""
         stamps = [(str(path), path.stat().st_mtime_ns) for path in self.paths() if path.exists()]
         return (
-            repr((self.names(), Symmetry.named(self.symmetry).name, stamps)) if self.names() else ""
+            repr((self.names(), PointGroup.named(self.symmetry).name, stamps))
+            if self.names()
+            else ""
         )
 
     @property
@@ -115,7 +117,7 @@ class Guidance:
                 raise ValueError("A mask says where classes may differ; give K above 1, or 'auto'.")
             mask = _mask(self.mask, source, side)
         poses = _poses(source) if self.keep_poses else None
-        return Given(Symmetry.named(self.symmetry), references, mask, poses)
+        return Given(PointGroup.named(self.symmetry), references, mask, poses)
 
 
 def _maps(given: MapLike, noun: str, source: Source, side: int) -> Tensor:

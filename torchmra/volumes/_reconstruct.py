@@ -23,14 +23,14 @@ from ._given import Guidance
 from ._metrics import SECTIONS, asymmetric_share, have_copies
 from ._result import VolumeResult, judged
 from ._settings import VolumeSettings, VolumeStartSettings
-from ._symmetry import Symmetry, apparent_symmetry
+from ._symmetry import PointGroup, apparent_symmetry
 from .em import (
     MapModel,
+    MapResiduals,
     PlacedParticles,
     Refined,
     Refiner,
     ResidualPCA,
-    Residuals,
     StateAnalysis,
     StochasticEM,
     Variability,
@@ -126,7 +126,9 @@ class Reconstruction:
         blank = self.source.decide(lambda: self._first.blank())
         refined = plain = self._refiner.run(blank, self._stride(1), "poses")
         if blank.symmetry.order > 1:
-            plain = self._refiner.run(replace(blank, symmetry=Symmetry()), self._stride(1), "poses")
+            plain = self._refiner.run(
+                replace(blank, symmetry=PointGroup()), self._stride(1), "poses"
+            )
         if refined is None or plain is None:
             raise KeyboardInterrupt  # There is nothing to keep yet.
         return self.source.decide(lambda: self._saved(self._first.of_poses(refined, plain)))
@@ -149,7 +151,7 @@ class Reconstruction:
         return self.source.decide(lambda: self._analysed(found, halves, classes, side))
 
     def _analysed(
-        self, found: EMProgress, halves: list[list[Residuals]], classes: Tensor, side: int
+        self, found: EMProgress, halves: list[list[MapResiduals]], classes: Tensor, side: int
     ) -> EMProgress:
         """One map is split into classes. Several are only judged."""
         model, settings, references = found.model, self.settings, self._first.references
@@ -320,7 +322,7 @@ class Reconstruction:
             name = apparent_symmetry(result.volumes[0], model.diameter, settings.alignment)
             # A part at just one of the symmetric sites is spread over all of them.
             least = result.least_difference
-            least = least and min(least * Symmetry(name or "C1").order, 1.0)
+            least = least and min(least * PointGroup(name or "C1").order, 1.0)
             result = replace(result, apparent_symmetry=name, least_difference=least)
         return result, placed
 

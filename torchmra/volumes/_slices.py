@@ -18,7 +18,7 @@ from .._kernels.native import split, use_kernels
 from .._util.checks import Array, Backend
 from .._util.hooks import is_eager
 from . import _fourier as fourier
-from ._symmetry import Symmetry
+from ._symmetry import PointGroup
 
 # Frequencies to a wave in the grids that are sliced. At two, the error is about 2% of a slice.
 FINENESS = 2
@@ -197,7 +197,7 @@ class BackProjection:
         reach: int,
         device: torch.device,
         backend: Backend,
-        symmetry: Symmetry | None = None,
+        symmetry: PointGroup | None = None,
     ) -> None:
         """With a ``symmetry``, the sums are as if each slice had been added at all its mates."""
 
@@ -207,7 +207,7 @@ class BackProjection:
 
         self.residuals = zeros(FINENESS * reach, torch.complex64)
         self.precisions = zeros(reach, torch.float32)
-        self._backend, self._symmetry, self._side = backend, symmetry or Symmetry(), 2 * reach + 1
+        self._backend, self._symmetry, self._side = backend, symmetry or PointGroup(), 2 * reach + 1
 
     def add(
         self, which: Tensor, rotations: Tensor, plane: Tensor, residuals: Tensor, precisions: Tensor
@@ -244,5 +244,6 @@ class BackProjection:
     def sums(self, volumes: Tensor) -> FourierSums:
         """``volumes`` are those that the residuals are of."""
         precisions = self.damped_precisions()
-        spectra = fourier.analyse(fourier.resized(volumes, self._side))
+        # The sums cannot correct what breaks the symmetry, so that is taken out.
+        spectra = fourier.analyse(self._symmetry.averaged(fourier.resized(volumes, self._side)))
         return FourierSums(self.gradients() + precisions * spectra, precisions)

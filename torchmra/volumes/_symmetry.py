@@ -26,11 +26,11 @@ _ANYWHERE = 0.21, 0.13, 0.97
 
 
 @dataclass(frozen=True)
-class Symmetry:
+class PointGroup:
     name: str = "C1"
 
     @classmethod
-    def named(cls, name: object) -> "Symmetry":
+    def named(cls, name: object) -> "PointGroup":
         word = name.upper().replace("I2", "I") if isinstance(name, str) else ""
         match = re.fullmatch(r"[CD]([1-9]\d*)|[TOI]", word)
         if match is None or int(match[1] or 1) > _MOST_FOLDS:

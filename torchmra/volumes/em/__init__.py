@@ -5,13 +5,14 @@ from ._pose_refinement import OrientationRefinement, Plane, groups
 from ._refine import PlacedParticles, Refined, Refiner
 from ._search import AbInitioSearch, FreeStart, StochasticEM
 from ._states import StateAnalysis, Variability
-from ._variance import Consensus, ResidualPCA, Residuals
+from ._variance import Consensus, MapResiduals, ResidualPCA
 
 __all__ = [
     "AbInitioSearch",
     "Consensus",
     "FreeStart",
     "MapModel",
+    "MapResiduals",
     "Maps",
     "OrientationRefinement",
     "PlacedParticles",
@@ -19,7 +20,6 @@ __all__ = [
     "Refined",
     "Refiner",
     "ResidualPCA",
-    "Residuals",
     "StateAnalysis",
     "StochasticEM",
     "Variability",

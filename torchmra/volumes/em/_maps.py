@@ -15,7 +15,7 @@ from ...images.class2d import Classes, ClassModel, Rings, Whitening
 from .. import _fourier as fourier
 from .._rotations import BINS, density_at, even_views
 from .._slices import FINENESS, each_in_each, extract
-from .._symmetry import Symmetry
+from .._symmetry import PointGroup
 
 _STORED = "volumes", "weights", "directions"
 
@@ -73,7 +73,7 @@ def in_window(volumes: Tensor, rings: Rings) -> Tensor:
     return fourier.resized(volumes, size_for(rings))
 
 
-def views_for(count: int, symmetry: Symmetry, least: int) -> Tensor:
+def views_for(count: int, symmetry: PointGroup, least: int) -> Tensor:
     """Even ones over the whole sphere, of which about ``least`` or more are distinct."""
     return even_views(max(count, least * symmetry.order))
 
@@ -134,13 +134,13 @@ class MapModel:
     """Its power by shell, in the transform that ``Plane`` gives."""
     whitening: Whitening
     max_shift: float | None
-    symmetry: Symmetry = Symmetry()
+    symmetry: PointGroup = PointGroup()
     principal: Tensor | None = None
     """``(r, m, m, m)``: the principal volumes, if the particles' variance was analysed."""
 
     @classmethod
     def first(
-        cls, halves: list[Maps], whitening: Whitening, max_shift: float | None, symmetry: Symmetry
+        cls, halves: list[Maps], whitening: Whitening, max_shift: float | None, symmetry: PointGroup
     ) -> "MapModel":
         shells = torch.arange(fourier.reach_of(whitening.side) + 1.0)
         noise = image_fourier.between_shells(whitening.power, shells) * whitening.side**2
@@ -225,5 +225,5 @@ class MapModel:
         if shapes != wanted or size < 3 or not is_sound:
             raise ValueError("The stored volumes are damaged; fit the particles again.")
         max_shift = float(fields["max_shift"]) if "max_shift" in fields else None
-        rest = max_shift, Symmetry.named(str(fields.get("symmetry", "C1"))), principal
+        rest = max_shift, PointGroup.named(str(fields.get("symmetry", "C1"))), principal
         return cls([first, second], references, weights, noise, whitening, *rest)

@@ -21,7 +21,7 @@ from .._settings import VolumeSettings
 from .._slices import BackProjection, FourierSums
 from ._maps import MapModel
 from ._pose_refinement import Candidates, Group, OrientationRefinement, Plane, Shortlist, groups
-from ._variance import Consensus, Residuals, filtered_differences
+from ._variance import Consensus, MapResiduals, filtered_differences
 
 
 class PlacedParticles(NamedTuple):
@@ -123,7 +123,7 @@ class Refiner:
 
     def residuals(
         self, refined: Refined, every: int, side: int
-    ) -> tuple[list[list[Residuals]], Tensor]:
+    ) -> tuple[list[list[MapResiduals]], Tensor]:
         """Blocks of each half of the particles that were kept, and their classes in that order."""
         consensus, placed = Consensus(refined.model, side), refined.placed
         # If most were rejected, it is the map that is wrong, and the verdict will say so.
@@ -210,11 +210,11 @@ class Refiner:
     ) -> Refined:
         settings, plane = self.settings.refinement, Plane(model.whitening.side)
         side, mask = plane.side, model.mask(settings.mask_edge)
-        maps = _Averages.of(halves, side, mask)
+        maps = _HalfMaps.of(halves, side, mask)
         is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
         # Classes are alike for the most part, so their mean is known better than each of them.
         pooled = [FourierSums(*(sums.sum(0, keepdim=True) for sums in half)) for half in halves]
-        mean = maps if model.K == 1 else _Averages.of(pooled, side, mask)
+        mean = maps if model.K == 1 else _HalfMaps.of(pooled, side, mask)
         resolved = int(image_fourier.resolved_shells(mean.correlations).max())
         reach = min(resolved + settings.shells_beyond, plane.reach)
         spectra = [mean.joint.where(is_shared, half.filtered(mean.snr)) for half in pooled]
@@ -251,7 +251,7 @@ class Refiner:
         return torch.stack(found, 1)
 
 
-class _Averages(NamedTuple):
+class _HalfMaps(NamedTuple):
     half_maps: Tensor
     correlations: Tensor
     snr: Tensor
@@ -260,7 +260,7 @@ class _Averages(NamedTuple):
     """The spectra of both halves together, filtered."""
 
     @classmethod
-    def of(cls, halves: list[FourierSums], side: int, mask: Tensor) -> "_Averages":
+    def of(cls, halves: list[FourierSums], side: int, mask: Tensor) -> "_HalfMaps":
         half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
         first, second = fourier.analyse(half_maps * mask)
         correlations = image_fourier.shell_correlation(first, second, fourier.shell_means)

@@ -37,7 +37,7 @@ from .._rotations import BINS, even_views, memberships, random_rotations, unifor
 from .._settings import AbInitioSettings, EMStage
 from .._slices import BackProjection, FourierSums, each_in_each
 from .._starts import VolumeStarts
-from .._symmetry import Symmetry
+from .._symmetry import PointGroup
 from ._maps import Maps, at_points, in_window, points_on, prefixed, size_for, under, views_for
 
 
@@ -47,7 +47,7 @@ class StochasticEM:
     whitening: Whitening
     radius: float
     limits: SearchLimits
-    symmetry: Symmetry
+    symmetry: PointGroup
     settings: AbInitioSettings
     backend: Backend
     clock: Clock
@@ -64,7 +64,7 @@ class StochasticEM:
     def without_symmetry(self) -> "StochasticEM":
         """It shares the particles' rows."""
         other = copy(self)
-        other.symmetry = Symmetry()
+        other.symmetry = PointGroup()
         return other
 
     def blank(self, K: int) -> Maps:

@@ -16,7 +16,7 @@ from torch.nn.functional import normalize
 
 from ...selection import DEVIATIONS, Effect
 from .._settings import VarianceSettings
-from ._variance import Quadratics, ResidualPCA, Residuals, neighbours_share, quadratics_of
+from ._variance import MapResiduals, Quadratics, ResidualPCA, neighbours_share, quadratics_of
 
 
 class Variability(NamedTuple):
@@ -132,7 +132,7 @@ def _deviations(effect: Effect) -> float:
 @dataclass(eq=False)
 class StateAnalysis:
     pca: ResidualPCA
-    halves: Sequence[Sequence[Residuals]]
+    halves: Sequence[Sequence[MapResiduals]]
     most: int
     """Of the classes."""
     generator: torch.Generator

@@ -19,7 +19,7 @@ from ...images import fourier as image_fourier
 from .. import _fourier as fourier
 from .._settings import VarianceSettings
 from .._slices import FINENESS, BackProjection, extract, pose_derivatives
-from .._symmetry import Symmetry
+from .._symmetry import PointGroup
 from ._maps import MapModel
 from ._pose_refinement import Group, Plane
 
@@ -69,7 +69,7 @@ class Quadratics(NamedTuple):
         return (covariances @ self.slopes[..., None])[..., 0], covariances
 
 
-class Residuals(NamedTuple):
+class MapResiduals(NamedTuple):
     """What a map leaves of some particles, on the CPU. Their noise is white, of unit variance."""
 
     rotations: Tensor
@@ -95,7 +95,7 @@ class Residuals(NamedTuple):
         rotations: Tensor,
         centred: Tensor,
         gains: Tensor,
-    ) -> "Residuals":
+    ) -> "MapResiduals":
         """``centred`` has the particles times their CTFs and precisions; ``rings`` model ice."""
         roots = gains.sqrt().clamp_min(1e-15)
         which = torch.zeros(len(roots), dtype=torch.long)
@@ -151,14 +151,14 @@ class Consensus:
         radii = self._plane.points[:, self._band].norm(dim=0)
         self._rings = (1 - (radii - torch.arange(1, _ICE_WAVES + 1)[:, None]).abs()).clamp_min(0)
 
-    def residuals(self, group: Group, rotations: Tensor, shifts: Tensor) -> Residuals:
+    def residuals(self, group: Group, rotations: Tensor, shifts: Tensor) -> MapResiduals:
         """The poses are on the CPU."""
         plane, band = self._plane, self._band
         matched, gains = plane.matched(group.particles, self._model.whitening)
         precisions = (plane.copies / self._model.noise[plane.shells])[band]
         centred = matched[:, band].cpu() * plane.phases(-shifts)[:, band] * precisions
         gains, grid = gains[:, band].cpu() * precisions, self._grids[group.half, None]
-        return Residuals.of(grid, plane.points[:, band], self._rings, rotations, centred, gains)
+        return MapResiduals.of(grid, plane.points[:, band], self._rings, rotations, centred, gains)
 
     def coordinates(
         self, group: Group, rotations: Tensor, shifts: Tensor, backend: Backend
@@ -173,7 +173,7 @@ class Consensus:
         return fourier.analyse(self._model.principal, fineness=FINENESS)
 
 
-def quadratics_of(blocks: Sequence[Residuals], volumes: Tensor, backend: Backend) -> Quadratics:
+def quadratics_of(blocks: Sequence[MapResiduals], volumes: Tensor, backend: Backend) -> Quadratics:
     grids = fourier.analyse(volumes, fineness=FINENESS)
     return Quadratics.joined([block.quadratics(block.slices(grids, backend)) for block in blocks])
 
@@ -187,7 +187,7 @@ class ResidualPCA:
     region: Tensor
     """The same size, from 0 to 1: where it may vary."""
     diameter: float
-    symmetry: Symmetry
+    symmetry: PointGroup
     settings: VarianceSettings
     backend: Backend
     clock: Clock
@@ -199,7 +199,7 @@ class ResidualPCA:
         volumes = fourier.synthesise(fourier.analyse(noise) * amplitudes)
         return self.symmetry.averaged(volumes * self.region)
 
-    def fitted(self, blocks: Sequence[Residuals], volumes: Tensor, steps: range) -> Tensor:
+    def fitted(self, blocks: Sequence[MapResiduals], volumes: Tensor, steps: range) -> Tensor:
         """From ``volumes``, in these of the steps. They end by variance, with their peaks up."""
         settings, reach = self.settings, fourier.reach_of(volumes.shape[-1])
         back = BackProjection(1, reach, CPU, self.backend, self.symmetry)
@@ -233,7 +233,7 @@ class ResidualPCA:
         return self.settings.prior * power[torch.arange(len(power)).clamp(flat, len(power) - 1)]
 
     def _gradients(
-        self, blocks: Sequence[Residuals], volumes: Tensor, centre: Tensor
+        self, blocks: Sequence[MapResiduals], volumes: Tensor, centre: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Of the log likelihood, as spectra; and the coordinates' new mean."""
         grids, count = fourier.analyse(volumes, fineness=FINENESS), len(volumes)
