@@ -124,6 +124,7 @@ def test_bad_guidance_is_refused(project, options, message):
         mra.fit_volumes(project[0] / "particles.star", **{"K": 2, **options})
 
 
+@pytest.mark.slow
 def test_kept_poses_are_only_classified(project, run):
     folder, classes, rotations = project
     mrcfile.write("mask.mrc", (DOMAIN > 0.02).astype("f4"), voxel_size=8.0)
