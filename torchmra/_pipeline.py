@@ -58,6 +58,9 @@ class Pipeline(ABC, Generic[_Fit, _Result]):
     def run(self, data: Source | Sums) -> _Result:
         """Fit a source or its moments. Of a sharded source, every rank gets the same result."""
         self.check(data)
+        return self.run_checked(data)
+
+    def run_checked(self, data: Source | Sums) -> _Result:
         measured = Measured(data) if isinstance(data, Sums) else self.measure(data)
         home = home_of(data.packed.device) if isinstance(data, Sums) else data.home
         measured, self.sample = self.for_search(measured), measured.sample

@@ -1,5 +1,6 @@
 """What lives where: the data on its device, and constants and all small work on the CPU."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import fields, replace
@@ -130,6 +131,12 @@ def whatever_the_default(function: Callable[_Arguments, _Value]) -> Callable[_Ar
             with CPU:
                 return function(*arguments, **options)
         except RuntimeError as error:
+            if "DefaultCPUAllocator" in str(error) and not isinstance(error, FullDeviceError):
+                size = re.search(r"allocate (\d+) bytes", str(error))
+                more = f" for {int(size[1]) / 1e9:,.1f} GB more" if size else ""
+                raise FullDeviceError(
+                    f"There is no memory{more}. Free some, or use a smaller size or K."
+                ) from error
             # MPS has no class of its own for this error.
             is_full = isinstance(
                 error, torch.cuda.OutOfMemoryError

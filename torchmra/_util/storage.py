@@ -1,11 +1,13 @@
 """Atomic writes, and the versioned ``.npz`` archives that moments and results are stored in."""
 
 import csv
+import glob
 import json
 import os
 import re
 import secrets
 import tempfile
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -28,12 +30,12 @@ FORMAT_VERSIONS = {
     "image_moments": 2,
     "state": 1,
     "result": 5,
-    "images": 5,
-    "volumes": 2,
-    "particles": 3,
+    "images": 6,
+    "volumes": 3,
+    "particles": 4,
     "classes": 1,
-    "checkpoint": 5,
-    "summary": 9,
+    "checkpoint": 6,
+    "summary": 10,
     "cell": 3,
     "plan": 1,
     "optimizer": 1,
@@ -43,6 +45,11 @@ _RESULT_FILES = (
     "result.npz", "summary.json", "signals.png", "signals.csv", "weights.csv", "result.mat",
     "assignments.csv", "classes.mrcs", "classes.png", "classes_model.star", "classes_data.star",
     "classes_particles.mrcs",
+)  # fmt: skip
+# What a damaged archive can raise. A wrong byte may claim a password, or another compression.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, tokenize.TokenError, ValueError, EOFError, MemoryError,
+    RuntimeError, OSError,
 )  # fmt: skip
 _VOLUME_FILES = re.compile(
     r"volume_([1-9]\d*(_half[12])?|pc[1-9]|variance)\.mrc|volumes((_variance)?\.png|_particles\.mrcs)"
@@ -64,6 +71,13 @@ def refuse_existing(path: Path, remedy: str = "overwrite=True") -> None:
         raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
     if path.exists() and path.stat().st_size:
         raise FileExistsError(f"{path} exists; choose another name, or replace it with {remedy}.")
+
+
+def remove_partial_files(folder: Path, name: str | None = None) -> None:
+    """Those that killed runs left of the file ``name``, or of any. Nothing may be writing them."""
+    pattern = f".{'*' if name is None else glob.escape(name)}.{'[0-9a-f]' * 8}.partial"
+    for path in folder.glob(pattern):
+        path.unlink(missing_ok=True)
 
 
 def check_writable(folder: Path) -> None:
@@ -178,7 +192,7 @@ def read_archive(path: PathLike, kind: str) -> Iterator[dict[str, Array]]:
             if b"PK".startswith(file.read(2)):
                 with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                     fields = dict(archive) if "torchmra_version" in archive else {}
-        except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError) as error:
+        except _DAMAGE as error:
             raise damaged(error) from error
     try:
         check_stamp(fields, kind, path)
@@ -192,6 +206,6 @@ def archive_kind(path: Path) -> str | None:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             name = str(archive["format"])
-    except (OSError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
+    except (KeyError, *_DAMAGE):
         return None
     return name.removeprefix("torchmra.") if name.startswith("torchmra.") else None

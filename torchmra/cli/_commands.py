@@ -26,8 +26,9 @@ from ..signals import (
     stored_signal_sums,
 )
 from ..signals.nuisances import check_model
+from ._folder import Folder, claimed
 from ._job import describe_input, input_device, input_files, joined
-from ._output import Folder, assignment_writer, signal_writers, summary_text
+from ._output import assignment_writer, signal_writers, summary_text
 
 _Result = TypeVar("_Result")
 
@@ -35,26 +36,25 @@ _Result = TypeVar("_Result")
 @whatever_the_default
 def demo(options: Namespace) -> None:
     L, K, seed = check_length(options.L), check_classes(options.K), check_seed(options.seed)
-    folder = Folder(options.out, "demo", options.overwrite)
     truth = torch.randn(K, L, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
     weights = torch.linspace(2, 1, K, dtype=torch.float64)
     weights /= weights.sum()
     data = SyntheticDataset(truth, options.N, options.sigma, weights, seed)
     listed = "  ".join(f"{weight:.3f}" for weight in weights.tolist())
-    print(f"Simulating unit-variance signals, sigma = {options.sigma:g}, weights {listed}")
     settings = FitOptions(K=K, seed=seed, model="auto", refine="auto").checked()
-    with Monitor(truth=truth, progress=True) as monitor:
-        pipeline = SignalPipeline(settings, monitor)
-        result, interrupted = best_so_far(lambda: pipeline.run(Source(data)))
-    _finish_fit(result, pipeline, folder, {"interrupted": interrupted}, [], [])
+    with claimed(options.out, "demo", options.overwrite) as folder:
+        print(f"Simulating unit-variance signals, sigma = {options.sigma:g}, weights {listed}")
+        with Monitor(truth=truth, progress=True) as monitor:
+            pipeline = SignalPipeline(settings, monitor)
+            result, interrupted = best_so_far(lambda: pipeline.run(Source(data)))
+        _finish_fit(result, pipeline, folder, {"interrupted": interrupted}, [], [])
     leave(folder, interrupted)
 
 
 @whatever_the_default
 def fit(options: Namespace) -> None:
     settings, device = fit_options(options), input_device(options)
-    with joined() as job:
-        folder = Folder(options.out, "fit", options.overwrite) if job.leads else None
+    with joined() as job, job.claim(options) as folder:
         files, truth = input_files(options), _read_truth(options.truth, options.channel_axis)
         stored = stored_signal_sums(files)
         if stored is not None and options.assign:
@@ -72,7 +72,8 @@ def fit(options: Namespace) -> None:
             result, interrupted = best_so_far(lambda: pipeline.run(data))
         source = data if isinstance(data, Source) else None
         facts, lines = describe_input(files, source)
-    if folder is not None:
+        if folder is None:
+            return
         facts["interrupted"] = interrupted
         _finish_fit(result, pipeline, folder, facts, options.format, lines)
         if options.assign and not interrupted:
@@ -137,7 +138,7 @@ def _finish_fit(
     if truth is not None:
         facts["relative_error"] = relative_error(truth, result.signals)
         remarks = [f"True relative error: {facts['relative_error']:.2g}."]
-    folder.write(signal_writers(result, facts, formats))
+    folder.write(signal_writers(result, facts, formats), facts["interrupted"])
     print(*about_input, summary_text(result), *remarks, sep="\n")
     folder.add_figure("signals.png", lambda: fit_figure(result, truth, pipeline.sample))
 

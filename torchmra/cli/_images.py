@@ -11,7 +11,6 @@ from .._util.storage import Writer
 from ..images import ImagePipeline, ImageResult, ImageSettings, image_figure
 from ..images.class2d import Lengths
 from ..io.formats import Block, star_writer, words
-from ._output import PARTICLES
 from ._particles import ParticleOutputs, ParticlePoses, RelionFiles, fit_particles, numbered
 
 _CLASSES = "classes.mrcs"
@@ -39,7 +38,7 @@ def _outputs(result: ImageResult, pipeline: ImagePipeline) -> ParticleOutputs:
 
     def star_files(relion: RelionFiles) -> dict[str, Writer]:
         model = _model_writer(result, relion.name_of(_CLASSES))
-        return {_MODEL: model} | relion.writers(PARTICLES, _DATA)
+        return {_MODEL: model} | relion.writers(_DATA)
 
     poses = None
     if pipeline.placed is not None:

@@ -3,7 +3,7 @@
 import os
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
@@ -16,6 +16,7 @@ from .._util.devices import check_device
 from .._util.face import inner
 from ..io import FileSet, ObservationFiles, Source
 from ..io.formats import listed
+from ._folder import Folder, claimed
 
 _MOST_NOTES = 8
 # The other ranks wait while the leader searches; one that is lost is noticed at once all the same.
@@ -32,6 +33,18 @@ class Job:
     def wait(self) -> None:
         if self.sharded:
             dist.barrier()
+
+    def all(self, holds: bool) -> bool:
+        """Whether this holds on every rank."""
+        flag = torch.tensor(int(holds))
+        if self.sharded:
+            dist.all_reduce(flag, dist.ReduceOp.MIN)
+        return bool(flag)
+
+    def claim(self, options: Namespace) -> AbstractContextManager[Folder | None]:
+        """The output folder, which only the leading rank has."""
+        own = options.out, options.command, options.overwrite
+        return claimed(*own) if self.leads else nullcontext()
 
     def say(self, text: object) -> None:
         if self.leads:

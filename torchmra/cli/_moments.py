@@ -14,6 +14,7 @@ from .._util.storage import (
     check_writable,
     read_archive,
     refuse_existing,
+    remove_partial_files,
     write_files,
 )
 from ..images import (
@@ -65,6 +66,7 @@ def moments(options: Namespace) -> None:
             kind = "moments" if of_signals else "image_moments"
             writer = archive_writer(kind, sums.fields() | {"input": last.input})
             write_files({out: writer}, overwrite=options.overwrite)
+            remove_partial_files(out.parent, out.name)
         job.wait()
         first.remove()
         last.remove()
@@ -95,9 +97,8 @@ def _is_done(out: Path, files: FileSet, side: int | None) -> bool:
 
 
 def _announce(job: Job, first: Checkpoint, last: Checkpoint) -> None:
-    if first.outdated or last.outdated:
-        message = "torchmra: the input has changed since the checkpoint; starting again"
-        print(message, file=sys.stderr)
+    if fault := first.fault or last.fault:
+        print(f"torchmra: the {fault}; starting again", file=sys.stderr)
     elif last.count:
         job.say(f"Resuming after {last.count:,} observations")
     elif first.count:

@@ -1,34 +1,23 @@
-"""What the commands write, and the checks that come before any work."""
+"""What the commands write of a result: its summary, and the files of signals."""
 
 import math
-import sys
-from collections.abc import Callable, Iterable, Mapping
-from itertools import count
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from .._result import Result, result_writer
 from .._util.storage import (
     Writer,
-    check_writable,
     json_writer,
-    refuse_existing,
-    result_files,
     spreadsheet_text,
     stamp,
     table_writer,
-    write_files,
 )
 from ..io import Source
-from ..io.formats import is_own_star
 from ..signals import FitResult, assign_batches
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-PARTICLES = "particles.star"
 # Fields of a result that summary.json omits: its long arrays, and the count, which it calls N.
 _LEFT_OUT = (
     "action",
@@ -39,60 +28,13 @@ _LEFT_OUT = (
     "principal_volumes",
     "variance_map",
     "directions",
+    "directional_resolutions",
     "log_posterior",
     "noise_spectrum",
     "shift_distribution",
     "count",
     "_inner",
 )
-
-
-class Folder:
-    """An output folder, known to be writable and to hold no result that is to be kept."""
-
-    def __init__(self, given: Path | None, command: str, overwrite: bool) -> None:
-        names = (
-            Path(f"torchmra-{command}-{n}" if n > 1 else f"torchmra-{command}") for n in count(1)
-        )
-        self.path = given or next(name for name in names if overwrite or _is_free(name))
-        self._overwrite = overwrite
-        check_writable(self.path)
-        for name in () if overwrite else result_files(self.path, command):
-            refuse_existing(self.path / name, "--overwrite")
-
-    def write(self, writers: Mapping[str, Writer]) -> None:
-        """The result itself. It comes before anything is printed or drawn, which could fail."""
-        earlier = result_files(self.path)
-        write_files(
-            {self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite
-        )
-        # What is left of a replaced result would pass for part of this one.
-        for name in set(earlier) - set(writers) if self._overwrite else ():
-            (self.path / name).unlink(missing_ok=True)
-        if self._overwrite and is_own_star(self.path / PARTICLES):
-            (self.path / PARTICLES).unlink()
-
-    def add(self, writers: Mapping[str, Writer]) -> None:
-        paths = {self.path / name: writer for name, writer in writers.items()}
-        write_files(paths, overwrite=self._overwrite, state=f"the result itself is in {self.path}/")
-
-    def add_figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
-        """The user's settings can break matplotlib in many ways, and other files may follow."""
-        try:
-            from .._util.plots import png_writer
-
-            self.add({name: png_writer(draw())})
-        except Exception as error:
-            cause = " ".join(str(error).split())
-            print(f"torchmra: warning: There is no {name}: {cause}", file=sys.stderr)
-
-
-def _is_free(folder: Path) -> bool:
-    """Whether it is new, or holds only what a killed run left to resume from."""
-    if not folder.is_dir():
-        return not folder.exists()
-    suffixes = {path.suffix for path in folder.iterdir()}
-    return suffixes - {".partial"} == {".checkpoint"}
 
 
 def signal_writers(

@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from .._result import result_writer
-from .._util.checks import Array, check_number
+from .._util.checks import Array, check_number, warn
 from .._util.devices import home_of
 from .._util.monitor import Monitor
 from .._util.storage import Writer, refuse_existing, result_files
 from ..images import Checkpoints, ParticlePipeline, stored_image_sums
-from ..images.class2d import Lengths, PlacedImages
+from ..images.class2d import Lengths, PlacedImages, Survey, half_of
 from ..io import FileSet, Source
 from ..io.formats import (
     PLACEHOLDERS,
     ParticleTable,
     for_relion,
     is_own_star,
+    listed,
     particles_writer,
     quoted,
     relion_name,
@@ -32,15 +34,18 @@ from ..io.formats import (
 from ..moments import Sums
 from ..optim import FitOptions
 from ._commands import best_so_far, fit_options, leave
+from ._folder import KEPT, PARTICLES, Folder
 from ._job import Job, describe_input, input_device, input_files, joined
-from ._output import PARTICLES, Folder, summary_writer
+from ._output import summary_writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..volumes.em import PlacedParticles
 
-COORDINATE = "torchmraCoordinate"
+COORDINATE, _HALF = "torchmraCoordinate", "rlnRandomSubset"
+# RELION's figures for the poses that a table had. They would pass for those of the new ones.
+_OF_OLD_POSES = "rlnLogLikeliContribution", "rlnNrOfSignificantSamples"
 _Pipeline = TypeVar("_Pipeline", bound=ParticlePipeline[Any])
 
 
@@ -69,41 +74,40 @@ def fit_particles(
 
     ``guidance`` stands for any further flags that decide the result, and ``maps`` for their files.
     """
-    with joined() as job:
-        run = _ParticleRun.begin(options, lengths, job, guidance, maps)
+    with joined() as job, job.claim(options) as folder:
+        run = _ParticleRun.begin(options, lengths, job, folder, guidance, maps)
         with Monitor(options.log_dir if job.leads else None, progress=job.leads) as monitor:
             pipeline = pipeline_of(run.options, monitor, lengths, run.checkpoints)
             result, interrupted = best_so_far(lambda: pipeline.run(run.data))
         facts, lines = describe_input(run.files, run.source)
-        folder = run.folder
         if folder is not None:
             outputs = outputs_of(result, pipeline)
+            if outputs.poses is not None and pipeline.survey is not None:
+                outputs = outputs._replace(poses=outputs.poses.with_survey(pipeline.survey))
+            facts = {"size": list(outputs.shape), **facts, "interrupted": interrupted}
+            stored, summary = result_writer(result, options.command), summary_writer(result, facts)
+            files = {"result.npz": stored, **outputs.maps, "summary.json": summary}
+            folder.write(files, interrupted)
             copy_name = f"{outputs.name}_particles.mrcs"
             relion = RelionFiles(
                 folder.path, outputs.shape[0], run.source, outputs.poses, options.copy, copy_name
             )
-            facts = {"size": list(outputs.shape), **facts, "interrupted": interrupted}
-            stored, summary = result_writer(result, options.command), summary_writer(result, facts)
-            folder.write({"result.npz": stored, **outputs.maps, "summary.json": summary})
             folder.add(outputs.star_files(relion))
-            print(*lines, result, *relion.notes(), sep="\n")
-        job.wait()
-        if not interrupted:
+            print(*lines, result, *relion.names(result.extreme), *relion.notes(), sep="\n")
+            for name, figure in outputs.figures.items():
+                folder.add_figure(name, figure)
+            if relion.needs_copy:
+                folder.add({copy_name: relion.write_copy})
+        # Until the last file is written, a run that is repeated must be able to resume.
+        if job.all(folder is None or folder.is_whole) and not interrupted:
             run.checkpoints.remove()
-    # The other ranks need not wait for these.
     if folder is not None:
-        for name, figure in outputs.figures.items():
-            folder.add_figure(name, figure)
-        if relion.needs_copy:
-            folder.add({copy_name: relion.write_copy})
         leave(folder, interrupted)
 
 
 @dataclass(frozen=True, eq=False)
 class _ParticleRun:
     files: FileSet
-    folder: Folder | None
-    """Only the leading rank has one."""
     data: Source | Sums
     options: FitOptions
     checkpoints: Checkpoints
@@ -114,15 +118,23 @@ class _ParticleRun:
 
     @classmethod
     def begin(
-        cls, options: Namespace, lengths: Lengths, job: Job, guidance: str, maps: Sequence[Path]
+        cls,
+        options: Namespace,
+        lengths: Lengths,
+        job: Job,
+        folder: Folder | None,
+        guidance: str,
+        maps: Sequence[Path],
     ) -> "_ParticleRun":
         of_fit, device = fit_options(options), input_device(options)
         seconds = check_number(options.checkpoint_seconds, "--checkpoint-seconds")
         files = input_files(options)
-        folder = _folder(options, [*files.paths, *maps]) if job.leads else None
+        if folder is not None:
+            _protect([*files.paths, *maps], folder, options.command)
+            _protect_tables(folder, options.overwrite)
         stored = stored_image_sums(files)
         if stored is not None:
-            return cls(files, folder, stored.to(home_of(device)), of_fit, Checkpoints())
+            return cls(files, stored.to(home_of(device)), of_fit, Checkpoints())
         source = Source(files, 2, sharded=job.sharded, device=device)
         if folder is not None:
             _protect(source.readers[0].parts, folder, options.command)
@@ -139,24 +151,20 @@ class _ParticleRun:
         news = checkpoints.news()
         if news is not None:
             job.say(news)
-        return cls(files, folder, source, of_fit, checkpoints)
+        return cls(files, source, of_fit, checkpoints)
 
 
-def _folder(options: Namespace, inputs: list[Path]) -> Folder:
-    folder = Folder(options.out, options.command, options.overwrite)
-    _protect(inputs, folder, options.command)
-    star = folder.path / PARTICLES
-    if not is_own_star(star):
-        refuse_existing(star, "another --out, since it is no result of torchmra's")
-    elif not options.overwrite:
-        refuse_existing(star, "--overwrite")
-    return folder
+def _protect_tables(folder: Folder, overwrite: bool) -> None:
+    for star in folder.path / PARTICLES, folder.path / KEPT:
+        if not is_own_star(star):
+            refuse_existing(star, "another --out, since it is no result of torchmra's")
+        elif not overwrite:
+            refuse_existing(star, "--overwrite")
 
 
 def _protect(inputs: list[Path], folder: Folder, command: str) -> None:
-    outputs = {
-        (folder.path / name).resolve() for name in (*result_files(folder.path, command), PARTICLES)
-    }
+    names = *result_files(folder.path, command), PARTICLES, KEPT
+    outputs = {(folder.path / name).resolve() for name in names}
     for path in inputs:
         if path.resolve() in outputs:
             raise ValueError(
@@ -183,6 +191,20 @@ class ParticlePoses(NamedTuple):
         shifts, probability = placed.shifts.numpy(), placed.probability.numpy()
         return cls(placed.places.numpy(), numbers.numpy(), columns, shifts, probability)
 
+    def with_survey(self, survey: Survey) -> "ParticlePoses":
+        """With the images that it screened out, in class 0, and with a table's halves."""
+        extreme = survey.extreme.numpy()
+
+        def padded(values: Array, value: int = 0) -> Array:
+            return np.concatenate([values, np.full((len(extreme), *values.shape[1:]), value)])
+
+        places = np.concatenate([self.places, extreme])
+        columns = {label: padded(own, label == _HALF) for label, own in self.columns.items()}
+        if survey.marks is not None:
+            columns[_HALF] = half_of(survey.marks).numpy()[places] + 1
+        rest = padded(self.shifts), padded(self.probability)
+        return ParticlePoses(places, padded(self.numbers), columns, *rest).take(places.argsort())
+
     def take(self, index: Array) -> "ParticlePoses":
         columns = {label: values[index] for label, values in self.columns.items()}
         places, numbers = self.places[index], self.numbers[index]
@@ -199,20 +221,29 @@ class RelionFiles:
     copy_name: str
 
     def writers(self, *names: str) -> dict[str, Writer]:
-        """Of the particles' STAR file under each of ``names``, if there are poses."""
+        """Of the particles' STAR file (under ``names`` too) and that of the kept ones, if any."""
         if self.source is None or self.placed is None:
             return {}
         rows, images = self.source.listings(self.placed.places)
         table = self._table.take(rows)
         if self.needs_copy:
             table = _of_copy(table, numbered(images, self.name_of(self.copy_name)))
-        table = _with_poses(table, self.placed.take(images))
-        return dict.fromkeys(names, particles_writer(for_relion(table, self.side)))
+        poses = self.placed.take(images)
+        table, kept = for_relion(_with_poses(table, poses), self.side), poses.numbers > 0
+        writers = dict.fromkeys([PARTICLES, *names], particles_writer(table))
+        return writers | {KEPT: particles_writer(table.take(np.flatnonzero(kept)))}
 
     @property
     def needs_copy(self) -> bool:
         """Whether the particles' STAR file names a copy of their images."""
         return self.may_copy and not self._is_readable
+
+    def names(self, extreme: Tensor | None) -> list[str]:
+        """A line with the names that a table gives the images of extreme energy."""
+        if extreme is None or self.source is None or self.source.table is None:
+            return []
+        names = self.source.table.column("rlnImageName")[extreme.tolist()]
+        return [f"Left out for extreme energy: {listed(list(map(text, names)))}."]
 
     def notes(self) -> list[str]:
         if self.source is None or self.placed is None:
@@ -228,6 +259,11 @@ class RelionFiles:
                 else "none were copied"
             )
             lines.append(f"RELION cannot open the input's images; {remedy}.")
+        if self.side % 2:
+            warn(
+                f"RELION makes wrong maps from a box of {self.side} pixels, which is odd. Extract "
+                "the particles again in an even box before you hand them on."
+            )
         if not self._project.samefile(Path.cwd()):
             lines.append(f"Run RELION in {self._project}, where the images' names start.")
         return lines
@@ -311,7 +347,7 @@ def _with_poses(table: ParticleTable, poses: ParticlePoses) -> ParticleTable:
     rows = {
         label: own for label, own in table.particles.items() if not label.startswith(COORDINATE)
     }
-    table = replace(table, particles=rows)
+    table = replace(table, particles=rows).without(*_OF_OLD_POSES)
     sizes = table.numbers("rlnImagePixelSize", PLACEHOLDERS["rlnImagePixelSize"])
     columns = {
         "rlnClassNumber": words(poses.numbers, "%d"),

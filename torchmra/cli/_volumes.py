@@ -19,7 +19,6 @@ from ..volumes import (
     variance_figure,
     volume_figure,
 )
-from ._output import PARTICLES
 from ._particles import COORDINATE, ParticleOutputs, ParticlePoses, fit_particles
 
 
@@ -61,6 +60,6 @@ def _outputs(result: VolumeResult, pipeline: VolumePipeline) -> ParticleOutputs:
         shape=result.volumes.shape[1:],
         maps={name: partial(write_map, volume) for name, volume in maps.items()},
         poses=poses,
-        star_files=lambda relion: relion.writers(PARTICLES),
+        star_files=lambda relion: relion.writers(),
         figures=figures,
     )

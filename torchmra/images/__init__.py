@@ -15,13 +15,21 @@ from ._moments import (
     sum_any_images,
 )
 from ._pipeline import Assigned, Checkpoints, ParticlePipeline, assign_all, side_for_em
-from ._result import ImageResult, ParticleResult, describe_pixel_size, image_figure, unit_of
+from ._result import (
+    ImageResult,
+    ParticleResult,
+    describe_pixel_size,
+    image_figure,
+    is_dark,
+    unit_of,
+)
 from ._settings import (
     EigenimageSettings,
     ImageClassSearchSettings,
     ImageSettings,
     MatchingSettings,
     PreparationSettings,
+    SurveySettings,
 )
 from ._simulate import recorded, simulate_images
 
@@ -42,6 +50,7 @@ __all__ = [
     "ParticlePipeline",
     "ParticleResult",
     "PreparationSettings",
+    "SurveySettings",
     "align_images",
     "assign_all",
     "assign_images",
@@ -52,6 +61,7 @@ __all__ = [
     "image_figure",
     "image_space_of",
     "images_or_moments",
+    "is_dark",
     "recorded",
     "side_for_em",
     "side_within",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,6 @@ from .._result import verdict_fields
 from .._util.checks import check_seed, warn
 from .._util.clock import Clock
 from .._util.monitor import Monitor
-from ..io import Source
 from ..optim import FitOptions
 from ..selection import Check, Verdict
 from ._moments import check_enough
@@ -25,10 +25,12 @@ from .class2d import (
     LastPass,
     Lengths,
     PlacedImages,
+    Survey,
     Trainer,
     Validation,
     Whitening,
     averages,
+    check_ctf_signs,
     draw,
     measure_extent,
     validate,
@@ -37,7 +39,7 @@ from .class2d import (
 
 @dataclass(eq=False)
 class Classification:
-    source: Source
+    survey: Survey
     options: FitOptions
     lengths: Lengths
     monitor: Monitor
@@ -45,14 +47,10 @@ class Classification:
     settings: ImageSettings
 
     def __post_init__(self) -> None:
-        """Bad input is refused here, before the work starts."""
-        source = self.source
+        self.source = source = self.survey.source
         self._K = None if self.options.K == "auto" else self.options.K
-        if source.total is not None:
-            check_enough(source.total, self._K)
         self._side = side_for_em(source)
         self._limits = self.lengths.in_pixels(self._side, source.pixel_size, self.settings.matching)
-        self.monitor.check_truth((self._side, self._side))
 
     def run(
         self, clock: Clock, start: ImageResult | None
@@ -68,7 +66,11 @@ class Classification:
             clock.interrupted = True
             return _with_model(result, model, self._K), None
 
-        # 2. Test them on two halves of the sample, which can then be freed.
+        # 2. Test the CTFs' sign, and the classes on two halves of the sample. It can then be freed.
+        if self.source.has_ctf and search.is_over:
+            given = search.trainer.drawn, model, self.survey, self.settings.matching
+            self.source.decide(partial(check_ctf_signs, *given, self.options.backend))
+            del given
         validation = validate(search, model.classes) if search.is_over else None
         diameter_is_measured = search.trainer.extent.has_density and self.lengths.diameter is None
         del search
@@ -84,6 +86,7 @@ class Classification:
             found = averages(last.sums, model, halves, self.settings.averaging)
             result = _with_averages(result, found, placed)
             if validation is not None:
+                validation.checks.append(self.survey.rejections(placed.outliers))
                 result = _judged(result, found, validation, self.settings.search)
             if self.options.weights is None:
                 result, model, placed = _best_first(result, model, placed)

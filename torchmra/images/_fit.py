@@ -14,6 +14,7 @@ from .._pipeline import Measured
 from .._util.checks import Backend, TensorLike, as_tensor
 from .._util.clock import Clock
 from .._util.devices import whatever_the_default
+from .._util.face import inner
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
 from ..io import CTF, Batch, Source, SourceLike
@@ -25,16 +26,25 @@ from ._moment_fit import could_explain, fit_moments
 from ._moments import (
     ImageMoments,
     can_identify,
+    check_enough,
     first_pass,
     image_space_of,
     images_or_moments,
     sum_images,
 )
-from ._pipeline import Assigned, ParticlePipeline, assign_all
+from ._pipeline import Assigned, ParticlePipeline, assign_all, side_for_em
 from ._result import ImageResult, model_of
-from ._settings import ImageSettings, MatchingSettings
+from ._settings import ImageSettings, MatchingSettings, SurveySettings
 from .basis import Components
-from .class2d import InPlaneRefinement, LastPass, Lengths, Particles, PlacedImages, recentred
+from .class2d import (
+    InPlaneRefinement,
+    LastPass,
+    Lengths,
+    Particles,
+    PlacedImages,
+    like_fitted,
+    recentred,
+)
 
 
 @whatever_the_default
@@ -132,11 +142,21 @@ class ImagePipeline(ParticlePipeline[ImageResult]):
     _components: Components | None = field(default=None, init=False)
 
     @property
+    def survey_settings(self) -> SurveySettings:
+        return self.settings.survey
+
+    @property
     def _K(self) -> int | None:
         return None if self.options.K == "auto" else self.options.K
 
     def check(self, data: Source | Sums) -> None:
         super().check(data)
+        if isinstance(data, Source):
+            if data.total is not None:
+                check_enough(data.total, self._K)
+            side = side_for_em(data)
+            self.lengths.in_pixels(side, data.pixel_size, self.settings.matching)
+            self.monitor.check_truth((side, side))
         if isinstance(data, Sums) and image_space_of(data).optics.ctfs is not None:
             raise ValueError(
                 "These moments are of images with CTFs, which K fixed classes cannot match. Give "
@@ -188,8 +208,9 @@ class ImagePipeline(ParticlePipeline[ImageResult]):
         return result
 
     def run_em(self, source: Source, clock: Clock, start: ImageResult | None = None) -> ImageResult:
+        assert self.survey is not None
         classification = Classification(
-            source, self.options, self.lengths, self.monitor, self.checkpoints, self.settings
+            self.survey, self.options, self.lengths, self.monitor, self.checkpoints, self.settings
         )
         result, self.placed = classification.run(clock, start)
         return result
@@ -267,6 +288,7 @@ def assign_images(
     if not isinstance(result, ImageResult):
         raise TypeError(f"result must come from fit_images, and not be a {type(result).__name__}.")
     images, model = Source(source, 2, device=device, ctf=ctf), model_of(result)
+    images = like_fitted(images, model.whitening.side, inner(result))
     refinement, rings = InPlaneRefinement(model, MatchingSettings(), "auto"), model.classes.rings
 
     def assign(batch: Batch) -> Iterator[Assigned]:

@@ -14,12 +14,14 @@ from .._pipeline import Pipeline
 from .._util.checks import Array
 from .._util.clock import Clock
 from .._util.devices import moved
+from .._util.face import inner
 from ..io import Batch, Source, same_pixel_size
 from ..moments import Checkpoint, Sums
 from ..optim import FitOptions
 from ._result import ParticleResult
+from ._settings import SurveySettings
 from .basis import NO_IMAGES, check_side
-from .class2d import Lengths, Whitening
+from .class2d import Lengths, Survey, Whitening, survey
 
 _Result = TypeVar("_Result", bound=ParticleResult)
 
@@ -85,8 +87,9 @@ class Checkpoints:
             checkpoint.advance(lambda: fields | self._run)
 
     def news(self) -> str | None:
-        if any(checkpoint.outdated for checkpoint in self._kept.values()):
-            return "The input has changed since the checkpoint; starting again"
+        for checkpoint in self._kept.values():
+            if checkpoint.fault:
+                return f"The {checkpoint.fault}; starting again"
         for stage, checkpoint in self._kept.items():
             if checkpoint.count:
                 return f"Resuming {_STAGES[stage].format(checkpoint.count)}"
@@ -105,6 +108,8 @@ class ParticlePipeline(Pipeline[_Result, _Result]):
 
     lengths: Lengths = field(default_factory=Lengths)
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    survey: Survey | None = field(default=None, init=False)
+    """Of the latest run, unless that was given moments."""
     _pixel_size_source: str | None = field(default=None, init=False)
 
     @torch.no_grad()
@@ -112,11 +117,17 @@ class ParticlePipeline(Pipeline[_Result, _Result]):
         self.check(data)
         if isinstance(data, Sums):
             self._pixel_size_source = "from the stored moments"
-            return super().run(data)
+            return self.run_checked(data)
         self._pixel_size_source = data.pixel_size_source
-        if self.options.refine is False or self.suits_moments(data):
-            return super().run(data)
-        return self.against_the_clock(lambda clock: moved(self.run_em(data, clock), data.home))
+        self.survey = survey(data, side_for_em(data), self.monitor, self.survey_settings)
+        source = self.survey.source
+        if self.options.refine is False or self.suits_moments(source):
+            return self.run_checked(source)
+        return self.against_the_clock(lambda clock: moved(self.run_em(source, clock), source.home))
+
+    @property
+    @abstractmethod
+    def survey_settings(self) -> SurveySettings: ...
 
     @property
     def demands_em(self) -> bool:
@@ -133,12 +144,24 @@ class ParticlePipeline(Pipeline[_Result, _Result]):
             raise ValueError(f"Only EM uses {' and '.join(given)}; do not turn refine off.")
 
     def against_the_clock(self, work: Callable[[Clock], _Result]) -> _Result:
-        def with_pixel_size_source(clock: Clock) -> _Result:
-            result = work(clock)
-            source = self._pixel_size_source if result.pixel_size else None
-            return replace(result, pixel_size_source=source)
+        return super().against_the_clock(lambda clock: self._with_input(work(clock)))
 
-        return super().against_the_clock(with_pixel_size_source)
+    def _with_input(self, result: _Result) -> _Result:
+        """With what is known of the images, and the fit has not seen."""
+        source, found = self._pixel_size_source if result.pixel_size else None, self.survey
+        if found is None:
+            return replace(result, pixel_size_source=source)
+        fields, extreme = inner(result), found.extreme
+        return replace(
+            result,
+            pixel_size_source=source,
+            count=result.count + len(extreme),
+            outliers=result.outliers + len(extreme),
+            extreme=extreme.to(result.weights.device) if len(extreme) else None,
+            copies=max(result.copies - found.repeated_picks, 0),
+            repeated_picks=found.repeated_picks,
+            _inner=fields and {**fields, **found.fields()},
+        )
 
     def result(self, fit: _Result) -> _Result:
         """For images and volumes, the steps already hand on a result."""
@@ -155,7 +178,7 @@ class ParticlePipeline(Pipeline[_Result, _Result]):
 
 def side_for_em(source: Source) -> int:
     """The images' side. A source that EM cannot use is refused."""
-    source.require_repeatable("EM")
+    source.require_repeatable("A fit of images")
     first = source.peek()
     if first is None:
         raise ValueError(NO_IMAGES)

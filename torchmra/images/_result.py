@@ -9,11 +9,14 @@ from torch import Tensor
 
 from .._result import Result, describe_stability
 from .._util.face import Face, inner
+from ..io.formats import listed
 from .class2d import ClassModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The share of the cubes that makes a density light or dark. One of both signs has about zero.
+_ONE_SIDED = 0.8
 BOX_WARNING = (
     "The diameter reaches the box, so the classes may be cut off or hold neighbours. Give the "
     "diameter, or extract a larger box."
@@ -41,10 +44,21 @@ class ParticleResult(Result, Face[Mapping[str, Any] | None]):
     counts: Tensor | None = None
     resolutions: Tensor | None = None
     outliers: int = 0
+    extreme: Tensor | None = None
     copies: int = 0
+    repeated_picks: int = 0
     diameter: float | None = None
     shift_spread: float | None = None
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def _on_pixel_limit(self, last_shell: int, side: int) -> list[str]:
+        finest = side * (self.pixel_size or 1.0) / last_shell
+        if self.resolutions is None or self.resolutions.min() > finest * (1 + 1e-6):
+            return []
+        return [
+            f"The halves agree up to the last shell, so at {finest:.3g} {unit_of(self)} the pixel "
+            "size is the limit. Smaller pixels may show more."
+        ]
 
     def _left_out(self) -> list[str]:
         """The lines on images that did not count."""
@@ -52,6 +66,13 @@ class ParticleResult(Result, Face[Mapping[str, Any] | None]):
         if self.outliers:
             were = "image was" if self.outliers == 1 else "images were"
             lines.append(f"{self.outliers:,} {were} rejected as empty or as junk.")
+        if self.extreme is not None:
+            numbers = listed([str(place + 1) for place in self.extreme.tolist()])
+            lines.append(f"Of extreme energy, as from a hot pixel (counting from 1): {numbers}.")
+        if self.repeated_picks:
+            lines.append(
+                f"Repeated picks, which share their first's half: {self.repeated_picks:,}."
+            )
         if self.copies:
             lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
         return lines
@@ -84,6 +105,12 @@ class ImageResult(ParticleResult):
         aligned noise.
     outliers : int
         How many images are in no class, because they hold no particle or much else.
+    extreme : Tensor or None
+        The places in the source, from zero, of the outliers that were screened out before any
+        fit, by moments too. They vary over five times as much as the usual image.
+    repeated_picks : int
+        How many images show the particle of an earlier one, by their micrograph and coordinates.
+        They are treated as copies are.
     unaligned : int
         How many particles match no class well, because their views are rare or they are faint.
         They are kept, in the class that suits them best.
@@ -152,6 +179,7 @@ class ImageResult(ParticleResult):
                 *lines,
                 f"The classes come from the moments alone, and are made of {self.components} "
                 "eigenimages; more images add detail.",
+                *self._left_out(),
             ]
         unit = unit_of(self)
         start = "the moments' fit" if self.start == "moments" else "one class"
@@ -161,7 +189,13 @@ class ImageResult(ParticleResult):
             f"with shifts of about {self.shift_spread:.2g} {unit}."
         )
         if self.junk is None or self.junk.all():
-            return lines
+            return lines + self._left_out()
+        lines += self._on_pixel_limit(self.images.shape[1] // 2, self.images.shape[1])
+        if is_dark(self.images - self.images[:, :1, :1]):
+            lines.append(
+                "The particles are dark on a light ground, and so are the classes. RELION expects "
+                "the other contrast."
+            )
         if reaches_box(self):
             lines.append(f"Warning: {BOX_WARNING}")
         junk = int((self.junk & (self.weights > 0)).sum())
@@ -179,6 +213,12 @@ class ImageResult(ParticleResult):
     def _remedy(self, more: float) -> str:
         # Detail rises above the noise more slowly than sampling errors fall.
         return f"add at least {more:,.0f} more images"
+
+
+def is_dark(densities: Tensor) -> bool:
+    """Whether nearly all that stands out of a ground of zero is negative."""
+    cubes = (densities / (densities.abs().max() + 1e-30)).pow(3)
+    return bool(cubes.sum() < -_ONE_SIDED * cubes.abs().sum())
 
 
 def unit_of(result: ParticleResult) -> str:

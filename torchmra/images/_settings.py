@@ -1,4 +1,4 @@
-"""What is tuned in a fit of images, algorithm by algorithm. Volumes use the first three too."""
+"""What is tuned in a fit of images, algorithm by algorithm. Volumes use the first four too."""
 
 from dataclasses import dataclass
 
@@ -40,6 +40,31 @@ class EigenimageSettings:
     """With a larger share of low ones, the noise is not white. Less sends more fits to EM."""
     most_entries: int = 1 << 18
     """In moments that serve any K. More keep more detail, in a slower pass and a larger file."""
+
+
+@dataclass(frozen=True)
+class SurveySettings:
+    """The first look at all images: extreme ones, optics groups, and the CTFs' sign."""
+
+    extreme: float = 5.0
+    """An image is screened out at so many times the usual deviation. Less loses bright classes."""
+    most_scale: float = 100.0
+    """That limit rises with its noise, up to this factor. EM scales an image by no more."""
+    empty_corners: float = 0.3
+    """Corners with less than this share of the images' deviation say nothing of the noise."""
+    most_rejected: float = 1 / 3
+    """The share of the images that a trusted fit may reject. Less doubts uncurated picks."""
+    of_group: int = 600
+    of_all_groups: int = 30_000
+    """The optics groups are measured on at most so many images. More cost time."""
+    least_power: float = 0.003
+    """Of the mean, added to each shell's. With less, a filter amplifies what another removed."""
+    profile_shells: int = 6
+    """Of the mean particle, which give a group's scale. Later ones depend on the centring."""
+    scale_slack: float = 0.1
+    """A scale that is so near to one is left alone. Junk and views move it by as much."""
+    sign_particles: int = 2500
+    """The CTFs' sign is tested on so many. More find a wrong one in fainter particles."""
 
 
 @dataclass(frozen=True)
@@ -238,6 +263,7 @@ class AveragingSettings:
 class ImageSettings:
     eigenimages: EigenimageSettings = EigenimageSettings()
     moment_fit: ImageMomentFitSettings = ImageMomentFitSettings()
+    survey: SurveySettings = SurveySettings()
     preparation: PreparationSettings = PreparationSettings()
     matching: MatchingSettings = MatchingSettings()
     search: ImageClassSearchSettings = ImageClassSearchSettings()

@@ -5,6 +5,7 @@ from ._ctf import CTF, CTFTerms
 from ._files import FileSet, ObservationFiles, as_files, own_kind, with_paths_listed
 from ._items import ObservationItems
 from ._particles import same_pixel_size
+from ._picks import first_picks
 from ._sample import Sample, Sampler, SampleSettings
 from ._source import Source, SourceLike
 
@@ -22,6 +23,7 @@ __all__ = [
     "Source",
     "SourceLike",
     "as_files",
+    "first_picks",
     "own_kind",
     "same_pixel_size",
     "with_paths_listed",

@@ -42,6 +42,8 @@ class Batch:
     """The batch's place in the pass, counted over all ranks."""
     ctfs: Tensor | None = None
     """Each image's :class:`CTFTerms`."""
+    marks: Tensor | None = None
+    """What stands for each image's fingerprint, if a table knows more than the pixels show."""
     parts: tuple["Batch", ...] = ()
     """The batches that it was joined from, if it was."""
 
@@ -63,17 +65,14 @@ class Batch:
 
     def without_invalid(self) -> "Batch":
         valid = self._valid()
-        if valid.all():
+        return self if valid.all() else replace(self.take(valid), skipped=int((~valid).sum()))
+
+    def take(self, is_kept: Array) -> "Batch":
+        if is_kept.all():
             return self
-        return replace(
-            self,
-            values=self.values[valid],
-            rows=self.rows[valid],
-            lines=None if self.lines is None else self.lines[valid],
-            names=None if self.names is None else self.names[valid],
-            ctfs=None if self.ctfs is None else self.ctfs[valid],
-            skipped=int((~valid).sum()),
-        )
+        names, index = ("values", "rows", "lines", "names", "ctfs", "marks"), is_kept.nonzero()[0]
+        given = {name: own for name in names if (own := getattr(self, name)) is not None}
+        return replace(self, **{name: own[index] for name, own in given.items()})
 
     def _valid(self) -> Array:
         return self.values.isfinite().flatten(1).all(1).numpy(force=True)

@@ -90,8 +90,9 @@ class Source:
 
     def mapped(self, change: Callable[[Batch], Batch], pixel_size: float | None) -> "Source":
         """The same source, with ``change`` made to each batch as it is read."""
+        self._cache = None  # From now on it is the other that is read.
         other = copy(self)
-        vars(other).update(_changes=(*self._changes, change), _cache=None, pixel_size=pixel_size)
+        vars(other).update(_changes=(*self._changes, change), pixel_size=pixel_size)
         return other
 
     @property

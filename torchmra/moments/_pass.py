@@ -1,6 +1,5 @@
 """The single pass, from a source to its moments: with checkpoints, and over several ranks."""
 
-import glob
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -15,7 +14,7 @@ from .._util.checks import Array, Backend, in_double, widen, with_precision
 from .._util.devices import CPU, widest
 from .._util.hooks import is_readable
 from .._util.monitor import Monitor
-from .._util.storage import archive_writer, read_archive, write_files
+from .._util.storage import archive_writer, read_archive, remove_partial_files, write_files
 from ..io import Batch, FileSet, Sampler, Source
 from ._space import Space
 from ._sums import Sums, Tally, from_bands, merge
@@ -42,14 +41,20 @@ class Checkpoint:
         self.fields: Mapping[str, Array] | None = None
         """What was saved, if it is of this input."""
         self.count = self.batches = self.skipped = 0
-        self.outdated = False
+        self.fault: str | None = None
+        """Why a checkpoint that is there cannot be used."""
         self._files, self._seconds, self._saved = files, seconds, time.monotonic()
-        if self.path.exists():
+        if not self.path.exists():
+            return
+        try:
             with read_archive(self.path, "checkpoint") as fields:
-                self.outdated = str(fields["input"]) != self.input
-                if not self.outdated:
-                    self.fields, self.count = fields, int(fields["count"])
-                    self.batches, self.skipped = int(fields["batches"]), int(fields["skipped"])
+                progress = [int(fields[name]) for name in ("count", "batches", "skipped")]
+                if str(fields["input"]) == self.input:
+                    self.fields, (self.count, self.batches, self.skipped) = fields, progress
+                else:
+                    self.fault = "input has changed since the checkpoint"
+        except ValueError:
+            self.fault = f"checkpoint {self.path} is damaged, or of a later release"
 
     def start_again(self) -> None:
         self.fields, self.count, self.batches, self.skipped = None, 0, 0, 0
@@ -71,11 +76,8 @@ class Checkpoint:
 
     def remove(self) -> None:
         """Delete the checkpoint, and what a job that was killed while saving it left behind."""
-        for path in (
-            self.path,
-            *self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"),
-        ):
-            path.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
+        remove_partial_files(self.path.parent, self.path.name)
 
     def confirm_input(self) -> None:
         if self._files.fingerprint() != self.input:

@@ -97,6 +97,14 @@ _SENTENCES = {
         "seen from too few sides or of fewer structures than K. Try more starts, or a lower K."
     ),
     "one_start": "One start cannot be checked against another. Allow more starts or more time.",
+    "many_rejected": (
+        "{statistic:.0%} of the images were rejected, so the fit may have missed what they show. "
+        "Look at them: if they are junk, run again on the kept ones."
+    ),
+    "missing_cone": (
+        "The views leave a cone of {statistic:.0f}° in Fourier space nearly empty, so the map is "
+        "smeared along its axis and may be wrong. Add other views, as by tilting the stage."
+    ),
     "other_molecule": (
         "Some of the particles are junk, or another molecule that has no map here, and may have "
         "formed a class. Clean them first. With a reference, give one for each molecule, or none."

@@ -19,17 +19,19 @@ from ..images import (
     Assigned,
     ImageMoments,
     ParticlePipeline,
+    SurveySettings,
     assign_all,
     images_or_moments,
+    side_for_em,
     sum_any_images,
 )
-from ..images.class2d import Lengths
+from ..images.class2d import Lengths, like_fitted
 from ..io import CTF, Batch, Source, SourceLike
 from ..moments import Sums
 from ..optim import FitOptions
-from ._given import Guidance, MapLike
+from ._given import Given, Guidance, MapLike
 from ._moment_fit import fit_moments
-from ._reconstruct import Reconstruction, check_enough
+from ._reconstruct import Reconstruction, check_enough, check_size
 from ._result import VolumeResult
 from ._settings import VolumeSettings
 from .em import Consensus, MapModel, OrientationRefinement, PlacedParticles, Plane, groups
@@ -125,6 +127,11 @@ class VolumePipeline(ParticlePipeline[VolumeResult]):
     settings: VolumeSettings = VolumeSettings()
     guidance: Guidance = Guidance()
     placed: PlacedParticles | None = field(default=None, init=False)
+    _given: Given = field(default=Given(), init=False)
+
+    @property
+    def survey_settings(self) -> SurveySettings:
+        return self.settings.survey
 
     def check(self, data: Source | Sums) -> None:
         K, count = self.options.K, data.count if isinstance(data, Sums) else data.total
@@ -137,6 +144,11 @@ class VolumePipeline(ParticlePipeline[VolumeResult]):
             )
         if count is not None:
             check_enough(count, K, self.settings.starts)
+        if isinstance(data, Source) and self.options.refine is not False:
+            side = side_for_em(data)
+            check_size(data, side, self.options, self.settings)
+            self.lengths.in_pixels(side, data.pixel_size, self.settings.matching)
+            self._given = self.guidance.read(data, side, K)
 
     def measure(self, source: Source) -> Measured:
         sums = sum_any_images(
@@ -157,11 +169,12 @@ class VolumePipeline(ParticlePipeline[VolumeResult]):
         )
 
     def run_em(self, source: Source, clock: Clock) -> VolumeResult:
+        assert self.survey is not None
         reconstruction = Reconstruction(
-            source,
+            self.survey,
             self.options,
             self.lengths,
-            self.guidance,
+            self._given,
             self.monitor,
             self.checkpoints,
             self.settings,
@@ -189,6 +202,8 @@ def volume_figure(result: VolumeResult) -> "Figure":
 @dataclass(frozen=True, eq=False)
 class VolumeAssignment:
     """Particle ``j`` is most probably a projection of ``volumes[classes[j]]``, shifted, plus noise.
+
+    If the result is ``inverted``, it is the negative of that.
 
     Attributes
     ----------
@@ -264,6 +279,7 @@ def assign_volumes(
     if fields is None:
         raise ValueError("Volumes from moments cannot assign particles; fit by EM.")
     particles, model = Source(source, 2, device=device, ctf=ctf), MapModel.from_fields(fields)
+    particles = like_fitted(particles, model.whitening.side, fields)
     plane, settings, principal = Plane(model.whitening.side), VolumeSettings(), model.principal
     consensus = None if principal is None else Consensus(model, principal.shape[-1])
 

@@ -24,8 +24,6 @@ ANGLES = "rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"
 _LEAST_SIDE = 8
 # Resampling leaves ripples of about this height outside a mask.
 _RIPPLE = 0.05
-# Subsets whose shares are further than this from a half were not made to be halves.
-_MOST_UNEVEN = 0.2
 
 
 class GivenPoses(NamedTuple):
@@ -35,8 +33,6 @@ class GivenPoses(NamedTuple):
     shifts: Tensor
     """As ``(x, y)`` in pixels."""
     outliers: Tensor
-    halves: Tensor | None
-    """Those in which the poses were refined, if the table says."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,11 +189,8 @@ def _poses(source: Source) -> GivenPoses:
     degrees = np.stack([table.numbers(label) for label in ANGLES], 1)
     if not np.ptp(degrees[:, :2], axis=0).any():
         raise ValueError(f"{table.path} has no poses: all particles have one direction. {remedy}")
-    subsets = table.numbers("rlnRandomSubset")
-    is_split = set(subsets) == {1, 2} and abs(subsets.mean() - 1.5) < _MOST_UNEVEN
-    halves = torch.from_numpy(subsets - 1).long() if is_split else None
     rotations = from_euler_angles(torch.from_numpy(degrees).deg2rad().float())
     # Class 0 is where torchmra puts what it rejects.
     is_rejected = torch.from_numpy(table.numbers("rlnClassNumber") == 0)
     shifts = -torch.from_numpy(table.origins()).float()
-    return GivenPoses(rotations, shifts, is_rejected & ~is_rejected.all(), halves)
+    return GivenPoses(rotations, shifts, is_rejected & ~is_rejected.all())

@@ -17,6 +17,7 @@ from .._util.checks import (
 )
 from .._util.devices import Portable, whatever_the_default, widest
 from .._util.face import inner
+from .._util.memory import check_memory
 from ..images import ImageMomentLoss, ImageMoments, Microscope, compute_image_moments
 from ..images import fourier as image_fourier
 from ..io import SourceLike
@@ -158,6 +159,8 @@ class HeteroVolumeModel(nn.Module):
             raise ValueError(f"Volumes are real, so dtype cannot be {dtype}; give torch.float32.")
         generator = None if seed is None else torch.Generator().manual_seed(check_seed(seed))
         device, shape = torch.get_default_device(), (self.K, *[self.side] * 3)
+        size = (dtype or torch.get_default_dtype()).itemsize * self.side**3
+        check_memory(size * (2 * K + 3), f"K = {K} volumes of side {side}", "Use a smaller side")
         with torch.device("cpu"):
             noise = torch.randn(shape, dtype=dtype, generator=generator) / self.side**0.5
             volumes = noise * support(self.side).to(noise)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,18 +10,29 @@ from torch import Tensor
 from .._util.align import best_order
 from .._util.checks import check_seed
 from .._util.clock import Clock
+from .._util.memory import check_memory
 from .._util.monitor import Monitor
 from ..images import Checkpoints, side_for_em
 from ..images import fourier as image_fourier
-from ..images.class2d import Lengths, Whitening, draw, measure_extent
+from ..images.class2d import (
+    ClassModel,
+    Lengths,
+    Survey,
+    Whitening,
+    check_ctf_signs,
+    draw,
+    measure_extent,
+)
 from ..io import Source
 from ..optim import FitOptions
 from ..selection import Check
 from . import _fourier as fourier
+from ._anisotropy import empty_cones, resolved_by_direction
 from ._first_maps import EMProgress, FirstMaps
-from ._given import Guidance
+from ._given import Given
 from ._metrics import SECTIONS, asymmetric_share, have_copies
-from ._result import VolumeResult, judged
+from ._result import VolumeResult, judged, upright
+from ._rotations import even_views
 from ._settings import VolumeSettings, VolumeStartSettings
 from ._symmetry import PointGroup, apparent_symmetry
 from .em import (
@@ -37,31 +48,27 @@ from .em import (
 )
 
 LEAST_SIDE = 16
+_BYTES_A_VOXEL = 150
 
 
 @dataclass(eq=False)
 class Reconstruction:
-    source: Source
+    survey: Survey
     options: FitOptions
     lengths: Lengths
-    guidance: Guidance
+    given: Given
     monitor: Monitor
     checkpoints: Checkpoints
     settings: VolumeSettings
     clock: Clock
 
     def __post_init__(self) -> None:
-        """Bad input is refused here, before the work starts."""
-        source, settings, options = self.source, self.settings, self.options
+        self.source = source = self.survey.source
+        settings, options = self.settings, self.options
         self._side, self._seed = side_for_em(source), check_seed(options.seed)
-        if self._side < LEAST_SIDE:
-            raise ValueError(
-                f"Particles of {self._side} pixels are too small; give at least {LEAST_SIDE}."
-            )
         self._limits = self.lengths.in_pixels(self._side, source.pixel_size, settings.matching)
-        self._given = self.guidance.read(source, self._side, options.K)
         self._refiner = Refiner(
-            source, self._given, settings, options.backend, self.clock, self.monitor
+            source, self.given, settings, options.backend, self.clock, self.monitor
         )
 
     def run(self) -> tuple[VolumeResult, PlacedParticles | None]:
@@ -76,6 +83,9 @@ class Reconstruction:
         found = source.decide(self._searched)
         if found is None:
             found = self._from_poses()
+
+        if source.has_ctf and found.is_whole and found.variability is None and not found.passes:
+            source.decide(partial(self._check_ctf_signs, found.model))
 
         # 3. What that map leaves of the particles gives the classes.
         if K != 1 and found.variability is None:
@@ -107,20 +117,20 @@ class Reconstruction:
             whitening,
             radius,
             self._limits,
-            self._given.symmetry,
+            self.given.symmetry,
             settings.ab_initio,
             options.backend,
             self.clock,
             self.monitor,
         )
         most = min(options.most_K, self._drawn.distinct // settings.starts.least_particles)
-        return FirstMaps(em, self._given, most, options, self.checkpoints, settings)
+        return FirstMaps(em, self.given, most, options, self.checkpoints, settings)
 
     def _searched(self) -> EMProgress | None:
         saved = self.checkpoints.search()
         if saved is not None and "passes" in saved:
             return EMProgress.from_fields(saved)
-        return self._saved(self._first.searched(saved)) if self._given.poses is None else None
+        return self._saved(self._first.searched(saved)) if self.given.poses is None else None
 
     def _from_poses(self) -> EMProgress:
         blank = self.source.decide(lambda: self._first.blank())
@@ -132,6 +142,13 @@ class Reconstruction:
         if refined is None or plain is None:
             raise KeyboardInterrupt  # There is nothing to keep yet.
         return self.source.decide(lambda: self._saved(self._first.of_poses(refined, plain)))
+
+    def _check_ctf_signs(self, model: MapModel) -> None:
+        settings, backend = self.settings, self.options.backend
+        views = model.symmetry.distinct(even_views(settings.ab_initio.scored_views))
+        classes = model.halves[0].projected(views, backend)
+        projections = ClassModel(classes, model.whitening, self._limits.shift_range(classes))
+        check_ctf_signs(self._drawn, projections, self.survey, settings.matching, backend)
 
     def _classified(self, found: EMProgress) -> EMProgress:
         """Passes with the first maps, and then the analysis of what they leave."""
@@ -161,7 +178,7 @@ class Reconstruction:
             references = fourier.resized(references, side)
             mean = references.mean(0)
             hints = (references - mean) * ((mean * consensus).sum() / mean.square().sum())
-        region = self._given.region(side, model.diameter, settings.variance.edge)
+        region = self.given.region(side, model.diameter, settings.variance.edge)
         pca = ResidualPCA(
             consensus,
             region,
@@ -204,7 +221,7 @@ class Reconstruction:
     def _finds_mates(self, variability: Variability) -> bool:
         """Whether EM can tell the poses apart that a nearly symmetric map could not."""
         is_clear = variability.variances.max() >= self.settings.variance.clear_variance
-        return bool(is_clear) and self._given.poses is None
+        return bool(is_clear) and self.given.poses is None
 
     def _stride(self, K: int) -> int:
         return math.ceil(self._drawn.total / (self.settings.refinement.particles_per_volume * K))
@@ -275,7 +292,7 @@ class Reconstruction:
         self, found: EMProgress, refined: Refined | None
     ) -> tuple[VolumeResult, PlacedParticles | None]:
         model = found.model if refined is None else refined.model
-        pixel, settings, given = self.source.pixel_size or 1.0, self.settings, self._given
+        pixel, settings, given = self.source.pixel_size or 1.0, self.settings, self.given
         order, whitening = self._order(model), model.whitening
         model, placed = model.take(order), None
         start = "random" if given.references is None else "reference"
@@ -302,13 +319,19 @@ class Reconstruction:
             directions, half_maps = refined.directions[order], refined.half_maps[:, order]
             shells = image_fourier.resolved_shells(refined.correlations[order])
             lengths = self._side * pixel / shells.double()
+            directions = directions / directions.sum(1, keepdim=True).clamp_min(1e-30)
+            mask, pairs = model.mask(settings.refinement.mask_edge), half_maps.unbind(1)
+            waves = [resolved_by_direction(pair * mask, settings.anisotropy) for pair in pairs]
+            by_direction = self._side * pixel / torch.stack(waves).double()
             result = replace(
                 result,
                 volumes=refined.volumes[order],
                 half_maps=half_maps,
                 shell_correlations=refined.correlations[order],
                 resolutions=lengths if found.is_whole else None,
-                directions=directions / directions.sum(1, keepdim=True).clamp_min(1e-30),
+                directional_resolutions=by_direction if found.is_whole else None,
+                directions=directions,
+                empty_cones=empty_cones(directions, settings.anisotropy) * directions.any(1),
                 counts=placed.classes[~placed.outliers].bincount(minlength=model.K),
                 outliers=int(placed.outliers.sum()),
             )
@@ -317,6 +340,10 @@ class Reconstruction:
             Check("wrong_symmetry", found.free.objection if found.free else 0, 1),
             Check("other_molecule", found.lacks_molecule and model.K > 1, 0),
         ]
+        if result.empty_cones is not None:
+            checks.append(Check("missing_cone", float(result.empty_cones.max()), 0))
+        if placed is not None and given.poses is None:
+            checks.append(self.survey.rejections(placed.outliers))
         result = judged(result, found.stabilities, order, settings.starts, *checks)
         if result.fits_data and model.symmetry.order == 1:
             name = apparent_symmetry(result.volumes[0], model.diameter, settings.alignment)
@@ -324,7 +351,7 @@ class Reconstruction:
             least = result.least_difference
             least = least and min(least * PointGroup(name or "C1").order, 1.0)
             result = replace(result, apparent_symmetry=name, least_difference=least)
-        return result, placed
+        return upright(result), placed
 
     def _with_variability(
         self, result: VolumeResult, found: Variability | None, order: Tensor
@@ -344,14 +371,14 @@ class Reconstruction:
             variances=found.variances,
             variance_map=(factor * fourier.resized(found.variance_map, self._side)).clamp_min(0),
             least_difference=float(found.least_difference),
-            has_mask=self._given.mask is not None,
+            has_mask=self.given.mask is not None,
             of_molecules=bool(found.of_molecules),
             is_at_max_K=is_at_limit and bool(found.variances.any()),
         )
         if K == 1:
             return result, []
         agreements, redundant = found.agreements[order], found.redundant[order]
-        slack = 0.0 if self._given.poses is None else float(found.slack)
+        slack = 0.0 if self.given.poses is None else float(found.slack)
         checks = [
             Check("same_volumes", int(redundant.sum()), 0),
             Check("classes_disagree", 1 - float(agreements.min()), 1 - least),
@@ -361,6 +388,18 @@ class Reconstruction:
         ]
         doubtful = redundant | (agreements < least)
         return replace(result, agreements=agreements, doubtful=doubtful), checks
+
+
+def check_size(source: Source, side: int, options: FitOptions, settings: VolumeSettings) -> None:
+    """Refuse a box that is too small, or whose passes would not fit into memory."""
+    if side < LEAST_SIDE:
+        raise ValueError(f"Particles of {side} pixels are too small; give at least {LEAST_SIDE}.")
+    K = 2 if options.K == "auto" else options.K
+    check_memory(
+        _BYTES_A_VOXEL * K * side**3,
+        f"K = {options.K} in a box of {side} pixels",
+        "Extract the particles with larger pixels" + ", or lower K" * (K > 2),
+    )
 
 
 def check_enough(

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from .._result import verdict_fields
-from ..images import ParticleResult, describe_pixel_size, unit_of
+from ..images import ParticleResult, describe_pixel_size, is_dark, unit_of
 from ..selection import Check, Verdict
 from ._settings import VolumeStartSettings
 
 # The summary calls weights uncertain if their standard error is larger.
 _GOOD_WEIGHTS = 0.03
 # Checks whose failure leaves no volume to trust.
-_OF_ALL = {"poor_fit", "wrong_symmetry", "other_molecule", "rough_poses"}
+_OF_ALL = {"poor_fit", "wrong_symmetry", "other_molecule", "rough_poses", "many_rejected"}
 _OF_HAND = {
     "random": "Projections cannot tell a map from its mirror image, so the hand is arbitrary.",
     "reference": "The orientation and the hand are the reference's.",
@@ -29,7 +29,10 @@ class VolumeResult(ParticleResult):
     ----------
     volumes : Tensor
         ``(K, D, D, D)``, indexed ``(z, y, x)``, the largest class first. Their centre is the voxel
-        ``D // 2``. They are free of the CTF and in the data's contrast; their hand is arbitrary.
+        ``D // 2``. They are free of the CTF, and their hand is arbitrary.
+    inverted : bool
+        Whether the particles are dark on a light ground, and so EM's maps were given the other
+        sign to make them positive. Otherwise they are in the data's contrast.
     method : {"EM", "moments"}
         Which one the volumes come from. Only EM gives ``counts``, ``diameter``, and the fields
         from ``resolutions`` on below.
@@ -51,6 +54,11 @@ class VolumeResult(ParticleResult):
     directions : Tensor or None
         ``(K, 192)``: the share of each volume's particles that are seen from near each of
         :attr:`HeteroVolumeModel.views`.
+    directional_resolutions : Tensor or None
+        ``(K, 192)``: along each of those directions, from the correlation within 20° of it.
+    empty_cones : Tensor or None
+        ``(K,)``: the opening in degrees of a cone in Fourier space that the views leave nearly
+        empty. It is zero if there is none of 30° or more; otherwise the volume is not trusted.
     start : {"random", "reference", "poses"}
         What the maps were found from. With a reference for each class, they have that order.
     symmetry : str
@@ -95,6 +103,9 @@ class VolumeResult(ParticleResult):
     shell_correlations: Tensor | None = field(default=None, repr=False)
     half_maps: Tensor | None = field(default=None, repr=False)
     directions: Tensor | None = field(default=None, repr=False)
+    directional_resolutions: Tensor | None = field(default=None, repr=False)
+    empty_cones: Tensor | None = None
+    inverted: bool = False
     start: str = "random"
     symmetry: str = "C1"
     free_agreement: float | None = None
@@ -124,6 +135,7 @@ class VolumeResult(ParticleResult):
             f"K = {K} {'volumes' if K > 1 else 'volume'} of {side} x {side} x {side} voxels from "
             f"N = {self.count:,} particles, by {'EM' if self.method == 'EM' else 'their moments'}",
             *(f"volume {k + 1}: {', '.join(describe_volume(self, k))}" for k in range(K)),
+            *self._on_pixel_limit((side - 1) // 2, side),
             *self._on_variance(),
             *self._on_symmetry(),
             describe_pixel_size(self.pixel_size, self.pixel_size_source),
@@ -133,6 +145,11 @@ class VolumeResult(ParticleResult):
         if self.shift_spread is not None:
             lines.append(f"Shifts are about {self.shift_spread:.2g} {unit} along each axis.")
         lines += self._left_out()
+        if self.inverted:
+            lines.append(
+                "The particles are dark on a light ground, so the maps were inverted to make them "
+                "positive. RELION's maps from these images will be negative."
+            )
         if self.weight_errors is not None and self.weight_errors.max() > _GOOD_WEIGHTS:
             lines.append(
                 "The moments leave the weights uncertain. For better ones, run EM on the particles."
@@ -191,6 +208,8 @@ def trusted_volumes(result: VolumeResult, settings: VolumeStartSettings) -> list
         return [False] * len(result.weights)
     is_large = _members(result) >= settings.least_particles / 2
     is_trusted = (result.stabilities >= settings.same_start) & is_large
+    if result.empty_cones is not None:
+        is_trusted &= result.empty_cones == 0
     return (is_trusted if result.doubtful is None else is_trusted & ~result.doubtful).tolist()
 
 
@@ -200,8 +219,16 @@ def describe_volume(result: VolumeResult, k: int) -> list[str]:
         parts[0] += f" ± {float(result.weight_errors[k]):.3f}"
     if result.counts is not None:
         parts.append(f"{int(result.counts[k]):,} particles")
-    if result.resolutions is not None and result.resolutions[k].isfinite():
-        parts.append(f"resolution {float(result.resolutions[k]):.3g} {unit_of(result)}")
+    length = math.inf if result.resolutions is None else float(result.resolutions[k])
+    by_direction, unit = result.directional_resolutions, unit_of(result)
+    if math.isfinite(length):
+        parts.append(f"resolution {length:.3g} {unit}")
+        if by_direction is not None:
+            parts[-1] += (
+                f" ({max(float(by_direction[k].max()), length):.3g} in the worst direction)"
+            )
+    elif by_direction is not None and result.empty_cones is not None and result.empty_cones[k]:
+        parts.append(f"at best {float(by_direction[k].max()):.3g} {unit} in the worst direction")
     if result.stabilities is not None:
         parts.append(f"stability {float(result.stabilities[k]):.2f}")
     if result.agreements is not None:
@@ -236,6 +263,15 @@ def judged(
         return result
     is_trusted = result.resolutions.new_tensor(trusted_volumes(result, settings)) > 0
     return replace(result, resolutions=result.resolutions.where(is_trusted, math.inf))
+
+
+def upright(result: VolumeResult) -> VolumeResult:
+    """With positive maps. The model that places particles keeps the data's contrast."""
+    if not is_dark(result.volumes):
+        return result
+    names = "volumes", "half_maps", "principal_volumes"
+    maps = {name: -own for name in names if (own := getattr(result, name)) is not None}
+    return replace(result, inverted=True, **maps)
 
 
 def _members(result: VolumeResult) -> Tensor:

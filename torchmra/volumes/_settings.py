@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..images import EigenimageSettings, MatchingSettings, PreparationSettings
+from ..images import EigenimageSettings, MatchingSettings, PreparationSettings, SurveySettings
 
 
 @dataclass(frozen=True)
@@ -245,6 +245,18 @@ class VarianceSettings:
 
 
 @dataclass(frozen=True)
+class AnisotropySettings:
+    """Angles are in degrees."""
+
+    cone: float = 20.0
+    """The half angle in which a direction's resolution is measured. Less is noisier."""
+    least_half_angle: float = 15.0
+    """A map with such a cone empty is not trusted. The histogram of views resolves no less."""
+    least_sampling: float = 0.05
+    """A cone is empty with this share of what even views give. More doubts one preferred view."""
+
+
+@dataclass(frozen=True)
 class VolumeMomentFitSettings:
     """The fit of volumes to the moments. Waves are counted across the box."""
 
@@ -314,10 +326,12 @@ class VolumeMomentFitSettings:
 class VolumeSettings:
     eigenimages: EigenimageSettings = EigenimageSettings()
     moment_fit: VolumeMomentFitSettings = VolumeMomentFitSettings()
+    survey: SurveySettings = SurveySettings()
     preparation: PreparationSettings = PreparationSettings()
     matching: MatchingSettings = MatchingSettings()
     ab_initio: AbInitioSettings = AbInitioSettings()
     refinement: VolumeRefinementSettings = VolumeRefinementSettings()
     variance: VarianceSettings = VarianceSettings()
+    anisotropy: AnisotropySettings = AnisotropySettings()
     starts: VolumeStartSettings = VolumeStartSettings()
     alignment: AlignmentSettings = AlignmentSettings()

@@ -2,6 +2,7 @@
 
 from ._average import Averages, HalfSums, LastPass, PlacedImages, averages
 from ._classes import Classes, ClassModel
+from ._ctf_sign import check_ctf_signs
 from ._expect import PosePosterior, ProjectionMatching
 from ._particles import (
     Drawn,
@@ -9,8 +10,8 @@ from ._particles import (
     Rows,
     Whitening,
     draw,
-    fingerprints,
     half_of,
+    marks_of,
     measure_extent,
 )
 from ._pose_refinement import InPlaneRefinement, best_poses, recentred
@@ -18,6 +19,7 @@ from ._rings import Rings
 from ._search import ImageClassSearch, Validation, validate
 from ._search_space import Lengths, Poses, SearchLimits
 from ._step import Totals
+from ._survey import Survey, like_fitted, survey
 from ._trainer import Trainer
 
 __all__ = [
@@ -38,16 +40,20 @@ __all__ = [
     "Rings",
     "Rows",
     "SearchLimits",
+    "Survey",
     "Totals",
     "Trainer",
     "Validation",
     "Whitening",
     "averages",
     "best_poses",
+    "check_ctf_signs",
     "draw",
-    "fingerprints",
     "half_of",
+    "like_fitted",
+    "marks_of",
     "measure_extent",
     "recentred",
+    "survey",
     "validate",
 ]

@@ -20,7 +20,7 @@ from ...moments import Checkpoint, checkpointed_batches
 from .. import fourier
 from .._settings import AveragingSettings, MatchingSettings
 from ._classes import ClassModel
-from ._particles import Particles, fingerprints, half_of
+from ._particles import Particles, half_of, marks_of
 from ._pose_refinement import InPlanePoses, InPlaneRefinement, recentred
 from ._search import Halves
 
@@ -76,7 +76,7 @@ class HalfSums(NamedTuple):
             factors = fourier.matched(terms, ctfs) * sharpening * scales[block, None, None]
             images = fourier.to_images(particles.spectra[block] * factors)
             poses = located.angles[block], located.shifts[block], model.classes.rings.centre
-            self.images.index_add_(0, places[block], _aligned(images, *poses))
+            self.images.index_add_(0, places[block], aligned(images, *poses))
             self.gains.index_add_(
                 0, places[block], ctfs.square_() * (scales[block, None, None] > 0)
             )
@@ -123,7 +123,7 @@ class LastPass:
         found, places = self._refinement(particles), torch.from_numpy(self.source.places(batch))
         if self.sums is not None:
             self.sums = HalfSums(*(tensor.to(batch.values.device) for tensor in self.sums))
-            self.sums.add(self.model, particles, found, half_of(fingerprints(batch.values)))
+            self.sums.add(self.model, particles, found, half_of(marks_of(batch)))
         shifts = recentred(found.shifts, found.angles, rings.centre, rings.side // 2)
         probability = found.probabilities.amax(1)
         columns = (
@@ -235,7 +235,7 @@ def _sharpening(side: int) -> Tensor:
     return (x.sinc() * y.sinc()) ** -2
 
 
-def _aligned(images: Tensor, angles: Tensor, shifts: Tensor, centre: float) -> Tensor:
+def aligned(images: Tensor, angles: Tensor, shifts: Tensor, centre: float) -> Tensor:
     side = images.shape[1]
     axis = (torch.arange(side, device=images.device) - centre) * (2 / (side - 1))
     along = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * axis[:, None]

@@ -27,8 +27,8 @@ from ._rings import Rings
 # An image is scaled only by as much as its noise level differs by more than this share. Stored
 # classes depend on that scale.
 _ALIKE = 0.1
-# Single precision cannot hold the powers of smaller values.
-_SMALLEST = 1e-12
+# A CTF that is nowhere larger passes nothing that single precision can use.
+_LEAST_TRANSFER = 1e-4
 _TOGETHER = 256
 # About so many pixels, spread over an image, tell it from any other.
 _FINGERPRINTED = 1024
@@ -49,7 +49,7 @@ class Particles(NamedTuple):
 
     @classmethod
     def of(cls, images: Tensor, ctfs: Tensor | None) -> "Particles":
-        corners = images.flatten(1)[:, on(_corners(images.shape[1]), images)]
+        corners = images.flatten(1)[:, on(corner_places(images.shape[1]), images)]
         backgrounds = corners.mean(1)
         images = (images - backgrounds[:, None, None]).float()
         deviations = torch.stack([corners.std(1).float(), images.std((1, 2))], 1)
@@ -90,19 +90,21 @@ class Whitening:
         corners, whole = particles.deviations.median(0).values.tolist()
         if not whole > 0:
             raise ValueError("Half of the images or more are blank; remove them.")
-        if not _SMALLEST < whole < 1 / _SMALLEST:
-            raise ValueError(
-                f"The images' values vary by about {whole:.0e}, whose powers single precision "
-                "cannot hold; scale them to about 1."
-            )
         deviation = corners if corners > settings.empty_corners * whole else 0.0
         level, size = float(particles.backgrounds.mean()), particles.spectra.shape[1]
         scales = cls(side, level, deviation, torch.ones(2)).scales(particles)
         spectra = particles.spectra * scales[:, None, None]
         powers, at_rim = (
-            fourier.shell_means(_powers(transforms)) for transforms in (spectra, _rim(spectra))
+            fourier.shell_means(powers_of(transforms)) for transforms in (spectra, rim_of(spectra))
         )
-        applied = fourier.applied(particles.ctfs, fourier.transfer(particles.ctfs, size, side))
+        ctfs = fourier.transfer(particles.ctfs, size, side)
+        transfer = float(ctfs.flatten(1)[:, 1:].abs().amax(1).nan_to_num(math.inf).median())
+        if not _LEAST_TRANSFER < transfer < 1 / _LEAST_TRANSFER:
+            raise ValueError(
+                f"Most of the CTFs reach {transfer:.2g}, and not about 1. Check their scale and "
+                "their B-factor, which a table has as rlnCtfScalefactor and rlnCtfBfactor."
+            )
+        applied = fourier.applied(particles.ctfs, ctfs)
         # A few images of high energy must not set it.
         energies = (powers / powers.median(0).values.clamp_min(1e-30)).mean(1)
         usual = energies <= 3 * energies.median()
@@ -122,7 +124,7 @@ class Whitening:
         deviations = particles.deviations[:, 0]
         if not self.deviation:
             return torch.ones_like(deviations)
-        chance = 3 / math.sqrt(2 * len(_corners(self.side)))
+        chance = 3 / math.sqrt(2 * len(corner_places(self.side)))
         excess = (deviations / self.deviation).clamp(0.01, 100).log()
         return (-torch.nn.functional.softshrink(excess, _ALIKE + chance)).exp()
 
@@ -169,6 +171,16 @@ def fingerprints(images: Tensor) -> Tensor:
     return (pixels.view(torch.int32) * on(_multipliers(pixels.shape[1]), pixels)).sum(1)
 
 
+def marks_of(batch: Batch) -> Tensor:
+    """On the CPU: the fingerprints, or what a survey of the table has put in their place."""
+    return fingerprints(batch.values).cpu() if batch.marks is None else batch.marks
+
+
+def in_half(fingerprints: Tensor, halves: Tensor) -> Tensor:
+    """Changed so that :func:`half_of` gives ``halves``."""
+    return (fingerprints & (2**63 - 1)) + halves * -(2**63)
+
+
 def half_of(fingerprints: Tensor) -> Tensor:
     """0 or 1. The halves go by the pixels, so that no copy of an image lies in the other half."""
     return (fingerprints < 0).long()
@@ -184,7 +196,7 @@ def _inverse_power(whitening: Whitening, size: int) -> Tensor:
     return 1 / fourier.between_shells(whitening.power, fourier.shells(size))
 
 
-def _rim(spectra: Tensor) -> Tensor:
+def rim_of(spectra: Tensor) -> Tensor:
     """The spectra of the images' outskirts alone, scaled so that noise keeps its power."""
     axis = torch.linspace(-1, 1, spectra.shape[1])
     taper = (math.pi / 2 * ((axis.hypot(axis[:, None]) - 0.7) / 0.4).clamp(0, 1)).sin().square()
@@ -193,12 +205,12 @@ def _rim(spectra: Tensor) -> Tensor:
     return rim
 
 
-def _powers(spectra: Tensor) -> Tensor:
+def powers_of(spectra: Tensor) -> Tensor:
     return spectra.real.square() + spectra.imag.square()
 
 
 @lru_cache(maxsize=1)
-def _corners(side: int) -> Tensor:
+def corner_places(side: int) -> Tensor:
     return fourier.outside(side).flatten().nonzero()[:, 0]
 
 
@@ -223,7 +235,7 @@ def draw(source: Source, most: int, size: int, seed: int, monitor: Monitor, cloc
             raise KeyboardInterrupt  # There is nothing to keep yet.
         if len(batch.values):
             sampler.add(batch)
-            marks.append(fingerprints(batch.values).cpu())
+            marks.append(marks_of(batch))
             device = batch.values.device
         monitor.advance(len(batch.values))
     every = torch.cat(source.gather(torch.cat(marks)))
@@ -240,7 +252,7 @@ def _packed(batch: Batch, places: Tensor, size: int) -> Tensor:
     images, ctfs = batch.values[places], None if batch.ctfs is None else batch.ctfs[places]
     cropped = Particles.of(images, ctfs).cropped(size).to("cpu")
     columns = (
-        fingerprints(images).cpu(),
+        fingerprints(images).cpu() if batch.marks is None else batch.marks[places],
         cropped.backgrounds.double(),
         cropped.deviations,
         cropped.spectra,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._util.checks import Array
 from ._faults import misnamed
-from ._star import Block, Columns, read_blocks, text
+from ._star import Block, Columns, check_no_lost_rows, read_blocks, text
 
 # Where torchmra replaces a column rlnX, it keeps the input's under this prefix and X.
 _INPUT = "torchmraInput"
@@ -113,6 +113,11 @@ class ParticleTable:
         )
 
     @cached_property
+    def group_indices(self) -> Array:
+        """Each particle's optics group, counted from zero among those that have particles."""
+        return np.unique(self.numbers("rlnOpticsGroup", 1), return_inverse=True)[1]
+
+    @cached_property
     def groups(self) -> Array:
         """Each particle's row in the table of optics groups."""
         known, row_groups = self.optics.get("rlnOpticsGroup"), self.particles.get("rlnOpticsGroup")
@@ -142,6 +147,12 @@ def read_star(path: Path) -> ParticleTable:
     tables = [block for block in blocks if "rlnImageName" in block.labels]
     if len(tables) != 1:
         raise ValueError(_no_particles(path, blocks, len(tables)))
+    check_no_lost_rows(tables[0], blocks)
+    if len({tuple(block.lines) for block in blocks if block.name == "optics"}) > 1:
+        raise ValueError(
+            f"{path} has several blocks data_optics that differ. Keep one, which lists all the "
+            "optics groups; relion_star_handler --combine joins tables so."
+        )
     if not (particles := tables[0].columns("particle")):
         raise ValueError(f"{path} lists no particle; check how it was written.")
     others = {block.name: block for block in blocks if block is not tables[0]}

@@ -6,7 +6,7 @@ convert them, and fail on comments and encodings that RELION takes.
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
@@ -15,14 +15,16 @@ from typing import IO, TypeAlias
 
 import numpy as np
 
-from ..._util.checks import Array
+from ..._util.checks import Array, warn
 from ..._util.storage import Writer, stamp
 from ._faults import Unreadable, diagnosed, open_unpacked
 
 Columns: TypeAlias = Mapping[str, Array]
-"""By label. An array of bytes is text as the file has it; any other holds numbers."""
+"""By label. An array of bytes, or of objects, is text as the file has it; any other is numbers."""
 
 _ROWS_AT_ONCE = 20_000
+# An array of bytes pads each cell to the longest. Beyond this length, objects take less memory.
+_WIDEST = 256
 _CELL = re.compile(rb"""".*?"(?!\S)|'.*?'(?!\S)|\S+""")
 _STAMP = b"# format torchmra."
 
@@ -37,6 +39,8 @@ class Block:
     """Without the empty ones and the comments."""
     is_cut: bool = False
     """Whether the file ends in the middle of the last line."""
+    strays: tuple[tuple[int, bytes], ...] = ()
+    """Lines that are neither a pair nor in its table, with their numbers in the file."""
 
     @cached_property
     def _parts(self) -> tuple[dict[str, bytes], list[str], list[bytes]]:
@@ -53,17 +57,29 @@ class Block:
         pairs, labels, _ = self._parts
         return [*pairs, *labels]
 
+    @property
+    def width(self) -> int:
+        """The cells in a row."""
+        return len(self._parts[1])
+
     def columns(self, noun: str) -> Columns:
         """Empty if there is no row. ``noun`` is what an error calls one."""
         pairs, labels, rows = self._parts
         if labels and not rows:
             return {}
-        columns = {label: np.full(len(rows) or 1, value) for label, value in pairs.items()}
+        columns = {label: _column([value]).repeat(len(rows) or 1) for label, value in pairs.items()}
         parts = [self._rows(first, noun) for first in range(0, len(rows), _ROWS_AT_ONCE)]
         for label, pieces in zip(labels, zip(*parts, strict=True), strict=True):
             column = np.concatenate(pieces)
             if not np.array_equal(columns.setdefault(label, column), column):
                 raise Unreadable(f"{self.path} has two different columns {label}; remove one.")
+        if self.is_cut and rows and rows[-1].endswith(last := columns[labels[-1]][-1]):
+            others = columns[labels[-1]][:-1].tolist()
+            if len(last) < max(map(len, others), default=len(last) + 1):
+                warn(
+                    f"{self.path} ends without a line break, so it may be cut off in {noun} "
+                    f"{len(rows)}, whose {labels[-1]} is {text(last)}. If so, copy it again."
+                )
         return columns
 
     def _rows(self, first: int, noun: str) -> list[Array]:
@@ -78,20 +94,46 @@ class Block:
                     f"{self.path}, {noun} {number}: {len(row)} values for {len(labels)} columns. "
                     f"{cause}."
                 )
-        return [np.array(column, "S") for column in zip(*rows, strict=True)]
+        return list(map(_column, zip(*rows, strict=True)))
+
+
+def _column(cells: Sequence[bytes]) -> Array:
+    return np.array(cells, "S" if max(map(len, cells)) <= _WIDEST else object)
 
 
 def read_blocks(path: Path) -> list[Block]:
     content = read_star_text(path)
-    found: list[tuple[str, list[bytes]]] = []
-    for line in map(bytes.strip, content.splitlines()):
+    found: list[tuple[str, list[bytes], list[tuple[int, bytes]]]] = []
+    in_table = False
+    for number, line in enumerate(map(bytes.strip, content.splitlines()), 1):
         # A row may start with "data_" too, as the name of a folder.
         if line.startswith(b"data_") and len(cells := _cells(line)) == 1 and b"/" not in cells[0]:
-            found.append((text(cells[0]).removeprefix("data_"), []))
-        elif found and line and line[:1] not in b"#;" and line != b"stop_":
-            found[-1][1].append(line)
-    is_cut = not content.endswith((b"\n", b"\r"))
-    return [Block(path, name, lines, is_cut and lines is found[-1][1]) for name, lines in found]
+            found.append((text(cells[0]).removeprefix("data_"), [], []))
+            in_table = False
+        elif found and line and line[:1] != b"#" and line != b"stop_":
+            in_table = in_table or line.startswith(b"loop_")
+            if line[:1] == b";" or not (in_table or line[:1] == b"_"):
+                found[-1][2].append((number, line))
+            if line[:1] != b";":
+                found[-1][1].append(line)
+    is_cut = not content[-1:].isspace()
+    return [
+        Block(path, name, lines, is_cut and lines is found[-1][1], tuple(strays))
+        for name, lines, strays in found
+    ]
+
+
+def check_no_lost_rows(table: Block, blocks: Sequence[Block]) -> None:
+    """Refuse a line that has the cells of one of the table's rows, but is not read as one."""
+    width = table.width
+    for number, line in (stray for block in blocks for stray in block.strays):
+        if len(cells := _cells(line.lstrip(b";"))) == width and (width > 1 or b"@" in cells[0]):
+            remedy = "Remove the line that names a block above it, or add the labels there"
+            if line[:1] == b";":
+                remedy = "Remove its semicolon, or put # in its place to leave the row out"
+            raise Unreadable(
+                f"{table.path}, line {number}: this looks like a row, but is in no table. {remedy}."
+            )
 
 
 def read_star_text(path: Path) -> bytes:
@@ -167,6 +209,6 @@ def _write_table(file: IO[bytes], columns: Columns) -> None:
 def _as_text(column: Array) -> list[bytes]:
     """Several numbers in a cell are written ``[1,2]``, as RELION writes its own."""
     if column.ndim == 1:
-        return list(column.astype("S").tolist())
+        return list((column if column.dtype == object else column.astype("S")).tolist())
     rows = column.reshape(len(column), -1).astype("S").tolist()
     return [b"[%s]" % b",".join(row) for row in rows]

@@ -22,8 +22,8 @@ from ...images.class2d import (
     SearchLimits,
     Whitening,
     best_poses,
-    fingerprints,
     half_of,
+    marks_of,
 )
 from ...io import Batch
 from .. import _fourier as fourier
@@ -298,10 +298,10 @@ class Orientations(NamedTuple):
         return self.poses.take((torch.arange(len(classes), device=classes.device), classes))
 
 
-def groups(batch: Batch, every: int = 1, halves: Tensor | None = None) -> Iterator[Group]:
+def groups(batch: Batch, every: int = 1) -> Iterator[Group]:
     """Of all the batch's particles, or of about one in ``every``."""
-    marks = fingerprints(batch.values).cpu()
-    halves = half_of(marks) if halves is None else halves
+    marks = marks_of(batch)
+    halves = half_of(marks)
     # The low bits of a fingerprint are zero if the images have few digits.
     is_taken = (marks >> 40) % every == 0
     for half in 0, 1:

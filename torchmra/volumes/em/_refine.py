@@ -175,14 +175,13 @@ class Refiner:
 
     def _groups(self, every: int, name: str) -> Iterator[tuple[Tensor, Group]]:
         """With their places in the source. If a rank is interrupted, all know so at the end."""
-        source, poses = self.source, self.given.poses
+        source = self.source
         self.monitor.stage(name, source.total, "images")
         for batch in source.batches(check=False):
             if self.clock.interrupted:
                 break
             places = torch.from_numpy(source.places(batch))
-            halves = None if poses is None or poses.halves is None else poses.halves[places]
-            for group in groups(batch, every, halves) if len(batch.values) else ():
+            for group in groups(batch, every) if len(batch.values) else ():
                 yield places[group.places], group
             self.monitor.advance(len(batch.values))
         self.clock.interrupted = any(source.gather(self.clock.interrupted))
@@ -193,10 +192,10 @@ class Refiner:
         """While the volumes of the global search stay the same, it need not be made again."""
         if (poses := self.given.poses) is not None:
             owners = torch.arange(len(places))
-            columns = owners, 0 * owners, *(column[places] for column in poses[:3])
+            columns = owners, 0 * owners, *(column[places] for column in poses)
             *candidates, outliers = (column.to(refinement.device) for column in columns)
             return Shortlist(Candidates(*candidates), (~outliers).float(), outliers)
-        key = group.fingerprints.numpy().tobytes()
+        key = torch.cat([group.fingerprints, places]).numpy().tobytes()
         if key not in self._shortlists:
             self._shortlists[key] = refinement.shortlist(group.particles)
         return self._shortlists[key]

@@ -1,0 +1,385 @@
+"""A first look at all images, before any is summed.
+
+It screens out those of extreme energy, makes the optics groups alike, and fixes the halves.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+from ..._util.checks import Array
+from ..._util.devices import on
+from ..._util.monitor import Monitor
+from ...io import Batch, CTFTerms, Source, first_picks
+from ...io.formats import ParticleTable, as_numbers, listed
+from ...selection import DEVIATIONS, Check
+from .. import fourier
+from .._settings import SurveySettings
+from ..basis import NO_IMAGES
+from ._particles import Particles, corner_places, fingerprints, in_half, powers_of, rim_of
+
+# Beyond these, single precision cannot hold the products of an image's powers.
+_SMALLEST, _LARGEST = 1e-9, 1e9
+# So many pixels of the corners give an image's noise level, which one hot pixel does not move.
+_CORNER_PIXELS = 128
+# A deviation over the median of the absolute deviations, for Gaussian noise.
+_OVER_MEDIAN = 1.4826
+# Subsets whose shares are further than this from a half were not made to be halves.
+_MOST_UNEVEN = 0.2
+# Results hold a GroupTarget under these names.
+_STORED = "groups/noise", "groups/profile"
+
+
+class GroupTarget(NamedTuple):
+    """What every optics group is made like."""
+
+    noise: Tensor
+    """Its power, by shell."""
+    profile: Tensor
+    """The mean particle's first shells, free of the CTF."""
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    source: Source
+    """Without the extreme images, and with all optics groups alike."""
+    extreme: Tensor
+    """Their places in the source."""
+    settings: SurveySettings
+    marks: Tensor | None = None
+    """For each row of a table: what stands for its image's fingerprint."""
+    repeated_picks: int = 0
+    target: GroupTarget | None = None
+    """``None`` if there is one optics group."""
+
+    def fields(self) -> dict[str, Any]:
+        """What :func:`like_fitted` needs."""
+        return {} if self.target is None else dict(zip(_STORED, self.target, strict=True))
+
+    def groups_of(self, marks: Tensor) -> Tensor:
+        """The numbers of these particles' optics groups."""
+        if self.marks is None or self.source.table is None:
+            return torch.ones_like(marks)
+        known, order = self.marks.sort(stable=True)
+        return _group_numbers(self.source.table)[order[torch.searchsorted(known, marks)]]
+
+    def rejections(self, outliers: Tensor) -> Check:
+        """Of a fit that found these ``outliers`` among the images that were left to it."""
+        share = (int(outliers.sum()) + len(self.extreme)) / (len(outliers) + len(self.extreme))
+        return Check("many_rejected", share, self.settings.most_rejected)
+
+
+def survey(source: Source, side: int, monitor: Monitor, settings: SurveySettings) -> Survey:
+    """One pass, on all ranks."""
+    seen = _look(source, side, monitor, settings, of_groups=False)
+    screen = source.decide(lambda: _Screen.of(seen, settings))
+    is_extreme = screen.rejects(seen.levels, seen.groups)
+    extreme, kept = seen.places[is_extreme], seen.places[~is_extreme]
+    if len(extreme) > settings.most_rejected * len(seen.places):
+        raise ValueError(
+            f"{len(extreme):,} of the {len(seen.places):,} images vary over {settings.extreme:g} "
+            "times as much as the others. Remove their hot pixels, or normalise all images alike."
+        )
+    found = Survey(source, extreme, settings)
+    changes: list[Callable[[Batch], Batch]] = []
+    if len(extreme):
+        changes.append(partial(screen.apply, partial(_groups_in, source)))
+    if source.table is not None:
+        marks, repeats = _marks(source.table, kept, seen.fingerprints[~is_extreme], side)
+        found = replace(found, marks=marks, repeated_picks=repeats)
+        changes.append(lambda batch: replace(batch, marks=marks[batch.rows]))
+    if len(seen.spectra):
+        groups = source.decide(lambda: _Equaliser.of(seen, screen, None, source, settings))
+        found = replace(found, target=groups.target)
+        changes.append(partial(groups.apply, partial(_groups_in, source)))
+    for change in changes:
+        source = source.mapped(change, source.pixel_size)
+        source.total = len(kept)
+    return replace(found, source=source)
+
+
+def like_fitted(source: Source, side: int, fields: Mapping[str, Any] | None) -> Source:
+    """With its optics groups made like those of a fit, if that had several."""
+    if (
+        source.table is None
+        or _STORED[0] not in (fields or {})
+        or source.readers[0].shape[0] != side
+    ):
+        return source
+    assert fields is not None
+    target, settings = GroupTarget(*(torch.as_tensor(fields[n]) for n in _STORED)), SurveySettings()
+    seen = _look(source, side, Monitor(), settings, of_groups=True)
+    groups = _Equaliser.of(seen, _Screen.of(seen, settings), target, source, settings)
+    return source.mapped(partial(groups.apply, partial(_groups_in, source)), source.pixel_size)
+
+
+# The pass.
+
+
+class _Seen(NamedTuple):
+    """For each image that was read, in the source's order."""
+
+    places: Tensor
+    groups: Tensor
+    """From zero."""
+    fingerprints: Tensor
+    levels: Tensor
+    """``(N, 2)``: the deviation of its corners' noise, and of all of it."""
+    measured: Tensor
+    """The places of some images of each optics group, if there are several."""
+    spectra: Tensor
+    """``(n, 5, shells)``: what :func:`_by_shell` gives for those."""
+
+
+def _look(
+    source: Source, side: int, monitor: Monitor, settings: SurveySettings, *, of_groups: bool
+) -> _Seen:
+    is_measured, parts = None, []
+    if source.table is not None:
+        groups = torch.from_numpy(source.table.group_indices)
+        if of_groups or groups.max() > 0:
+            is_measured = _some_of_each(groups, source, settings)
+    monitor.stage("screening", source.total, "images")
+    for batch in source.batches():
+        if len(batch.values):
+            places = torch.from_numpy(source.places(batch))
+            which, spectra = places[:0], torch.zeros(0, 5, side // 2 + 1)
+            if is_measured is not None and len(which := is_measured[places].nonzero()[:, 0]):
+                ctfs = None if batch.ctfs is None else batch.ctfs[which]
+                spectra = _by_shell(Particles.of(batch.values[which], ctfs), side).cpu()
+            marks = places if source.table is None else fingerprints(batch.values).cpu()
+            own = places, _groups_in(source, batch), marks, _levels(batch.values)
+            parts.append(_Seen(*own, places[which], spectra))
+        monitor.advance(len(batch.values))
+    parts = sorted((part for rank in source.gather(parts) for part in rank), key=_first_place)
+    seen = _Seen(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+    source.check_count(0 if seen is None else len(seen.places))
+    if seen is None:
+        raise ValueError(NO_IMAGES)
+    return seen
+
+
+def _first_place(part: _Seen) -> int:
+    return int(part.places[0])
+
+
+def _levels(images: Tensor) -> Tensor:
+    pixels, places = images.flatten(1), corner_places(images.shape[1])
+    corners = pixels[:, on(places, images)[:: len(places) // _CORNER_PIXELS + 1]]
+    middle = corners.median(1, keepdim=True).values
+    noise = _OVER_MEDIAN * (corners - middle).abs().median(1).values
+    whole = torch.linalg.vector_norm(pixels - pixels.mean(1, keepdim=True), dim=1)
+    # Squares that overflow give infinity, and sums that do may give NaN.
+    whole = whole.nan_to_num(torch.inf, torch.inf) / images.shape[1]
+    return torch.stack([noise, whole], 1).cpu().double()
+
+
+def _by_shell(particles: Particles, side: int) -> Tensor:
+    """``(n, 5, shells)``: the power at the rim and in all, and then the three of a CTF.
+
+    Those are the square of what the image was multiplied by, the image about its centre times
+    the CTF, and the CTF's square.
+    """
+    spectra, terms = particles.spectra, particles.ctfs
+    ctfs = fourier.transfer(terms, side, side)
+    centring = fourier.shift_phases(torch.full((1, 2), -float(side // 2)), side, side)
+    matched = (spectra * centring.to(spectra.device)).real * fourier.matched(terms, ctfs)
+    applied = fourier.applied(terms, ctfs).square()
+    planes = powers_of(rim_of(spectra)), powers_of(spectra), applied, matched, ctfs.square()
+    return fourier.shell_means(torch.stack(planes, 1).cpu())
+
+
+def _group_numbers(table: ParticleTable) -> Tensor:
+    return torch.from_numpy(table.numbers("rlnOpticsGroup", 1)).long()
+
+
+def _groups_in(source: Source, batch: Batch) -> Tensor:
+    if source.table is None:
+        return torch.zeros(len(batch.rows), dtype=torch.long)
+    return torch.from_numpy(source.table.group_indices[batch.rows])
+
+
+def _some_of_each(groups: Tensor, source: Source, settings: SurveySettings) -> Tensor:
+    """Which rows are measured. They are spread evenly over each group."""
+    stacks, is_measured = source.readers[0].stacks, torch.zeros(len(groups), dtype=torch.bool)
+    assert stacks is not None
+    rows = torch.from_numpy(np.unique(stacks.first_listings))
+    most = min(settings.of_group, max(settings.of_all_groups // (int(groups.max()) + 1), 1))
+    for own in rows[groups[rows].argsort(stable=True)].split(groups[rows].bincount().tolist()):
+        is_measured[own[:: len(own) // most + 1]] = True
+    return is_measured
+
+
+# Images of extreme energy.
+
+
+class _Screen(NamedTuple):
+    """It judges an image by its pixels and not by its place, since a loader may shuffle."""
+
+    usual: Tensor
+    """``(groups, 2)``: the median levels. The noise's is zero if the corners tell nothing."""
+    settings: SurveySettings
+
+    @classmethod
+    def of(cls, seen: _Seen, settings: SurveySettings) -> "_Screen":
+        levels = seen.levels.where(seen.levels[:, 1:] > 0, torch.nan)
+        order, counts = seen.groups.argsort(stable=True), seen.groups.bincount().tolist()
+        blank = torch.full((1, 2), torch.nan)
+        by_group = [
+            torch.cat([own, blank]).nanmedian(0).values for own in levels[order].split(counts)
+        ]
+        noise, whole = torch.stack(by_group).nan_to_num(0, torch.inf).T
+        for level in whole.tolist():
+            if level and not _SMALLEST < level < _LARGEST:
+                size = f"about {level:.0e}" if level < torch.inf else "over 1e+17"
+                raise ValueError(
+                    f"The images' values vary by {size}, whose powers single precision "
+                    "cannot hold; scale them to about 1."
+                )
+        noise = noise * (noise > settings.empty_corners * whole)
+        return cls(torch.stack([noise, whole], 1), settings)
+
+    def rejects(self, levels: Tensor, groups: Tensor) -> Tensor:
+        """An image whose noise is stronger too is not extreme: EM scales it down."""
+        noise, whole = self.usual[groups].T
+        scales = (levels[:, 0] / noise).clamp(1, self.settings.most_scale).where(noise > 0, 1.0)
+        return levels[:, 1].gt(self.settings.extreme * scales * whole)
+
+    def apply(self, groups_in: Callable[[Batch], Tensor], batch: Batch) -> Batch:
+        if not len(batch.values):
+            return batch
+        return batch.take(~self.rejects(_levels(batch.values), groups_in(batch)).numpy())
+
+
+# The halves.
+
+
+def _marks(table: ParticleTable, rows: Tensor, own: Tensor, side: int) -> tuple[Tensor, int]:
+    """For each of the table's rows; and how many of ``rows`` are repeated picks.
+
+    Those get the fingerprint of the first pick, and so count as copies of it.
+    """
+
+    def firsts(values: Tensor) -> Array:
+        _, first, kinds = np.unique(values.numpy(), return_index=True, return_inverse=True)
+        return np.asarray(first[kinds])
+
+    found = own[first_picks(table, rows.numpy(), side)][firsts(own)]
+    repeats = len(own.unique()) - len(found.unique())
+    if "rlnRandomSubset" in table:
+        subsets = as_numbers(table.column("rlnRandomSubset"))[rows.numpy()]
+        if set(subsets) == {1, 2} and abs(subsets.mean() - 1.5) < _MOST_UNEVEN:
+            found = in_half(found, torch.from_numpy(subsets[firsts(found)] - 1).long())
+    return torch.zeros(len(table), dtype=torch.long).index_copy(0, rows, found), repeats
+
+
+# Optics groups.
+
+
+class _Equaliser(NamedTuple):
+    """A filter gives each group the same noise. What signal it then has goes into its CTFs' scale.
+
+    So one model of the noise serves all, and a group counts for as much as its signal is worth.
+    """
+
+    filters: Tensor
+    """``(groups, shells)``."""
+    scales: Tensor
+    target: GroupTarget
+
+    @classmethod
+    def of(
+        cls,
+        seen: _Seen,
+        screen: _Screen,
+        target: GroupTarget | None,
+        source: Source,
+        settings: SurveySettings,
+    ) -> "_Equaliser":
+        index = torch.searchsorted(seen.places, seen.measured)
+        levels, groups = seen.levels[index], seen.groups[index]
+        is_used = ~screen.rejects(levels, groups) & (levels[:, 1] > 0)
+        groups, spectra = groups[is_used], seen.spectra[is_used].double()
+        # Each image is brought to its group's level, so that no few of them decide.
+        factors = (screen.usual[groups, 1] / levels[is_used, 1])[:, None]
+        rim, whole, applied, matched, gains = spectra.unbind(1)
+        counts = groups.bincount(minlength=len(screen.usual)).double()
+
+        def means(values: Tensor) -> Tensor:
+            shares = values / counts[groups].view(-1, *[1] * (values.ndim - 1))
+            return values.new_zeros(len(counts), *values.shape[1:]).index_add_(0, groups, shares)
+
+        has_rim = (screen.usual[:, 0] > 0)[counts > 0].all()
+        noise = means((rim if has_rim else whole) * factors**2) / means(applied).clamp_min(1e-30)
+        pooled, filters = _filters(
+            noise, counts, None if target is None else target.noise, settings
+        )
+        first = slice(1, settings.profile_shells + 1)
+        matched = (matched * factors * filters[groups])[:, first]
+        profiles = means(matched) / means(gains)[:, first].clamp_min(1e-30)
+        weights = (torch.arange(len(pooled)) / pooled)[first]
+        if target is None:
+            signs = ((profiles * weights) @ profiles[counts.argmax()]).sign()
+            target = GroupTarget(pooled, (counts * signs) @ profiles / counts.sum())
+        # Each group's scale is the least-squares one, of its mean particle against that of all.
+        slopes = matched @ (weights * target.profile)
+        curvatures = means(gains[:, first] @ (weights * target.profile**2)).clamp_min(1e-30)
+        scatter = (slopes - means(slopes)[groups]).square().sum() / (counts - 1).clamp_min(0).sum()
+        scales = means(slopes) / curvatures
+        errors = ((scatter / counts).sqrt() / curvatures).nan_to_num(torch.inf, torch.inf)
+        _check_contrast(scales, errors, source, settings)
+        excess = scales - 1
+        excess = excess.sign() * (excess.abs() - settings.scale_slack - 3 * errors).clamp_min(0)
+        # What is beyond doubt is corrected in full.
+        scales = (1 + excess.sign() * (scales - 1).abs().minimum(2 * excess.abs())).clamp_min(0.1)
+        return cls(filters.float(), scales.float(), target)
+
+    def apply(self, groups_in: Callable[[Batch], Tensor], batch: Batch) -> Batch:
+        if not len(batch.values):
+            return batch
+        groups, ctfs = groups_in(batch), batch.ctfs
+        filters = self.filters[groups]
+        if ctfs is not None:
+            terms = CTFTerms.of(ctfs := ctfs.clone())
+            terms.scale.mul_(self.scales[groups])
+            filters = filters * self.scales[groups].where(terms.premultiplied > 0, 1.0)[:, None]
+        factors = fourier.between_shells(filters, fourier.shells(batch.values.shape[1]))
+        return replace(batch, values=fourier.filtered(batch.values, factors), ctfs=ctfs)
+
+
+def _filters(
+    noise: Tensor, counts: Tensor, target: Tensor | None, settings: SurveySettings
+) -> tuple[Tensor, Tensor]:
+    """The noise's power that all groups are to have, and the filters that give it to each."""
+    areas = torch.arange(noise.shape[1]).double() + 0.5
+    levels = (noise @ areas / areas.sum()).clamp_min(1e-30)[:, None]
+    if target is None:
+        target = levels[counts.argmax()] * (counts @ (noise / levels)) / counts.sum()
+    level = target @ areas / areas.sum()
+    logs = (target / level + settings.least_power).log() - (
+        noise / levels + settings.least_power
+    ).log()
+    # A shell has about so many independent numbers at the rim. Their scatter is left alone.
+    errors = (counts[:, None].clamp_min(1) * areas).rsqrt()
+    filters = (level / levels * (errors * softshrink(logs / errors, 2.0)).exp()).sqrt()
+    filters[:, 0] = filters[:, 1]
+    return target, filters.where(counts[:, None] > 0, 1.0)
+
+
+def _check_contrast(
+    scales: Tensor, errors: Tensor, source: Source, settings: SurveySettings
+) -> None:
+    is_opposite = scales < -(DEVIATIONS * errors).clamp_min(settings.scale_slack)
+    if is_opposite.any() and source.table is not None:
+        numbers = _group_numbers(source.table).unique()[: len(scales)][is_opposite]
+        raise ValueError(
+            f"The particles of optics group {listed(list(map(str, numbers.tolist())))} have the "
+            "opposite contrast to the others. Extract all in one contrast, or change the sign of "
+            "their rlnCtfScalefactor, which is 1 if it is not given."
+        )
