@@ -130,13 +130,11 @@ class Classification:
         model, done = trainer.model(trainer.first()), 0
         saved = self.source.decide(self.checkpoints.search)
         if saved is not None:
-            classes, done = ClassModel.from_fields(saved).classes, int(saved["count"])
-            model = trainer.model(trainer.with_gains(classes))
-            search.resume(saved)
+            model, done = trainer.model(search.resume(saved)), int(saved["count"])
         for count, classes in enumerate(search.stages(model.classes, done, rival), done + 1):
             model = trainer.model(classes)
             if self.source.leads and not trainer.clock.expired():
-                fields = model.fields() | search.state() | {"count": count}
+                fields = model.fields() | search.state(classes) | {"count": count}
                 self.checkpoints.save_search(fields, at_once=search.is_over)
         return model
 

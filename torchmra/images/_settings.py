@@ -59,10 +59,14 @@ class SurveySettings:
     """The optics groups are measured on at most so many images. More cost time."""
     least_power: float = 0.003
     """Of the mean, added to each shell's. With less, a filter amplifies what another removed."""
+    least_noise: float = 0.3
+    """Noise is added where the filter leaves less than this share. More fills in chance dips."""
     profile_shells: int = 6
     """Of the mean particle, which give a group's scale. Later ones depend on the centring."""
     scale_slack: float = 0.1
     """A scale that is so near to one is left alone. Junk and views move it by as much."""
+    deviations: float = 2.0
+    """So is a difference within so many standard errors. Fewer add noise to small groups."""
     sign_particles: int = 2500
     """The CTFs' sign is tested on so many. More find a wrong one in fainter particles."""
 

@@ -198,7 +198,7 @@ def _inverse_power(whitening: Whitening, size: int) -> Tensor:
 
 def rim_of(spectra: Tensor) -> Tensor:
     """The spectra of the images' outskirts alone, scaled so that noise keeps its power."""
-    axis = torch.linspace(-1, 1, spectra.shape[1])
+    axis = torch.linspace(-1, 1, spectra.shape[1], device=spectra.device)
     taper = (math.pi / 2 * ((axis.hypot(axis[:, None]) - 0.7) / 0.4).clamp(0, 1)).sin().square()
     images = fourier.to_images(spectra) * (taper / taper.square().mean().sqrt())
     rim: Tensor = torch.fft.rfft2(images, norm="ortho")

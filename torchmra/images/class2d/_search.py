@@ -84,15 +84,23 @@ class ImageClassSearch:
         more = split(fit, rows[: self.settings.split_particles * tried], -(-len(largest) // 2))
         return len(rows) > 1 and self._beats(more, fit, rows)
 
-    def state(self) -> dict[str, Any]:
-        """What it takes to go on, besides the classes."""
+    def state(self, classes: Classes) -> dict[str, Any]:
+        """What it takes to go on, besides a model's fields, which round the classes."""
         flags = {name: getattr(self, name) for name in _STATE}
-        return flags | {"objective": self.trainer.objective}
+        exact = {"signals": classes.signals, "next": self._next}
+        return flags | exact | {"objective": self.trainer.objective} | self.trainer.update.lattice()
 
-    def resume(self, state: Mapping[str, Array]) -> None:
-        self.trainer.objective = float(state["objective"])
+    def resume(self, state: Mapping[str, Array]) -> Classes:
+        """From a model's fields and :meth:`state`, to go on just as that run would have."""
+        trainer, classes = self.trainer, ClassModel.from_fields(state).classes
+        trainer.objective = float(state["objective"])
         for name in _STATE:
             setattr(self, name, bool(state[name]))
+        if "next" not in state:  # Before version 6.
+            return trainer.with_gains(classes)
+        self._next = int(state["next"])
+        trainer.update.resume_lattice(state, classes.rings)
+        return replace(classes, signals=torch.from_numpy(state["signals"]))
 
     def _counts(self) -> list[int]:
         """How many classes there are to be after each stage that multiplies them."""

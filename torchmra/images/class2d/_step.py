@@ -1,14 +1,15 @@
 """One EM step for images: the sums of a pass, and the classes that they give."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ..._util.checks import Backend
+from ..._util.checks import Array, Backend
 from ...mixture import EMUpdate, Parameters, Step
 from .._settings import MatchingSettings
 from ._classes import Classes
@@ -138,6 +139,19 @@ class ImageUpdate(EMUpdate):
     def poses(self, classes: Classes) -> Poses:
         self._poses = self.limits.poses(classes, self._poses)
         return self._poses
+
+    def lattice(self) -> dict[str, Any]:
+        """Of the poses in use. They are kept while they serve, so they depend on earlier steps."""
+        poses = self._poses
+        if poses is None:
+            return {}
+        return {"lattice": (poses.rings.radius, poses.rings.Q, poses.spacing, poses.reach)}
+
+    def resume_lattice(self, fields: Mapping[str, Array], rings: Rings) -> None:
+        if "lattice" in fields:
+            radius, Q, spacing, reach = fields["lattice"].tolist()
+            rings = replace(rings, radius=radius, Q=int(Q))
+            self._poses = Poses(rings, spacing, int(reach), self.limits.settings)
 
     def distances(self, signals: Tensor) -> Tensor:
         assert self._poses is not None

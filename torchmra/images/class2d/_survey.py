@@ -11,18 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
 
 from ..._util.checks import Array
 from ..._util.devices import on
 from ..._util.monitor import Monitor
-from ...io import Batch, CTFTerms, Source, first_picks
-from ...io.formats import ParticleTable, as_numbers, listed
-from ...selection import DEVIATIONS, Check
-from .. import fourier
+from ...io import Batch, Source, first_picks
+from ...io.formats import ParticleTable, as_numbers
+from ...selection import Check
 from .._settings import SurveySettings
 from ..basis import NO_IMAGES
-from ._particles import Particles, corner_places, fingerprints, in_half, powers_of, rim_of
+from ._groups import Equaliser, GroupSpectra, GroupTarget, by_shell
+from ._particles import Particles, corner_places, fingerprints, in_half
 
 # Beyond these, single precision cannot hold the products of an image's powers.
 _SMALLEST, _LARGEST = 1e-9, 1e9
@@ -30,19 +29,12 @@ _SMALLEST, _LARGEST = 1e-9, 1e9
 _CORNER_PIXELS = 128
 # A deviation over the median of the absolute deviations, for Gaussian noise.
 _OVER_MEDIAN = 1.4826
+# No noise at an image's rim has so many times the power of all of the image.
+_LEAK = 4.0
 # Subsets whose shares are further than this from a half were not made to be halves.
 _MOST_UNEVEN = 0.2
 # Results hold a GroupTarget under these names.
 _STORED = "groups/noise", "groups/profile"
-
-
-class GroupTarget(NamedTuple):
-    """What every optics group is made like."""
-
-    noise: Tensor
-    """Its power, by shell."""
-    profile: Tensor
-    """The mean particle's first shells, free of the CTF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +87,7 @@ def survey(source: Source, side: int, monitor: Monitor, settings: SurveySettings
         found = replace(found, marks=marks, repeated_picks=repeats)
         changes.append(lambda batch: replace(batch, marks=marks[batch.rows]))
     if len(seen.spectra):
-        groups = source.decide(lambda: _Equaliser.of(seen, screen, None, source, settings))
+        groups = source.decide(partial(_equaliser, source, seen, screen, None))
         found = replace(found, target=groups.target)
         changes.append(partial(groups.apply, partial(_groups_in, source)))
     for change in changes:
@@ -115,7 +107,7 @@ def like_fitted(source: Source, side: int, fields: Mapping[str, Any] | None) -> 
     assert fields is not None
     target, settings = GroupTarget(*(torch.as_tensor(fields[n]) for n in _STORED)), SurveySettings()
     seen = _look(source, side, Monitor(), settings, of_groups=True)
-    groups = _Equaliser.of(seen, _Screen.of(seen, settings), target, source, settings)
+    groups = _equaliser(source, seen, _Screen.of(seen, settings), target)
     return source.mapped(partial(groups.apply, partial(_groups_in, source)), source.pixel_size)
 
 
@@ -134,7 +126,7 @@ class _Seen(NamedTuple):
     measured: Tensor
     """The places of some images of each optics group, if there are several."""
     spectra: Tensor
-    """``(n, 5, shells)``: what :func:`_by_shell` gives for those."""
+    """``(n, 5, shells)``: what :func:`by_shell` gives for those."""
 
 
 def _look(
@@ -152,7 +144,7 @@ def _look(
             which, spectra = places[:0], torch.zeros(0, 5, side // 2 + 1)
             if is_measured is not None and len(which := is_measured[places].nonzero()[:, 0]):
                 ctfs = None if batch.ctfs is None else batch.ctfs[which]
-                spectra = _by_shell(Particles.of(batch.values[which], ctfs), side).cpu()
+                spectra = by_shell(Particles.of(batch.values[which], ctfs))
             marks = places if source.table is None else fingerprints(batch.values).cpu()
             own = places, _groups_in(source, batch), marks, _levels(batch.values)
             parts.append(_Seen(*own, places[which], spectra))
@@ -180,21 +172,6 @@ def _levels(images: Tensor) -> Tensor:
     return torch.stack([noise, whole], 1).cpu().double()
 
 
-def _by_shell(particles: Particles, side: int) -> Tensor:
-    """``(n, 5, shells)``: the power at the rim and in all, and then the three of a CTF.
-
-    Those are the square of what the image was multiplied by, the image about its centre times
-    the CTF, and the CTF's square.
-    """
-    spectra, terms = particles.spectra, particles.ctfs
-    ctfs = fourier.transfer(terms, side, side)
-    centring = fourier.shift_phases(torch.full((1, 2), -float(side // 2)), side, side)
-    matched = (spectra * centring.to(spectra.device)).real * fourier.matched(terms, ctfs)
-    applied = fourier.applied(terms, ctfs).square()
-    planes = powers_of(rim_of(spectra)), powers_of(spectra), applied, matched, ctfs.square()
-    return fourier.shell_means(torch.stack(planes, 1).cpu())
-
-
 def _group_numbers(table: ParticleTable) -> Tensor:
     return torch.from_numpy(table.numbers("rlnOpticsGroup", 1)).long()
 
@@ -214,6 +191,24 @@ def _some_of_each(groups: Tensor, source: Source, settings: SurveySettings) -> T
     for own in rows[groups[rows].argsort(stable=True)].split(groups[rows].bincount().tolist()):
         is_measured[own[:: len(own) // most + 1]] = True
     return is_measured
+
+
+def _equaliser(
+    source: Source, seen: _Seen, screen: "_Screen", target: GroupTarget | None
+) -> Equaliser:
+    index = torch.searchsorted(seen.places, seen.measured)
+    levels, groups = seen.levels[index], seen.groups[index]
+    is_used = ~screen.rejects(levels, groups) & (levels[:, 1] > 0)
+    levels, groups, spectra = levels[is_used], groups[is_used], seen.spectra[is_used].double()
+    # Each image is brought to its group's level, so that no few of them decide.
+    factors = (screen.usual[groups, 1] / levels[:, 1])[:, None]
+    rim, whole, applied, matched, gains = spectra.unbind(1)
+    # The rim's spectrum leaks into a band that was filtered out, and the whole one does not.
+    powers = rim.where(rim < _LEAK * whole, whole) if (screen.usual[groups, 0] > 0).all() else whole
+    measured = GroupSpectra(groups, powers * factors**2, applied, matched * factors, gains)
+    assert source.table is not None
+    names = _group_numbers(source.table).unique().tolist()
+    return Equaliser.of(measured, seen.groups.bincount(), names, target, screen.settings)
 
 
 # Images of extreme energy.
@@ -277,109 +272,3 @@ def _marks(table: ParticleTable, rows: Tensor, own: Tensor, side: int) -> tuple[
         if set(subsets) == {1, 2} and abs(subsets.mean() - 1.5) < _MOST_UNEVEN:
             found = in_half(found, torch.from_numpy(subsets[firsts(found)] - 1).long())
     return torch.zeros(len(table), dtype=torch.long).index_copy(0, rows, found), repeats
-
-
-# Optics groups.
-
-
-class _Equaliser(NamedTuple):
-    """A filter gives each group the same noise. What signal it then has goes into its CTFs' scale.
-
-    So one model of the noise serves all, and a group counts for as much as its signal is worth.
-    """
-
-    filters: Tensor
-    """``(groups, shells)``."""
-    scales: Tensor
-    target: GroupTarget
-
-    @classmethod
-    def of(
-        cls,
-        seen: _Seen,
-        screen: _Screen,
-        target: GroupTarget | None,
-        source: Source,
-        settings: SurveySettings,
-    ) -> "_Equaliser":
-        index = torch.searchsorted(seen.places, seen.measured)
-        levels, groups = seen.levels[index], seen.groups[index]
-        is_used = ~screen.rejects(levels, groups) & (levels[:, 1] > 0)
-        groups, spectra = groups[is_used], seen.spectra[is_used].double()
-        # Each image is brought to its group's level, so that no few of them decide.
-        factors = (screen.usual[groups, 1] / levels[is_used, 1])[:, None]
-        rim, whole, applied, matched, gains = spectra.unbind(1)
-        counts = groups.bincount(minlength=len(screen.usual)).double()
-
-        def means(values: Tensor) -> Tensor:
-            shares = values / counts[groups].view(-1, *[1] * (values.ndim - 1))
-            return values.new_zeros(len(counts), *values.shape[1:]).index_add_(0, groups, shares)
-
-        has_rim = (screen.usual[:, 0] > 0)[counts > 0].all()
-        noise = means((rim if has_rim else whole) * factors**2) / means(applied).clamp_min(1e-30)
-        pooled, filters = _filters(
-            noise, counts, None if target is None else target.noise, settings
-        )
-        first = slice(1, settings.profile_shells + 1)
-        matched = (matched * factors * filters[groups])[:, first]
-        profiles = means(matched) / means(gains)[:, first].clamp_min(1e-30)
-        weights = (torch.arange(len(pooled)) / pooled)[first]
-        if target is None:
-            signs = ((profiles * weights) @ profiles[counts.argmax()]).sign()
-            target = GroupTarget(pooled, (counts * signs) @ profiles / counts.sum())
-        # Each group's scale is the least-squares one, of its mean particle against that of all.
-        slopes = matched @ (weights * target.profile)
-        curvatures = means(gains[:, first] @ (weights * target.profile**2)).clamp_min(1e-30)
-        scatter = (slopes - means(slopes)[groups]).square().sum() / (counts - 1).clamp_min(0).sum()
-        scales = means(slopes) / curvatures
-        errors = ((scatter / counts).sqrt() / curvatures).nan_to_num(torch.inf, torch.inf)
-        _check_contrast(scales, errors, source, settings)
-        excess = scales - 1
-        excess = excess.sign() * (excess.abs() - settings.scale_slack - 3 * errors).clamp_min(0)
-        # What is beyond doubt is corrected in full.
-        scales = (1 + excess.sign() * (scales - 1).abs().minimum(2 * excess.abs())).clamp_min(0.1)
-        return cls(filters.float(), scales.float(), target)
-
-    def apply(self, groups_in: Callable[[Batch], Tensor], batch: Batch) -> Batch:
-        if not len(batch.values):
-            return batch
-        groups, ctfs = groups_in(batch), batch.ctfs
-        filters = self.filters[groups]
-        if ctfs is not None:
-            terms = CTFTerms.of(ctfs := ctfs.clone())
-            terms.scale.mul_(self.scales[groups])
-            filters = filters * self.scales[groups].where(terms.premultiplied > 0, 1.0)[:, None]
-        factors = fourier.between_shells(filters, fourier.shells(batch.values.shape[1]))
-        return replace(batch, values=fourier.filtered(batch.values, factors), ctfs=ctfs)
-
-
-def _filters(
-    noise: Tensor, counts: Tensor, target: Tensor | None, settings: SurveySettings
-) -> tuple[Tensor, Tensor]:
-    """The noise's power that all groups are to have, and the filters that give it to each."""
-    areas = torch.arange(noise.shape[1]).double() + 0.5
-    levels = (noise @ areas / areas.sum()).clamp_min(1e-30)[:, None]
-    if target is None:
-        target = levels[counts.argmax()] * (counts @ (noise / levels)) / counts.sum()
-    level = target @ areas / areas.sum()
-    logs = (target / level + settings.least_power).log() - (
-        noise / levels + settings.least_power
-    ).log()
-    # A shell has about so many independent numbers at the rim. Their scatter is left alone.
-    errors = (counts[:, None].clamp_min(1) * areas).rsqrt()
-    filters = (level / levels * (errors * softshrink(logs / errors, 2.0)).exp()).sqrt()
-    filters[:, 0] = filters[:, 1]
-    return target, filters.where(counts[:, None] > 0, 1.0)
-
-
-def _check_contrast(
-    scales: Tensor, errors: Tensor, source: Source, settings: SurveySettings
-) -> None:
-    is_opposite = scales < -(DEVIATIONS * errors).clamp_min(settings.scale_slack)
-    if is_opposite.any() and source.table is not None:
-        numbers = _group_numbers(source.table).unique()[: len(scales)][is_opposite]
-        raise ValueError(
-            f"The particles of optics group {listed(list(map(str, numbers.tolist())))} have the "
-            "opposite contrast to the others. Extract all in one contrast, or change the sign of "
-            "their rlnCtfScalefactor, which is 1 if it is not given."
-        )

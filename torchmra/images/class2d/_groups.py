@@ -1,0 +1,147 @@
+"""Optics groups, each with its own noise spectrum and its own scale of the signal.
+
+A filter gives every group the same noise. What signal it then has goes into the scale of its CTFs.
+So one model of the noise serves all, and a group counts for as much as its signal is worth.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...io import Batch, CTFTerms
+from ...io.formats import listed
+from ...selection import DEVIATIONS
+from .. import fourier
+from .._settings import SurveySettings
+from ._particles import Particles, powers_of, rim_of
+
+
+def by_shell(particles: Particles) -> Tensor:
+    """``(n, 5, shells)`` on the CPU: the power at the rim, and then :class:`GroupSpectra`."""
+    spectra, terms, side = particles.spectra, particles.ctfs, particles.spectra.shape[1]
+    ctfs = fourier.transfer(terms, side, side)
+    centring = fourier.shift_phases(terms.new_full((1, 2), -(side // 2)), side, side)
+    matched = (spectra * centring).real * fourier.matched(terms, ctfs)
+    applied = fourier.applied(terms, ctfs).square()
+    planes = powers_of(rim_of(spectra)), powers_of(spectra), applied, matched, ctfs.square()
+    return torch.stack([fourier.shell_means(plane.cpu()) for plane in planes], 1)
+
+
+class GroupSpectra(NamedTuple):
+    """Some images of each group. All but ``groups`` are ``(n, shells)``."""
+
+    groups: Tensor
+    powers: Tensor
+    applied: Tensor
+    """The square of what the image was multiplied by before it was stored."""
+    matched: Tensor
+    """The image about its centre, times its CTF."""
+    gains: Tensor
+    """The squared CTF."""
+
+
+class GroupTarget(NamedTuple):
+    """The group that all others are made like."""
+
+    noise: Tensor
+    """Its power, by shell."""
+    profile: Tensor
+    """The first shells of its mean particle, free of the CTF."""
+
+
+class Equaliser(NamedTuple):
+    filters: Tensor
+    """``(groups, shells)``."""
+    fillers: Tensor
+    """The same: the amplitude of noise that is added where a group has none to amplify."""
+    scales: Tensor
+    target: GroupTarget
+
+    @classmethod
+    def of(
+        cls,
+        spectra: GroupSpectra,
+        sizes: Tensor,
+        names: Sequence[int],
+        target: GroupTarget | None,
+        settings: SurveySettings,
+    ) -> "Equaliser":
+        """Without a ``target``, it is the group that has the most images with fine detail."""
+        groups, first = spectra.groups, slice(1, settings.profile_shells + 1)
+        counts = groups.bincount(minlength=len(sizes)).double()
+
+        def means(values: Tensor) -> Tensor:
+            shares = values / counts[groups].view(-1, *[1] * (values.ndim - 1))
+            return values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, groups, shares)
+
+        noise = means(spectra.powers) / means(spectra.applied).clamp_min(1e-30)
+        gains, inverses = spectra.gains[:, first], 1 / counts.clamp_min(1)
+        if target is None:
+            outer = noise[:, noise.shape[1] // 2 :].sum(1) / noise.sum(1).clamp_min(1e-30)
+            best = (sizes * outer).argmax()
+            profiles = means(spectra.matched[:, first]) / means(gains).clamp_min(1e-30)
+            target, inverses = GroupTarget(noise[best], profiles[best]), inverses + inverses[best]
+        filters = _filters(noise, target.noise, inverses, settings).where(counts[:, None] > 0, 1.0)
+
+        # A group's scale is the least-squares factor from the target's mean particle to its own.
+        weighted = (torch.arange(noise.shape[1]) / target.noise)[first] * target.profile
+        slopes = (spectra.matched * filters[groups])[:, first] @ weighted
+        curvatures = means(gains @ (weighted * target.profile)).clamp_min(1e-30)
+        scatter = (slopes - means(slopes)[groups]).square().sum() / (counts - 1).clamp_min(0).sum()
+        scales, errors = means(slopes) / curvatures, (scatter * inverses).sqrt() / curvatures
+        errors = errors.nan_to_num(torch.inf, torch.inf)
+        is_opposite = scales < -(DEVIATIONS * errors).clamp_min(settings.scale_slack)
+        if is_opposite.any():
+            is_dark = is_opposite if target.profile[0] > 0 or is_opposite.all() else ~is_opposite
+            which = listed([str(names[group]) for group in is_dark.nonzero()])
+            raise ValueError(
+                f"The particles of optics group {which} have the opposite contrast to the others. "
+                "Extract all in one contrast, or change the sign of their rlnCtfScalefactor, which "
+                "is 1 if it is not given."
+            )
+        scales = 1 + _beyond(scales - 1, settings.scale_slack + settings.deviations * errors)
+        left = noise * filters.square()
+        is_empty = (left < settings.least_noise * target.noise) & (counts[:, None] > 0)
+        fillers = ((target.noise - left) * is_empty).sqrt()
+        scales = scales.clamp_min(settings.scale_slack)
+        return cls(filters.float(), fillers.float(), scales.float(), target)
+
+    def apply(self, groups_in: Callable[[Batch], Tensor], batch: Batch) -> Batch:
+        if not len(batch.values):
+            return batch
+        groups, ctfs, side = groups_in(batch), batch.ctfs, batch.values.shape[1]
+        filters, fillers = (
+            fourier.between_shells(own[groups], fourier.shells(side)) for own in self[:2]
+        )
+        if ctfs is not None:
+            terms = CTFTerms.of(ctfs := ctfs.clone())
+            terms.scale.mul_(self.scales[groups])
+            filters *= self.scales[groups].where(terms.premultiplied > 0, 1.0)[:, None, None]
+        values = fourier.filtered(batch.values, filters)
+        if fillers.any():
+            # The same in every pass. Without it, the other groups would look too noisy to keep.
+            generator = torch.Generator().manual_seed(batch.number)
+            if ctfs is not None:
+                fillers = fillers * fourier.applied(ctfs, fourier.transfer(ctfs, side, side))
+            noise = fourier.filtered(torch.randn(values.shape, generator=generator), fillers)
+            values = values + noise.to(values.device)
+        return replace(batch, values=values, ctfs=ctfs)
+
+
+def _filters(noise: Tensor, target: Tensor, inverses: Tensor, settings: SurveySettings) -> Tensor:
+    """From each group's ``noise`` to the ``target``. ``inverses`` are one over their counts."""
+    # A shell has about so many independent numbers at the rim.
+    areas, powers = torch.arange(len(target)).double() + 0.5, torch.cat([target[None], noise])
+    levels = (powers @ areas / areas.sum()).clamp_min(1e-30)[:, None]
+    shapes = (powers / levels + settings.least_power).log()
+    logs = _beyond(shapes[0] - shapes[1:], settings.deviations * (inverses[:, None] / areas).sqrt())
+    logs[:, 0] = logs[:, 1]
+    return (levels[0] / levels[1:] * logs.exp()).sqrt()
+
+
+def _beyond(values: Tensor, chance: Tensor) -> Tensor:
+    """Zero for those within ``chance``, and the whole of those beyond twice that."""
+    return values.sign() * values.abs().minimum(2 * (values.abs() - chance).clamp_min(0))
