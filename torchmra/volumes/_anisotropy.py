@@ -15,7 +15,9 @@ def resolved_by_direction(half_maps: Tensor, settings: AnisotropySettings) -> Te
     """``(BINS,)``, in waves across the box, from two masked maps' correlation within cones."""
     first, second = fourier.analyse(half_maps)
     reach = first.shape[-1] - 1
-    nearest = torch.stack([(plane @ bins().T).argmax(-1) for plane in fourier.frequencies(reach)])
+    nearest = torch.empty(first.shape, dtype=torch.long)
+    for z, plane in enumerate(fourier.frequencies(reach)):
+        nearest[z] = (plane @ bins().T).argmax(-1)
     places = (nearest * (reach + 2) + fourier.shells(reach)).flatten()
     cones = ((bins() @ bins().T).abs() > math.cos(math.radians(settings.cone))).float()
 

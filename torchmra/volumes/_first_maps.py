@@ -93,7 +93,9 @@ class FirstMaps:
         alike = map(self._as_they_lie, references, self.given.symmetry.averaged(references))
         if min(alike) < self.settings.alignment.least_symmetric:
             raise self._not_symmetric("reference")
-        references = in_one_frame(references, self._diameter, self.settings.alignment)
+        references = in_one_frame(
+            references, self._diameter, self.settings.alignment, self.em.clock
+        )
         return references / references.square().sum((1, 2, 3), keepdim=True).sqrt()
 
     def searched(self, saved: Mapping[str, Any] | None) -> EMProgress:

@@ -146,7 +146,7 @@ class VolumePipeline(ParticlePipeline[VolumeResult]):
             check_enough(count, K, self.settings.starts)
         if isinstance(data, Source) and self.options.refine is not False:
             side = side_for_em(data)
-            check_size(data, side, self.options, self.settings)
+            check_size(side, K)
             self.lengths.in_pixels(side, data.pixel_size, self.settings.matching)
             self._given = self.guidance.read(data, side, K)
 

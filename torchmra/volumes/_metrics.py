@@ -11,6 +11,7 @@ from torch.nn.functional import grid_sample, normalize
 
 from .._util.align import Alignment, best_order
 from .._util.checks import TensorLike, as_tensor, check_finite
+from .._util.clock import Clock
 from .._util.devices import whatever_the_default
 from .._util.monitor import Subject
 from . import _fourier as fourier
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _LEAST_SIDE = 9
 # Of an icosahedron.
 _MOST_ROTATIONS = 60
+_NEVER = Clock()
 
 
 @whatever_the_default
@@ -135,15 +137,30 @@ def correlation(first: Tensor, second: Tensor) -> float:
 
 
 def agreement(
-    ours: Tensor, theirs: Tensor, diameter: float, settings: AlignmentSettings
+    ours: Tensor,
+    theirs: Tensor,
+    diameter: float,
+    settings: AlignmentSettings,
+    clock: Clock = _NEVER,
 ) -> tuple[Tensor, Tensor]:
     """``(K,)``: how each of ``ours`` correlates in detail with one of ``theirs``, and which."""
     ours, theirs = _detail(ours, diameter, settings), _detail(theirs, diameter, settings)
-    table = torch.tensor(
-        [[correlation(a, posed(b, _best_pose(a, b, settings))) for b in theirs] for a in ours]
-    )
+    table = torch.tensor([[_aligned(a, b, settings, clock)[0] for b in theirs] for a in ours])
     rows, order = best_order(-table)
     return table[rows, order], order
+
+
+def _aligned(
+    reference: Tensor, volume: Tensor, settings: AlignmentSettings, clock: Clock
+) -> tuple[float, Tensor]:
+    """Their correlation in the best pose, and that pose. Once time is up, they stay as they lie.
+
+    There are ``K²`` pairs, which would take far longer than a short run.
+    """
+    if clock.expired(settings.grace):
+        return correlation(reference, volume), torch.eye(3, 4)
+    pose = _best_pose(reference, volume, settings)
+    return correlation(reference, posed(volume, pose)), pose
 
 
 def as_they_lie(
@@ -214,13 +231,15 @@ def on_axes(volume: Tensor, turns: Tensor, diameter: float, settings: AlignmentS
     return posed(volume, torch.column_stack([frames[scores.sum(0).argmax()], centre]))
 
 
-def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+def in_one_frame(
+    volumes: Tensor, diameter: float, settings: AlignmentSettings, clock: Clock = _NEVER
+) -> Tensor:
     """Each moved, and if need be mirrored, to lie as the most alike of those before it does."""
     placed, details = [volumes[0]], _detail(volumes, diameter, settings)
     box = _tight_side(len(volumes[0]), diameter, settings) / len(volumes[0])
     for k in range(1, len(volumes)):
-        poses = [_best_pose(earlier, details[k], settings) for earlier in details[:k]]
-        scores = [correlation(details[j], posed(details[k], own)) for j, own in enumerate(poses)]
+        pairs = (_aligned(earlier, details[k], settings, clock) for earlier in details[:k])
+        scores, poses = zip(*pairs, strict=True)
         # Another molecule stays in the middle.
         shift = box * (max(scores) >= settings.one_molecule)
         pose = poses[scores.index(max(scores))] * torch.tensor([1, 1, 1, shift])
@@ -229,9 +248,11 @@ def in_one_frame(volumes: Tensor, diameter: float, settings: AlignmentSettings) 
     return torch.stack(placed)
 
 
-def have_copies(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> Tensor:
+def have_copies(
+    volumes: Tensor, diameter: float, settings: AlignmentSettings, clock: Clock
+) -> Tensor:
     """``(K,)``: which volumes are nearly the same as another, in some pose."""
-    details = _detail(in_one_frame(volumes, diameter, settings), diameter, settings)
+    details = _detail(in_one_frame(volumes, diameter, settings, clock), diameter, settings)
     details = normalize(details.flatten(1), eps=1e-30)
     return (details @ details.T).fill_diagonal_(0).amax(1) > settings.same_molecule
 
@@ -248,11 +269,12 @@ def kept_share(
     return float(ours / whole)
 
 
-def likeness(volumes: Tensor, diameter: float, settings: AlignmentSettings) -> float:
+def likeness(
+    volumes: Tensor, diameter: float, settings: AlignmentSettings, clock: Clock = _NEVER
+) -> float:
     """The correlation in detail of the two most alike of ``K`` volumes."""
     pairs = itertools.combinations(_detail(volumes, diameter, settings), 2)
-    found = (correlation(a, posed(b, _best_pose(a, b, settings))) for a, b in pairs)
-    return max(found, default=0.0)
+    return max((_aligned(*pair, settings, clock)[0] for pair in pairs), default=0.0)
 
 
 def _best_pose(

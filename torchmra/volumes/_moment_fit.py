@@ -46,7 +46,8 @@ def fit_moments(
     best = search.finished()
     errors, order = search.weight_errors(best), best.weights.cpu().argsort(descending=True)
     cost = search.misfit(best)
-    volumes = in_one_frame(best.volumes.cpu()[order], diameter, settings.alignment)
+    volumes = in_one_frame(best.volumes.cpu()[order], diameter, settings.alignment, clock)
+    alike = likeness(volumes, diameter, settings.alignment, clock)
     result = VolumeResult(
         volumes=moments.sigma * volumes,
         weights=best.weights.cpu().double()[order],
@@ -61,10 +62,13 @@ def fit_moments(
         weight_errors=errors[order] if K > 1 and not clock.expired() else None,
         shift_spread=float(best.optics[0].abs()) * (moments.pixel_size or 1.0),
     )
-    alike = likeness(volumes, diameter, settings.alignment)
     misfit = Check("poor_fit", cost / search.allowed_cost(best), 1.0)
     same = Check("same_volumes", alike, settings.starts.same_volume)
-    return judged(result, starts.stabilities(), order, settings.starts, same, misfit)
+    # If time ran out, copies of one volume may have gone unnoticed.
+    stabilities = (
+        None if K > 1 and clock.expired(settings.alignment.grace) else starts.stabilities()
+    )
+    return judged(result, stabilities, order, settings.starts, same, misfit)
 
 
 @dataclass(eq=False)
@@ -123,7 +127,7 @@ class _VolumeMomentSearch:
         return best.cost if self._is_random else float(self.descent.misfit(best, self.last))
 
     def _settled(self, start: VolumeEstimate, *stages: DescentStage) -> VolumeEstimate:
-        if self._is_random:
+        if self._is_random and not self.descent.clock.expired():
             return self.descent.anneal(start, stages[0], self.starts.generator(self.starts.most))
         return self.descent.run(start, *stages)
 
@@ -141,6 +145,8 @@ class _VolumeMomentSearch:
         self.descent.monitor.stage("testing the weights", None, "steps")
         freer = self.last._replace(prior=settings.weaker_prior)
         for push in settings.push * torch.cat([axes, -axes]):
+            if self.descent.clock.expired():
+                break
             start = reweighted(best, (best.weights.log() + push.to(best.weights)).softmax(0))
             others.append(self._settled(start, freer, freer).weights.cpu())
         weights = best.weights.cpu().double()

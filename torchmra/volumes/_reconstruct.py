@@ -23,7 +23,6 @@ from ..images.class2d import (
     draw,
     measure_extent,
 )
-from ..io import Source
 from ..optim import FitOptions
 from ..selection import Check
 from . import _fourier as fourier
@@ -48,7 +47,8 @@ from .em import (
 )
 
 LEAST_SIDE = 16
-_BYTES_A_VOXEL = 150
+# A pass takes about so many for each volume, and as many again whatever their number.
+_BYTES_A_VOXEL = 95
 
 
 @dataclass(eq=False)
@@ -90,6 +90,8 @@ class Reconstruction:
         # 3. What that map leaves of the particles gives the classes.
         if K != 1 and found.variability is None:
             found = self._classified(found)
+        if K == "auto" and found.model.K > 1:
+            check_size(self._side, found.model.K)
         if K != "auto" and found.model.K < K:  # Time ran out before that.
             copies = found.model.take(torch.arange(K) % found.model.K)
             found = found.with_classes(replace(copies, weights=torch.full((K,), 1 / K)))
@@ -206,7 +208,9 @@ class Reconstruction:
         comparison = model.diameter, settings.alignment
         if found.model.K > 1:
             # Separate molecules leave so much variance that it would bear out any number of them.
-            copies = have_copies(model.references.mean(0), *comparison)
+            copies = have_copies(model.references.mean(0), *comparison, self.clock)
+            if self.clock.expired(settings.alignment.grace):
+                return found
             variability = variability._replace(redundant=copies, of_molecules=torch.tensor(True))
         elif (
             model.symmetry.order == 1
@@ -390,15 +394,15 @@ class Reconstruction:
         return replace(result, agreements=agreements, doubtful=doubtful), checks
 
 
-def check_size(source: Source, side: int, options: FitOptions, settings: VolumeSettings) -> None:
+def check_size(side: int, K: int | str) -> None:
     """Refuse a box that is too small, or whose passes would not fit into memory."""
     if side < LEAST_SIDE:
         raise ValueError(f"Particles of {side} pixels are too small; give at least {LEAST_SIDE}.")
-    K = 2 if options.K == "auto" else options.K
+    count = 1 if isinstance(K, str) else K
     check_memory(
-        _BYTES_A_VOXEL * K * side**3,
-        f"K = {options.K} in a box of {side} pixels",
-        "Extract the particles with larger pixels" + ", or lower K" * (K > 2),
+        _BYTES_A_VOXEL * (count + 1) * side**3,
+        f"K = {K} in a box of {side} pixels",
+        "Extract the particles with larger pixels" + ", or allow fewer classes" * (count > 1),
     )
 
 

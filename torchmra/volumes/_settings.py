@@ -23,6 +23,8 @@ class AlignmentSettings:
     """The same while the candidates are refined."""
     fine_side: int = 31
     """The same while the best one is finished."""
+    grace: float = 1.0
+    """Seconds past the deadline in which volumes are still aligned. Less leaves fewer checked."""
     first_wave: int = 2
     """The first shell compared, in waves across the box. All blobs agree on lower ones."""
     last_wave: int = 7

@@ -46,8 +46,14 @@ class VolumeStarts(Restarts):
         for other in others:
             if (best, other) not in self._matches:
                 pair = self.volumes[best], self.volumes[other]
-                self._matches[best, other] = agreement(*pair, self.diameter, self.alignment)
-        return {other: self._matches[best, other] for other in others}
+                found = agreement(*pair, self.diameter, self.alignment, self.clock)
+                # What was cut short would pass for a disagreement.
+                if self.clock.expired(self.alignment.grace):
+                    break
+                self._matches[best, other] = found
+        return {
+            other: self._matches[best, other] for other in others if (best, other) in self._matches
+        }
 
     def stabilities(self) -> Tensor | None:
         """``(K,)``: how closely another start found each volume of the best one."""

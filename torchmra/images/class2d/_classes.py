@@ -16,6 +16,7 @@ from ._rings import Rings
 
 # A result of the moments stores no rings, and is matched on at most this many.
 _MOST_RINGS = 32
+_ROUNDING = 1e-4
 _SCALARS = ("variance", "spread", "radius", "empty", "loudest")
 
 
@@ -56,6 +57,12 @@ class Classes(Parameters):
     def energy(self) -> float:
         """Of a typical particle's class, over the noise's variance."""
         return float(self.weights @ (self.coefficients * self.roots).square().sum((1, 2, 3)))
+
+    @property
+    def has_imaginary_part(self) -> bool:
+        """At angular frequency zero. Files before version 5 may, and their fit moved it too."""
+        sizes = self.coefficients.abs()
+        return bool(sizes[:, :, 1, 0].max() > _ROUNDING * sizes.max())
 
     def with_coefficients(self, coefficients: Tensor, weights: Tensor | None = None) -> Self:
         weights = self.weights if weights is None else weights / weights.sum()

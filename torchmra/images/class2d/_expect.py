@@ -77,8 +77,10 @@ class ProjectionMatching:
         rings, (Q, M) = poses.rings, poses.rough_shape
         coefficients, precisions = classes.coefficients, inverse_temperature / classes.noise
         moved = there(coefficients * precisions[:, None, None]).flatten(2).transpose(0, 1)
-        self._movers = on(poses.movers, moved, torch.float32)
-        moved = (moved @ self._movers).view(rings.Q, -1, 2, rings.M)
+        self._movers = movers = on(poses.movers, moved, torch.float32)
+        if classes.has_imaginary_part:
+            movers = there(rings.movers(poses.shifts, of_all_parts=True))
+        moved = (moved @ movers).view(rings.Q, -1, 2, rings.M)
         self._templates = moved.transpose(0, 1).contiguous()
         energies = coefficients.square().sum(2) * precisions[:, None]
         self._energies = there(energies.sum(2))

@@ -131,7 +131,7 @@ class Rings:
         values = _bessel(2 * math.pi * shifts.norm(dim=1)[:, None] * self.frequencies, lags)
         return values * torch.exp(-1j * shifts[:, 1].atan2(shifts[:, 0])[:, None, None] * lags)
 
-    def movers(self, shifts: Tensor) -> Tensor:
+    def movers(self, shifts: Tensor, *, of_all_parts: bool = False) -> Tensor:
         """``(Q, 2 M, S 2 M)``: for each ring, the matrix that gives its ``S`` shifted copies."""
         m, reach = torch.arange(self.M), 2 * self.M
         taps = as_parts(self.taps(shifts, reach)).float().transpose(0, 1)
@@ -146,7 +146,7 @@ class Rings:
             real, imaginary = (direct - mirrored).unbind(2)
             movers[:, 1, n, :, 0], movers[:, 1, n, :, 1] = -imaginary, real
         # A real image has no imaginary part at m = 0. To move one too could add energy.
-        movers[:, 1, 0] = 0
+        movers[:, 1, 0] *= of_all_parts
         return movers.view(self.Q, 2 * self.M, -1)
 
     def move(self, coefficients: Tensor, shifts: Tensor) -> Tensor:

@@ -297,7 +297,7 @@ class AbInitioSearch:
             before, cost = cost, em.cost(maps, em.settings.settle.rings)
             if em.clock.expired() or before - cost < settings.molecule_gain * max(abs(before), 1):
                 break
-            alike = likeness(maps.volumes, em.diameter, starts.alignment)
+            alike = likeness(maps.volumes, em.diameter, starts.alignment, em.clock)
             if not starts.disagree and alike > starts.alignment.one_molecule:
                 break
             found = maps
@@ -315,7 +315,7 @@ class AbInitioSearch:
 
         def agreement_with(maps: Maps) -> float:
             pair = maps.volumes, free.volumes
-            return float(agreement(*pair, em.diameter, starts.alignment)[0].min())
+            return float(agreement(*pair, em.diameter, starts.alignment, em.clock)[0].min())
 
         if (alike := agreement_with(best)) >= settings.same_start:
             return FreeStart(alike)
@@ -330,7 +330,7 @@ class AbInitioSearch:
         """Its volumes in one frame, and how each correlates with its reference, if it has one."""
         maps, comparison = self._found[self.starts.best], (self.em.diameter, self.starts.alignment)
         if self.references is None:
-            volumes = in_one_frame(maps.volumes, *comparison)
+            volumes = in_one_frame(maps.volumes, *comparison, self.em.clock)
             return replace(maps, volumes=volumes), torch.ones(self.K)
         references = in_window(self.references, maps.classes.rings)
         references = references * (references * maps.volumes).sum((1, 2, 3), keepdim=True).sign()
