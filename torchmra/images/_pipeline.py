@@ -25,6 +25,8 @@ from .class2d import Lengths, Survey, Whitening, survey
 
 _Result = TypeVar("_Result", bound=ParticleResult)
 
+# In deviations of the noise. A pixel is clipped there, lest its image give NaN and not an outlier.
+_WILDEST = 1e8
 # What a run that resumes says of each stage, the last one first.
 _STAGES = {
     "averages": "the last pass after {:,} images",
@@ -204,10 +206,12 @@ def assign_all(
 ) -> list[Tensor]:
     """The columns that ``assign`` gives, with a row for each listing of an image, in order."""
     parts: list[Assigned] = []
+    reach = _WILDEST * float(whitening.power.mean().sqrt())
+    limits = whitening.level - reach, whitening.level + reach
     for batch in images.batches():
         _check_like_fitted(images, batch, whitening, pixel_size)
         if len(batch.values):
-            parts.extend(assign(batch))
+            parts.extend(assign(replace(batch, values=batch.values.clamp(*limits))))
     if not parts:
         raise ValueError(NO_IMAGES)
     places = np.concatenate([part.places for part in parts])

@@ -174,7 +174,8 @@ class FourierSums(NamedTuple):
     """The noise in that ratio has a variance of two over these."""
 
     def ratio(self) -> Tensor:
-        return self.values / (self.precisions + 1e-30) * fourier.inside(self.values.shape[-1] - 1)
+        # A complex division would square the precisions, which overflows for small images.
+        return self.values * (fourier.inside(self.values.shape[-1] - 1) / (self.precisions + 1e-30))
 
     def filtered(self, snr: Tensor) -> Tensor:
         """The Wiener estimate, given each shell's ratio of signal to noise ``(..., r + 1)``."""

@@ -23,8 +23,6 @@ from ..basis import NO_IMAGES
 from ._groups import Equaliser, GroupSpectra, GroupTarget, by_shell
 from ._particles import Particles, corner_places, fingerprints, in_half
 
-# Beyond these, single precision cannot hold the products of an image's powers.
-_SMALLEST, _LARGEST = 1e-9, 1e9
 # So many pixels of the corners give an image's noise level, which one hot pixel does not move.
 _CORNER_PIXELS = 128
 # A deviation over the median of the absolute deviations, for Gaussian noise.
@@ -230,13 +228,6 @@ class _Screen(NamedTuple):
             torch.cat([own, blank]).nanmedian(0).values for own in levels[order].split(counts)
         ]
         noise, whole = torch.stack(by_group).nan_to_num(0, torch.inf).T
-        for level in whole.tolist():
-            if level and not _SMALLEST < level < _LARGEST:
-                size = f"about {level:.0e}" if level < torch.inf else "over 1e+17"
-                raise ValueError(
-                    f"The images' values vary by {size}, whose powers single precision "
-                    "cannot hold; scale them to about 1."
-                )
         noise = noise * (noise > settings.empty_corners * whole)
         return cls(torch.stack([noise, whole], 1), settings)
 

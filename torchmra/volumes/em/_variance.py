@@ -220,7 +220,7 @@ class ResidualPCA:
                 found = found * self.region
                 places = (found / (found.mean() + 1e-30)).lerp(even, settings.even_share)
             gradients, centre = self._gradients(blocks, volumes, centre)
-            spectra = fourier.analyse(volumes) + gradients / precisions
+            spectra = fourier.analyse(volumes) + gradients * precisions.reciprocal()
             volumes = fourier.locally_filtered(spectra, snr, places)
         axes = quadratics_of(blocks, volumes, self.backend).axes()
         ordered = axes.T @ volumes.flatten(1)
