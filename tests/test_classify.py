@@ -167,14 +167,19 @@ def test_the_star_file_aligns_its_particles_by_relions_rule(run, project):
 
 
 @pytest.mark.parametrize(
-    ("stage", "words"), [("classes", "EM after 2"), ("averages", "the last pass")]
+    ("stage", "saves", "words"),
+    [
+        ("classes", 2, "EM after 2"),
+        slow("classes", 4, "EM after 4"),
+        ("averages", 2, "the last pass"),
+    ],
 )
-def test_a_killed_run_resumes_with_its_seed(run, project, monkeypatch, stage, words):
+def test_a_killed_run_resumes_to_the_same_result(run, project, monkeypatch, stage, saves, words):
     monkeypatch.setattr(_batch, "BATCH_NUMBERS", 300 * 28 * 28)
     save, calls = Checkpoint.save, iter(range(99))
 
     def dying(checkpoint, state):
-        if checkpoint.path.name.startswith(stage) and next(calls) == 2:
+        if checkpoint.path.name.startswith(stage) and next(calls) == saves:
             raise KeyboardInterrupt
         save(checkpoint, state)
 
@@ -186,6 +191,9 @@ def test_a_killed_run_resumes_with_its_seed(run, project, monkeypatch, stage, wo
     assert (result.seed, int(result.counts.sum()) + result.outliers) == (5, N)
     assert error(result.images) < 0.15
     assert not list(Path("o").glob("*.checkpoint"))
+    if stage == "classes":
+        run(*COMMAND, "--seed", 5, "--overwrite", settings=settings)
+        assert_near(result.images, mra.ImageResult.load("o/result.npz").images, 0)
 
 
 def test_ctrl_c_keeps_the_classes_so_far(run, project, monkeypatch):

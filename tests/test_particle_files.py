@@ -1,6 +1,7 @@
 """STAR files, cryoSPARC's files and EMAN2's stacks."""
 
 import os
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -147,6 +148,43 @@ def test_a_folder_is_read_by_its_table(caplog):
 def test_a_row_that_starts_like_a_block_does_not_end_the_table():
     text = "data_\nloop_\n_rlnImageName\n_rlnDefocusU\n1@a.mrcs 1\ndata_1/b.mrc 2\n2@a.mrcs 3\n"
     assert table_in(star(text)).numbers("rlnDefocusU").tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (OPTICS + ROWS.replace("000001@", "data_particles\n000001@"), "line 21: .* names a block"),
+        (OPTICS + ROWS.replace("000001@", "data_more\n# a\n000001@"), "line 22: .* in no table"),
+        (OPTICS + ROWS.replace("3@", ";3@"), "line 18: .* semicolon"),
+        (OPTICS + ROWS + OPTICS.replace("1.5", "3.0"), "several blocks data_optics"),
+    ],
+)
+def test_no_row_and_no_optics_are_lost_silently(text, message):
+    Path("project/in.star").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        Source("project/in.star", 2)
+
+
+def test_a_table_that_may_be_cut_in_its_last_number_gets_a_warning():
+    text = (
+        "; a remark\ndata_\n; another\nloop_\n_rlnImageName\n_rlnDefocusU\n1@a 21000.5\n2@a 21000.5"
+    )
+    Path("whole.star").write_text(text)
+    Path("cut.star").write_text(text[:-4])
+    assert len(read_particle_table([Path("whole.star")])) == 2
+    with pytest.warns(UserWarning, match="cut off in particle 2, whose rlnDefocusU is 210\\."):
+        read_particle_table([Path("cut.star")])
+
+
+def test_one_long_cell_takes_its_memory_once_and_is_written_back():
+    rows = [f"{j + 1}@a {'x' * (20_000 if j == 7 else 1)}" for j in range(2000)]
+    Path("in.star").write_text("\n".join(["data_\nloop_\n_rlnImageName\n_rlnComment", *rows, ""]))
+    tracemalloc.start()
+    particles_writer(for_relion(read_particle_table([Path("in.star")]), 8))(Path("out.star"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4e6
+    assert starfile.read("out.star")["particles"].rlnComment.str.len().sum() == 21_999
 
 
 def test_the_project_and_flipped_phases_can_be_given():

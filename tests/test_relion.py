@@ -37,7 +37,7 @@ needs_relion = pytest.mark.skipif(
 @pytest.fixture(autouse=True)
 def stack(run, monkeypatch):
     mrcfile.write("s.mrcs", IMAGES)
-    monkeypatch.setattr("torchmra.cli._output.Folder.add_figure", lambda *arguments: None)
+    monkeypatch.setattr("torchmra.cli._folder.Folder.add_figure", lambda *arguments: None)
 
 
 @pytest.fixture

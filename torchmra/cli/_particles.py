@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from .._result import result_writer
-from .._util.checks import Array, check_number, warn
+from .._util.checks import Array, check_number
 from .._util.devices import home_of
 from .._util.monitor import Monitor
 from .._util.storage import Writer, refuse_existing, result_files
@@ -260,9 +260,9 @@ class RelionFiles:
             )
             lines.append(f"RELION cannot open the input's images; {remedy}.")
         if self.side % 2:
-            warn(
-                f"RELION makes wrong maps from a box of {self.side} pixels, which is odd. Extract "
-                "the particles again in an even box before you hand them on."
+            lines.append(
+                f"Warning: RELION makes wrong maps from a box of {self.side} pixels, which is odd. "
+                "Extract the particles again in an even box before you hand them on."
             )
         if not self._project.samefile(Path.cwd()):
             lines.append(f"Run RELION in {self._project}, where the images' names start.")

@@ -79,6 +79,8 @@ class PreparationSettings:
     """Both are measured on so many. More make them steadier, and cost time."""
     empty_corners: float = 0.3
     """Corners with less than this share of the images' deviation say nothing of the noise."""
+    smallest: float = 1e-12
+    """The least deviation of the images. Single precision cannot hold the powers of less."""
     least_power: float = 0.02
     """A floor, as a share of the variance. Lower, whitening amplifies what a filter removed."""
     most_over_rim: float = 3.0

@@ -18,6 +18,7 @@ from ._rotations import euler_angles
 from ._settings import (
     AbInitioSettings,
     AlignmentSettings,
+    AnisotropySettings,
     EMStage,
     VarianceSettings,
     VolumeMomentFitSettings,
@@ -32,6 +33,7 @@ __all__ = [
     "LEAST_SIDE",
     "AbInitioSettings",
     "AlignmentSettings",
+    "AnisotropySettings",
     "EMStage",
     "Guidance",
     "HeteroVolumeModel",

@@ -329,7 +329,7 @@ class VolumeSettings:
     eigenimages: EigenimageSettings = EigenimageSettings()
     moment_fit: VolumeMomentFitSettings = VolumeMomentFitSettings()
     survey: SurveySettings = SurveySettings()
-    preparation: PreparationSettings = PreparationSettings()
+    preparation: PreparationSettings = PreparationSettings(smallest=1e-9)
     matching: MatchingSettings = MatchingSettings()
     ab_initio: AbInitioSettings = AbInitioSettings()
     refinement: VolumeRefinementSettings = VolumeRefinementSettings()

@@ -27,8 +27,8 @@ from ._rings import Rings
 # An image is scaled only by as much as its noise level differs by more than this share. Stored
 # classes depend on that scale.
 _ALIKE = 0.1
-# Single precision cannot hold the powers of smaller values.
-_SMALLEST = 1e-12
+# Single precision cannot hold the powers of larger values.
+_LARGEST = 1e12
 # A CTF that is nowhere larger passes nothing that single precision can use.
 _LEAST_TRANSFER = 1e-4
 _TOGETHER = 256
@@ -92,7 +92,7 @@ class Whitening:
         corners, whole = particles.deviations.median(0).values.tolist()
         if not whole > 0:
             raise ValueError("Half of the images or more are blank; remove them.")
-        if not _SMALLEST < whole < 1 / _SMALLEST:
+        if not settings.smallest < whole < _LARGEST:
             raise ValueError(
                 f"The images' values vary by about {whole:.0e}, whose powers single precision "
                 "cannot hold; scale them to about 1."
