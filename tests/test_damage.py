@@ -13,7 +13,7 @@ import scipy.ndimage
 import starfile
 import torch
 from _mixtures import write_particles
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from marks import examples, slow
 from scipy.spatial.transform import Rotation
@@ -387,6 +387,11 @@ def damaged(damages, count=220):
 @pytest.mark.filterwarnings("default::UserWarning", "ignore::RuntimeWarning:mrcfile")
 @pytest.mark.parametrize("command", ["images", "volumes"])
 @settings(examples(40), suppress_health_check=[HealthCheck.function_scoped_fixture])
+@example(damages=[("blurred", slice(None), 1)], K=2)
+@example(damages=[("CtfBfactor", slice(0, None, 2), 1e4)], K=2)
+@example(damages=[("CtfScalefactor", slice(1), 1e11)], K=1)
+@example(damages=[("noise", slice(20, None), 1), ("scaled", slice(0, None, 10), 1e-3)], K=2)
+@example(damages=[("offset", slice(20, None), 1e30)], K=2)
 @given(damages=DAMAGE, K=st.integers(1, 2))
 def test_any_damage_ends_in_a_result_or_a_clear_error(run, monkeypatch, command, damages, K):
     monkeypatch.setattr("torchmra.cli._folder.Folder.add_figure", lambda *arguments: None)

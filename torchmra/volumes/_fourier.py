@@ -127,7 +127,7 @@ def locally_filtered(spectra: Tensor, snr: Tensor, places: Tensor) -> Tensor:
 
     It is ``snr`` ``(r + 1,)`` by shell, times ``places`` ``(2 r + 1,) * 3`` by voxel.
     """
-    peaks = torch.linspace(0, len(snr) - 1, _BANDS)
+    peaks = torch.linspace(0, len(snr) - 1, min(_BANDS, len(snr)))
     bands = (1 - (torch.arange(len(snr)) - peaks[:, None]).abs() / peaks[1]).clamp_min(0)
     volumes = torch.zeros(*spectra.shape[:-3], *places.shape)
     for band in bands:

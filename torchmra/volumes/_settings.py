@@ -165,6 +165,10 @@ class VolumeRefinementSettings:
     """The references reach so far beyond the resolution. More align on more noise."""
     mask_edge: float = 0.08
     """In boxes. A sharper one makes the halves agree, and a softer one lets in noise."""
+    least_noise: float = 1e-3
+    """In a shell, over the most in any. With less, low-passed particles make EM diverge."""
+    diverged: float = 1e5
+    """A pass has diverged if it leaves so many times the noise's first estimate."""
     scale_deviation: float = 0.3
     """Of the particles' brightness, a priori. With less, classes part by it."""
     class_shortlist: int = 32

@@ -105,8 +105,8 @@ class Whitening:
             fourier.shell_means(powers_of(transforms)) for transforms in (spectra, rim_of(spectra))
         )
         ctfs = fourier.transfer(particles.ctfs, size, side)
-        transfer = float(ctfs.flatten(1)[:, 1:].abs().amax(1).nan_to_num(math.inf).median())
-        if not _LEAST_TRANSFER < transfer < 1 / _LEAST_TRANSFER:
+        transfer = float(ctfs.flatten(1)[:, 1:].abs().amax(1).median())
+        if not transfer > _LEAST_TRANSFER:
             raise ValueError(
                 f"Most of the CTFs reach {transfer:.2g}, and not about 1. Check their scale and "
                 "their B-factor, which a table has as rlnCtfScalefactor and rlnCtfBfactor."

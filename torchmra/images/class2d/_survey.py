@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._util.checks import Array
 from ..._util.devices import on
 from ..._util.monitor import Monitor
-from ...io import Batch, Source, first_picks
+from ...io import Batch, CTFTerms, Source, first_picks
 from ...io.formats import ParticleTable, as_numbers
 from ...selection import Check
 from .._settings import SurveySettings
@@ -29,6 +29,7 @@ _CORNER_PIXELS = 128
 _OVER_MEDIAN = 1.4826
 # No noise at an image's rim has so many times the power of all of the image.
 _LEAK = 4.0
+_HIGHEST_CTF = 1e4
 # Subsets whose shares are further than this from a half were not made to be halves.
 _MOST_UNEVEN = 0.2
 # Results hold a GroupTarget under these names.
@@ -138,6 +139,7 @@ def _look(
     monitor.stage("screening", source.total, "images")
     for batch in source.batches():
         if len(batch.values):
+            _check_ctfs(source, batch)
             places = torch.from_numpy(source.places(batch))
             which, spectra = places[:0], torch.zeros(0, 5, side // 2 + 1)
             if is_measured is not None and len(which := is_measured[places].nonzero()[:, 0]):
@@ -155,6 +157,22 @@ def _look(
     return seen
 
 
+def _check_ctfs(source: Source, batch: Batch) -> None:
+    if batch.ctfs is None:
+        return
+    terms = CTFTerms.of(batch.ctfs)
+    # At the Nyquist frequency, a negative B-factor has raised the CTF by this much.
+    heights = terms.scale.abs() * (terms.damping / 4).clamp_min(0).exp()
+    if (is_wild := ~(heights < _HIGHEST_CTF)).any():
+        first = int(is_wild.int().argmax())
+        place = int(source.places(batch)[first])
+        where = f"Image {place + 1}" if source.table is None else source.table.where(place)
+        raise ValueError(
+            f"{where}: its CTF reaches {heights[first]:.2g}, and not about 1. Repair its scale "
+            "or its B-factor, which a table has as rlnCtfScalefactor and rlnCtfBfactor."
+        )
+
+
 def _first_place(part: _Seen) -> int:
     return int(part.places[0])
 
@@ -164,9 +182,10 @@ def _levels(images: Tensor) -> Tensor:
     corners = pixels[:, on(places, images)[:: len(places) // _CORNER_PIXELS + 1]]
     middle = corners.median(1, keepdim=True).values
     noise = _OVER_MEDIAN * (corners - middle).abs().median(1).values
-    whole = torch.linalg.vector_norm(pixels - pixels.mean(1, keepdim=True), dim=1)
-    # Squares that overflow give infinity, and sums that do may give NaN.
-    whole = whole.nan_to_num(torch.inf, torch.inf) / images.shape[1]
+    means = pixels.mean(1)
+    whole = torch.linalg.vector_norm(pixels - means[:, None], dim=1) / images.shape[1]
+    # An image whose squares overflow is extreme, even if it is even.
+    whole = whole.where((whole + means.abs()).mul(images.shape[1]).square().isfinite(), torch.inf)
     return torch.stack([noise, whole], 1).cpu().double()
 
 
@@ -228,6 +247,10 @@ class _Screen(NamedTuple):
             torch.cat([own, blank]).nanmedian(0).values for own in levels[order].split(counts)
         ]
         noise, whole = torch.stack(by_group).nan_to_num(0, torch.inf).T
+        if whole.isinf().any():
+            raise ValueError(
+                "The images' values are so large that their squares overflow; rescale."
+            )
         noise = noise * (noise > settings.empty_corners * whole)
         return cls(torch.stack([noise, whole], 1), settings)
 

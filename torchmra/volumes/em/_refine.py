@@ -209,6 +209,7 @@ class Refiner:
     ) -> Refined:
         settings, plane = self.settings.refinement, Plane(model.whitening.side)
         side, mask = plane.side, model.mask(settings.mask_edge)
+        noise = self._noise(model, tally)
         maps = _HalfMaps.of(halves, side, mask)
         is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
         # Classes are alike for the most part, so their mean is known better than each of them.
@@ -221,9 +222,6 @@ class Refiner:
         references = fourier.resized(references, 2 * reach + 1)
         if model.K > 1:
             references = references + self._differences(model, halves, pooled, reach)
-        squares = tally.squares.float()
-        left, gains = torch.zeros(2, plane.reach + 1).index_add_(1, plane.shells, squares)
-        noise = torch.where(left > 0, left / gains, model.noise)
         directions = tally.directions.float()
         if model.symmetry.order > 1:
             mates = (model.symmetry.rotations @ bins().T).mT
@@ -232,6 +230,21 @@ class Refiner:
         model = replace(model, references=references, weights=masses / masses.sum(), noise=noise)
         volumes = _without_solvent(fourier.synthesise(maps.joint, side), mask)
         return Refined(model, volumes, maps.half_maps, maps.correlations, directions, placed)
+
+    def _noise(self, model: MapModel, tally: _PassTotals) -> Tensor:
+        """By shell: what the references have left of the particles."""
+        settings, shells = self.settings.refinement, Plane(model.whitening.side).shells
+        left, gains = torch.zeros(2, len(model.noise)).index_add_(1, shells, tally.squares.float())
+        noise = torch.where(left == 0, model.noise, left / gains)
+        if (
+            not noise.max()
+            < settings.diverged * model.whitening.power.max() * model.whitening.side**2
+        ):
+            raise ValueError(
+                "The maps grew without bound, so the particles do not have the CTFs that they are "
+                "said to. Check above all their scales and their B-factors."
+            )
+        return noise.clamp_min(settings.least_noise * noise.max())
 
     def _differences(
         self, model: MapModel, halves: list[FourierSums], pooled: list[FourierSums], reach: int
