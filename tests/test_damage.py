@@ -89,7 +89,7 @@ def likeness(result):
 
 
 @pytest.mark.parametrize("place", [(12, 12), (0, 0), (5, slice(None))])
-@pytest.mark.parametrize("value", [1e3, -1e30])
+@pytest.mark.parametrize("value", [100, -1e30])
 def test_hot_pixels_are_screened_out_wherever_they_lie(place, value):
     images = IMAGES.copy()
     images[5][place] = images[77][place] = value
@@ -102,7 +102,7 @@ def test_hot_pixels_are_screened_out_wherever_they_lie(place, value):
 def test_so_many_extreme_images_are_refused():
     images = IMAGES.copy()
     images[np.arange(N) % 5 < 2, 3, 3] = 1e4
-    with pytest.raises(ValueError, match="240 of the 600 images vary over 5 times"):
+    with pytest.raises(ValueError, match="240 of the 600 images have far larger values"):
         mra.fit_images(images, 1)
 
 
@@ -116,14 +116,20 @@ def test_a_hot_pixel_is_named_and_relion_gets_halves_and_the_kept_particles(run,
     status, out, _ = run(command, star, "-K", 1, "--seed", 0, "--out", "o", settings=settings)
     kind = mra.ImageResult if command == "images" else mra.VolumeResult
     result, rows = kind.load("o/result.npz"), rows_of()
-    assert (status, "extreme energy: 6@s.mrcs." in out, result.extreme.tolist()) == (0, True, [5])
+    assert (status, "extreme values are 6@s.mrcs." in out, result.extreme.tolist()) == (
+        0,
+        True,
+        [5],
+    )
     assert int(result.counts.sum()) + result.outliers == result.count == len(rows) == 300
     assert (rows.rlnClassNumber[5], result.outliers < 15) == (0, True)
     assert rows.rlnRandomSubset.drop(5).tolist() == subsets[:5] + subsets[6:]
     assert "rlnLogLikeliContribution" not in rows
     assert rows_of("particles_kept").equals(rows[rows.rlnClassNumber > 0].reset_index(drop=True))
     assert getattr(mra, f"assign_{command}")(star, result).outliers[5]
-    assert command == "images" or likeness(result) > 0.95
+    if command == "volumes":
+        assert likeness(result) > 0.95
+        assert Source("o", 2).total == 300
 
 
 @pytest.mark.parametrize("settings", [SHORT_IMAGES, slow(BRISK_VOLUMES)], ids=["images", "volumes"])
@@ -141,6 +147,7 @@ CAMERAS = {
     "in other units": (40 * IMAGES + 300, 1.0),
     "blurred": (filtered(IMAGES, np.exp(-((WAVES / 9) ** 2))), 1.0),
     "noisier": (IMAGES + 3**0.5 * OTHER_NOISE, 0.5),
+    "high-passed": (filtered(IMAGES, WAVES > 1.5), 1.0),
     "low-passed": (filtered(IMAGES, WAVES < 7), 1.0),
 }
 
@@ -175,6 +182,21 @@ def test_neither_camera_is_rejected_in_a_fit_or_later(camera, settings):
     starfile.write(tables | {"particles": tables["particles"][SECOND]}, "second.star")
     assert assign("second.star", result).outliers.float().mean() < 0.06
     assert settings is SHORT_IMAGES or likeness(result) > 0.95
+
+
+@pytest.mark.parametrize("junk", [SECOND, ~SECOND])
+def test_a_group_of_noise_is_named_and_gets_no_model_of_its_own(junk):
+    images = np.where(junk[:, None, None], NOISE, IMAGES)
+    found, batch = surveyed(project(images, images))
+    assert found.signals["2" if junk[2] else "1"] == pytest.approx(0, abs=0.1)
+    assert CTFTerms.of(batch.ctfs).scale.unique().tolist() == [1]
+
+
+@pytest.mark.slow
+def test_low_passed_particles_claim_no_resolution_beyond_their_band():
+    result = fit_with(BRISK_VOLUMES, project(filtered(IMAGES, WAVES < 6.5)), 1)
+    assert result.resolutions == pytest.approx(SIDE * PIXEL / 6.5, rel=0.1)
+    assert result.directional_resolutions.min() > SIDE * PIXEL / 7
 
 
 @pytest.mark.parametrize(("sign", "dark"), [(1, 2), (-1, 1)])
@@ -300,8 +322,10 @@ def test_the_empty_cone_is_what_the_tilts_leave(tilts, rest, opening):
     angles = np.degrees(np.arccos(views[:, 2]))
     shares = memberships(torch.tensor(views[(angles > tilts[0]) & (angles < tilts[1])]).float())
     directions = (1 - rest) * shares.mean(0) + rest / len(bins())
-    found = float(empty_cones(directions[None], AnisotropySettings()))
+    found = float(empty_cones(directions[None], torch.ones(1), AnisotropySettings()))
     assert opening - 40 * bool(opening) <= found <= opening
+    if rest:  # Those few views give no resolution, so their poses are wrong.
+        assert empty_cones(directions[None], torch.tensor([4.0]), AnisotropySettings()) > 60
 
 
 @pytest.mark.slow

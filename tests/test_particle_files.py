@@ -155,6 +155,8 @@ def test_a_row_that_starts_like_a_block_does_not_end_the_table():
     [
         (OPTICS + ROWS.replace("000001@", "data_particles\n000001@"), "line 21: .* names a block"),
         (OPTICS + ROWS.replace("000001@", "data_more\n# a\n000001@"), "line 22: .* in no table"),
+        (OPTICS + ROWS.replace("000001@", "data_particles\nloop_\n000001@"), "line 22: "),
+        (ROWS.splitlines()[-1] + "\n" + OPTICS + ROWS, "line 1: .* in no table"),
         (OPTICS + ROWS.replace("3@", ";3@"), "line 18: .* semicolon"),
         (OPTICS + ROWS + OPTICS.replace("1.5", "3.0"), "several blocks data_optics"),
     ],
@@ -166,9 +168,7 @@ def test_no_row_and_no_optics_are_lost_silently(text, message):
 
 
 def test_a_table_that_may_be_cut_in_its_last_number_gets_a_warning():
-    text = (
-        "; a remark\ndata_\n; another\nloop_\n_rlnImageName\n_rlnDefocusU\n1@a 21000.5\n2@a 21000.5"
-    )
+    text = "data_\n; a remark\nloop_\n_rlnImageName\n_rlnDefocusU\n1@a 21000.5\n2@a 21000.5"
     Path("whole.star").write_text(text)
     Path("cut.star").write_text(text[:-4])
     assert len(read_particle_table([Path("whole.star")])) == 2

@@ -82,6 +82,9 @@ def test_ctrl_c_does_not_replace_a_finished_result(classify, monkeypatch):
     assert (status, "so far to o/interrupted/" in out) == (130, True)
     assert before == {name: Path("o", name).read_bytes() for name in before}
     assert not mra.ImageResult.load("o/interrupted/result.npz").converged
+    monkeypatch.setattr(ImageMixture, "deviations", measure)
+    assert classify("--out", "o", "--overwrite")[0] == 0
+    assert names("o") == list(before)
 
 
 @pytest.mark.parametrize("last", ["copy", pytest.param("figure", marks=pytest.mark.slow)])

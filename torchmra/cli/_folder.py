@@ -12,18 +12,19 @@ from filelock import FileLock, Timeout
 
 from .._util.storage import (
     Writer,
+    archive_kind,
     check_writable,
     refuse_existing,
     remove_partial_files,
     result_files,
     write_files,
 )
-from ..io.formats import is_own_star
+from ..io.formats import KEPT, is_own_star
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PARTICLES, KEPT = "particles.star", "particles_kept.star"
+PARTICLES = "particles.star"
 _LOCK = ".torchmra.lock"
 
 
@@ -38,16 +39,21 @@ class Folder:
 
         That of an interrupted run does not replace a finished one, but goes into a folder below.
         """
+        aside = self.path / "interrupted"
         if interrupted and self._has_finished_result():
-            self.path = self.path / "interrupted"
-        earlier = result_files(self.path)
+            self.path = aside
+        earlier = _files_of_result(self.path)
         write_files(
             {self.path / n: writer for n, writer in writers.items()}, overwrite=self._overwrite
         )
         # What is left of a replaced result would pass for part of this one.
-        stars = [name for name in (PARTICLES, KEPT) if is_own_star(self.path / name)]
-        for name in {*earlier, *stars} - set(writers) if self._overwrite else ():
+        for name in earlier - set(writers) if self._overwrite else ():
             (self.path / name).unlink(missing_ok=True)
+        if self._overwrite and self.path != aside and archive_kind(aside / "result.npz"):
+            for name in _files_of_result(aside):
+                (aside / name).unlink(missing_ok=True)
+            with suppress(OSError):
+                aside.rmdir()
 
     def add(self, writers: Mapping[str, Writer]) -> None:
         paths = {self.path / name: writer for name, writer in writers.items()}
@@ -68,6 +74,11 @@ class Folder:
         with suppress(OSError, ValueError, KeyError, TypeError):
             return not json.loads((self.path / "summary.json").read_text())["interrupted"]
         return (self.path / "result.npz").exists()
+
+
+def _files_of_result(folder: Path) -> set[str]:
+    stars = (name for name in (PARTICLES, KEPT) if is_own_star(folder / name))
+    return {*result_files(folder), *stars}
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from ..images import Checkpoints, ParticlePipeline, stored_image_sums
 from ..images.class2d import Lengths, PlacedImages, Survey, half_of
 from ..io import FileSet, Source
 from ..io.formats import (
+    KEPT,
     PLACEHOLDERS,
     ParticleTable,
     for_relion,
@@ -34,7 +35,7 @@ from ..io.formats import (
 from ..moments import Sums
 from ..optim import FitOptions
 from ._commands import best_so_far, fit_options, leave
-from ._folder import KEPT, PARTICLES, Folder
+from ._folder import PARTICLES, Folder
 from ._job import Job, describe_input, input_device, input_files, joined
 from ._output import summary_writer
 
@@ -243,7 +244,7 @@ class RelionFiles:
         if extreme is None or self.source is None or self.source.table is None:
             return []
         names = self.source.table.column("rlnImageName")[extreme.tolist()]
-        return [f"Left out for extreme energy: {listed(list(map(text, names)))}."]
+        return [f"The images with extreme values are {listed(list(map(text, names)))}."]
 
     def notes(self) -> list[str]:
         if self.source is None or self.placed is None:

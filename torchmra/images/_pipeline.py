@@ -162,6 +162,7 @@ class ParticlePipeline(Pipeline[_Result, _Result]):
             extreme=extreme.to(result.weights.device) if len(extreme) else None,
             copies=max(result.copies - found.repeated_picks, 0),
             repeated_picks=found.repeated_picks,
+            group_signals=found.signals,
             _inner=fields and {**fields, **found.fields()},
         )
 

@@ -47,6 +47,7 @@ class ParticleResult(Result, Face[Mapping[str, Any] | None]):
     extreme: Tensor | None = None
     copies: int = 0
     repeated_picks: int = 0
+    group_signals: dict[str, float] | None = None
     diameter: float | None = None
     shift_spread: float | None = None
     _inner: Mapping[str, Any] | None = field(default=None, repr=False)
@@ -68,11 +69,18 @@ class ParticleResult(Result, Face[Mapping[str, Any] | None]):
             lines.append(f"{self.outliers:,} {were} rejected as empty or as junk.")
         if self.extreme is not None:
             numbers = listed([str(place + 1) for place in self.extreme.tolist()])
-            lines.append(f"Of extreme energy, as from a hot pixel (counting from 1): {numbers}.")
+            lines.append(
+                f"Among those, for extreme values as from a hot pixel: number {numbers} in the "
+                "input, counting from 1."
+            )
         if self.repeated_picks:
             lines.append(
                 f"Repeated picks, which share their first's half: {self.repeated_picks:,}."
             )
+        if unlike := {name: own for name, own in (self.group_signals or {}).items() if own != 1}:
+            weakest = sorted(unlike, key=unlike.__getitem__)
+            groups = listed([f"{unlike[name]:.2f} in group {name}" for name in weakest])
+            lines.append(f"The optics groups differ in their signal, at equal noise: {groups}.")
         if self.copies:
             lines.append(f"Images that are copies of others, and add nothing: {self.copies:,}.")
         return lines
@@ -107,7 +115,10 @@ class ImageResult(ParticleResult):
         How many images are in no class, because they hold no particle or much else.
     extreme : Tensor or None
         The places in the source, from zero, of the outliers that were screened out before any
-        fit, by moments too. They vary over five times as much as the usual image.
+        fit, by moments too. A loader that shuffles gives them in the order of its first pass.
+    group_signals : dict or None
+        With several optics groups, by their numbers: the signal at equal noise, over that of the
+        best group. It is exactly 1 unless they clearly differ. A group near 0 is mostly junk.
     repeated_picks : int
         How many images show the particle of an earlier one, by their micrograph and coordinates.
         They are treated as copies are.

@@ -48,8 +48,10 @@ class SurveySettings:
 
     extreme: float = 5.0
     """An image is screened out at so many times the usual deviation. Less loses bright classes."""
+    extreme_peak: float = 10.0
+    """Or at so many times the usual largest pixel. More lets a hot pixel distort the sums."""
     most_scale: float = 100.0
-    """That limit rises with its noise, up to this factor. EM scales an image by no more."""
+    """Both limits rise with its noise, up to this factor. EM scales an image by no more."""
     empty_corners: float = 0.3
     """Corners with less than this share of the images' deviation say nothing of the noise."""
     most_rejected: float = 1 / 3
@@ -65,8 +67,10 @@ class SurveySettings:
     """Of the mean particle, which give a group's scale. Later ones depend on the centring."""
     scale_slack: float = 0.1
     """A scale that is so near to one is left alone. Junk and views move it by as much."""
+    least_scale: float = 0.4
+    """A group with less is judged as if it had one. Less keeps a group that is mostly junk."""
     deviations: float = 2.0
-    """So is a difference within so many standard errors. Fewer add noise to small groups."""
+    """A difference within so many standard errors is left alone. Fewer add noise."""
     sign_particles: int = 2500
     """The CTFs' sign is tested on so many. More find a wrong one in fainter particles."""
 

@@ -32,13 +32,18 @@ def resolved_by_direction(half_maps: Tensor, settings: AnisotropySettings) -> Te
     return image_fourier.resolved_shells(correlations, skip_dips=True)
 
 
-def empty_cones(directions: Tensor, settings: AnisotropySettings) -> Tensor:
+def empty_cones(directions: Tensor, ratios: Tensor, settings: AnisotropySettings) -> Tensor:
     """``(K,)``: the opening, in degrees, of the widest cone in Fourier space that few slices meet.
 
     A slice meets a cone if its viewing direction is within the half angle of the cone's equator.
+    ``ratios`` are of each volume's worst resolution to its overall one. If that is far worse, a
+    few slices in the cone do not count: their poses are wrong.
     """
     half_angles = torch.arange(settings.least_half_angle, 90.0)
     sines = half_angles.deg2rad().sin()[:, None, None]
     meets = ((bins() @ bins().T).abs() < sines).float()
     over_uniform = (directions @ meets / meets.mean(1, keepdim=True)).amin(2)
-    return 2 * (half_angles[:, None] * (over_uniform < settings.least_sampling)).amax(0)
+    least = torch.where(
+        ratios > settings.most_ratio, settings.thin_sampling, settings.least_sampling
+    )
+    return 2 * (half_angles[:, None] * (over_uniform < least)).amax(0)

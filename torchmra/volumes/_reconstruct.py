@@ -84,7 +84,7 @@ class Reconstruction:
         if found is None:
             found = self._from_poses()
 
-        if source.has_ctf and found.is_whole and found.variability is None and not found.passes:
+        if source.has_ctf and self._is_fresh_and_sound(found):
             source.decide(partial(self._check_ctf_signs, found.model))
 
         # 3. What that map leaves of the particles gives the classes.
@@ -144,6 +144,12 @@ class Reconstruction:
         if refined is None or plain is None:
             raise KeyboardInterrupt  # There is nothing to keep yet.
         return self.source.decide(lambda: self._saved(self._first.of_poses(refined, plain)))
+
+    def _is_fresh_and_sound(self, found: EMProgress) -> bool:
+        """Whether the search has just ended, and with a map that it found twice if it could."""
+        is_fresh = found.is_whole and found.variability is None and not found.passes
+        least = self.settings.starts.same_start
+        return is_fresh and (found.stabilities is None or bool(found.stabilities.max() >= least))
 
     def _check_ctf_signs(self, model: MapModel) -> None:
         settings, backend = self.settings, self.options.backend
@@ -327,6 +333,8 @@ class Reconstruction:
             mask, pairs = model.mask(settings.refinement.mask_edge), half_maps.unbind(1)
             waves = [resolved_by_direction(pair * mask, settings.anisotropy) for pair in pairs]
             by_direction = self._side * pixel / torch.stack(waves).double()
+            by_direction = by_direction.clamp_min(self._side * pixel / refined.band)
+            cones = empty_cones(directions, by_direction.amax(1) / lengths, settings.anisotropy)
             result = replace(
                 result,
                 volumes=refined.volumes[order],
@@ -335,7 +343,7 @@ class Reconstruction:
                 resolutions=lengths if found.is_whole else None,
                 directional_resolutions=by_direction if found.is_whole else None,
                 directions=directions,
-                empty_cones=empty_cones(directions, settings.anisotropy) * directions.any(1),
+                empty_cones=cones * directions.any(1),
                 counts=placed.classes[~placed.outliers].bincount(minlength=model.K),
                 outliers=int(placed.outliers.sum()),
             )

@@ -228,7 +228,7 @@ def describe_volume(result: VolumeResult, k: int) -> list[str]:
                 f" ({max(float(by_direction[k].max()), length):.3g} in the worst direction)"
             )
     elif by_direction is not None and result.empty_cones is not None and result.empty_cones[k]:
-        parts.append(f"at best {float(by_direction[k].max()):.3g} {unit} in the worst direction")
+        parts.append(f"{float(by_direction[k].max()):.3g} {unit} in the worst direction")
     if result.stabilities is not None:
         parts.append(f"stability {float(result.stabilities[k]):.2f}")
     if result.agreements is not None:

@@ -167,6 +167,8 @@ class VolumeRefinementSettings:
     """In boxes. A sharper one makes the halves agree, and a softer one lets in noise."""
     least_noise: float = 1e-3
     """In a shell, over the most in any. With less, low-passed particles make EM diverge."""
+    least_power: float = 1e-4
+    """A shell in which the particles have less, over the most in any, was filtered out."""
     diverged: float = 1e5
     """A pass has diverged if it leaves so many times the noise's first estimate."""
     scale_deviation: float = 0.3
@@ -260,6 +262,9 @@ class AnisotropySettings:
     """A map with such a cone empty is not trusted. The histogram of views resolves no less."""
     least_sampling: float = 0.05
     """A cone is empty with this share of what even views give. More doubts one preferred view."""
+    thin_sampling: float = 0.3
+    most_ratio: float = 2.5
+    """So it is with that share, if one direction's resolution is so many times the overall one."""
 
 
 @dataclass(frozen=True)

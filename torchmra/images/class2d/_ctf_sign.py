@@ -107,4 +107,5 @@ def _message(groups: list[str], is_flipped: bool, has_table: bool) -> str:
     else:
         remedy = "Give --phase-flipped, or in Python ObservationFiles(..., phase_flipped=True)"
     fault = "are NOT phase-flipped, though they are" if is_flipped else "are phase-flipped, but not"
-    return f"{who} {fault} said to be. {remedy}. If that is not so, check their defocus."
+    otherwise = "If that is not so, check their defocus, and look for hot pixels"
+    return f"{who} {fault} said to be. {remedy}. {otherwise}."

@@ -42,6 +42,11 @@ class GroupSpectra(NamedTuple):
     gains: Tensor
     """The squared CTF."""
 
+    def means(self, values: Tensor, counts: Tensor) -> Tensor:
+        """Of each group, which has ``counts`` of the ``values``."""
+        shares = values / counts[self.groups].view(-1, *[1] * (values.ndim - 1))
+        return values.new_zeros(len(counts), *values.shape[1:]).index_add_(0, self.groups, shares)
+
 
 class GroupTarget(NamedTuple):
     """The group that all others are made like."""
@@ -58,7 +63,10 @@ class Equaliser(NamedTuple):
     fillers: Tensor
     """The same: the amplitude of noise that is added where a group has none to amplify."""
     scales: Tensor
+    """The factors on each group's CTFs."""
     target: GroupTarget
+    signals: Tensor
+    """The same as they were measured, even where they are too small to be used."""
 
     @classmethod
     def of(
@@ -69,45 +77,39 @@ class Equaliser(NamedTuple):
         target: GroupTarget | None,
         settings: SurveySettings,
     ) -> "Equaliser":
-        """Without a ``target``, it is the group that has the most images with fine detail."""
-        groups, first = spectra.groups, slice(1, settings.profile_shells + 1)
-        counts = groups.bincount(minlength=len(sizes)).double()
-
-        def means(values: Tensor) -> Tensor:
-            shares = values / counts[groups].view(-1, *[1] * (values.ndim - 1))
-            return values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, groups, shares)
-
-        noise = means(spectra.powers) / means(spectra.applied).clamp_min(1e-30)
-        gains, inverses = spectra.gains[:, first], 1 / counts.clamp_min(1)
+        """``sizes`` and ``names`` are of all the groups. Without a ``target``, one is chosen."""
+        counts = spectra.groups.bincount(minlength=len(sizes)).double()
+        noise = spectra.means(spectra.powers, counts)
+        noise /= spectra.means(spectra.applied, counts).clamp_min(1e-30)
+        first, inverses = slice(1, settings.profile_shells + 1), 1 / counts.clamp_min(1)
+        coarse = spectra._replace(matched=spectra.matched[:, first], gains=spectra.gains[:, first])
         if target is None:
-            outer = noise[:, noise.shape[1] // 2 :].sum(1) / noise.sum(1).clamp_min(1e-30)
-            best = (sizes * outer).argmax()
-            profiles = means(spectra.matched[:, first]) / means(gains).clamp_min(1e-30)
-            target, inverses = GroupTarget(noise[best], profiles[best]), inverses + inverses[best]
+            best, target = _best_group(coarse, counts, sizes, noise)
+            inverses = inverses + inverses[best]
         filters = _filters(noise, target.noise, inverses, settings).where(counts[:, None] > 0, 1.0)
+        left = noise * filters.square()
+        is_empty = (left < settings.least_noise * target.noise) & (counts[:, None] > 0)
+        fillers = ((target.noise - left) * is_empty).sqrt()
 
-        # A group's scale is the least-squares factor from the target's mean particle to its own.
-        weighted = (torch.arange(noise.shape[1]) / target.noise)[first] * target.profile
-        slopes = (spectra.matched * filters[groups])[:, first] @ weighted
-        curvatures = means(gains @ (weighted * target.profile)).clamp_min(1e-30)
-        scatter = (slopes - means(slopes)[groups]).square().sum() / (counts - 1).clamp_min(0).sum()
-        scales, errors = means(slopes) / curvatures, (scatter * inverses).sqrt() / curvatures
-        errors = errors.nan_to_num(torch.inf, torch.inf)
-        is_opposite = scales < -(DEVIATIONS * errors).clamp_min(settings.scale_slack)
+        has_data, gains = (~is_empty)[spectra.groups, first], coarse.gains
+        matched = coarse.matched * filters[spectra.groups, first]
+        coarse = coarse._replace(matched=matched * has_data, gains=gains * has_data)
+        scales, deviation = _scales(coarse, counts, target)
+        errors = (deviation * inverses.sqrt()).nan_to_num(torch.inf, torch.inf)
+        is_opposite = scales < -(DEVIATIONS * errors).clamp_min(settings.least_scale)
         if is_opposite.any():
             is_dark = is_opposite if target.profile[0] > 0 or is_opposite.all() else ~is_opposite
             which = listed([str(names[group]) for group in is_dark.nonzero()])
+            others = "those that were fitted" if is_opposite.all() else "the others"
             raise ValueError(
-                f"The particles of optics group {which} have the opposite contrast to the others. "
+                f"The particles of optics group {which} have the opposite contrast to {others}. "
                 "Extract all in one contrast, or change the sign of their rlnCtfScalefactor, which "
                 "is 1 if it is not given."
             )
         scales = 1 + _beyond(scales - 1, settings.scale_slack + settings.deviations * errors)
-        left = noise * filters.square()
-        is_empty = (left < settings.least_noise * target.noise) & (counts[:, None] > 0)
-        fillers = ((target.noise - left) * is_empty).sqrt()
-        scales = scales.clamp_min(settings.scale_slack)
-        return cls(filters.float(), fillers.float(), scales.float(), target)
+        # A model of next to no signal would take junk for particles, so such a group gets none.
+        used = scales.where(scales > settings.least_scale, 1.0)
+        return cls(filters.float(), fillers.float(), used.float(), target, scales)
 
     def apply(self, groups_in: Callable[[Batch], Tensor], batch: Batch) -> Batch:
         if not len(batch.values):
@@ -129,6 +131,40 @@ class Equaliser(NamedTuple):
             noise = fourier.filtered(torch.randn(values.shape, generator=generator), fillers)
             values = values + noise.to(values.device)
         return replace(batch, values=values, ctfs=ctfs)
+
+
+def _best_group(
+    coarse: GroupSpectra, counts: Tensor, sizes: Tensor, noise: Tensor
+) -> tuple[int, GroupTarget]:
+    """That with the most images, the most fine detail and the strongest mean particle."""
+    matched, squares, gains = (
+        coarse.means(own, counts) for own in (coarse.matched, coarse.matched**2, coarse.gains)
+    )
+    chance = (squares - matched**2) / (counts[:, None] - 1).clamp_min(1)
+    gains = gains.clamp_min(1e-30)
+    strengths = ((matched**2 - chance) / gains * _weights(noise, gains.shape[1])).sum(1)
+    detail = noise[:, noise.shape[1] // 2 :].sum(1) / noise.sum(1).clamp_min(1e-30)
+    best = int((sizes * detail * strengths.clamp_min(1e-9)).argmax())
+    return best, GroupTarget(noise[best], (matched / gains)[best])
+
+
+def _scales(coarse: GroupSpectra, counts: Tensor, target: GroupTarget) -> tuple[Tensor, Tensor]:
+    """The least-squares factors from the target's mean particle to each group's.
+
+    It also gives the deviation that one image of each would have.
+    """
+    weighted = _weights(target.noise, len(target.profile)) * target.profile
+    curvatures = coarse.means(coarse.gains @ (weighted * target.profile), counts).clamp_min(1e-30)
+    slopes = coarse.matched @ weighted
+    means = coarse.means(slopes, counts)
+    scatter = (slopes - means[coarse.groups]).square().sum() / (counts - 1).clamp_min(0).sum()
+    return means / curvatures, scatter.sqrt() / curvatures
+
+
+def _weights(noise: Tensor, count: int) -> Tensor:
+    """Of so many shells from the first. One that a high-pass filter emptied gets no more."""
+    floored = noise.maximum(noise.mean(-1, keepdim=True) + 1e-30)
+    return torch.arange(1, count + 1) / floored[..., 1 : count + 1]
 
 
 def _filters(noise: Tensor, target: Tensor, inverses: Tensor, settings: SurveySettings) -> Tensor:

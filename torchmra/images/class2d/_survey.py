@@ -47,7 +47,8 @@ class Survey:
     """For each row of a table: what stands for its image's fingerprint."""
     repeated_picks: int = 0
     target: GroupTarget | None = None
-    """``None`` if there is one optics group."""
+    signals: dict[str, float] | None = None
+    """Each optics group's, by its number. Both are ``None`` if there is one group."""
 
     def fields(self) -> dict[str, Any]:
         """What :func:`like_fitted` needs."""
@@ -74,8 +75,8 @@ def survey(source: Source, side: int, monitor: Monitor, settings: SurveySettings
     extreme, kept = seen.places[is_extreme], seen.places[~is_extreme]
     if len(extreme) > settings.most_rejected * len(seen.places):
         raise ValueError(
-            f"{len(extreme):,} of the {len(seen.places):,} images vary over {settings.extreme:g} "
-            "times as much as the others. Remove their hot pixels, or normalise all images alike."
+            f"{len(extreme):,} of the {len(seen.places):,} images have far larger values than the "
+            "others. Remove their hot pixels, or normalise all images alike."
         )
     found = Survey(source, extreme, settings)
     changes: list[Callable[[Batch], Batch]] = []
@@ -87,7 +88,10 @@ def survey(source: Source, side: int, monitor: Monitor, settings: SurveySettings
         changes.append(lambda batch: replace(batch, marks=marks[batch.rows]))
     if len(seen.spectra):
         groups = source.decide(partial(_equaliser, source, seen, screen, None))
-        found = replace(found, target=groups.target)
+        assert source.table is not None
+        pairs = zip(_group_numbers(source.table).unique(), groups.signals.tolist(), strict=False)
+        signals = {str(int(number)): signal for number, signal in pairs}
+        found = replace(found, target=groups.target, signals=signals)
         changes.append(partial(groups.apply, partial(_groups_in, source)))
     for change in changes:
         source = source.mapped(change, source.pixel_size)
@@ -121,7 +125,7 @@ class _Seen(NamedTuple):
     """From zero."""
     fingerprints: Tensor
     levels: Tensor
-    """``(N, 2)``: the deviation of its corners' noise, and of all of it."""
+    """``(N, 3)``: the deviation of its corners' noise, that of all of it, and its largest."""
     measured: Tensor
     """The places of some images of each optics group, if there are several."""
     spectra: Tensor
@@ -184,9 +188,10 @@ def _levels(images: Tensor) -> Tensor:
     noise = _OVER_MEDIAN * (corners - middle).abs().median(1).values
     means = pixels.mean(1)
     whole = torch.linalg.vector_norm(pixels - means[:, None], dim=1) / images.shape[1]
+    peaks = (pixels.amax(1) - means).maximum(means - pixels.amin(1))
     # An image whose squares overflow is extreme, even if it is even.
     whole = whole.where((whole + means.abs()).mul(images.shape[1]).square().isfinite(), torch.inf)
-    return torch.stack([noise, whole], 1).cpu().double()
+    return torch.stack([noise, whole, peaks], 1).cpu().double()
 
 
 def _group_numbers(table: ParticleTable) -> Tensor:
@@ -235,30 +240,31 @@ class _Screen(NamedTuple):
     """It judges an image by its pixels and not by its place, since a loader may shuffle."""
 
     usual: Tensor
-    """``(groups, 2)``: the median levels. The noise's is zero if the corners tell nothing."""
+    """``(groups, 3)``: the median levels. The noise's is zero if the corners tell nothing."""
     settings: SurveySettings
 
     @classmethod
     def of(cls, seen: _Seen, settings: SurveySettings) -> "_Screen":
-        levels = seen.levels.where(seen.levels[:, 1:] > 0, torch.nan)
+        levels = seen.levels.where(seen.levels[:, 1, None] > 0, torch.nan)
         order, counts = seen.groups.argsort(stable=True), seen.groups.bincount().tolist()
-        blank = torch.full((1, 2), torch.nan)
+        blank = torch.full((1, 3), torch.nan)
         by_group = [
             torch.cat([own, blank]).nanmedian(0).values for own in levels[order].split(counts)
         ]
-        noise, whole = torch.stack(by_group).nan_to_num(0, torch.inf).T
+        noise, whole, peaks = torch.stack(by_group).nan_to_num(0, torch.inf).T
         if whole.isinf().any():
             raise ValueError(
                 "The images' values are so large that their squares overflow; rescale."
             )
         noise = noise * (noise > settings.empty_corners * whole)
-        return cls(torch.stack([noise, whole], 1), settings)
+        return cls(torch.stack([noise, whole, peaks], 1), settings)
 
     def rejects(self, levels: Tensor, groups: Tensor) -> Tensor:
         """An image whose noise is stronger too is not extreme: EM scales it down."""
-        noise, whole = self.usual[groups].T
-        scales = (levels[:, 0] / noise).clamp(1, self.settings.most_scale).where(noise > 0, 1.0)
-        return levels[:, 1].gt(self.settings.extreme * scales * whole)
+        settings, (noise, whole, peaks) = self.settings, self.usual[groups].T
+        scales = (levels[:, 0] / noise).clamp(1, settings.most_scale).where(noise > 0, 1.0)
+        limits = torch.stack([settings.extreme * whole, settings.extreme_peak * peaks], 1)
+        return levels[:, 1:].gt(limits * scales[:, None]).any(1)
 
     def apply(self, groups_in: Callable[[Batch], Tensor], batch: Batch) -> Batch:
         if not len(batch.values):

@@ -17,7 +17,7 @@ from ._layout import layout_doubt
 from ._lines import Lines
 from ._mrc import list_mrc
 from ._options import ParticleOptions, ReadOptions, as_selection, select, spans
-from ._particle_files import TABLE_SUFFIXES, particle_tables_among, read_particle_table
+from ._particle_files import KEPT, TABLE_SUFFIXES, particle_tables_among, read_particle_table
 from ._particle_table import ParticleTable, as_numbers
 from ._relion import PLACEHOLDERS, for_relion, particles_writer, relion_name, relion_opens
 from ._star import Block, is_own_star, quoted, star_writer, text, words
@@ -28,6 +28,7 @@ __all__ = [
     "ARRAY_FORMATS",
     "EMAN_IMAGES",
     "EXCERPT_ROWS",
+    "KEPT",
     "PACKED_SUFFIXES",
     "PLACEHOLDERS",
     "TABLE_SUFFIXES",

@@ -6,9 +6,10 @@ from pathlib import Path
 from ._cryosparc import lists_images, read_cs, read_csg
 from ._faults import format_suffix
 from ._particle_table import ParticleTable, read_star
-from ._star import read_star_text
+from ._star import is_own_star, read_star_text
 
 TABLE_SUFFIXES = (".star", ".cs", ".csg")
+KEPT = "particles_kept.star"
 
 
 def read_particle_table(paths: Sequence[Path]) -> ParticleTable:
@@ -31,6 +32,8 @@ def particle_tables_among(paths: Sequence[Path]) -> list[Path]:
     )
     tables = [path for path in tables if not _is_passthrough(path) and lists_images(path)]
     found = [path for path in groups if lists_images(path)] or tables
+    # A result's table of the kept particles is a part of its table of all.
+    stars = [path for path in stars if not (path.name == KEPT and is_own_star(path))] or stars
     return [*(path for path in stars if b"_rlnImageName" in read_star_text(path)), *found]
 
 

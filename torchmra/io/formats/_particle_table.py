@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._util.checks import Array
 from ._faults import misnamed
-from ._star import Block, Columns, check_no_lost_rows, read_blocks, text
+from ._star import Block, Columns, read_blocks, text
 
 # Where torchmra replaces a column rlnX, it keeps the input's under this prefix and X.
 _INPUT = "torchmraInput"
@@ -147,8 +147,8 @@ def read_star(path: Path) -> ParticleTable:
     tables = [block for block in blocks if "rlnImageName" in block.labels]
     if len(tables) != 1:
         raise ValueError(_no_particles(path, blocks, len(tables)))
-    check_no_lost_rows(tables[0], blocks)
-    if len({tuple(block.lines) for block in blocks if block.name == "optics"}) > 1:
+    tables[0].check_no_lost_rows()
+    if len({tuple(b" ".join(own.lines).split()) for own in blocks if own.name == "optics"}) > 1:
         raise ValueError(
             f"{path} has several blocks data_optics that differ. Keep one, which lists all the "
             "optics groups; relion_star_handler --combine joins tables so."

@@ -26,6 +26,7 @@ _ROWS_AT_ONCE = 20_000
 # An array of bytes pads each cell to the longest. Beyond this length, objects take less memory.
 _WIDEST = 256
 _CELL = re.compile(rb"""".*?"(?!\S)|'.*?'(?!\S)|\S+""")
+_NAMES_IMAGE = re.compile(rb"\d@|\.(mrc|spi|tif)")
 _STAMP = b"# format torchmra."
 
 
@@ -39,8 +40,8 @@ class Block:
     """Without the empty ones and the comments."""
     is_cut: bool = False
     """Whether the file ends in the middle of the last line."""
-    strays: tuple[tuple[int, bytes], ...] = ()
-    """Lines that are neither a pair nor in its table, with their numbers in the file."""
+    strays: Sequence[tuple[int, bytes]] = ()
+    """All the file's lines that are neither a pair nor in a table, with their numbers."""
 
     @cached_property
     def _parts(self) -> tuple[dict[str, bytes], list[str], list[bytes]]:
@@ -57,10 +58,18 @@ class Block:
         pairs, labels, _ = self._parts
         return [*pairs, *labels]
 
-    @property
-    def width(self) -> int:
-        """The cells in a row."""
-        return len(self._parts[1])
+    def check_no_lost_rows(self) -> None:
+        """Refuse a line that is like one of these particles' rows, but is not read as one."""
+        for number, line in self.strays:
+            is_like = len(_cells(line.lstrip(b";"))) == len(self._parts[1])
+            if is_like and _NAMES_IMAGE.search(line):
+                remedy = "Move it below the labels, or remove the line that names a block above it"
+                if line[:1] == b";":
+                    remedy = "Remove its semicolon, or put # in its place to leave the row out"
+                raise Unreadable(
+                    f"{self.path}, line {number}: this looks like a row, but is in no table. "
+                    f"{remedy}."
+                )
 
     def columns(self, noun: str) -> Columns:
         """Empty if there is no row. ``noun`` is what an error calls one."""
@@ -103,37 +112,24 @@ def _column(cells: Sequence[bytes]) -> Array:
 
 def read_blocks(path: Path) -> list[Block]:
     content = read_star_text(path)
-    found: list[tuple[str, list[bytes], list[tuple[int, bytes]]]] = []
-    in_table = False
+    found: list[tuple[str, list[bytes]]] = []
+    strays, in_loop, has_labels = [], False, False
     for number, line in enumerate(map(bytes.strip, content.splitlines()), 1):
         # A row may start with "data_" too, as the name of a folder.
         if line.startswith(b"data_") and len(cells := _cells(line)) == 1 and b"/" not in cells[0]:
-            found.append((text(cells[0]).removeprefix("data_"), [], []))
-            in_table = False
-        elif found and line and line[:1] != b"#" and line != b"stop_":
-            in_table = in_table or line.startswith(b"loop_")
-            if line[:1] == b";" or not (in_table or line[:1] == b"_"):
-                found[-1][2].append((number, line))
-            if line[:1] != b";":
+            found.append((text(cells[0]).removeprefix("data_"), []))
+            in_loop = has_labels = False
+        elif line and line[:1] != b"#" and line != b"stop_":
+            in_loop = in_loop or line.startswith(b"loop_")
+            has_labels = has_labels or (in_loop and line[:1] == b"_")
+            if line[:1] == b";" or not (found and (has_labels or line[:1] == b"_")):
+                strays.append((number, line))
+            if found and line[:1] != b";":
                 found[-1][1].append(line)
     is_cut = not content[-1:].isspace()
     return [
-        Block(path, name, lines, is_cut and lines is found[-1][1], tuple(strays))
-        for name, lines, strays in found
+        Block(path, name, lines, is_cut and lines is found[-1][1], strays) for name, lines in found
     ]
-
-
-def check_no_lost_rows(table: Block, blocks: Sequence[Block]) -> None:
-    """Refuse a line that has the cells of one of the table's rows, but is not read as one."""
-    width = table.width
-    for number, line in (stray for block in blocks for stray in block.strays):
-        if len(cells := _cells(line.lstrip(b";"))) == width and (width > 1 or b"@" in cells[0]):
-            remedy = "Remove the line that names a block above it, or add the labels there"
-            if line[:1] == b";":
-                remedy = "Remove its semicolon, or put # in its place to leave the row out"
-            raise Unreadable(
-                f"{table.path}, line {number}: this looks like a row, but is in no table. {remedy}."
-            )
 
 
 def read_star_text(path: Path) -> bytes:

@@ -60,6 +60,8 @@ class Refined(NamedTuple):
     directions: Tensor
     """``(K, BINS)``: how many particles are seen from each."""
     placed: PlacedParticles
+    band: int
+    """The last shell that the particles have any power in."""
 
 
 class _PassTotals(NamedTuple):
@@ -67,7 +69,7 @@ class _PassTotals(NamedTuple):
 
     directions: Tensor
     squares: Tensor
-    """``(2, P)``: of the residuals, and of what noise of unit power would leave there."""
+    """``(3, P)``: of the residuals, of the particles, and of noise of unit power."""
 
 
 @dataclass(eq=False)
@@ -94,7 +96,7 @@ class Refiner:
             BackProjection(model.K, plane.reach, device, self.backend, model.symmetry)
             for _ in refinements
         ]
-        shapes = (model.K, BINS), (2, plane.points.shape[1])
+        shapes = (model.K, BINS), (3, plane.points.shape[1])
         tally = _PassTotals(*(torch.zeros(shape, dtype=torch.float64) for shape in shapes))
         tables = [torch.zeros(0, 16, dtype=torch.float64)]
         marks = [torch.zeros(0, dtype=torch.int64)]
@@ -209,12 +211,12 @@ class Refiner:
     ) -> Refined:
         settings, plane = self.settings.refinement, Plane(model.whitening.side)
         side, mask = plane.side, model.mask(settings.mask_edge)
-        noise = self._noise(model, tally)
-        maps = _HalfMaps.of(halves, side, mask)
+        noise, band = self._noise(model, tally)
+        maps = _HalfMaps.of(halves, side, mask, band)
         is_shared = fourier.shells(plane.reach) <= settings.shared_waves / model.diameter
         # Classes are alike for the most part, so their mean is known better than each of them.
         pooled = [FourierSums(*(sums.sum(0, keepdim=True) for sums in half)) for half in halves]
-        mean = maps if model.K == 1 else _HalfMaps.of(pooled, side, mask)
+        mean = maps if model.K == 1 else _HalfMaps.of(pooled, side, mask, band)
         resolved = int(image_fourier.resolved_shells(mean.correlations).max())
         reach = min(resolved + settings.shells_beyond, plane.reach)
         spectra = [mean.joint.where(is_shared, half.filtered(mean.snr)) for half in pooled]
@@ -229,12 +231,13 @@ class Refiner:
         masses = directions.sum(1) + 1e-3
         model = replace(model, references=references, weights=masses / masses.sum(), noise=noise)
         volumes = _without_solvent(fourier.synthesise(maps.joint, side), mask)
-        return Refined(model, volumes, maps.half_maps, maps.correlations, directions, placed)
+        return Refined(model, volumes, maps.half_maps, maps.correlations, directions, placed, band)
 
-    def _noise(self, model: MapModel, tally: _PassTotals) -> Tensor:
-        """By shell: what the references have left of the particles."""
+    def _noise(self, model: MapModel, tally: _PassTotals) -> tuple[Tensor, int]:
+        """By shell, what the references have left of the particles; and those particles' band."""
         settings, shells = self.settings.refinement, Plane(model.whitening.side).shells
-        left, gains = torch.zeros(2, len(model.noise)).index_add_(1, shells, tally.squares.float())
+        sums = torch.zeros(3, len(model.noise)).index_add_(1, shells, tally.squares.float())
+        left, whole, gains = sums
         noise = torch.where(left == 0, model.noise, left / gains)
         if (
             not noise.max()
@@ -244,7 +247,9 @@ class Refiner:
                 "The maps grew without bound, so the particles do not have the CTFs that they are "
                 "said to. Check above all their scales and their B-factors."
             )
-        return noise.clamp_min(settings.least_noise * noise.max())
+        powers = (whole / (gains + 1e-30))[1:]
+        band = int((powers >= settings.least_power * powers.max()).nonzero()[-1]) + 1
+        return noise.clamp_min(settings.least_noise * noise.max()), band
 
     def _differences(
         self, model: MapModel, halves: list[FourierSums], pooled: list[FourierSums], reach: int
@@ -272,11 +277,12 @@ class _HalfMaps(NamedTuple):
     """The spectra of both halves together, filtered."""
 
     @classmethod
-    def of(cls, halves: list[FourierSums], side: int, mask: Tensor) -> "_HalfMaps":
+    def of(cls, halves: list[FourierSums], side: int, mask: Tensor, band: int) -> "_HalfMaps":
         half_maps = torch.stack([fourier.synthesise(half.ratio(), side) for half in halves])
         first, second = fourier.analyse(half_maps * mask)
         correlations = image_fourier.shell_correlation(first, second, fourier.shell_means)
         correlations[:, 0] = correlations[:, 1]  # One number has no correlation.
+        correlations[:, band + 1 :] = 0  # There the halves share only what the mask leaks.
         snr = correlations.clamp(0, 0.999) / (1 - correlations.clamp(0, 0.999))
         joint = FourierSums(*(a + b for a, b in zip(*halves, strict=True))).filtered(2 * snr)
         return cls(half_maps, correlations, snr, joint)
@@ -294,6 +300,7 @@ def _add(
     found = refinement(shortlist, matched, gains)
     best, probability = found.best(), found.probabilities.amax(1)
     responsibilities = found.probabilities * shortlist.inliers[:, None]
+    powers = (matched.real.square() + matched.imag.square()) / refinement.precisions
     for k, of_class in enumerate(responsibilities.T[:, :, None]):
         poses = found.poses.take((slice(None), k))
         residuals = refinement.residuals(poses, matched, gains)
@@ -301,7 +308,7 @@ def _add(
         back.add(poses.which, poses.rotations, points, of_class * residuals, of_class * gains)
         squares = (residuals.real.square() + residuals.imag.square()) / refinement.precisions
         tally.squares.add_(
-            torch.stack([(of_class * squares).sum(0), (of_class * gains).sum(0)]).cpu()
+            torch.stack([(of_class * own).sum(0) for own in (squares, powers, gains)]).cpu()
         )
         tally.directions[k] += (of_class * memberships(poses.rotations[:, :, 2])).sum(0).cpu()
     columns = best.which, probability, shortlist.outliers, best.rotations.flatten(1), best.shifts
