@@ -39,6 +39,7 @@ IMAGES, SECOND = CLEAN + NOISE, np.arange(N) % 3 == 2
 SIGNS = transfer(CTFTerms.table(CTF, N), SIDE, SIDE).sign().numpy()
 WAVES = SIDE * np.hypot(np.fft.fftfreq(SIDE)[:, None], np.fft.rfftfreq(SIDE))
 SHORT_IMAGES = ImageSettings(search=ImageClassSearchSettings(most_exchanges=1, last_stages=1))
+FORMATS = Path(__file__).with_name("formats")
 pytestmark = pytest.mark.usefixtures("run")  # For its scratch folder.
 
 
@@ -205,6 +206,17 @@ def test_a_group_of_the_other_contrast_is_named(sign, dark):
         mra.fit_volumes(project(sign * IMAGES, -sign * IMAGES), 1)
 
 
+@pytest.mark.parametrize(
+    ("kind", "name"), [(mra.ImageResult, "images_6"), (mra.VolumeResult, "volumes_3")]
+)
+def test_a_stored_result_still_knows_its_optics_groups(kind, name):
+    """They were fitted to such a table, with one hot pixel."""
+    result = kind.load(FORMATS / f"{name}.npz")
+    assert (result.extreme.tolist(), result.group_signals) == ([7], {"1": 1, "2": 1})
+    assign = mra.assign_images if kind is mra.ImageResult else mra.assign_volumes
+    assert assign(project(IMAGES[:60], 40 * IMAGES[:60]), result).outliers.sum() < 4
+
+
 # The halves.
 
 
@@ -341,7 +353,7 @@ def test_a_map_from_one_side_is_not_trusted(preferred, run):
 
 
 def test_a_correlation_that_never_falls_is_put_down_to_the_pixel_size():
-    stored = mra.VolumeResult.load(Path(__file__).with_name("formats") / "volumes_2.npz")
+    stored = mra.VolumeResult.load(FORMATS / "volumes_2.npz")
     for level in 0.1, 0.2:
         curve = torch.linspace(1, level, 8)[None]
         result = replace(stored, resolutions=(16 / resolved_shells(curve).double()).expand(2))
@@ -416,6 +428,7 @@ def damaged(damages, count=220):
 @example(damages=[("CtfScalefactor", slice(1), 1e11)], K=1)
 @example(damages=[("noise", slice(20, None), 1), ("scaled", slice(0, None, 10), 1e-3)], K=2)
 @example(damages=[("offset", slice(20, None), 1e30)], K=2)
+@example(damages=[("copied", slice(None), 1), ("noise", slice(1), 1)], K=1)
 @given(damages=DAMAGE, K=st.integers(1, 2))
 def test_any_damage_ends_in_a_result_or_a_clear_error(run, monkeypatch, command, damages, K):
     monkeypatch.setattr("torchmra.cli._folder.Folder.add_figure", lambda *arguments: None)

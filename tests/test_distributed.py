@@ -11,6 +11,7 @@ import starfile
 from _mixtures import rotations_of
 from marks import slow
 from support import arrays, assert_near, blobs, centred, gaussian, molecule
+from test_damage import IMAGES, project
 
 import torchmra as mra
 from torchmra._util.face import inner
@@ -217,6 +218,18 @@ def test_two_ranks_find_the_classes_and_every_particles_coordinates():
     assert abs(np.corrcoef(rows.rlnClassNumber, np.arange(400) < 200)[0, 1]) > 0.9
     found = mra.assign_volumes(np.concatenate(parts), mra.VolumeResult.load("o/result.npz"))
     assert np.corrcoef(found.coordinates[:, 0], rows.torchmraCoordinate1)[0, 1] > 0.98
+
+
+@pytest.mark.slow
+def test_two_ranks_survey_a_table_as_one_process_does():
+    images = IMAGES[:200].copy()
+    images[7, 3, 3] = 1e4
+    words = "images", project(images, 40 * IMAGES[:200]), "-K", "1", "--seed", "0", "--out", "o"
+    done = torchrun(2, "-m", "torchmra", *words)
+    assert done.returncode == 0, done.stderr
+    ranks, alone = mra.ImageResult.load("o/result.npz"), mra.fit_images(words[1], 1, seed=0)
+    assert (ranks.extreme.tolist(), ranks.outliers) == ([7], alone.outliers)
+    assert_near(ranks.images, alone.images, 0.05)
 
 
 @pytest.mark.slow

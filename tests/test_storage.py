@@ -59,6 +59,12 @@ def test_version_3_files_still_open_and_assign():
     assert found.classes[~found.outliers].bincount().tolist() == result.counts.tolist()
 
 
+def test_classes_that_were_fitted_with_shifts_assign_as_their_release_did():
+    result = mra.ImageResult.load(FORMATS / "images_3_shifted.npz")
+    images = result.images[0].numpy() / 2 + 3 * np.random.default_rng(0).normal(size=(4, 24, 24))
+    assert_near(mra.assign_images(images, result).probabilities[:, 0], [1, 0, 0.3906, 0.1657], 1e-3)
+
+
 def test_screened_classes_still_open_and_assign():
     result = mra.ImageResult.load(FORMATS / "images_5.npz")
     found = mra.assign_images(FORMATS / "stack.npy", result)

@@ -4,6 +4,7 @@ import torch
 from marks import slow
 from settings import GPU, gpu  # noqa: F401
 from support import blobs, centred, fit_with, in_one_way
+from test_damage import IMAGES, SHORT_IMAGES, WAVES, filtered, project
 
 import torchmra as mra
 from torchmra.images import ImageClassSearchSettings, ImageSettings
@@ -80,6 +81,19 @@ def test_classes_by_em(gpu, tmp_path):
     assert isinstance(found, mra.ImageAssignment)
     assert torch.equal(found.classes.cpu(), mra.assign_images(PARTICLES, result, ctf=CTF).classes)
     assert "2 " in result.summary()
+
+
+@pytest.mark.slow
+@in_one_way
+def test_a_table_with_two_cameras_and_a_hot_pixel(gpu, run):
+    images = IMAGES[:200].copy()
+    images[7, 3, 3] = 1e4
+    star = project(images, filtered(40 * IMAGES[:200], WAVES < 7))
+    words = "-K", 1, "--seed", 0, "--device", GPU.type, "--out", "o"
+    assert run("images", star, *words, settings=SHORT_IMAGES)[0] == 0
+    result = mra.ImageResult.load("o/result.npz")
+    assert (result.extreme.tolist(), result.outliers < 10) == ([7], True)
+    assert mra.assign_images(star, result, device=GPU).outliers.cpu().sum() < 10
 
 
 @pytest.mark.parametrize("gpu", ["plain", slow("single")], indirect=True)

@@ -66,6 +66,8 @@ class Totals(NamedTuple):
 
         ``drift`` is what moving the classes takes off the sum of the squared shifts.
         """
+        if not self.quiet:  # All images were too loud to say anything of these.
+            return classes
         rings, old, inliers = classes.rings, classes.coefficients, self._inliers
         # The noise is what the old classes leave, since the new ones have seen these particles.
         explained = (old * (2 * self.gathered - self.gains[..., None, None] * old)).sum((0, 2, 3))
