@@ -46,11 +46,18 @@ def hinge(molecule, pixel, steps=13):
     return np.stack([density(own, masses, pixel) for own in moved])
 
 
-def write_states(folder, volumes, N, pixel, *, weights=None, snr=None, seed=0):
-    """Write ``particles.star`` and its stack, and give the classes. ``volumes`` are in daltons."""
+def write_states(folder, volumes, N, pixel, *, weights=None, snr=None, tilt=None, seed=0):
+    """Write ``particles.star`` and its stack, and give the classes. ``volumes`` are in daltons.
+
+    With a ``tilt``, all views are within about so many degrees of one.
+    """
     random, side, K = np.random.default_rng(seed), volumes.shape[-1], len(volumes)
     classes = random.choice(K, N, p=weights or [1 / K] * K)
     rotations = Rotation.random(N, random).as_matrix()
+    if tilt is not None:
+        angles = Rotation.from_matrix(rotations).as_euler("ZYZ")
+        angles[:, 1] = random.rayleigh(np.radians(tilt), N)
+        rotations = Rotation.from_euler("ZYZ", angles).as_matrix()
     spectra = np.empty((N, side, side // 2 + 1), "c8")
     for k in set(classes):
         spectra[classes == k] = half_slices(volumes[k], rotations[classes == k], side)

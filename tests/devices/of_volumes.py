@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from settings import GPU, gpu, only_plain  # noqa: F401
-from support import SHORT_VOLUMES, fit_with, in_one_way, molecule
+from support import BRISK_VOLUMES, SHORT_VOLUMES, fit_with, in_one_way, molecule
 
 import torchmra as mra
 
@@ -91,7 +91,7 @@ def test_a_fit_out_of_time_still_gives_its_volume_on_the_device(gpu):
 @only_plain
 def test_the_command(gpu, run):
     np.save("a.npy", PARTICLES[:100])
-    words = "-K", 1, "--restarts", 1, "--device", GPU.type, "--out", "o"
+    words = "-K", 1, "--seed", 0, "--restarts", 1, "--device", GPU.type, "--out", "o"
     assert run("volumes", "a.npy", *words, settings=SHORT_VOLUMES)[0] == 0
     assert mra.VolumeResult.load("o/result.npz").counts.sum() > 75
 
@@ -101,7 +101,7 @@ def test_the_command(gpu, run):
 def test_kept_poses(gpu, run):
     np.save("a.npy", mra.simulate_particles(TRUTH[:1].cpu(), 200, 0.2, seed=0).cpu())
     with torch.device("cpu"):
-        run("volumes", "a.npy", "-K", 1, "--restarts", 1, "--out", "o", settings=SHORT_VOLUMES)
-    words = "-K", 2, "--keep-poses", "--no-ctf", "--device", GPU.type, "--out", "p"
+        run("volumes", "a.npy", "-K", 1, "--seed", 0, "--out", "o", settings=BRISK_VOLUMES)
+    words = "-K", 2, "--seed", 0, "--keep-poses", "--no-ctf", "--device", GPU.type, "--out", "p"
     assert run("volumes", "o/particles.star", *words, settings=SHORT_VOLUMES)[::2] == (0, "")
     assert mra.VolumeResult.load("p/result.npz").start == "poses"

@@ -1,5 +1,7 @@
 """Figures of volumes. Imported only to draw, since matplotlib is slow to load."""
 
+import textwrap
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -15,6 +17,7 @@ from ._settings import VolumeStartSettings
 
 # Of a row, in inches: its height, and the widths of the sections, the curve and the directions.
 _HEIGHT, _WIDTHS = 2.9, (6.6, 3.4, 3.6)
+_TITLE_LETTERS = 100
 _MOST_POINTS = 10_000
 
 
@@ -43,7 +46,8 @@ def draw_result(result: VolumeResult) -> Figure:
         _sections(sections, result.volumes[k])
         title = f"Volume {k + 1}{'' if is_trusted else ' (NOT trusted)'}: "
         colour = "black" if is_trusted else "firebrick"
-        sections.set_title(title + ", ".join(describe_volume(result, k)), fontsize=9, color=colour)
+        title = textwrap.fill(title + ", ".join(describe_volume(result, k)), _TITLE_LETTERS)
+        sections.set_title(title, fontsize=9, color=colour)
         if has_poses:
             _correlation(panel(k, 1, 0.45, 0.55), result, k)
             _directions(panel(k, 2, 0.6, 0.55), result, k)
