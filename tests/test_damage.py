@@ -280,11 +280,22 @@ def test_the_sign_is_checked_both_ways_and_group_by_group():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("defocus", [2e4, 3e4])
-def test_a_ball_at_one_defocus_does_not_pass_for_flipped(defocus):
-    """Its detail is all at its edge, and no two CTFs differ."""
-    ball = (np.linalg.norm(np.indices((32,) * 3) - 16, axis=0) < 8).astype("f4")
-    ctf = mra.CTF(5.0, defocus)
+def test_a_hollow_sphere_does_not_make_the_search_diverge():
+    shell = np.exp(-((np.linalg.norm(np.indices((32,) * 3) - 16, axis=0) - 9) ** 2) / 2)
+    ctf = mra.CTF(4.0, 2.5e4)
+    images = mra.simulate_particles(shell[None], 800, 0.0, seed=1, shift=0.7, ctf=ctf)
+    images += images.std() * gaussian(*images.shape)
+    result = mra.fit_volumes(images, 1, seed=0, ctf=ctf, restarts=1)
+    assert result.outliers < 400
+    assert np.corrcoef(shell.ravel(), result.volumes.flatten())[0, 1] > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0, 1500])
+def test_a_ball_does_not_pass_for_flipped(spread):
+    """Its transform changes sign near the CTFs' first zero."""
+    ball = (np.linalg.norm(np.indices((32,) * 3) - 16, axis=0) < 7).astype("f4")
+    ctf = mra.CTF(4.0, 2.5e4 + np.linspace(-spread, spread, 500))
     images = mra.simulate_particles(ball[None], 500, 1.5, seed=0, shift=0.7, ctf=ctf)
     assert mra.fit_images(images, 4, seed=0, ctf=ctf).outliers < 25
 

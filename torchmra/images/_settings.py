@@ -71,6 +71,8 @@ class SurveySettings:
     """A group with less is judged as if it had one. Less keeps a group that is mostly junk."""
     deviations: float = 2.0
     """A difference within so many standard errors is left alone. Fewer add noise."""
+    least_defocus_spread: float = 0.02
+    """Over the mean, for the CTFs' sign to be tested. With less, sound particles can fail that."""
     sign_particles: int = 2500
     """The CTFs' sign is tested on so many. More find a wrong one in fainter particles."""
 

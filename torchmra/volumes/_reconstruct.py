@@ -146,10 +146,10 @@ class Reconstruction:
         return self.source.decide(lambda: self._saved(self._first.of_poses(refined, plain)))
 
     def _is_fresh_and_sound(self, found: EMProgress) -> bool:
-        """Whether the search has just ended, and with a map that it found twice if it could."""
+        """Whether the search has just ended, and with a map that it found twice."""
         is_fresh = found.is_whole and found.variability is None and not found.passes
         least = self.settings.starts.same_start
-        return is_fresh and (found.stabilities is None or bool(found.stabilities.max() >= least))
+        return is_fresh and found.stabilities is not None and bool(found.stabilities.max() >= least)
 
     def _check_ctf_signs(self, model: MapModel) -> None:
         settings, backend = self.settings, self.options.backend

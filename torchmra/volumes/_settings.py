@@ -119,6 +119,8 @@ class AbInitioSettings:
     """A factor that damps the start, so that EM does not align to its noise."""
     first_empty: float = 1e-3
     """The assumed share of empty images. More rejects particles while the volumes are poor."""
+    least_inliers: float = 0.2
+    """Volumes that keep a smaller share of a batch are halved. More does so amid much junk."""
     directions_rate: float = 0.2
     """How far a step moves the histogram of views toward its own. More is faster, and noisier."""
     directions_prior: float = 0.2

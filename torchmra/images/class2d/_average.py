@@ -76,7 +76,7 @@ class HalfSums(NamedTuple):
             factors = fourier.matched(terms, ctfs) * sharpening * scales[block, None, None]
             images = fourier.to_images(particles.spectra[block] * factors)
             poses = located.angles[block], located.shifts[block], model.classes.rings.centre
-            self.images.index_add_(0, places[block], aligned(images, *poses))
+            self.images.index_add_(0, places[block], aligned(images[:, None], *poses)[:, 0])
             self.gains.index_add_(
                 0, places[block], ctfs.square_() * (scales[block, None, None] > 0)
             )
@@ -236,10 +236,11 @@ def _sharpening(side: int) -> Tensor:
 
 
 def aligned(images: Tensor, angles: Tensor, shifts: Tensor, centre: float) -> Tensor:
-    side = images.shape[1]
+    """``images`` ``(n, C, side, side)``, moved back onto their classes."""
+    side = images.shape[2]
     axis = (torch.arange(side, device=images.device) - centre) * (2 / (side - 1))
     along = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * axis[:, None]
     down = torch.stack([-angles.sin(), angles.cos()], 1)[:, None] * axis[:, None]
     down = down + ((shifts + centre) * (2 / (side - 1)) - 1)[:, None]
     grid = along[:, None] + down[:, :, None]
-    return grid_sample(images[:, None], grid, align_corners=True)[:, 0]
+    return grid_sample(images, grid, align_corners=True)

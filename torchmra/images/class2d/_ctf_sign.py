@@ -5,6 +5,8 @@ are a fair reference for a particle's frequencies where its CTF is negative. The
 as far as the defocus varies. They also agree in phase wherever the particle has a spot or an edge.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -20,8 +22,11 @@ from ._particles import Drawn, Particles, Rows
 from ._pose_refinement import InPlaneRefinement
 from ._survey import Survey
 
-# Over the first zero's frequency: where the weights start to rise, and the windows' bandwidth.
-_ONSET, _SMOOTH = 0.8, 0.25
+# Over the first zero's frequency: where the band starts and ends, and the windows' bandwidth.
+_ONSET, _END, _SMOOTH = 0.8, 1.7, 0.25
+# In waves across the box. A zero that comes earlier does not narrow the band further.
+_LEAST_ZERO = 8
+_TOGETHER = 256
 # The first zero is where this share of the CTFs has become negative.
 _FIRST_SHARE = 0.05
 
@@ -32,8 +37,12 @@ def check_ctf_signs(
     """Refuse particles that agree with one another better with the other sign."""
     first = slice(survey.settings.sign_particles)
     particles, groups = drawn.particles.take(first), survey.groups_of(drawn.fingerprints[first])
-    scores = _agreements(particles, model, matching, drawn.device, backend)
     terms = CTFTerms.of(particles.ctfs)
+    defocus = terms.phase[:, 1] + terms.phase[:, 3]
+    # If all have one zero, nothing but the molecule's shape would decide.
+    if not defocus.std() > survey.settings.least_defocus_spread * defocus.abs().mean():
+        return
+    scores = _agreements(particles, model, matching, drawn.device, backend)
     for is_flipped in False, True:
         said = (terms.flipped > 0) == is_flipped
         numbers = groups[said].unique().tolist()
@@ -63,25 +72,42 @@ def _agreements(
     rows = Rows.of(whitening.rows(particles, rings, device), rings)
     found = InPlaneRefinement(model, matching, backend).of_rows(rows)
     classes, angles, shifts, _, outliers, _ = (column.cpu() for column in found)
-    size, terms = particles.spectra.shape[1], particles.ctfs
-    ctfs, share = fourier.transfer(terms, size, whitening.side), size / whitening.side
-    spectra = particles.spectra * (whitening.scales(particles) * ~outliers)[:, None, None]
+    side, size = whitening.side, particles.spectra.shape[1]
+    is_negative = fourier.transfer(particles.ctfs[:_TOGETHER], size, side) < 0
+    zero = fourier.shells(size).where(is_negative.float().mean(0) > _FIRST_SHARE, size).min()
+    size = min(size, 2 * math.ceil(_END * max(float(zero), _LEAST_ZERO)) + 1)
+    frequencies, share = fourier.shells(size) / zero.clamp_min(1), size / side
     # What is well below the first zero would add only noise.
-    shells, is_negative = fourier.shells(size), (ctfs < 0).float().mean(0) > _FIRST_SHARE
-    zero = shells.where(is_negative, size).min().clamp_min(1)
-    weights = ((shells / zero - _ONSET) / (1 - _ONSET)).clamp(0, 1) * whitening.inverse_power(
-        size
-    ).sqrt()
-    spectra *= fourier.matched(terms, ctfs) * weights
-    positive, negative = (
-        aligned(fourier.to_images(spectra * part), angles, shifts * share, rings.centre * share)
-        for part in (ctfs > 0, ctfs < 0)
-    )
-    sums = positive.new_zeros(model.classes.K, size, size).index_add_(0, classes, positive)
-    products = negative * (sums[classes] - positive)
-    scores = (products[:, None] * _windows(model.classes, shells / zero)[classes]).sum((2, 3))
-    scores = scores / classes.bincount()[classes, None].sqrt()
-    return scores.double() * (CTFTerms.of(terms).premultiplied == 0)[:, None]
+    weights = ((frequencies - _ONSET) / (1 - _ONSET)).clamp(0, 1)
+    weights = weights * whitening.inverse_power(size).sqrt()
+    scales, windows = whitening.scales(particles) * ~outliers, _windows(model.classes, frequencies)
+    sums, negatives = torch.zeros(len(windows), size, size), torch.empty(len(classes), size, size)
+    scores, blocks = torch.empty(len(classes), 2), torch.arange(len(classes)).split(_TOGETHER)
+    # The round part of a molecule is the same in all views, and may change sign at the zero itself.
+    axis = torch.arange(size) - rings.centre * share
+    radii = (2 * axis.hypot(axis[:, None])).round().flatten()
+    circles = torch.nn.functional.normalize((radii[:, None] == radii.unique()).float(), dim=0)
+    for block in blocks:
+        terms = particles.ctfs[block]
+        ctfs = fourier.transfer(terms, size, side)
+        factors = fourier.matched(terms, ctfs) * weights * scales[block, None, None]
+        parts = torch.stack([factors * (ctfs > 0), factors * (ctfs < 0)], 1)
+        images = fourier.to_images(fourier.crop(particles.spectra[block], size)[:, None] * parts)
+        poses = angles[block], shifts[block] * share, rings.centre * share
+        positive, negatives[block] = aligned(images, *poses).unbind(1)
+        positive = positive - (positive.flatten(1) @ circles @ circles.T).view_as(positive)
+        sums.index_add_(0, classes[block], positive)
+        # A particle is no reference for itself.
+        scores[block] = -_products(windows[classes[block]], positive * negatives[block])
+    references = windows * sums[:, None]
+    for block in blocks:
+        scores[block] += _products(references[classes[block]], negatives[block])
+    scores = scores.double() / classes.bincount()[classes, None].sqrt()
+    return scores * (CTFTerms.of(particles.ctfs).premultiplied == 0)[:, None]
+
+
+def _products(pairs: Tensor, images: Tensor) -> Tensor:
+    return (pairs * images[:, None]).sum((2, 3))
 
 
 def _windows(classes: Classes, frequencies: Tensor) -> Tensor:

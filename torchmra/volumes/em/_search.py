@@ -132,6 +132,10 @@ class StochasticEM:
             batch = pool[torch.randperm(len(pool), generator=generator)[: stage.batch * maps.K]]
             classes = maps.projected(views, self.backend)
             found, totals = self._expect(classes, stage.rings, batch)
+            if found.evidence.median() < 0 and found.inliers.mean() < self.settings.least_inliers:
+                # Steps overshoot if all particles take a few views, as those of a sphere do.
+                maps, running = replace(maps, volumes=maps.volumes / 2), None
+                continue
             sums = self._back_projected(maps, classes, views, totals)
             if running is not None:
                 sums = FourierSums(
