@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 import torch
+from _states import ferritin_correlations
 from hypothesis import given
 from hypothesis import strategies as st
 from marks import examples, slow
@@ -112,3 +113,13 @@ def test_a_right_symmetry_is_trusted_and_a_wrong_one_is_not():
     assert "wrong_symmetry" in wrong.failed_checks
     assert wrong.summary().startswith("Do NOT trust this map. Without the symmetry")
     assert "appears to have the symmetry D3" in fit_with(BRISK_VOLUMES, particles, 1).summary()
+
+
+@pytest.mark.slow
+def test_two_starts_that_agree_do_not_settle_a_symmetry_that_is_unconfirmed(shared):
+    """With this seed, the first two find the same wrong map."""
+    folder = shared / "data/apoferritin"
+    result = mra.fit_volumes(folder / "particles.star", 1, seed=2, symmetry="O")
+    subunit = np.load(folder / "subunit.npy").astype(float)
+    assert ferritin_correlations(result.volumes[0].numpy(), subunit)[3:18].mean() > 0.45
+    assert len(result.start_costs) == 8

@@ -24,7 +24,7 @@ from ..io.formats import KEPT, is_own_star
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PARTICLES = "particles.star"
+PARTICLES, ASIDE = "particles.star", "interrupted"
 _LOCK = ".torchmra.lock"
 
 
@@ -39,7 +39,7 @@ class Folder:
 
         That of an interrupted run does not replace a finished one, but goes into a folder below.
         """
-        aside = self.path / "interrupted"
+        aside = self.path / ASIDE
         if interrupted and self._has_finished_result():
             self.path = aside
         earlier = _files_of_result(self.path)

@@ -35,7 +35,7 @@ from ..io.formats import (
 from ..moments import Sums
 from ..optim import FitOptions
 from ._commands import best_so_far, fit_options, leave
-from ._folder import PARTICLES, Folder
+from ._folder import ASIDE, PARTICLES, Folder
 from ._job import Job, describe_input, input_device, input_files, joined
 from ._output import summary_writer
 
@@ -164,8 +164,11 @@ def _protect_tables(folder: Folder, overwrite: bool) -> None:
 
 
 def _protect(inputs: list[Path], folder: Folder, command: str) -> None:
-    names = *result_files(folder.path, command), PARTICLES, KEPT
-    outputs = {(folder.path / name).resolve() for name in names}
+    outputs = {
+        (place / name).resolve()
+        for place in (folder.path, folder.path / ASIDE)
+        for name in (*result_files(place, command), PARTICLES, KEPT)
+    }
     for path in inputs:
         if path.resolve() in outputs:
             raise ValueError(
@@ -222,7 +225,7 @@ class RelionFiles:
     copy_name: str
 
     def writers(self, *names: str) -> dict[str, Writer]:
-        """Of the particles' STAR file (under ``names`` too) and that of the kept ones, if any."""
+        """Of the STAR files of all particles and of the kept ones. ``names`` are copies of all."""
         if self.source is None or self.placed is None:
             return {}
         rows, images = self.source.listings(self.placed.places)

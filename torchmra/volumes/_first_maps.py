@@ -114,8 +114,8 @@ class FirstMaps:
             # What is not found twice may be junk, and should not spoil a good map.
             if search.starts.disagree or not several.starts.disagree:
                 search, more = several, None
+        free = self._free_start(search) if self._is_guided else None
         (best, likeness), clock = search.best(), self.em.clock
-        free = search.free_start() if self._is_guided else None
         is_beaten = free is not None and free.objection > 1
         is_unlike = likeness.min() < settings.like_reference
         if (is_unlike or (is_beaten and self.em.symmetry.order == 1)) and not clock.expired():
@@ -186,6 +186,18 @@ class FirstMaps:
             search.add_start(None if len(starts) else first)
             if not self.em.clock.expired():
                 self.checkpoints.save_search(search.fields() | {"count": len(starts)}, False)
+
+    def _free_start(self, search: AbInitioSearch) -> FreeStart:
+        """If it neither confirms nor refutes the best start, all starts that are allowed are made.
+
+        A high symmetry leaves so few shapes that two starts often agree on a wrong one.
+        """
+        starts, free = search.starts, search.free_start()
+        if free.agreement >= starts.settings.same_start or free.objection > 1:
+            return free
+        best, starts.settings = starts.best, replace(starts.settings, least=starts.most)
+        self._finish(search, None)
+        return free if starts.best == best else search.free_start()
 
     def _model(self, halves: list[Maps]) -> MapModel:
         em = self.em

@@ -67,8 +67,8 @@ class VolumeStartSettings:
     """The share of the cost that another molecule gains. With less, junk passes for one."""
     free_gain: float = 0.1
     """A symmetry or a reference is wrong if a start without it finds a map this much likelier."""
-    free_again: float = 0.7
-    """So it is if two such starts agree this well. Real round particles reach 0.65 with no map."""
+    free_again: float = 0.75
+    """So it is if two such starts agree this well. Real round particles reach 0.73 with no map."""
     free_margin: float = 0.1
     """They must also agree by so much more than with it. Less doubts right symmetries."""
     least_particles: int = 100

@@ -29,6 +29,7 @@ _CORNER_PIXELS = 128
 _OVER_MEDIAN = 1.4826
 # No noise at an image's rim has so many times the power of all of the image.
 _LEAK = 4.0
+# One particle with a higher CTF makes the sums overflow.
 _HIGHEST_CTF = 1e4
 # Subsets whose shares are further than this from a half were not made to be halves.
 _MOST_UNEVEN = 0.2
