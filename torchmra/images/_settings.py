@@ -73,6 +73,8 @@ class SurveySettings:
     """A difference within so many standard errors is left alone. Fewer add noise."""
     least_defocus_spread: float = 0.02
     """Over the mean, for the CTFs' sign to be tested. With less, sound particles can fail that."""
+    sign_rings: int = 13
+    """That test aligns on at most so many rings. More cost time, and favour the stated sign."""
     sign_particles: int = 2500
     """The CTFs' sign is tested on so many. More find a wrong one in fainter particles."""
 

@@ -6,6 +6,7 @@ as far as the defocus varies. They also agree in phase wherever the particle has
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -42,6 +43,9 @@ def check_ctf_signs(
     # If all have one zero, nothing but the molecule's shape would decide.
     if not defocus.std() > survey.settings.least_defocus_spread * defocus.abs().mean():
         return
+    classes, most = model.classes, survey.settings.sign_rings
+    if most < classes.rings.Q:
+        model = replace(model, classes=classes.on(replace(classes.rings, Q=most)))
     scores = _agreements(particles, model, matching, drawn.device, backend)
     for is_flipped in False, True:
         said = (terms.flipped > 0) == is_flipped
