@@ -68,9 +68,8 @@ class Classification:
 
         # 2. Test the CTFs' sign, and the classes on two halves of the sample. It can then be freed.
         if self.source.has_ctf and search.is_over:
-            given = search.trainer.drawn, model, self.survey, self.settings.matching
-            self.source.decide(partial(check_ctf_signs, *given, self.options.backend))
-            del given
+            rest = model, self.survey, self.settings.matching, self.options.backend
+            self.source.decide(partial(check_ctf_signs, search.trainer.drawn, *rest))
         validation = validate(search, model.classes) if search.is_over else None
         diameter_is_measured = search.trainer.extent.has_density and self.lengths.diameter is None
         del search

@@ -75,7 +75,7 @@ class ParticleResult(Result, Face[Mapping[str, Any] | None]):
             )
         if self.repeated_picks:
             lines.append(
-                f"Repeated picks, which share their first's half: {self.repeated_picks:,}."
+                f"Repeated picks, each kept in the half of the first pick: {self.repeated_picks:,}."
             )
         if unlike := {name: own for name, own in (self.group_signals or {}).items() if own != 1}:
             weakest = sorted(unlike, key=unlike.__getitem__)

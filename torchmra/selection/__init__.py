@@ -3,6 +3,7 @@
 from ._checks import (
     DEVIATIONS,
     GOOD_ERROR,
+    MAD_SCALE,
     NO_SIGNAL,
     NOT_GAUSSIAN,
     PARTLY_STABLE,
@@ -19,6 +20,7 @@ from ._compare import Classifier, agreement, is_better, principal_axes
 __all__ = [
     "DEVIATIONS",
     "GOOD_ERROR",
+    "MAD_SCALE",
     "NOT_GAUSSIAN",
     "NO_SIGNAL",
     "PARTLY_STABLE",

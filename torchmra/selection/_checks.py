@@ -9,6 +9,8 @@ NO_SIGNAL, NOT_GAUSSIAN = "no_signal", "not_gaussian"
 
 # An effect is significant from this many standard errors on, as by chance about once in a million.
 DEVIATIONS = 5.0
+# Times the median of the absolute deviations, this gives the deviation of a Gaussian.
+MAD_SCALE = 1.4826
 # The next three define words of the summary. A larger relative error than this is poor.
 GOOD_ERROR = 0.05
 # Classes are reproduced from this stability on, and partly so from the second.

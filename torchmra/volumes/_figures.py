@@ -1,7 +1,5 @@
 """Figures of volumes. Imported only to draw, since matplotlib is slow to load."""
 
-import textwrap
-
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -17,7 +15,6 @@ from ._settings import VolumeStartSettings
 
 # Of a row, in inches: its height, and the widths of the sections, the curve and the directions.
 _HEIGHT, _WIDTHS = 2.9, (6.6, 3.4, 3.6)
-_TITLE_LETTERS = 100
 _MOST_POINTS = 10_000
 
 
@@ -46,8 +43,9 @@ def draw_result(result: VolumeResult) -> Figure:
         _sections(sections, result.volumes[k])
         title = f"Volume {k + 1}{'' if is_trusted else ' (NOT trusted)'}: "
         colour = "black" if is_trusted else "firebrick"
-        title = textwrap.fill(title + ", ".join(describe_volume(result, k)), _TITLE_LETTERS)
-        sections.set_title(title, fontsize=9, color=colour)
+        parts = describe_volume(result, k)
+        title += f"{', '.join(parts[:3])}\n{', '.join(parts[3:])}"
+        sections.set_title(title.strip(), fontsize=9, color=colour)
         if has_poses:
             _correlation(panel(k, 1, 0.45, 0.55), result, k)
             _directions(panel(k, 2, 0.6, 0.55), result, k)

@@ -16,6 +16,7 @@ from ._rings import Rings
 
 # A result of the moments stores no rings, and is matched on at most this many.
 _MOST_RINGS = 32
+# A coefficient under this share of the largest may be no more than rounding.
 _ROUNDING = 1e-4
 _SCALARS = ("variance", "spread", "radius", "empty", "loudest")
 

@@ -20,7 +20,10 @@ from ._particles import Particles, powers_of, rim_of
 
 
 def by_shell(particles: Particles) -> Tensor:
-    """``(n, 5, shells)`` on the CPU: the power at the rim, and then :class:`GroupSpectra`."""
+    """``(n, 5, shells)`` on the CPU: the rim's power, the whole power, and the three of the CTF.
+
+    Those are as in :class:`GroupSpectra`.
+    """
     spectra, terms, side = particles.spectra, particles.ctfs, particles.spectra.shape[1]
     ctfs = fourier.transfer(terms, side, side)
     centring = fourier.shift_phases(terms.new_full((1, 2), -(side // 2)), side, side)
@@ -66,7 +69,7 @@ class Equaliser(NamedTuple):
     """The factors on each group's CTFs."""
     target: GroupTarget
     signals: Tensor
-    """The same as they were measured, even where they are too small to be used."""
+    """The scales as they were measured, even where they are too small to be used."""
 
     @classmethod
     def of(
@@ -116,7 +119,8 @@ class Equaliser(NamedTuple):
             return batch
         groups, ctfs, side = groups_in(batch), batch.ctfs, batch.values.shape[1]
         filters, fillers = (
-            fourier.between_shells(own[groups], fourier.shells(side)) for own in self[:2]
+            fourier.between_shells(own[groups], fourier.shells(side))
+            for own in (self.filters, self.fillers)
         )
         if ctfs is not None:
             terms = CTFTerms.of(ctfs := ctfs.clone())

@@ -189,7 +189,7 @@ def in_half(fingerprints: Tensor, halves: Tensor) -> Tensor:
 
 
 def half_of(fingerprints: Tensor) -> Tensor:
-    """0 or 1. The halves go by the pixels, so that no copy of an image lies in the other half."""
+    """0 or 1. Copies of an image have one fingerprint, and so lie in one half."""
     return (fingerprints < 0).long()
 
 

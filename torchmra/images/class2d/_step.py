@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d
 
 from ..._util.checks import Array, Backend
 from ...mixture import EMUpdate, Parameters, Step
+from ...selection import MAD_SCALE
 from .._settings import MatchingSettings
 from ._classes import Classes
 from ._expect import PosePosterior, ProjectionMatching
@@ -85,7 +86,7 @@ class Totals(NamedTuple):
     def loudest(self, classes: Classes, residuals: Tensor, settings: MatchingSettings) -> float:
         """The most energy that ``classes`` may leave of a particle, given what they left."""
         logs = residuals.clamp_min(1e-6).log()
-        deviation = 1.4826 * float((logs - logs.median()).abs().median())
+        deviation = MAD_SCALE * float((logs - logs.median()).abs().median())
         margin = max(settings.outlier_deviations * deviation, math.log(settings.outlier_factor))
         usual = math.exp(float(logs.median()) + margin)
         # A particle whose view has no class yet may leave a whole class's energy on top of that.

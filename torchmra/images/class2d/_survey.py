@@ -6,6 +6,7 @@ It screens out those of extreme energy, makes the optics groups alike, and fixes
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..._util.devices import on
 from ..._util.monitor import Monitor
 from ...io import Batch, CTFTerms, Source, first_picks
 from ...io.formats import ParticleTable, as_numbers
-from ...selection import Check
+from ...selection import MAD_SCALE, Check
 from .._settings import SurveySettings
 from ..basis import NO_IMAGES
 from ._groups import Equaliser, GroupSpectra, GroupTarget, by_shell
@@ -25,8 +26,6 @@ from ._particles import Particles, corner_places, fingerprints, in_half
 
 # So many pixels of the corners give an image's noise level, which one hot pixel does not move.
 _CORNER_PIXELS = 128
-# A deviation over the median of the absolute deviations, for Gaussian noise.
-_OVER_MEDIAN = 1.4826
 # No noise at an image's rim has so many times the power of all of the image.
 _LEAK = 4.0
 # One particle with a higher CTF makes the sums overflow.
@@ -125,6 +124,7 @@ class _Seen(NamedTuple):
     groups: Tensor
     """From zero."""
     fingerprints: Tensor
+    """Only a table's halves need them, so any other source has its places here."""
     levels: Tensor
     """``(N, 3)``: the deviation of its corners' noise, that of all of it, and its largest."""
     measured: Tensor
@@ -154,7 +154,7 @@ def _look(
             own = places, _groups_in(source, batch), marks, _levels(batch.values)
             parts.append(_Seen(*own, places[which], spectra))
         monitor.advance(len(batch.values))
-    parts = sorted((part for rank in source.gather(parts) for part in rank), key=_first_place)
+    parts = sorted(chain(*source.gather(parts)), key=lambda part: int(part.places[0]))
     seen = _Seen(*map(torch.cat, zip(*parts, strict=True))) if parts else None
     source.check_count(0 if seen is None else len(seen.places))
     if seen is None:
@@ -178,19 +178,15 @@ def _check_ctfs(source: Source, batch: Batch) -> None:
         )
 
 
-def _first_place(part: _Seen) -> int:
-    return int(part.places[0])
-
-
 def _levels(images: Tensor) -> Tensor:
     pixels, places = images.flatten(1), corner_places(images.shape[1])
     corners = pixels[:, on(places, images)[:: len(places) // _CORNER_PIXELS + 1]]
     middle = corners.median(1, keepdim=True).values
-    noise = _OVER_MEDIAN * (corners - middle).abs().median(1).values
+    noise = MAD_SCALE * (corners - middle).abs().median(1).values
     means = pixels.mean(1)
     whole = torch.linalg.vector_norm(pixels - means[:, None], dim=1) / images.shape[1]
     peaks = (pixels.amax(1) - means).maximum(means - pixels.amin(1))
-    # An image whose squares overflow is extreme, even if it is even.
+    # An image whose squares overflow is extreme, though all its pixels may be the same.
     whole = whole.where((whole + means.abs()).mul(images.shape[1]).square().isfinite(), torch.inf)
     return torch.stack([noise, whole, peaks], 1).cpu().double()
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...loss import as_reals, squared
 from ...mixture import Parameters
-from ...selection import DEVIATIONS, Effect, VerdictSettings
+from ...selection import DEVIATIONS, MAD_SCALE, Effect, VerdictSettings
 from ..likelihood import Draws, Hypotheses, Likelihood, blocks
 
 _ROUNDS = 2
@@ -264,7 +264,7 @@ def _ordinary(energies: Tensor, classes: Tensor, deviations: float) -> Tensor:
     logs = energies.clamp_min(1e-300).log()
     for k in classes.unique():
         logs[classes == k] -= logs[classes == k].median()
-    return logs <= deviations * 1.4826 * logs.abs().median()
+    return logs <= deviations * MAD_SCALE * logs.abs().median()
 
 
 # Signs in the residuals that no nuisance can mend a fit, or that there is no signal at all.
