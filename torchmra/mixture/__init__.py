@@ -1,7 +1,8 @@
 """Mixtures in any space: the EM loop, its acceleration, and the search for classes."""
 
 from ._em import EMLoop, EMSettings, EMUpdate, Parameters, Passes, Step
-from ._search import ClassSearch, ClassSearchSettings, merge, split
+from ._moves import merge, split
+from ._search import ClassSearch, ClassSearchSettings, Partition, members_of
 
 __all__ = [
     "ClassSearch",
@@ -10,8 +11,10 @@ __all__ = [
     "EMSettings",
     "EMUpdate",
     "Parameters",
+    "Partition",
     "Passes",
     "Step",
+    "members_of",
     "merge",
     "split",
 ]

@@ -1,302 +1,394 @@
-"""The search for classes in a sample of the rows: seed, fit, then merge, split and reseed."""
+"""The search for classes in a sample of the rows, over a range of K.
+
+Each row has one class and one pose here, and many candidates are worked on at once. The search
+starts from k-means. It then walks up the range by cutting a class in two, and down by dropping one.
+The rows are aligned again after each step, since they always suit the classes that aligned them.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from .._util.clock import Clock
-from ..selection import STABLE, Classifier, agreement, is_better, principal_axes
+from ..selection import principal_axes
 
-# The two moves by which a search changes the number of classes, of signals or of images.
-
-
-class Divisible(Protocol):
-    """What the moves need of a mixture."""
-
-    @property
-    def means(self) -> Tensor:
-        """``(K, D)``."""
-
-    @property
-    def weights(self) -> Tensor:
-        """``(K,)``."""
-
-    def with_classes(self, means: Tensor, weights: Tensor) -> Self:
-        """The same nuisances with other classes."""
-
-    def deviations(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """``(n, D)``: aligned rows, less their class and the nuisances; and their classes."""
-
-    def distances(self, rows: Tensor) -> Tensor:
-        """``(n, K)``: squared distances in the best pose, in which an outlier counts little."""
-
-
-_Divisible = TypeVar("_Divisible", bound=Divisible)
-
-
-def merge(fit: _Divisible, rows: Tensor, count: int = 1) -> _Divisible:
-    """Without the ``count`` classes that their rows miss least."""
-    distances, kept = fit.distances(rows), torch.arange(len(fit.weights))
-    for _ in range(count):
-        nearest, classes = distances[:, kept].topk(2, largest=False)
-        losses = nearest.new_zeros(len(kept)).index_add_(0, classes[:, 0], nearest.diff()[:, 0])
-        kept = kept[kept != kept[losses.argmin()]]
-    counts = torch.bincount(distances[:, kept].argmin(1), minlength=len(kept)).double() + 0.5
-    return fit.with_classes(fit.means[kept], counts / counts.sum())
-
-
-def split(fit: _Divisible, rows: Tensor, count: int = 1) -> _Divisible:
-    """With the ``count`` classes that vary most cut in two, across their first principal axes."""
-    deviations, classes = fit.deviations(rows)
-    cuts = torch.zeros_like(fit.means)
-    for k in classes.unique():
-        members = deviations[classes == k]
-        axis = principal_axes(members, 1)[1][0]
-        # A median, since an outlier would otherwise be the one that is split off.
-        cuts[k] = axis * (members @ axis).abs().median()
-    chosen = (fit.weights * cuts.square().sum(1)).topk(count).indices
-    means, weights = fit.means.clone(), fit.weights.clone()
-    means[chosen], weights[chosen] = means[chosen] + cuts[chosen], weights[chosen] / 2
-    means = torch.cat([means, fit.means[chosen] - cuts[chosen]])
-    return fit.with_classes(means, torch.cat([weights, weights[chosen]]))
-
-
-# The search itself.
+# A smaller variance is lost in single precision.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
 class ClassSearchSettings:
-    """Of the search for classes, and of the score by which it compares them."""
+    """More starts, sweeps and proposals depend less on the seed, and take longer."""
 
-    classes_per_candidate: int = 3
+    starts: int = 6
+    steps: int = 4
+    """Of k-means."""
+    classes_per_seed: int = 3
     """A seed is the best of one row for every so many classes. The best of many tends to cut a
     large class in two, and a single one is likelier to find a small class."""
-    steps: int = 4
-    """Of EM, after a start or a move. Long runs drift toward cutting off the tail of a class."""
-    few_steps: int = 2
-    """The same for a fit that only meets more rows."""
-    gain_of_class: float = 0.75
-    """What one more class must gain in log likelihood, for each row."""
-    gain_of_other_half: float = 0.3
-    """What the classes of one half of the rows must gain in the other half, to replace its own."""
+    furthest: float = 6.0
+    """In seeding, a row counts as no further off than this many times the median row's energy."""
+    gains: tuple[float, float] = (0.4, 2.0)
+    """Every other start may fit a signal to a row by a factor in this range."""
+    sweeps: int = 2
+    """Up and down the range of K."""
+    depth: int = 2
+    """For a given K, that range begins so many classes lower."""
+    proposals: int = 24
+    proposal_steps: int = 6
+    kept: int = 2
+    """A step proposes so many cuts, settles each by so many steps, and aligns the best few."""
+    same: float = 0.85
+    """Two proposals are the same if each class overlaps one of the other's by this share."""
+    patience: float = 0.15
+    """What a partition loses in its score each time it is a step's start, so others get a turn."""
+    settling_steps: int = 2
+    """Long runs drift toward cutting off the tail of a class."""
+    rank: int = 8
+    rows_per_direction: int = 8
+    numbers_per_direction: int = 3
+    """Rows vary within a class along ``rank`` directions, or one for so many rows or numbers."""
     components: int = 16
     """Classes are scored in so many principal components of the aligned rows."""
     pooled_rows: float = 10.0
     """A class's covariance is drawn toward the pooled one, as if by so many more rows."""
     least_variance: float = 0.5
     """No direction counts as having less than this share of the noise's variance."""
+    degrees: float = 30.0
+    """Of Student's t. Under a Gaussian, a few stray rows would earn a class."""
+    background: float = 8.0
+    """A row is in no class if noise of its own size explains it better by this, in log units."""
+    price_of_entropy: float = 1.1
+    """For each unit of the weights' entropy. So a cut must gain for each row of the class that it
+    cuts, and a small class is found as readily as a large one."""
+    price_of_class: float = 0.02
+    """For each row."""
+    gain_of_whole: float = 0.3
+    """What the classes of all the rows must gain in a half, to replace that half's own."""
 
 
-class Searchable(Classifier, Divisible, Protocol):
-    """What the search needs of a model. Its means are in the coordinates of ``align``."""
+class Alignable(Protocol):
+    """Rows as real numbers, in a unit in which the median row has a norm of one."""
 
     @property
-    def variance(self) -> float:
-        """Of the noise in each of the numbers that :meth:`describe` gives."""
+    def values(self) -> Tensor:
+        """``(n, D)``."""
 
     @property
-    def handicap(self) -> float:
-        """What it must gain, in log likelihood for each row, over a likelier kind of model."""
+    def freedom(self) -> int:
+        """How many of those numbers are free."""
 
-    def log_likelihood(self, rows: Tensor) -> Tensor:
-        """``(n,)``."""
+    def take(self, places: slice) -> Self:
+        """Some of the rows."""
 
-    def describe(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """``(n, D)`` real numbers for each aligned row, to judge classes by; and its class."""
+    def match(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        """``(..., n)`` each: the best inner products with ``(..., D)`` means, and their poses."""
 
-    def align(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """``(n, D)`` real numbers for each row, in its likeliest pose; and its ``(n,)`` class."""
+    def aligned(self, poses: Tensor) -> Tensor:
+        """``(..., n, D)``: the rows, moved back by ``(..., n)`` poses."""
 
-    def as_means(self, rows: Tensor) -> Tensor:
-        """``(n, D)``: the rows as they lie."""
+    def means(self, members: Tensor, poses: Tensor) -> Tensor:
+        """``(B, K, D)``, of ``(B, K, n)`` members at ``(B, n)`` poses, and all lying alike."""
 
-    def with_classes(self, means: Tensor, weights: Tensor, variance: float | None = None) -> Self:
-        """The same nuisances with other classes, and another ``variance`` if that is given."""
+    def described(self, poses: Tensor) -> Tensor:
+        """The aligned rows, without what does not tell of their classes."""
 
-    def iterate(self, rows: Tensor, steps: int) -> Self:
-        """After at most so many steps of EM on ``rows``."""
-
-    def with_variation(self) -> Self:
-        """Ready to learn how the rows vary within a class, if it may."""
+    def framed(self, members: Tensor, poses: Tensor, variance: float) -> Self:
+        """The same rows, held to the poses that are usual among ``(K, n)`` members."""
 
 
-_Mixture = TypeVar("_Mixture", bound=Searchable)
+class Partition(NamedTuple):
+    K: int
+    classes: Tensor
+    """``(n,)``. The background is class ``K``."""
+    poses: Tensor
+    points: Tensor
+    """``(n, components)``: the aligned rows."""
+    score: float
+    """The mean log likelihood of a row that is left out of its class."""
+    fitted_score: float
+    """The same with the row in its class."""
 
 
 @dataclass(frozen=True, eq=False)
 class ClassSearch:
+    rows: Alignable
     generator: torch.Generator
     clock: Clock
     settings: ClassSearchSettings
+    variance: float = 1.0
+    """Of the noise. Scores can be compared only under the same one."""
 
-    def run(
-        self, models: Sequence[_Mixture], rows: Tensor, K: int
-    ) -> tuple[_Mixture, float | None]:
-        """The best fit of any of these ``models``, which have no classes yet, and its stability.
+    def prepared(self, K: int) -> tuple[Self, Partition]:
+        """With the poses and the noise that k-means finds; and its classes, which have no score."""
+        classes, poses, distances = self._k_means(K)
+        best = int(distances.sum(1).argmin())
+        members, poses = members_of(classes[best], K), poses[best]
+        aligned = self.rows.aligned(poses)
+        residuals = aligned - _means(members, aligned)[classes[best]]
+        noise = float(principal_axes(residuals, self._rank + 1)[0][-1])
+        rows = self.rows.framed(members, poses, float(distances[best].median()) / self.rows.freedom)
+        return replace(self, rows=rows, variance=max(noise, _ROUNDING)), Partition(K, classes[best], poses, aligned, math.nan, math.nan)
 
-        Two halves of the rows are fitted apart, which shows how stable the classes are. The fit
-        that describes all the rows better goes on.
+    def run(self, fewest: int, most: int) -> dict[int, Partition]:
+        """The best partition for each K from ``most`` down to ``fewest`` at least.
+
+        If time runs out, some may be missing, but never that for ``most``.
         """
-        if K == 1 or len(rows) < 2 * K:
-            return self.start(models, rows, K), None
-        halves = []
-        for half in (rows[0::2], rows[1::2]):
-            halves.append(self.improve(self.start(models, half, K), half))
+        found: dict[int, list[Partition]] = defaultdict(list)
+        turns: Counter[tuple[int, int]] = Counter()
+        found[most] = self._settled(*self._k_means(most)[:2], most)
+        if fewest < most and not self.clock.expired():
+            starts = min(fewest, 2)
+            found[fewest] = self._settled(*self._k_means(fewest, starts)[:2], fewest)
+        up = [(K, K + 1) for K in range(fewest, most + 1)]
+        down = [(K + 1, K) for K in range(most, max(fewest, 2) - 1, -1)]
+        for before, K in (up + down) * self.settings.sweeps if most > 1 else []:
             if self.clock.expired():
-                return halves[0], None
-        best = self.best_of(halves, rows)
-        other, half = (halves[1], rows[1::2]) if best is halves[0] else (halves[0], rows[0::2])
-        # The other half's search may only have missed the better classes. That is no instability.
-        candidates = best.iterate(half, self.settings.steps), other
-        new, old = (
-            class_log_likelihoods(fit, half, best.variance, self.settings) for fit in candidates
-        )
-        if is_better(new, old, self.settings.gain_of_other_half):
-            other = candidates[0]
-        return best.iterate(rows, self.settings.few_steps), agreement(best, other, rows)
+                break
+            start = max(
+                found[before], key=lambda p: p.score - self.settings.patience * turns[id(p), K]
+            )
+            turns[id(start), K] += 1
+            found[K] += self._step(start, K)
+        return {K: max(found[K], key=lambda p: p.score) for K in sorted(found) if K <= most}
 
-    def choose_K(
-        self,
-        fit: Callable[[int], _Mixture],
-        explains: Callable[[_Mixture], bool],
-        rows: Tensor,
-        most: int,
-    ) -> tuple[_Mixture, Tensor]:
-        """The fewest classes that explain the data, or past which two more gain little.
+    def costs(self, partitions: dict[int, Partition]) -> Tensor:
+        """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has NaN.
 
-        The costs are minus the log likelihood of a row, for K = 1, 2, ... as far as it went.
+        A row is too likely in its class, and as much too unlikely when it is left out. The mean of
+        the two scores is what the class would gain if its signal and covariance were known.
         """
-        fits = [best := fit(1)]
-        while not explains(fits[-1]):
-            extra = len(fits) + 1 - len(best.weights)
-            if len(fits) == most or extra > 2 or self.clock.expired():
-                break
-            fits.append(latest := fit(len(fits) + 1))
-            new, old = (
-                class_log_likelihoods(candidate, rows, latest.variance, self.settings)
-                for candidate in (latest, best)
-            )
-            if is_better(new, old, extra * self.settings.gain_of_class):
-                best = latest
-        else:
-            best = fits[-1]
-        return best, torch.stack([-candidate.log_likelihood(rows).mean() for candidate in fits])
+        costs, settings = torch.full((max(partitions),), torch.nan).double(), self.settings
+        best, optimism = -math.inf, 0.0
+        for K, partition in partitions.items():
+            if partition.score > best:  # Otherwise the last class only fits noise.
+                best, optimism = partition.score, partition.fitted_score - partition.score
+            entropy = float(torch.special.entr(members_of(partition.classes, K).mean(1)).sum())
+            price = settings.price_of_entropy * entropy + settings.price_of_class * K
+            costs[K - 1] = price - partition.score - optimism / 2
+        return costs
 
-    def start(self, models: Sequence[_Mixture], rows: Tensor, K: int) -> _Mixture:
-        """The best of the ``models``. The first is fitted even if time is up, for a real answer."""
-        finalists: list[_Mixture] = []
-        for model in models:
-            if finalists and self.clock.expired():
-                break
-            fits = [self.seeded(model, rows, K)]
-            if K > 1:
-                fits += [self.seeded(model, rows, K), self.grown(model, rows, K)]
-            # Variation within a class is added last. Added sooner, it would absorb the classes.
-            finalists.append(
-                self.best_of(fits, rows).with_variation().iterate(rows, self.settings.steps)
-            )
-        return self.best_of(finalists, rows)
+    def halves(self, whole: Partition) -> Tensor | None:
+        """``(2, n, K)``: every row's probabilities, by a search in each half of the rows alone.
 
-    def seeded(self, model: _Mixture, rows: Tensor, K: int, steps: int | None = None) -> _Mixture:
-        """``K`` classes by greedy k-means++ (Arthur and Vassilvitskii, 2007), and a few steps."""
-        nearest = torch.full((len(rows),), torch.inf, dtype=torch.float64)
+        A half's short search may simply miss the better classes, which is no instability. So it
+        takes those of the ``whole`` if its own rows clearly prefer them.
+        """
+        K, count, found = whole.K, len(whole.classes), []
+        if K == 1 or count < 2 * K:
+            return None
+        brief = replace(self.settings, starts=self.settings.starts // 2, sweeps=1)
+        for half in (slice(0, None, 2), slice(1, None, 2)):
+            if self.clock.expired():
+                return None
+            search = replace(self, rows=self.rows.take(half), settings=brief)
+            own = search.run(K - 1, K)[K]
+            [given] = search._settled(whole.classes[None, half], whole.poses[None, half], K)
+            own = given if given.score > own.score + self.settings.gain_of_whole else own
+            classes, poses = torch.full((1, count), K), torch.zeros(1, count)
+            classes[0, half], poses[0, half] = own.classes, own.poses
+            found.append(self._log_odds(classes, poses, K)[0][0].softmax(0).T)
+        return torch.stack(found).double()
+
+    # With the rows' poses. Classes and poses are (B, n), for B candidates.
+
+    def _k_means(self, K: int, starts: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Classes, poses and squared distances, from k-means++ (Arthur and Vassilvitskii, 2007)."""
+        settings, values = self.settings, self.rows.values
+        each, energies = torch.arange(starts or settings.starts), values.square().sum(1)
+        has_gains = (each % 2 == 0)[:, None, None]
+
+        def match(means: Tensor) -> tuple[Tensor, Tensor]:
+            products, poses = self.rows.match(means)
+            squares = means.square().sum(2, keepdim=True).clamp_min(1e-30)
+            gains = (products / squares).clamp(*settings.gains).where(has_gains, 1.0)
+            return (energies + gains * (gains * squares - 2 * products)).clamp_min(1e-9), poses
+
+        nearest, seeds = values.new_full((len(each), len(values)), settings.furthest), []
         for _ in range(K):
-            seeds = model.as_means(self._far_rows(rows, nearest, K))
-            model, nearest = _with_best_seed(model, seeds, rows, nearest)
-        # A seed has as much noise as a row, which doubles the distance.
-        model = model.with_classes(model.means, model.weights, float(nearest.mean()) / 2)
-        return model.iterate(rows, steps or self.settings.steps)
+            tries = math.ceil(K / settings.classes_per_seed)
+            drawn = values[torch.multinomial(nearest, tries, True, generator=self.generator)]
+            distances = match(drawn)[0].minimum(nearest[:, None])
+            best = distances.sum(2).argmin(1)
+            nearest, seeds = distances[each, best], [*seeds, drawn[each, best]]
+        means = torch.stack(seeds, 1)
+        for _ in range(settings.steps):
+            distances, poses = match(means)
+            distances, classes = distances.min(1)
+            poses = _of_class(poses, classes)
+            means = self.rows.means(members_of(classes, K), poses)
+        return classes, poses, distances
 
-    def grown(self, model: _Mixture, rows: Tensor, K: int) -> _Mixture:
-        """Half of the ``K`` classes from seeds, and the others by splitting those."""
-        fit = self.seeded(model, rows, K - K // 2, self.settings.few_steps)
-        return split(fit, rows, K // 2).iterate(rows, self.settings.steps)
+    def _log_odds(self, classes: Tensor, poses: Tensor, K: int) -> tuple[Tensor, Tensor]:
+        """``(B, K, n)`` each: of the classes, if all vary along a few directions; and the poses."""
+        members = members_of(classes, K)
+        means = self.rows.means(members, poses)
+        poses = self.rows.match(means)[1]
+        own = self.rows.aligned(_of_class(poses, classes)) - members.mT @ means
+        shares = members.sum(1)[..., None]
+        variances, axes = principal_axes(own * shares / shares.mean(1, True).sqrt(), self._rank + 1)
+        variances = variances.clamp_min(_ROUNDING)
+        axes = axes * (1 - variances[:, -1:] / variances).sqrt()[..., None]
+        squares = []
+        for k in range(K):
+            residuals = self.rows.aligned(poses[:, k]) - means[:, k, None]
+            squares.append(_squares(residuals) - _squares(residuals @ axes.mT))
+        priors = members.sum(2, keepdim=True).log()
+        return priors - torch.stack(squares, 1) / (2 * variances[:, -1:, None]), poses
 
-    def improve(self, best: _Mixture, rows: Tensor) -> _Mixture:
-        """Give up a class for a new one, from a seed and then from a split, if that is better."""
-        variance = best.variance
-        scores = class_log_likelihoods(best, rows, variance, self.settings)
-        for add_class in (self.reseed, split):
-            if self.clock.expired():
-                break
-            trial = add_class(merge(best, rows).iterate(rows, 1), rows).iterate(
-                rows, self.settings.steps
-            )
-            trial_scores = class_log_likelihoods(trial, rows, variance, self.settings)
-            if is_better(trial_scores, scores):
-                best, scores = trial, trial_scores
-        return best
+    def _settled(self, classes: Tensor, poses: Tensor, K: int) -> list[Partition]:
+        for _ in range(self.settings.settling_steps):
+            log_odds, poses = self._log_odds(classes, poses, K)
+            nearest = log_odds.max(1).indices
+            classes, poses = nearest.where(classes < K, K), _of_class(poses, nearest)
+        # Rows that were in the background get another chance.
+        described = self.rows.described(poses) / math.sqrt(
+            self.settings.least_variance * self.variance
+        )
+        energies, freedom = _squares(described), self.rows.freedom
+        levels = (energies / freedom).clamp_min(1)
+        background = -(freedom * levels.log() + energies / levels) / 2 - self.settings.background
+        points, scores = self._scores(described, nearest, K)
+        strays = scores[0] < background
+        strays &= 2 * strays.sum(1, keepdim=True) < len(self.rows.values)
+        classes = nearest.where(~strays, K)
+        if strays.any():
+            points, scores = self._scores(described, classes, K)
+        means = scores.maximum(background).mean(2).T.tolist()
+        return [Partition(K, *own, *mean) for *own, mean in zip(classes, poses, points, means)]
 
-    def reseed(self, fit: _Mixture, rows: Tensor) -> _Mixture:
-        """With one more class. Its seed is aligned, since shifts may be bunched by now."""
-        nearest = fit.distances(rows).amin(1)
-        K = len(fit.weights) + self.settings.classes_per_candidate
-        seeds, _ = fit.align(self._far_rows(rows, nearest, K))
-        return _with_best_seed(fit, seeds, rows, nearest)[0]
+    def _scores(self, described: Tensor, classes: Tensor, K: int) -> tuple[Tensor, Tensor]:
+        """The rows' principal components, and their scores there and beyond."""
+        inside = (classes < K)[..., None]
+        centred = described - (described * inside).sum(1, True) / inside.sum(1, True)
+        points = centred @ principal_axes(centred * inside, self.settings.components)[1].mT
+        beyond = (_squares(centred) - _squares(points)) / 2
+        return points, class_log_likelihoods(points, classes, K, self.settings) - beyond
 
-    def best_of(self, fits: Sequence[_Mixture], rows: Tensor) -> _Mixture:
-        """The fit whose classes describe the rows best."""
-        variance = min(fit.variance for fit in fits)
+    def _step(self, start: Partition, K: int) -> list[Partition]:
+        """To a class more or a class less."""
+        inside = start.classes < start.K
+        points, classes = start.points[inside], start.classes[inside]
+        proposed = (self._cuts if K > start.K else self._drops)(points, classes, start.K)
+        scores = class_log_likelihoods(points, proposed, K, self.settings)[0]
+        order = scores.clamp_min(scores[scores.isfinite()].sum().clamp_max(0)).sum(1).argsort()
+        chosen = _distinct(proposed[order.flip(0)], K, self.settings)
+        classes = torch.full((len(chosen), len(inside)), K)
+        classes[:, inside] = chosen
+        means = self.rows.means(members_of(classes, K), start.poses.expand_as(classes))
+        return self._settled(classes, _of_class(self.rows.match(means)[1], classes), K)
 
-        def score(fit: _Mixture) -> float:
-            # The handicap applies only if the fit has other classes than the likelier models.
-            likelier = (other for other in fits if other.handicap < fit.handicap)
-            is_novel = all(agreement(fit, other, rows) < STABLE for other in likelier)
-            scores = class_log_likelihoods(fit, rows, variance, self.settings)
-            return float(scores.mean()) - fit.handicap * is_novel
+    # Proposals, which leave the poses alone.
 
-        return fits[0] if len(fits) == 1 else max(fits, key=score)
+    def _drops(self, points: Tensor, classes: Tensor, K: int) -> Tensor:
+        """Each without one of the classes that their rows miss least."""
+        members = members_of(classes, K)
+        distances = torch.cdist(_means(members, points), points).square()
+        others, nearest = distances.scatter(0, classes[None], torch.inf).min(0)
+        losses = members @ (others - distances.gather(0, classes[None])[0])
+        dropped = losses.argsort()[: self.settings.proposals, None]
+        proposed = nearest.where(classes == dropped, classes)
+        return proposed - (proposed > dropped).long()
 
-    def _far_rows(self, rows: Tensor, nearest: Tensor, K: int) -> Tensor:
-        """Candidates for a seed, drawn in proportion to their distances from the classes."""
-        chances = nearest.nan_to_num(posinf=1.0) + 1e-300
-        count = math.ceil(K / self.settings.classes_per_candidate)
-        return rows[torch.multinomial(chances, count, True, generator=self.generator)]
+    def _cuts(self, points: Tensor, classes: Tensor, K: int) -> Tensor:
+        """Each with the class of a far row cut in two, and then settled as a Gaussian mixture.
+
+        They differ in whether distances are whitened, in how far that row tends to be, and in
+        whether the cut goes through the class's mean or halfway to the row.
+        """
+        settings, each = self.settings, torch.arange(self.settings.proposals)
+        points, eye = points.double(), torch.eye(points.shape[1]).double()
+        noise = eye / settings.least_variance
+        plain = points - _means(members_of(classes, K).double(), points)[classes]
+        root = torch.linalg.cholesky(plain.T @ plain / len(points) + noise)
+        white = torch.linalg.solve_triangular(root, plain.T, upper=False).T
+        residuals = torch.stack([plain, white]).float()[each % 2]
+        chances = _squares(residuals).double() ** (1 + (each % 3 == 0))[:, None] + 1e-9
+        far = torch.multinomial(chances, 1, generator=self.generator)[:, 0]
+        along = (residuals @ residuals[each, far, :, None])[..., 0]
+        same = classes == classes[far, None]
+        through_mean = (residuals @ (residuals.mT @ (along * same)[..., None]))[..., 0] > 0
+        halfway = along > along[each, far, None] / 2
+        cut = same & through_mean.where((each // 2 % 2 == 0)[:, None], halfway)
+        classes, total = classes.where(~cut, K), points.T @ points
+        for _ in range(settings.proposal_steps):
+            members = members_of(classes, K + 1).double()
+            counts, means = members.sum(2, keepdim=True), _means(members, points)
+            within = (total - means.mT @ (counts * means)) / len(points) + noise
+            slopes = torch.linalg.solve(within, means.mT).mT
+            offsets = counts.log() - (slopes * means).sum(2, keepdim=True) / 2
+            classes = (slopes @ points.T + offsets).max(1).indices
+        return classes
+
+    @property
+    def _rank(self) -> int:
+        settings, rows = self.settings, self.rows
+        by_rows = len(rows.values) // settings.rows_per_direction
+        return min(settings.rank, by_rows, rows.freedom // settings.numbers_per_direction)
 
 
 def class_log_likelihoods(
-    fit: Searchable, rows: Tensor, variance: float, settings: ClassSearchSettings
+    points: Tensor, classes: Tensor, K: int, settings: ClassSearchSettings
 ) -> Tensor:
-    """``(n,)``: of each aligned row and its class, were each class a Gaussian of any covariance.
+    """``(2, B, n)``: of each point and its class, with the point left out of that class and in it.
 
-    Where shapes vary, a fit's own likelihood rewards what its nuisances absorb, and says little of
-    its classes. Under this one, cutting a smooth range of shapes in two gains nothing, and a true
-    class gains much. Each row is left out of its own class's mean and covariance. Fits that are
-    compared must be given the same noise ``variance``.
+    Each class has a covariance of its own. Cutting a smooth range of shapes in two then gains
+    little, and a true class gains much. The unit is the least deviation in any direction. The
+    ``points`` are ``(B, n, d)``, or ``(n, d)`` for all ``(B, n)`` classes.
     """
-    aligned, classes = fit.describe(rows)
-    aligned = (aligned - aligned.mean(0)) / math.sqrt(settings.least_variance * variance)
-    points = aligned @ principal_axes(aligned, settings.components)[1].T
-    scores = (points.square().sum(1) - aligned.square().sum(1)) / 2
-    members = [classes == k for k in classes.unique()]
-    centred = [points[mask] - points[mask].mean(0) for mask in members]
-    pooled = sum(deviations.T @ deviations for deviations in centred) / len(rows)
-    for places, deviations in zip(members, centred, strict=True):
-        count, total = len(deviations), len(deviations) + settings.pooled_rows
-        covariance = (deviations.T @ deviations + settings.pooled_rows * pooled) / total
-        root = torch.linalg.cholesky(covariance + torch.eye(len(covariance)))
-        squares = torch.linalg.solve_triangular(root, deviations.T, upper=False).square().sum(0)
-        left = (1 - squares / total).clamp_min(1e-12)
-        squares = squares / left * (count / max(count - 1, 1)) ** 2
-        if count == 1:
-            # Without it there is no class, so it is measured from the mean of all the rows.
-            whitened = torch.linalg.solve_triangular(root, points[places].T, upper=False)
-            squares = whitened.square().sum(0)
-        share = math.log(max(count - 1, 1 / len(rows)) / len(rows))
-        scores[places] += share - root.diagonal().log().sum() - (left.log() + squares) / 2
-    return scores
+    points, members, (n, d) = points.double(), members_of(classes, K).double(), points.shape[-2:]
+    pairs = (points[..., None] * points[..., None, :]).flatten(-2)
+    counts, means = members.sum(2), _means(members, points)
+    outer = counts[..., None, None] * means[..., None] * means[..., None, :]
+    scatters, totals = (members @ pairs).view_as(outer) - outer, counts + settings.pooled_rows
+    scatters = scatters + settings.pooled_rows / n * scatters.sum(1, keepdim=True)
+    roots = torch.linalg.cholesky_ex(scatters / totals[..., None, None] + torch.eye(d)).L
+    precisions = torch.cholesky_inverse(roots)
+    slopes = (precisions @ means[..., None])[..., 0]
+    squares = precisions.flatten(2) @ pairs.mT - 2 * slopes @ points.mT
+    squares = _of_class(squares + (slopes * means).sum(2, keepdim=True), classes).clamp_min(0)
+    count, total, volume = (
+        by_class.gather(1, classes.clamp_max(K - 1))
+        for by_class in (counts, totals, roots.diagonal(0, 2, 3).log().sum(2))
+    )
+    left, nu = (1 - squares / total).clamp_min(0.01), settings.degrees
+    without = squares / left * (count / (count - 1)) ** 2
+    tails = (nu + d) * (torch.stack([without, squares]) / nu).log1p()
+    tails[0] += left.log()
+    scores = ((count - 1) / n).log() - volume - tails / 2
+    return scores.where((classes < K) & (count > 1), -torch.inf)
 
 
-def _with_best_seed(
-    fit: _Mixture, seeds: Tensor, rows: Tensor, nearest: Tensor
-) -> tuple[_Mixture, Tensor]:
-    """With the seed that brings the rows nearest to a class; and those new distances."""
-    distances = fit.with_classes(seeds, seeds.new_ones(len(seeds))).distances(rows)
-    distances, K = distances.minimum(nearest[:, None]), len(fit.weights)
-    best = int(distances.sum(0).argmin())
-    weights = torch.cat([fit.weights * K, fit.weights.new_ones(1)]) / (K + 1)
-    return fit.with_classes(torch.cat([fit.means, seeds[best, None]]), weights), distances[:, best]
+def members_of(classes: Tensor, K: int) -> Tensor:
+    """``(..., K, n)`` ones and zeros, of ``(..., n)`` classes."""
+    return (classes[..., None, :] == torch.arange(K)[:, None]).float()
+
+
+def _means(members: Tensor, values: Tensor) -> Tensor:
+    return members @ values / members.sum(-1, keepdim=True).clamp_min(1)
+
+
+def _of_class(values: Tensor, classes: Tensor) -> Tensor:
+    """``(B, n)``, from ``(B, K, n)``. The background gets the last class's."""
+    return values.gather(1, classes.clamp_max(values.shape[1] - 1)[:, None])[:, 0]
+
+
+def _squares(values: Tensor) -> Tensor:
+    norms: Tensor = torch.linalg.vector_norm(values, dim=-1)
+    return norms.square()
+
+
+def _distinct(proposed: Tensor, K: int, settings: ClassSearchSettings) -> Tensor:
+    """The first few of ``(B, n)`` partitions that differ from one another."""
+    chosen = []
+    while len(proposed) and len(chosen) < settings.kept:
+        chosen.append(proposed[0])
+        both = members_of(proposed, K) @ members_of(proposed[0], K).T
+        overlaps = (2 * both + 1e-9) / (both.sum(1, True) + both.sum(2, True) + 1e-9)
+        proposed = proposed[overlaps.amax(1).amin(1) < settings.same]
+    return torch.stack(chosen)

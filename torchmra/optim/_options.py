@@ -54,6 +54,7 @@ class FitOptions:
     # Checkpoints of images hold the repr, which therefore has to stay as it was released.
     max_shift: float | None = field(default=None, repr=False)
     """Of signals, in samples."""
+    size_matters: bool | Literal["auto"] = field(default="auto", repr=False)
 
     @property
     def most_K(self) -> int:
@@ -66,6 +67,8 @@ class FitOptions:
         check_choice(self.backend, "backend", "auto", "torch")
         if isinstance(self.refine, str) and self.refine != "auto":
             raise ValueError(f"refine must be True, False or 'auto', not {self.refine!r}.")
+        if self.size_matters not in (True, False, "auto"):
+            raise ValueError(f"size_matters must be True, False or 'auto', not {self.size_matters!r}.")
         K, weights, seconds = self.K, self.weights, self.max_seconds
         if seconds is not None:
             seconds = check_number(seconds, "max_seconds", positive=True)
@@ -88,6 +91,7 @@ class FitOptions:
             max_seconds=seconds,
             refine="auto" if self.refine == "auto" else bool(self.refine),
             max_shift=None if self.max_shift is None else check_number(self.max_shift, "max_shift"),
+            size_matters="auto" if self.size_matters == "auto" else bool(self.size_matters),
             seed=check_seed(self.seed),
             max_K=check_classes(self.max_K),
         )

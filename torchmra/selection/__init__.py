@@ -15,7 +15,7 @@ from ._checks import (
     check,
     tiny_class,
 )
-from ._compare import Classifier, agreement, is_better, principal_axes
+from ._compare import agreement, class_agreements, is_better, principal_axes
 
 __all__ = [
     "DEVIATIONS",
@@ -26,12 +26,12 @@ __all__ = [
     "PARTLY_STABLE",
     "STABLE",
     "Check",
-    "Classifier",
     "Effect",
     "Verdict",
     "VerdictSettings",
     "agreement",
     "check",
+    "class_agreements",
     "is_better",
     "principal_axes",
     "tiny_class",

@@ -299,7 +299,9 @@ def _align_apart(fit: ImageMixture, members: Tensor, labels: Tensor) -> Halves |
         unseen = torch.cat([fits[0].evidence(tried[1]), fits[1].evidence(tried[0])])
         chance = DEVIATIONS * float(unseen.std()) / len(unseen) ** 0.5
         has_signal = float(unseen.mean()) > max(chance, settings.least_gain_over_noise)
-    stability = agreement(fits[0], fits[1], torch.cat(tried)) if classes.K > 1 else None
+    stability = None
+    if classes.K > 1:
+        stability = agreement(*(fit.posterior(torch.cat(tried)) for fit in fits))
     more = trainer.drawn.distinct / len(trainer.rows)
     signal = more * _signal_to_noise(classes, *sums)
     return Halves(rings.frequencies, signal / (1 + signal.abs()), has_signal, stability)

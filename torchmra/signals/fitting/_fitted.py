@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +13,22 @@ from ..._util.checks import check_seed, in_double
 from ...loss import squared
 from ...mixture import Parameters
 from ...optim import FitOptions
-from ...selection import Verdict
+from ...selection import Verdict, agreement
 from ...selection.moment_fit import Estimate, complete
 from .._result import FitResult
 from ..likelihood import LEAST_VARIANCE, Fourier
 from ..nuisances import NUISANCES, Finding, having
 from ._mixture import SignalMixture
+
+_ROWS_OF_EXACT_MOMENTS = 10**6
+
+
+class Halves(NamedTuple):
+    """What a search in each half of some rows made of all of them."""
+
+    rows: Tensor
+    probabilities: Tensor
+    """``(2, n, K)``."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +48,7 @@ class SignalFit:
     start_costs: Tensor | None = None
     costs_by_K: Tensor | None = None
     converged: bool = False
-    stability: float | None = None
+    halves: Halves | None = None
     outliers: int = 0
     scored: int = 0
     fallback: str | None = None
@@ -85,9 +96,7 @@ def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:
     """As one step hands it to the next: the heaviest class first, and with what the user gave."""
     if options.weights is None:
         order = model.weights.argsort(descending=True, stable=True)
-        order = order[model.weights[order] != 0]
-        signals, weights = model.parameters.signals[order], model.weights[order]
-        model = model.with_parameters(signals=signals, weights=weights)
+        model = model.reordered(order[model.weights[order] != 0])
     findings = _reported(model, options)
     if _searched_profiles(model):
         return replace(model, findings=findings)
@@ -98,12 +107,16 @@ def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:
 
 def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = None) -> FitResult:
     model = fit.model
+    if options.weights is None:
+        model = model.reordered(model.weights.argsort(descending=True, stable=True))
     signals, weights = complete(model.signals, model.weights, options.K, options.weights is None)
     sigma = options.sigma if options.sigma is not None else fit.sigma
     stored = _searched_profiles(model)
     if stored:
         stored["level"] = model.level
         stored["variance"] = model.level.real.new_tensor(model.parameters.variance)
+    if model.likelihood.spreads is not None:
+        stored["spreads"] = torch.nn.functional.pad(model.likelihood.spreads, (0, len(weights) - len(model.weights)), value=1)
     spectrum, variance = _noise_spectrum(model), model.parameters.variance
     if sigma is None and spectrum is not None:
         # The model's unit leaves out frequency zero, where red noise is strongest.
@@ -118,7 +131,7 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
         converged=fit.converged,
         expected_error=fit.expected_error,
         **verdict_fields(fit.verdict),
-        stability=fit.stability,
+        stability=None if fit.halves is None else agreement(*fit.halves.probabilities),
         nuisances={name: finding.size for name, finding in _reported(model, options).items()},
         outliers=fit.outliers,
         outlier_margin=None if model.margin == math.inf else model.margin,
@@ -155,7 +168,13 @@ def from_result(result: FitResult) -> SignalMixture:
         signals = model.coefficients.clone()
         signals[..., 0] += (model.level - stored["level"]) * math.sqrt(fourier.L)
         model = replace(model, level=stored["level"]).with_parameters(signals=signals.flatten(1))
-    return replace(model, margin=result.outlier_margin, max_shift=result.max_shift)
+    model = replace(
+        model, margin=result.outlier_margin, max_shift=result.max_shift, spreads=stored.get("spreads")
+    )
+    # Results of earlier releases have no spreads, without which too many rows would be outliers.
+    if model.margin is None and not model.has("varies_shapes"):
+        return model.setting_aside(result.count or _ROWS_OF_EXACT_MOMENTS)
+    return model
 
 
 def from_estimate(estimate: Estimate) -> SignalMixture:

@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ...loss import as_reals, squared
-from ...mixture import Parameters
+from ...loss import as_reals
+from ...mixture import Parameters, members_of
 from ..likelihood import (
     LEAST_VARIANCE,
     Expectations,
@@ -52,12 +52,8 @@ class SignalMixture:
     margin: float | None = None
     """See :class:`Likelihood`. If it is infinite, no row is an outlier."""
     max_shift: float | None = None
-    may_vary: bool = False
-    """Whether the search may give it variation within a class."""
-    handicap: float = 0.0
-    """What it must gain, in log likelihood for each row, over a model that is likelier a priori."""
-    reach: float | None = None
-    """The search tries no shifts beyond this, where it has found next to no rows."""
+    spreads: Tensor | None = None
+    """See :class:`Likelihood`. They count only while shapes vary."""
     settings: RowSearchSettings = RowSearchSettings()
 
     # What it is
@@ -94,10 +90,12 @@ class SignalMixture:
         likelihood = Likelihood(
             self.fourier, self.level, white, max_shift=self.max_shift, outlier_margin=self.margin
         )
+        if self.has("varies_shapes"):
+            likelihood = replace(likelihood, spreads=self.spreads)
         for name, nuisance in NUISANCES.items():
             if name in self.findings:
                 likelihood = nuisance.enter(likelihood, self.findings[name], self.parameters)
-        return likelihood if self.reach is None else replace(likelihood, max_shift=self.reach)
+        return likelihood
 
     @cached_property
     def hypotheses(self) -> Hypotheses:
@@ -144,6 +142,10 @@ class SignalMixture:
     def with_parameters(self, **changes: Any) -> Self:
         return replace(self, parameters=replace(self.parameters, **changes))
 
+    def reordered(self, order: Tensor) -> Self:
+        model = self.with_parameters(signals=self.parameters.signals[order], weights=self.weights[order])
+        return replace(model, spreads=None if self.spreads is None else self.spreads[order])
+
     def without(self, trait: Trait) -> Self:
         names = having(trait, self.findings)
         return replace(self, findings={n: f for n, f in self.findings.items() if n not in names})
@@ -152,23 +154,7 @@ class SignalMixture:
         """Ready to set aside whichever of ``count`` rows are likelier to be noise of any size."""
         return replace(self, margin=math.log(count) + _OUTLIER_MARGIN)
 
-    def resized(self, fourier: Fourier, max_shift: float | None) -> Self:
-        """For the same rows at their full length, and at all shifts again."""
-        if fourier is self.fourier:
-            return replace(self, reach=None)
-        level = self.level * math.sqrt(self.fourier.L / fourier.L)
-        signals = fourier.resize(self.coefficients).flatten(1)
-        larger = replace(
-            self, fourier=fourier, level=level, findings={}, max_shift=max_shift, reach=None
-        )
-        larger = larger.with_parameters(signals=signals)
-        findings = {
-            name: NUISANCES[name].resized(finding, self.likelihood, larger.likelihood)
-            for name, finding in self.findings.items()
-        }
-        return replace(larger, findings=findings)
-
-    # For the search, which sees a row as real numbers in which all channels are equally noisy
+    # To split and merge classes, a row is real numbers in which all channels are equally noisy
 
     @property
     def variance(self) -> float:
@@ -190,29 +176,10 @@ class SignalMixture:
         classes, shifts = self.infer(rows).likeliest()
         return self._as_numbers(self.residuals(rows, classes, shifts)), classes
 
-    def describe(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """All fits align by plain correlation here. The ends of a row fade out: in windows that
-        were cut from a longer recording, they hold whatever the shift has wrapped around.
-        """
-        fourier, plain = self.fourier, self.without("alters_alignment")
-        posterior = Posterior.joined(block.posterior(refined=True) for block in plain.blocks(rows))
-        is_plain = len(plain.findings) == len(self.findings)
-        classes = (posterior.probabilities if is_plain else self.posterior(rows)).argmax(1)
-        shifts = posterior.shifts.gather(1, classes[:, None])[:, 0]
-        aligned = fourier.shift(self.likelihood.analyse(rows)[0], -shifts) * self._units[:, :1]
-        samples = fourier.synthesise(aligned).view(len(rows), -1, fourier.L)
-        places = (torch.arange(fourier.L) + 0.5) / fourier.L
-        rise = (places.minimum(1 - places) / self.settings.fading).clamp_max(1)
-        taper = torch.sin(math.pi / 2 * rise) ** 2
-        means = (samples * taper**2).sum(2, keepdim=True) / taper.square().sum()
-        return as_reals(((samples - means) * taper).flatten(1)), classes
-
-    def with_classes(self, means: Tensor, weights: Tensor, variance: float | None = None) -> Self:
+    def with_classes(self, means: Tensor, weights: Tensor) -> Self:
         parts = means.contiguous().view(len(means), *self._units.shape, 2)
         signals = (torch.view_as_complex(parts) / self._units).flatten(1)
-        factor = 1.0 if variance is None else max(variance / self.variance, LEAST_VARIANCE)
-        variance = factor * self.parameters.variance
-        return self.with_parameters(signals=signals, weights=weights, variance=variance)
+        return replace(self, spreads=None).with_parameters(signals=signals, weights=weights)
 
     def distances(self, rows: Tensor) -> Tensor:
         parts = [
@@ -223,30 +190,80 @@ class SignalMixture:
         furthest = self.settings.furthest * energies.median()
         return squares.clamp_max(furthest) * self.variance / self.fourier.reals
 
-    def with_variation(self) -> Self:
-        if not self.may_vary:
+    # Learning the nuisances along with the classes
+
+    def of_partition(self, rows: Tensor, classes: Tensor, shifts: Tensor, K: int) -> Self:
+        """Fitted to rows whose classes and whole shifts are known."""
+        fourier, members = self.fourier, members_of(classes, K).double()
+        coefficients, scales = self.likelihood.analyse(rows)
+        aligned, counts = fourier.shift(coefficients, -shifts), members.sum(1)
+        # An empty class gets the mean of all the rows.
+        shares = (members + 1e-9) / (members + 1e-9).sum(1, keepdim=True)
+        signals = (shares.to(aligned) @ aligned.flatten(1)).view(K, *aligned.shape[1:])
+        gains = torch.ones_like(scales)
+        if self.has("scales_signal"):
+            own, row = (self._as_numbers(z * (fourier.angles != 0)) for z in (signals[classes], aligned))
+            gains = ((own * row).sum(1) / own.square().sum(1)).nan_to_num(1.0, 1.0, 1.0)
+        left = (aligned - gains[:, None, None] * signals[classes]) * (fourier.angles != 0)
+        variance = float(fourier.energies(left).mean()) / fourier.reals
+        variance = max(variance, LEAST_VARIANCE * self.parameters.variance)
+        end = Parameters(signals.flatten(1), (counts + 1e-9) / (counts + 1e-9).sum(), variance)
+        by_class = (own[:, None].expand(-1, K) for own in (shifts, gains * scales))
+        posterior = Posterior(members.T, *by_class, torch.ones_like(scales), scales)
+        # The gains of a faint class are mostly noise.
+        energies = fourier.energies(signals * (fourier.angles != 0))[classes] + 1e-300
+        return self._learned(rows, end, posterior, float(energies @ (gains - 1) ** 2 / energies.sum()))
+
+    def with_spreads(self, rows: Tensor) -> Self:
+        """Those that ``rows`` show, if shapes vary. A small class's is drawn toward that of all."""
+        if not self.has("varies_shapes"):
             return self
-        unlearned = dict.fromkeys(having("varies_shapes", NUISANCES), Finding(0.0))
-        return replace(self, findings={**self.findings, **unlearned})
+        parts = [(b.residuals.amin(2), b.probabilities.sum(2).argmax(1)) for b in self.blocks(rows)]
+        squares, classes = map(torch.cat, zip(*parts, strict=True))
+        squares, settings = squares.gather(1, classes[:, None])[:, 0] / self.fourier.reals, self.settings
+        pooled = squares.quantile(settings.usual_residual).expand(settings.pooled_rows)
+        own = (torch.cat([squares[classes == k], pooled]) for k in range(len(self.weights)))
+        spreads = torch.stack([values.quantile(settings.usual_residual) for values in own])
+        return replace(self, spreads=spreads.clamp_min(1e-6))
 
     def iterate(self, rows: Tensor, steps: int) -> Self:
         """EM that also learns the nuisances, and ignores any known weights and sigma."""
-        model, before = self, None
+        model = self
         for _ in range(steps):
             parts = [(block.expectations(), block.posterior()) for block in model.blocks(rows)]
             sums = reduce(Expectations.plus, (sums for sums, _ in parts))
-            posterior = Posterior.joined(posterior for _, posterior in parts)
             prior = model.prior_variance + model.parameters.variance
             end = maximise(model.parameters, model.hypotheses, sums, len(rows), prior).end
-            aligned = _aligned(model, rows, end, sums, posterior)
-            findings = _learn_nuisances(model, aligned)
-            model = replace(model, parameters=aligned.parameters, findings=findings)
-            model = replace(model, reach=_reach(model))
-            change = math.inf if before is None else (posterior.probabilities - before).abs().sum()
-            before = posterior.probabilities
-            if change < self.settings.settled * len(rows) and len(self.weights) > 1:
-                break
+            spread = float((sums.squares.sum() - 2 * sums.gains.sum()) / sums.masses.sum()) + 1
+            model = model._learned(rows, end, Posterior.joined(own for _, own in parts), spread)
         return model
+
+    def _learned(
+        self, rows: Tensor, end: Parameters, posterior: Posterior, gain_variance: float
+    ) -> Self:
+        """With the parameters at the ``end`` of a step, and the nuisances that they leave."""
+        moves = _moves(rows, end, self.likelihood, posterior)
+        signals = self.fourier.shift(end.signals.unflatten(1, (self.fourier.channels, -1)), moves)
+        end = replace(end, signals=signals.flatten(1))
+        posterior = posterior._replace(shifts=posterior.shifts - moves)
+        probabilities = posterior.probabilities * posterior.inliers[:, None]
+        members, classes = (probabilities > self.settings.least_probability).nonzero().T
+        likelihood, findings = self.likelihood, dict(self.findings)
+        aligned = AlignedRows(
+            rows, end, likelihood, gain_variance, posterior, members, classes, likelihood.channel_levels
+        )
+
+        def learn(trait: Trait) -> dict[str, Finding]:
+            return {n: NUISANCES[n].learn(findings[n], aligned) for n in having(trait, findings)}
+
+        findings |= learn("is_shift_prior")
+        if self.has("whitens") and len(members):
+            sizes = learn("per_row")
+            findings |= learn("whitens")
+            # Baselines, ramps and gains keep their generous first sizes unless there is variation.
+            if self.has("varies_shapes"):
+                findings |= sizes
+        return replace(self, parameters=aligned.parameters, findings=findings)
 
     @cached_property
     def _units(self) -> Tensor:
@@ -259,46 +276,10 @@ class SignalMixture:
         return as_reals((coefficients * self._units).flatten(1))
 
 
-def _aligned(
-    model: SignalMixture, rows: Tensor, end: Parameters, sums: Expectations, posterior: Posterior
-) -> AlignedRows:
-    """After a step that led to ``end``, with each signal moved to the middle of its rows."""
-    fourier, likelihood = model.fourier, replace(model.likelihood, max_shift=model.max_shift)
-    moves = _moves(rows, end, likelihood, posterior)
-    signals = fourier.shift(end.signals.unflatten(1, (fourier.channels, -1)), moves)
-    end = replace(end, signals=signals.flatten(1))
-    posterior = posterior._replace(shifts=posterior.shifts - moves)
-    probabilities = posterior.probabilities * posterior.inliers[:, None]
-    members, classes = (probabilities > model.settings.least_probability).nonzero().T
-    levels = likelihood.channel_levels
-    return AlignedRows(rows, end, likelihood, sums, posterior, members, classes, levels)
-
-
-def _learn_nuisances(model: SignalMixture, aligned: AlignedRows) -> dict[str, Finding]:
-    """The search's M-step for them. It may change the parameters in ``aligned``."""
-    findings = dict(model.findings)
-
-    def learn(trait: Trait) -> dict[str, Finding]:
-        return {n: NUISANCES[n].learn(findings[n], aligned) for n in having(trait, findings)}
-
-    findings |= learn("is_shift_prior")
-    if model.has("whitens") and len(aligned.members):
-        sizes = learn("per_row")
-        findings |= learn("whitens")
-        # Baselines, ramps and gains keep their generous first sizes until there is variation.
-        if model.has("varies_shapes"):
-            findings |= sizes
-    return findings
-
-
 def _moves(
     rows: Tensor, parameters: Parameters, likelihood: Likelihood, posterior: Posterior
 ) -> Tensor:
-    """``(K,)``: the shifts that put each signal in the middle of its rows.
-
-    Where shifts are even, its energy goes to the middle instead. Either way the classes then lie
-    alike, as their shared variation needs.
-    """
+    """``(K,)``: the shifts that put each signal in the middle of its rows, if they have one."""
     L, reach, shifts = likelihood.fourier.L, likelihood.max_shift, posterior.shifts
     if reach:
         # A signal that is off centre has rows beyond its reach.
@@ -308,16 +289,4 @@ def _moves(
     counts = likeliest_histograms(posterior.probabilities, shifts, L)
     if reach is not None or UNEVEN_SHIFTS.is_evident(UNEVEN_SHIFTS.unevenness(counts)[1]):
         return ((centres(counts, reach) + L // 2) % L - L // 2).double()
-    fourier = likelihood.fourier
-    varying = parameters.signals.unflatten(1, (fourier.channels, -1)) * (fourier.angles != 0)
-    powers = squared(fourier.synthesise(varying)).view(len(varying), -1, L).sum(1)
-    return (L // 2 - centres(powers / powers.amax(1, True).clamp_min(1e-300))).double()
-
-
-def _reach(model: SignalMixture) -> float | None:
-    distribution, L = model.shift_distribution, model.fourier.L
-    if distribution is None or model.max_shift is not None:
-        return None
-    distances = torch.arange(L).minimum(L - torch.arange(L))
-    within = torch.bincount(distances, distribution).cumsum(0)
-    return float((within < 1 - model.settings.unreached).sum()) + model.settings.reach_margin
+    return counts.new_zeros(len(counts))

@@ -55,9 +55,8 @@ class Refinement:
 
     def _run(self, start: SignalFit) -> SignalFit:
         model, varies = start.model, start.model.has("varies_shapes")
-        if model.margin in (None, math.inf):
-            # No outlier was found. Where shapes vary none could be, so gross ones are still capped.
-            model = replace(model, margin=None if varies else math.inf)
+        if model.margin is None:
+            model = replace(model, margin=math.inf)
         is_rough = varies or start.has_failed("shapes") or start.has_failed(NO_SIGNAL)
         self._context.monitor.stage("EM", unit="passes")
         model, loop = self._run_em(model, start, is_rough)
@@ -75,7 +74,7 @@ class Refinement:
             fit = self._passes.source.decide(lambda: self._checked(model, loop, start))
         loop.record(last=True)
         fit = fit.with_costs_of(start) if start.from_moments else fit
-        return replace(fit, costs_by_K=start.costs_by_K, stability=start.stability)
+        return replace(fit, costs_by_K=start.costs_by_K, halves=start.halves)
 
     def from_signals(
         self, signals: Tensor | None, weights: Tensor, sigma: float | None

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ...loss import squared
-from ...mixture import ClassSearch, Parameters, merge, split
+from ...mixture import ClassSearch, Parameters, Partition, members_of, merge, split
 from ...selection import Verdict, is_better
-from ..likelihood import Fourier, fourier_for, row_norms
-from ..nuisances import NUISANCES, SCALE, Finding, having, typical_powers
-from ._fitted import SignalFit, from_signals, tidied
+from ..likelihood import Fourier, ShiftedRows, fourier_for, row_norms
+from ..nuisances import NUISANCES, SCALE, Finding, RAMP, having, typical_powers
+from ._fitted import Halves, SignalFit, from_signals, tidied
 from ._mixture import SignalMixture
 from ._nuisances import Context, is_hopeless, select_nuisances
 from ._settings import RowSearchSettings
@@ -45,24 +45,30 @@ class RowSearch:
 
     def from_rows(self) -> SignalFit:
         """Search for classes whose shapes may vary, then see if nuisances alone will do."""
-        context, rows = self.context, self._short_rows
+        context, wanted = self.context, self.context.options.K
         context.monitor.stage("search in the rows", unit="fits")
-        search = ClassSearch(context.generator, context.clock, self._settings.classes)
-        models = self._candidate_models(search)
-        stabilities, explained = {}, cache(self._explained)
+        most = min(context.options.most_K, len(self._searched))
+        search, scale = self._class_search(most)
+        fewest = 1 if wanted == "auto" else max(most - search.settings.depth, 1)
+        found = search.run(fewest, most)
+        costs = search.costs(found)
+        K = likeliest = int(costs.nan_to_num(torch.inf).argmin()) + 1
 
-        def fit(K: int) -> SignalMixture:
-            found, stability = search.run(models, rows, K)
-            stabilities[found] = stability
+        @cache
+        def explained(K: int) -> _Checked:
             context.monitor.advance()
-            return found
+            return self._explained(self._of_partition(found[K], scale))
 
-        if context.options.K == "auto":
-            most = min(context.options.most_K, len(rows))
-            found, costs = search.choose_K(fit, lambda found: explained(found).passed, rows, most)
-        else:
-            found, costs = fit(context.options.K), None
-        return replace(self._fit(*explained(found)), stability=stabilities[found], costs_by_K=costs)
+        if wanted != "auto":
+            K = most
+        elif enough := next((K for K in found if explained(K).passed), None):
+            scores = {K: -partition.fitted_score for K, partition in found.items()}
+            K, costs = enough, costs.new_tensor([scores.get(k + 1, math.nan) for k in range(enough)])
+        fit = self._fit(*explained(K))
+        if (halves := search.halves(found[K])) is not None:
+            inside = found[K].classes < K
+            fit = replace(fit, halves=Halves(self._searched[inside], halves[:, inside]))
+        return replace(fit, costs_by_K=costs - costs[K - 1] if wanted == "auto" else None)
 
     def from_moments(self, fit: SignalFit) -> SignalFit:
         """From a moment fit that explains the data, with the nuisances that the rows show."""
@@ -98,47 +104,70 @@ class RowSearch:
             model = replace(model, margin=math.inf)
         return _Checked(model, verdict)
 
-    # The models that the search tries.
+    # From the rows to classes, and to a model of those.
 
-    def _candidate_models(self, search: ClassSearch) -> list[SignalMixture]:
-        """Without classes yet. If the rows' sizes spread widely, scaling them is tried first."""
-        rows, models = self._short_rows, self._empty_models({})
-        scale = SCALE.of_rows(rows) if SCALE.name in self._allowed else None
-        if scale is None:
-            return models
-        scaled = self._empty_models({SCALE.name: scale})
-        K = self.context.options.most_K
-        with_scale = search.seeded(scaled[0], rows, K).log_likelihood(rows)
-        without = search.seeded(models[0], rows, K).log_likelihood(rows)
-        least_gain = SCALE.least_gain * models[0].fourier.reals
-        return scaled if is_better(with_scale, without, least_gain) else models
+    def _class_search(self, K: int) -> tuple[ClassSearch, dict[str, Finding]]:
+        """On the rows as they are, or else scaled to one size, with that nuisance."""
+        rows, matters = self._searched, self.context.options.size_matters
+        scale = SCALE.of_rows(rows)
+        if matters is False or (SCALE.name in self._allowed and scale.size > SCALE.least_spread):
+            norms, scaled = row_norms(rows), {SCALE.name: scale}
+            norms = norms.where(norms > 0, norms.max().clamp_min(1e-300))
+            centred = rows - rows.mean(-1, keepdim=True)
+            search, first = self._prepared(centred / norms.view(-1, *[1] * (rows.ndim - 1)), K)
+            if matters is False or self._sizes_are_idle(first, norms.log(), scaled):
+                return search, scaled
+        return self._prepared(rows - self._level.view(*rows.shape[1:-1], 1), K)[0], {}
 
-    def _empty_models(self, given: dict[str, Finding]) -> list[SignalMixture]:
-        """One for each of the settings' ``models`` that is allowed and differs from the others."""
-        full, tried = self._empty_model(given), self._settings.models
-        models: dict[frozenset[str], SignalMixture] = {}
-        for names in tried:
-            left_out = set().union(*tried) - set(names)
-            findings = {n: finding for n, finding in full.findings.items() if n not in left_out}
-            handicap = 0.0 if having("scales_signal", names) else self._settings.handicap
-            model = replace(full, findings=findings, handicap=handicap)
-            models.setdefault(frozenset(findings), model)
-        return list(models.values())
+    def _sizes_are_idle(self, shapes: Partition, logs: Tensor, scaled: dict[str, Finding]) -> bool:
+        """Whether they say little of the rows' ``shapes``, and the noise scales with them."""
+        members, rows = members_of(shapes.classes, shapes.K).double(), self._searched
+        means = members @ logs / members.sum(1).clamp_min(1)
+        if (means @ members).var() > self._settings.telling_sizes * logs.var():
+            return False
+        fits = (self._of_partition(shapes, given).log_likelihood(rows) for given in (scaled, {}))
+        return is_better(next(fits), next(fits), SCALE.least_gain * self._fourier.reals)
+
+    def _prepared(self, rows: Tensor, K: int) -> tuple[ClassSearch, Partition]:
+        context, short, reach = self.context, self._short, self.context.options.max_shift
+        coefficients = self._fourier.analyse(rows)
+        if RAMP.name in self._allowed:
+            coefficients = RAMP.damped(coefficients, self._fourier)
+        shifted = ShiftedRows.of(
+            short,
+            short.resize(coefficients),
+            reach and reach * short.L / self._fourier.L,
+            self._settings.shifts,
+            baselines=bool(having("hides_means", self._allowed)),
+        )
+        search = ClassSearch(shifted, context.generator, context.clock, self._settings.classes)
+        return search.prepared(K)
+
+    def _of_partition(self, found: Partition, given: dict[str, Finding]) -> SignalMixture:
+        """At the rows' full length."""
+        inside = found.classes < found.K
+        rows, classes = self._searched[inside], found.classes[inside]
+        shifts = found.poses[inside].double() * (self._fourier.L / self._short.L)
+        # If the shifts are whole, this puts each signal on their grid.
+        phases = members_of(classes, found.K).to(torch.cdouble) @ torch.exp(2j * math.pi * shifts)
+        shifts = (shifts - phases.angle()[classes] / (2 * math.pi)).round()
+        model = self._empty_model(given).of_partition(rows, classes, shifts, found.K)
+        return model.with_spreads(rows)
 
     def _empty_model(self, given: dict[str, Finding]) -> SignalMixture:
         """With a first guess at the noise, and at each nuisance that can make one."""
-        rows, max_shift = self._short_rows, self.context.options.max_shift
-        fourier, level = Fourier.of(rows), _median_level(rows)
+        rows, fourier = self._searched, self._fourier
         model = SignalMixture(
             fourier,
-            level,
-            Parameters(fourier.analyse(rows[:1]).flatten(1)[:0], level.real[:0], 1.0),
+            self._level,
+            Parameters(fourier.analyse(rows[:1]).flatten(1)[:0], self._level.real[:0], 1.0),
             given,
-            margin=None if having("sets_aside", self._allowed) else math.inf,
-            max_shift=max_shift and max_shift * fourier.L / self._fourier.L,
-            may_vary=bool(having("varies_shapes", self._allowed)),
+            margin=math.inf,
+            max_shift=self.context.options.max_shift,
             settings=self._settings,
         )
+        if having("sets_aside", self._allowed) or having("varies_shapes", self._allowed):
+            model = model.setting_aside(self.context.sample.count)
         coefficients, _ = model.likelihood.analyse(rows)
         variance = float(typical_powers(coefficients, fourier).sum()) / fourier.reals
         variance = variance or float(squared(coefficients).mean()) or 1.0
@@ -154,19 +183,15 @@ class RowSearch:
 
     def _explained(self, found: SignalMixture) -> _Checked:
         """A model without variation if that leaves only noise, and else ``found`` as it is."""
-        varying = self._weighted(found.resized(self._fourier, self.context.options.max_shift))
+        varying = self._weighted(found)
         if self.context.clock.expired():
             return _Checked(varying, None)
         model, verdict = self._without_variation(found)
         if verdict is None:
             return _Checked(self._unchecked(varying, model), None)
-        if not verdict.passed and (robust := self._without_lightest_class(found)) is not None:
-            second = self._without_variation(robust)
-            if second.passed:
-                return second
         # Whitening can erase the classes, so it stays only if it leaves nothing but noise.
         may_hide_classes = not verdict.passed and model.has("hides_classes")
-        varies = found.may_vary and ("shapes" in verdict.failed or may_hide_classes)
+        varies = found.has("varies_shapes") and ("shapes" in verdict.failed or may_hide_classes)
         return _Checked(varying if varies else model, verdict)
 
     def _unchecked(self, varying: SignalMixture, model: SignalMixture) -> SignalMixture:
@@ -183,30 +208,18 @@ class RowSearch:
         """With the nuisances that the rows show. A glance at a few may tell that none will do."""
         context, settings = self.context, self._settings
         count = max(settings.glance, settings.glance_per_class * len(found.weights))
-        few = self._short_rows[:count]
+        few = self._searched[:count]
         model, residuals = select_nuisances(context, self._weighted(found), few, rounds=1, steps=1)
-        whole = found.resized(self._fourier, context.options.max_shift).without("varies_shapes")
+        whole = found.without("varies_shapes")
         if residuals is not None and is_hopeless(residuals):
             return _Checked(self._weighted(whole), check_residuals(model, few, residuals))
         model = self._weighted(whole.iterate(self._rows, settings.steps))
-        model, residuals = select_nuisances(context, replace(model, reach=None), self._rows)
+        model, residuals = select_nuisances(context, model, self._rows)
         if residuals is None:
             return _Checked(model, None)
         if is_hopeless(residuals):
             return self._check(model)
         return self._check(self._with_classes_that_count(model, may_merge=True))
-
-    def _without_lightest_class(self, found: SignalMixture) -> SignalMixture | None:
-        """A light class may be junk, or the noise's spikes. Then a split puts it to better use."""
-        K, settings, rows = len(found.weights), self._settings, self._short_rows
-        tails = having("weighs_rows", self.context.allowed)
-        if K * float(found.weights.min()) > settings.light_class or not tails:
-            return None
-        kept = torch.arange(K) != found.weights.argmin()
-        fewer = found.without("varies_shapes").with_classes(found.means[kept], found.weights[kept])
-        findings = {**fewer.findings, **dict.fromkeys(tails, Finding(settings.robust_degrees))}
-        fewer = replace(fewer, findings=findings).setting_aside(len(rows)).iterate(rows, 1)
-        return split(fewer, rows).iterate(rows, settings.steps)
 
     def _with_nuisances(self, fit: SignalFit) -> SignalMixture:
         """A moment fit with the nuisances that the rows show, and any class that it lacks."""
@@ -259,7 +272,7 @@ class RowSearch:
         if (weights := self.context.options.weights) is None:
             return model
         order = model.weights.argsort(stable=True)[weights.argsort().argsort()]
-        return model.with_parameters(signals=model.parameters.signals[order], weights=weights)
+        return model.reordered(order).with_parameters(weights=weights)
 
     # What it works on.
 
@@ -282,39 +295,36 @@ class RowSearch:
         return self.context.rows(self.context.settings.nuisances.measured)
 
     @cached_property
-    def _short_rows(self) -> Tensor:
+    def _short(self) -> Fourier:
+        """Without the high frequencies that hold little, which makes the search far faster."""
+        fourier, settings = self._fourier, self._settings
+        power = squared(fourier.analyse(self._rows)[..., 1:]).median(0).values
+        power = power / power.sum(1, keepdim=True).clamp_min(1e-300)
+        # The median frequency is taken to hold only noise.
+        surplus = (power - power.median(1, keepdim=True).values).clamp_min(0).sum(0)
+        frequencies = fourier.angles[1:].abs() * fourier.L / (2 * math.pi)
+        L, needed = settings.short, settings.kept_power * surplus.sum()
+        while fourier.L > L and surplus[2 * frequencies < L - 1].sum() < needed:
+            L *= 2
+        # An odd length has no Nyquist frequency, which would lose its phase.
+        shape = (*fourier.shape[:-1], L - 1)
+        return fourier if fourier.L <= L else fourier_for(shape, fourier.is_complex)
+
+    @cached_property
+    def _searched(self) -> Tensor:
         settings = self._settings
         least = settings.rows_per_class * self.context.options.most_K
         rows = self.context.sample.rows(max(len(self._rows), least))
         # One spike can outweigh all the other rows in a covariance.
         norms = row_norms(rows)
         ordinary = norms.quantile(settings.ordinary, interpolation="lower")
-        rows = _shortened(rows[norms <= settings.outlying * ordinary], settings)
-        return rows[: max(settings.searched.rows(rows.shape[1:]), least)]
+        short = self._short.shape
+        return rows[norms <= settings.outlying * ordinary][: max(settings.searched.rows(short), least)]
 
-
-def _shortened(rows: Tensor, settings: RowSearchSettings) -> Tensor:
-    """Without the high frequencies that hold little, which makes the search far faster."""
-    fourier = Fourier.of(rows)
-    coefficients = fourier.analyse(rows)
-    power = squared(coefficients[..., 1:]).median(0).values
-    power = power / power.sum(1, keepdim=True).clamp_min(1e-300)
-    # The median frequency is taken to hold only noise.
-    surplus = (power - power.median(1, keepdim=True).values).clamp_min(0).sum(0)
-    frequencies = fourier.angles[1:].abs() * fourier.L / (2 * math.pi)
-    L, needed = settings.short, settings.kept_power * surplus.sum()
-    while fourier.L > L and surplus[2 * frequencies < L - 1].sum() < needed:
-        L *= 2
-    if fourier.L <= L:
-        return rows
-    # An odd length has no Nyquist frequency, which would lose its phase.
-    short = fourier_for((*fourier.shape[:-1], L - 1), fourier.is_complex)
-    return short.synthesise(short.resize(coefficients))
-
-
-def _median_level(rows: Tensor) -> Tensor:
-    """``(C,)``: the median of the rows' means, which a spike leaves alone."""
-    means = rows.mean(-1).reshape(len(rows), -1)
-    if means.is_complex():
-        return torch.complex(means.real.median(0).values, means.imag.median(0).values)
-    return means.median(0).values
+    @cached_property
+    def _level(self) -> Tensor:
+        """``(C,)``: the median of the rows' means, which a spike leaves alone."""
+        means = self._searched.mean(-1).reshape(len(self._searched), -1)
+        if means.is_complex():
+            return torch.complex(means.real.median(0).values, means.imag.median(0).values)
+        return means.median(0).values

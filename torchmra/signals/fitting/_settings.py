@@ -9,8 +9,7 @@ from ...mixture import ClassSearchSettings, EMSettings
 from ...selection import VerdictSettings
 from ...selection.moment_fit import MomentFitSettings
 from ..diagnostics import ErrorSettings
-from ..likelihood import InformationSettings
-from ..nuisances import Gain, Ramp
+from ..likelihood import InformationSettings, ShiftSettings
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,7 @@ class RowSearchSettings:
     """Of the search for classes in a sample of the rows."""
 
     classes: ClassSearchSettings = ClassSearchSettings()
-    models: tuple[tuple[str, ...], ...] = ((Gain.name,), (), (Gain.name, Ramp.name))
-    """The nuisances in which the models that are tried differ. Gains absorb classes that differ in
-    size, and ramps those that differ in slope. Without them, classes form by size or by slope."""
-    handicap: float = 0.75
-    """Most recordings have gains, so classes that need a model without them must gain this much log
-    likelihood for each row."""
+    shifts: ShiftSettings = ShiftSettings()
     searched: Budget = Budget(1 << 17, 1000)
     """The rows that are searched."""
     rows_per_class: int = 100
@@ -47,17 +41,16 @@ class RowSearchSettings:
     ordinary: float = 0.95
     """A row is left out if it is ``outlying`` times as large as this quantile of the rows."""
     furthest: float = 6.0
-    """In seeding, a row counts as no further off than this many times the median row's energy."""
-    settled: float = 2e-3
-    """EM ends when the rows' probabilities change by less than this, on average."""
+    """In merging, a row counts as no further off than this many times the median row's energy."""
+    telling_sizes: float = 0.3
+    """Sizes matter if classes of rows that were scaled to one size explain this share of the
+    variance of their logarithms."""
     least_probability: float = 0.01
     """A row takes no part in learning the nuisances of a class that is less likely for it."""
-    unreached: float = 0.005
-    """The largest shifts are not tried, if they hold less than this share of the rows."""
-    reach_margin: int = 2
-    """The shifts that are tried go so many samples further than that."""
-    fading: float = 0.25
-    """The share of a row, at either end, over which it fades out when classes are compared."""
+    usual_residual: float = 0.75
+    pooled_rows: int = 2
+    """A class's spread is this quantile of its rows' squared residuals, as if so many more rows had
+    that of all the classes. A higher quantile sets aside fewer good rows, and less garbage."""
     glance: int = 256
     glance_per_class: int = 64
     """So many rows show whether any nuisance could explain what a fit leaves."""
@@ -65,10 +58,6 @@ class RowSearchSettings:
     """Of EM, to settle a fit."""
     split_steps: int = 12
     """Of EM, to part two classes that are much alike."""
-    light_class: float = 0.25
-    """A class under this share of the average weight may be made of outliers."""
-    robust_degrees: float = 10.0
-    """Of Student's t, for the search without such a class."""
     gain_of_unchecked: float = 1.0
     """Where no check can run, nuisances stay only if they gain this log likelihood for each row."""
 
@@ -112,7 +101,7 @@ class RefinementSettings:
     """The same where the model leaves more than noise, which outweighs the sampling error."""
     steps: int = 300
     """The most steps with nuisances."""
-    varying_steps: int = 2
+    varying_steps: int = 1
     """The same where shapes vary. More drift toward cutting off the tail of a class."""
     analysed: Budget = Budget(1 << 20, 512)
     """For the verdict."""

@@ -181,6 +181,8 @@ class SampleResidualChecks(ResidualChecks):
         if model.has("weighs_rows"):
             # The likelihood weighs such rows down. The moments can only leave them out.
             flags |= model.without("weighs_rows").infer(rows).inliers < 0.5
+        if 2 * flags.sum() > len(flags):
+            return None
         sizes = {
             n: f.size for n, f in evident_nuisances(residuals).items() if NUISANCES[n].sets_aside
         }

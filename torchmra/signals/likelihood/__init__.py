@@ -13,6 +13,7 @@ from ._likelihood import (
 )
 from ._paper import PaperUpdate
 from ._scoring import Information, InformationSettings, ScoreSum, Scoring, Unknowns, count_reals
+from ._shifted import ShiftedRows, ShiftSettings
 from ._statistics import DataStatistics, empty_frequencies
 from ._step import LEAST_VARIANCE, SignalUpdate, maximise
 
@@ -31,6 +32,8 @@ __all__ = [
     "RowBlock",
     "ScoreSum",
     "Scoring",
+    "ShiftSettings",
+    "ShiftedRows",
     "SignalUpdate",
     "Unknowns",
     "blocks",

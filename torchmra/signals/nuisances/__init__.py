@@ -15,7 +15,7 @@ from ._shifts import (
     likeliest_histograms,
 )
 
-SCALE, UNEVEN_SHIFTS = Scale(), UnevenShifts()
+RAMP, SCALE, UNEVEN_SHIFTS = Ramp(), Scale(), UnevenShifts()
 # Each may depend on those before it: a baseline, for one, is measured against the noise's colour.
 NUISANCES: dict[str, SignalNuisance] = {
     nuisance.name: nuisance
@@ -24,7 +24,7 @@ NUISANCES: dict[str, SignalNuisance] = {
         Colour(),
         Gain(),
         Baseline(),
-        Ramp(),
+        RAMP,
         Subsample(),
         UNEVEN_SHIFTS,
         HeavyTails(),
@@ -70,8 +70,7 @@ __all__ = [
     "UNEVEN_SHIFTS",
     "AlignedRows",
     "Finding",
-    "Gain",
-    "Ramp",
+    "RAMP",
     "Trait",
     "centres",
     "check_model",

@@ -14,13 +14,12 @@ from ...mixture import Parameters
 from ...moments import Space
 from ...selection import Effect, check
 from ..diagnostics import Component, Residuals
-from ..likelihood import Expectations, Fourier, Likelihood, Posterior
+from ..likelihood import Fourier, Likelihood, Posterior
 
 # Shorter signals have too few numbers to spare any for a nuisance.
 SHORTEST = 12
 
 Trait: TypeAlias = Literal[
-    "alters_alignment",
     "has_fractions",
     "hides_classes",
     "hides_means",
@@ -58,7 +57,7 @@ class AlignedRows:
     rows: Tensor
     parameters: Parameters
     likelihood: Likelihood
-    sums: Expectations
+    gain_variance: float
     posterior: Posterior
     members: Tensor
     classes: Tensor
@@ -123,8 +122,6 @@ class SignalNuisance(Nuisance):
     """Whether the rows of a class then differ by more than noise, which no check can test."""
     whitens: ClassVar[bool] = False
     """Whether the search learns it from the residuals, once those ``per_row`` are taken out."""
-    alters_alignment: ClassVar[bool] = False
-    """Whether rows then align otherwise than by plain correlation."""
     weighs_rows: ClassVar[bool] = False
     """Whether EM gives rows with much noise less weight."""
     is_outlier: ClassVar[bool] = False
@@ -180,10 +177,6 @@ class SignalNuisance(Nuisance):
     def bias(self, size: float) -> float:
         """Roughly how far off it leaves a moment fit that explains the data without it."""
         return 0.0
-
-    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
-        """For the same rows with more samples, whose coefficients keep their values."""
-        return finding
 
 
 def excess(component: Component, residuals: Residuals) -> tuple[float, Effect]:

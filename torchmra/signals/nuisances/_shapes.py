@@ -81,9 +81,7 @@ class Gain(SignalNuisance):
         return Finding(self.first_size)
 
     def learn(self, finding: Finding, aligned: AlignedRows) -> Finding:
-        sums = aligned.sums
-        variance = (sums.squares.sum() - 2 * sums.gains.sum()) / sums.masses.sum() + 1
-        return Finding(math.sqrt(variance.clamp_min(0)))
+        return Finding(math.sqrt(max(aligned.gain_variance, 0)))
 
     def remove(
         self, residuals: Tensor, expected: Tensor, fourier: Fourier, units: Tensor
@@ -165,9 +163,6 @@ class Baseline(SignalNuisance):
         residuals[..., 0], expected[..., 0] = 0, 0
         return residuals, expected
 
-    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
-        return Finding(finding.size * math.sqrt(before.fourier.L / after.fourier.L))
-
 
 @dataclass(frozen=True)
 class Ramp(SignalNuisance):
@@ -177,8 +172,11 @@ class Ramp(SignalNuisance):
     the moments see only red noise. In the likelihood it is more noise in one direction.
     """
 
+    usual: float = 4.0
+    """Rows show ramps if those have this many times the energy that their spectrum gives them."""
+
     name = "ramp"
-    per_row = alters_alignment = True
+    per_row = True
 
     def describe(self, size: float) -> str:
         return f"rows drift by {size:.3g} from end to end"
@@ -200,7 +198,18 @@ class Ramp(SignalNuisance):
             variances = variances + likelihood.ramp_variance
         return replace(likelihood, ramp_variance=variances)
 
-    def guess(self, coefficients: Tensor, fourier: Fourier) -> Finding:
+    def damped(self, coefficients: Tensor, fourier: Fourier) -> Tensor:
+        """The rows' ``(n, C, H)`` coefficients with ramps of the usual energy, if theirs have more."""
+        centred = coefficients - coefficients.mean(0)
+        lines = centred - (flat := fourier.without_ramps(centred))
+        shares = squared(fourier.ramps[0, 0]) * fourier.counts / (1 + fourier.is_complex)
+        usual = self.usual * squared(flat).median(0).values.sum(0) @ shares
+        kept = usual / fourier.energies(lines).median()
+        return coefficients - (1 - kept.sqrt()) * lines if kept < 1 else coefficients
+
+    def guess(self, coefficients: Tensor, fourier: Fourier) -> Finding | None:
+        if self.damped(coefficients, fourier) is coefficients:
+            return None
         energies = fourier.energies(coefficients - fourier.without_ramps(coefficients))
         return Finding(generous(energies / fourier.channels / _ramp_energy(fourier.L)))
 
@@ -220,9 +229,6 @@ class Ramp(SignalNuisance):
     def bias(self, size: float) -> float:
         return math.inf
 
-    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
-        return Finding(finding.size * math.sqrt(before.fourier.L / after.fourier.L))
-
 
 def _ramp_energy(L: int) -> float:
     """Of a centred ramp that rises by one in ``L`` samples."""
@@ -237,8 +243,10 @@ class Scale(SignalNuisance):
     rows scaled to one norm, which the finding's profile holds.
     """
 
-    least_spread: float = 0.3
+    least_spread: float = 0.4
     """A smaller spread of the rows' log norms is left to the gains."""
+    narrowest: float = 0.01
+    """Rows of exactly one size would have an infinite density."""
     least_gain: float = 0.1
     """What it must gain in log likelihood, for each number in a row."""
 
@@ -249,14 +257,12 @@ class Scale(SignalNuisance):
     def describe(self, size: float) -> str:
         return f"rows and their noise vary in scale by a factor of {math.exp(min(size, 700)):.2g}"
 
-    def of_rows(self, rows: Tensor) -> Finding | None:
-        """``None`` unless their norms spread widely."""
+    def of_rows(self, rows: Tensor) -> Finding:
+        """Its size leaves out the rows that are flat, and a few outliers."""
         logs = row_norms(rows).log()
-        logs = logs[logs.isfinite()]
-        if len(logs) < 2:
-            return None
+        logs = logs[logs.isfinite()] if logs.isfinite().any() else logs.new_zeros(1)
         spread = float((logs - logs.median()).abs().quantile(0.68))
-        return None if spread < self.least_spread else Finding(spread, logs.median().exp())
+        return Finding(max(spread, self.narrowest), logs.median().exp())
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         if finding.profile is None:
@@ -284,10 +290,13 @@ class Variation(SignalNuisance):
     in_residuals = False
     shortest = 2
     redefines_sigma = holds_sigma = True
-    varies_shapes = whitens = alters_alignment = True
+    varies_shapes = whitens = True
 
     def describe(self, size: float) -> str:
         return "shapes vary within a class"
+
+    def guess(self, coefficients: Tensor, fourier: Fourier) -> Finding:
+        return Finding(0.0)
 
     def enter(self, likelihood: Likelihood, finding: Finding, parameters: Parameters) -> Likelihood:
         if finding.profile is None:
@@ -313,7 +322,3 @@ class Variation(SignalNuisance):
         most = count // self.rows_per_direction, residuals.shape[1] // self.numbers_per_direction
         variances, axes = principal_axes(residuals, min(self.rank, *most) + 1)
         return axes[:-1] * torch.sqrt(variances[:-1] - variances[-1])[:, None], float(variances[-1])
-
-    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
-        profile = finding.profile
-        return finding._replace(profile=None if profile is None else after.fourier.resize(profile))

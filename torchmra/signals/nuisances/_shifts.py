@@ -194,15 +194,6 @@ class UnevenShifts(SignalNuisance):
         profile = (1 - self.floor) * smooth / smooth.sum() + self.floor / L
         return Finding(spread, profile), Effect(surplus / total, error / total)
 
-    def resized(self, finding: Finding, before: Likelihood, after: Likelihood) -> Finding:
-        if finding.profile is None:
-            return finding
-        ratio = after.fourier.L / before.fourier.L
-        profile = finding.profile[
-            (torch.arange(after.fourier.L) / ratio).round().long() % before.fourier.L
-        ]
-        return Finding(finding.size * ratio, profile / profile.sum())
-
 
 def histograms(classes: Tensor, shifts: Tensor, K: int, L: int) -> Tensor:
     """``(K, L)``: how often each class has each shift."""
