@@ -54,6 +54,9 @@ class ClassSearchSettings:
     """Rows vary within a class along ``rank`` directions, or one for so many rows or numbers."""
     components: int = 16
     """Classes are scored in so many principal components of the aligned rows."""
+    evening: float = 0.2
+    """Large rows vary more, so each is scored over this power of its size. With less, classes form
+    by size. With more, they form by how noisy the rows then are."""
     pooled_rows: float = 10.0
     """A class's covariance is drawn toward the pooled one, as if by so many more rows."""
     least_variance: float = 0.5
@@ -62,6 +65,10 @@ class ClassSearchSettings:
     """Of Student's t. Under a Gaussian, a few stray rows would earn a class."""
     background: float = 8.0
     """A row is in no class if noise of its own size explains it better by this, in log units."""
+    unexplained: float = 0.3
+    far: float = 5.0
+    """Nor is it if its class leaves that share of its energy, and so many times the usual residual.
+    Otherwise garbage of one kind would earn a class by its covariance, with no signal in common."""
     price_of_entropy: float = 1.1
     """For each unit of the weights' entropy. So a cut must gain for each row of the class that it
     cuts, and a small class is found as readily as a large one."""
@@ -224,8 +231,11 @@ class ClassSearch:
             means = self.rows.means(members_of(classes, K), poses)
         return classes, poses, distances
 
-    def _log_odds(self, classes: Tensor, poses: Tensor, K: int) -> tuple[Tensor, Tensor]:
-        """``(B, K, n)`` each: of the classes, if all vary along a few directions; and the poses."""
+    def _log_odds(self, classes: Tensor, poses: Tensor, K: int) -> tuple[Tensor, Tensor, Tensor]:
+        """``(B, K, n)`` each: the classes' log odds, the poses, and the residuals' squares.
+
+        All classes vary along the same few directions, and those count for less.
+        """
         members = members_of(classes, K)
         means = self.rows.means(members, poses)
         poses = self.rows.match(means)[1]
@@ -238,27 +248,25 @@ class ClassSearch:
         for k in range(K):
             residuals = self.rows.aligned(poses[:, k]) - means[:, k, None]
             squares.append(_squares(residuals) - _squares(residuals @ axes.mT))
-        priors = members.sum(2, keepdim=True).log()
-        return priors - torch.stack(squares, 1) / (2 * variances[:, -1:, None]), poses
+        priors, left = members.sum(2, keepdim=True).log(), torch.stack(squares, 1)
+        return priors - left / (2 * variances[:, -1:, None]), poses, left
 
     def _settled(self, classes: Tensor, poses: Tensor, K: int) -> list[Partition]:
         for _ in range(self.settings.settling_steps):
-            log_odds, poses = self._log_odds(classes, poses, K)
-            nearest = log_odds.max(1).indices
-            classes, poses = nearest.where(classes < K, K), _of_class(poses, nearest)
-        # Rows that were in the background get another chance.
+            log_odds, poses, squares = self._log_odds(classes, poses, K)
+            classes = log_odds.max(1).indices
+            poses, squares = _of_class(poses, classes), _of_class(squares, classes)
+            least = self.settings.far * squares.median(1, keepdim=True).values
+            least = least.maximum(self.settings.unexplained * _squares(self.rows.values))
+            classes = classes.where(squares <= least, K)
         described = self.rows.described(poses) / math.sqrt(
             self.settings.least_variance * self.variance
         )
         energies, freedom = _squares(described), self.rows.freedom
         levels = (energies / freedom).clamp_min(1)
         background = -(freedom * levels.log() + energies / levels) / 2 - self.settings.background
-        points, scores = self._scores(described, nearest, K)
-        strays = scores[0] < background
-        strays &= 2 * strays.sum(1, keepdim=True) < len(self.rows.values)
-        classes = nearest.where(~strays, K)
-        if strays.any():
-            points, scores = self._scores(described, classes, K)
+        sizes = _squares(self.rows.values).clamp(0.1, 10)[:, None] ** (self.settings.evening / 2)
+        points, scores = self._scores(described / sizes, classes, K)
         means = scores.maximum(background).mean(2).T.tolist()
         return [Partition(K, *own, *mean) for *own, mean in zip(classes, poses, points, means)]
 
@@ -280,6 +288,9 @@ class ClassSearch:
         chosen = _distinct(proposed[order.flip(0)], K, self.settings)
         classes = torch.full((len(chosen), len(inside)), K)
         classes[:, inside] = chosen
+        if K > start.K and (~inside).sum() > 1:
+            # The background, whose number is the new class's, may be a class that was missed.
+            classes = torch.cat([classes, start.classes[None]])
         means = self.rows.means(members_of(classes, K), start.poses.expand_as(classes))
         return self._settled(classes, _of_class(self.rows.match(means)[1], classes), K)
 

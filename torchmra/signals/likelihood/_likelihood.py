@@ -389,9 +389,6 @@ def _block(hypotheses: Hypotheses, batch: Tensor) -> RowBlock:
         residuals.addcmul_(gains, surplus, value=-1)
         gains += 1
     logits = _log_densities(hypotheses, residuals.clamp_min_(0)).flatten(1)
-    import os
-    if os.environ.get("ALL") and likelihood.spreads is not None:
-        c=likelihood.spreads[:,None]; c=c/c.min(); logits=(hypotheses.log_prior-residuals/c/2-float(os.environ["ALL"])*c.log()/2).flatten(1)
     top, best = logits.max(1, True)
     # Smaller probabilities count for nothing, and denormal numbers are slow.
     probabilities = logits.sub_(top).clamp_min_(LEAST_LOGIT).exp_()
