@@ -1,13 +1,17 @@
 """The fit of signals as a scikit-learn estimator. Imported on first use, since that is optional."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any, Literal, Self
 
 import numpy as np
+from scipy.sparse import issparse
+from torch import Tensor
 
-from ._util.checks import Array, check_count
+from ._util.checks import Array, check_count, check_signals
 from ._util.devices import CPU, moved
-from .signals import Assignment, assign, distances, fit
+from .io import Source
+from .signals import Assignment, FitResult, align, assign, distances, em, fit, reordered
 
 try:
     from sklearn.base import (
@@ -16,7 +20,7 @@ try:
         ClusterMixin,
         TransformerMixin,
     )
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -32,8 +36,13 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
     ----------
     n_clusters : int or "auto"
         The number of signals, ``K``.
-    max_shift, channel_axis, model, refine, sigma, max_seconds, device
+    max_shift, channel_axis, model, refine, sigma, max_seconds, device, max_K, size_matters
         As for :func:`fit`.
+    init : array, optional
+        ``n_clusters`` templates of your own, ``(K, L)`` or ``(K, C, L)``. :func:`em` starts from
+        them in place of the search, and cluster ``k`` is the one that is most like template ``k``.
+    label_outliers : bool
+        Whether rows that no signal explains get the label -1, or else the class that suits them.
     random_state : int, RandomState or None
         A whole number is :func:`fit`'s seed.
 
@@ -68,6 +77,10 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         max_seconds: float | None = None,
         random_state: Any = None,
         device: str | None = None,
+        max_K: int = 8,
+        size_matters: bool | Literal["auto"] = "auto",
+        init: Any = None,
+        label_outliers: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.max_shift = max_shift
@@ -78,6 +91,10 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         self.max_seconds = max_seconds
         self.random_state = random_state
         self.device = device
+        self.max_K = max_K
+        self.size_matters = size_matters
+        self.init = init
+        self.label_outliers = label_outliers
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the signals behind some rows.
@@ -85,7 +102,8 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         Parameters
         ----------
         X : array
-            ``(N, L)``, or with one more axis for channels.
+            ``(N, L)``, or with one more axis for channels. A DataFrame, a path or a Dataset is read
+            as :func:`fit` reads it.
         y : None
             Ignored.
 
@@ -99,13 +117,11 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         rows = self._rows(X, ensure_min_samples=least, ensure_min_features=2)
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
-        options = self.get_params()
-        del options["n_clusters"], options["random_state"]
-        self.result_ = result = moved(fit(rows, K, seed=seed, **options), CPU)
+        self.result_ = result = moved(self._fitted(rows, int(seed)), CPU)
         self.cluster_centers_, self.weights_ = result.signals.numpy(), result.weights.numpy()
         self.stability_, self._n_features_out = result.stability, len(result.weights)
         found = moved(assign(rows, result, device=self.device), CPU)
-        self.labels_, self.shifts_ = found.classes.numpy(), found.shifts.numpy()
+        self.labels_, self.shifts_ = self._labels(found), found.shifts.numpy()
         return self
 
     def predict(self, X: Any) -> Array:
@@ -119,9 +135,9 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         Returns
         -------
         ndarray
-            ``(N,)``: each row's most probable class.
+            ``(N,)``: each row's most probable class, or with ``label_outliers`` perhaps -1.
         """
-        return self._assign(X).classes.numpy()
+        return self._labels(self._assign(X))
 
     def predict_proba(self, X: Any) -> Array:
         """Compute the posterior over the classes.
@@ -189,13 +205,32 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         return float(self.score_samples(X).mean())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Estimators that earlier releases pickled have no device."""
-        super().__setstate__({"device": None} | state)
+        """Estimators that earlier releases pickled lack the later parameters."""
+        super().__setstate__(MRAClustering().get_params() | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = self.channel_axis is not None
         return tags
+
+    def _fitted(self, rows: Array, seed: int) -> FitResult:
+        names = "max_shift", "channel_axis", "model", "sigma", "max_seconds", "device"
+        options = {name: getattr(self, name) for name in (*names, "size_matters")}
+        if self.init is None:
+            return fit(
+                rows, self.n_clusters, seed=seed, refine=self.refine, max_K=self.max_K, **options
+            )
+        init = check_signals(self.init, "init").detach().cpu()
+        if self.n_clusters != len(init):
+            raise ValueError(f"init has {len(init)} templates, so n_clusters must be {len(init)}.")
+        if self.refine is False:
+            raise ValueError("init is a start for EM, so refine cannot be False; leave one out.")
+        result = moved(em(rows, len(init), init=init, seed=seed, **options), CPU)
+        return reordered(result, align(init, result.signals).order)
+
+    def _labels(self, found: Assignment) -> Array:
+        assert found.outliers is not None
+        return found.classes.masked_fill(found.outliers & bool(self.label_outliers), -1).numpy()
 
     def _assign(self, X: Any) -> Assignment:
         check_is_fitted(self)
@@ -203,5 +238,23 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
 
     def _rows(self, X: Any, **checks: Any) -> Array:
         dtypes = [np.float64, np.float32]
+        if hasattr(X, "columns"):
+            # The names of all its columns are checked, though some may hold no samples.
+            validate_data(self, X, reset=checks.get("reset", True), skip_check_array=True)
+            names = {k: v for k, v in checks.items() if k != "reset"}
+            read: Array = check_array(self._read(X), dtype=dtypes, **names)
+            return read
+        is_plain = isinstance(X, list | tuple) and not (X and isinstance(X[0], str | PathLike))
+        is_plain = is_plain or hasattr(X, "__array__") or issparse(X)
+        if not is_plain or isinstance(X, np.ma.MaskedArray | Tensor):
+            X = self._read(X)
         rows: Array = validate_data(self, X, dtype=dtypes, allow_nd=True, **checks)
         return rows
+
+    def _read(self, X: Any) -> Array:
+        """As :func:`fit` reads it, and with its channels where they were."""
+        source = Source(X, channel_axis=self.channel_axis)
+        parts = [batch.values.numpy(force=True) for batch in source.batches()]
+        if not parts:
+            raise ValueError("The source has no observations; give it at least one valid row.")
+        return np.concatenate(parts).swapaxes(1, source.channel_axis or 1)

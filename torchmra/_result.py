@@ -52,7 +52,7 @@ class Result:
         lines = [
             *self._lead(),
             self._title(),
-            f"weights  {'  '.join(f'{weight:.3f}' for weight in self.weights.tolist())}",
+            *self._classes(),
             f"sigma    {self.sigma:.4g}",
             f"cost     {self.cost:.4g}",
         ]
@@ -61,10 +61,12 @@ class Result:
             costs = (f"{k}: {cost:.3g}" for k, cost in numbered if not math.isnan(cost))
             lines.append(f"cost by K  {',  '.join(costs)}")
             if self.fits_data is False:
-                lines.append(f"No K explains the data; past K = {K}, more classes gain little.")
+                lines.append(self._choice_of_K(self.costs_by_K))
         lines += self._findings()
         if spare := int((self.weights == 0).sum()):
-            state = "are enough" if self.converged else "were found"
+            one = K - spare == 1
+            state = f"{'is' if one else 'are'} enough"
+            state = state if self.converged else f"{'was' if one else 'were'} found"
             lines.append(f"{K - spare} of the {self._NOUN} {state}; the rest are duplicates.")
         if not self.converged:
             lines.append("It stopped before converging: allow more time or iterations.")
@@ -112,6 +114,20 @@ class Result:
 
     def _title(self) -> str:
         raise NotImplementedError
+
+    def _classes(self) -> list[str]:
+        return [f"weights  {'  '.join(f'{weight:.3f}' for weight in self.weights.tolist())}"]
+
+    def _choice_of_K(self, costs: Tensor) -> str:
+        """Where no K explains the data."""
+        K = len(self.weights)
+        if len(costs) == K:
+            return (
+                f"No K explains the data, and the cost still falls at K = {K}: try a larger max_K."
+            )
+        if costs.nan_to_num(math.inf).argmin() == K - 1:
+            return f"K = {K} has the lowest cost: more classes gain too little."
+        return f"No K explains the data. The cost falls most at K = {K}."
 
     def _findings(self) -> list[str]:
         return []

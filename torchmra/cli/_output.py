@@ -94,4 +94,4 @@ def summary_writer(result: Result, facts: Mapping[str, Any]) -> Writer:
 
 def summary_text(result: Result) -> str:
     """Its summary, with the advice in the command line's terms."""
-    return result.summary().replace("refine=True", "--refine")
+    return result.summary().replace("refine=True", "--refine").replace("max_K", "--max-K")

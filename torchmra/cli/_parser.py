@@ -54,6 +54,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="read all rows again, or keep to the moments; by default it refines within one pass",
     )
     add("--max-shift", type=float, metavar="S", help="in samples, either way; any by default")
+    add(
+        "--size-matters",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="tell classes apart by size too, or by shape alone; by default the data decides",
+    )
     add("--assign", action="store_true", help="write each row's class, shift and gain as CSV")
     add("--optimizer", choices=["lbfgs", "adam"], default="lbfgs", help="drives the starts")
     add("--weighting", choices=["whitened", "paper"], default="whitened", help="of the cost")

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from .._util.checks import MAX_L, check_choice, check_number
+from .._util.checks import FEW_CHANNELS, MAX_L, ONE_RECORDING, check_choice, check_number
 from .._util.face import Face, inner
 from .._util.storage import PathLike, archive_kind, result_files
 from ._batch import Batch, Chunk, Reader, batch_rows, report_left_out
@@ -265,6 +265,11 @@ def _check_shapes(readers: list[Reader], options: ReadOptions) -> None:
         _check_pixel_sizes(readers)
         return
     [L] = first.shape
+    if min(count, L) < FEW_CHANNELS and (L > MAX_L or L == 1 < count) and len(readers) == 1:
+        raise ValueError(
+            f"{first.path} has {count:,} x {L:,} numbers, so it {ONE_RECORDING} If it has one event "
+            "to a line, check its separators."
+        )
     if options.layout is None and count < L and not first.layout_known:
         raise ValueError(
             f"{first.path} would give N = {count:,} observations of length L = {L:,}, fewer "

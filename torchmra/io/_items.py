@@ -18,7 +18,7 @@ from torch.utils.data import (
     default_convert,
 )
 
-from .._util.checks import Array, as_tensor, warn
+from .._util.checks import MAX_L, ONE_RECORDING, Array, as_tensor, warn
 from .._util.devices import under_users_default
 from .._util.face import Face, inner
 from ._batch import Recipe, report_left_out
@@ -175,6 +175,8 @@ def check_ndim(shape: tuple[int, ...], ndim: int) -> None:
         advice = (
             " If they have channels, give channel_axis." if (ndim, len(shape)) == (1, 3) else ""
         )
+        if (ndim, len(shape)) == (1, 1) and shape[0] > MAX_L:
+            advice = f" This {ONE_RECORDING}"
         raise ValueError(f"Observations must have shape {wanted}, not {tuple(shape)}.{advice}")
 
 

@@ -111,7 +111,7 @@ def _open_table(path: Path, stored: StoredArray, options: ReadOptions, by_column
         with diagnosed(path), stored.open() as array:
             head = array[0 : min(length, EXCERPT_ROWS)]
         choice = judge_columns(Excerpt(head, stored.titles, stored.words), options.index)
-        if (doubt := layout_doubt(choice, options, has_times=stored.has_times)) is not None:
+        if (doubt := layout_doubt(choice, options, length, has_times=stored.has_times)) is not None:
             raise ValueError(f"{path}: {doubt}")
         if choice.doubts:
             raise ValueError(f"{path}: {choice.question()}")

@@ -69,11 +69,15 @@ class ClassSearchSettings:
     far: float = 5.0
     """Nor is it if its class leaves that share of its energy, and so many times the usual residual.
     Otherwise garbage of one kind would earn a class by its covariance, with no signal in common."""
-    price_of_entropy: float = 1.1
-    """For each unit of the weights' entropy. So a cut must gain for each row of the class that it
-    cuts, and a small class is found as readily as a large one."""
-    price_of_class: float = 0.02
-    """For each row."""
+    least_price: float = 0.8
+    share_of_best: float = 0.45
+    """Classes must gain log likelihood for each unit of their weights' entropy, so that a cut pays
+    for each row of the class that it cuts. The price is at least the first, and this share of what
+    the most distinct classes gain. With less, slight variants of a large class become classes."""
+    entropy_of_class: float = 0.04
+    """Each class counts as so much more entropy, however small it is."""
+    least_entropy: float = 0.1
+    """So does the first cut in setting the price, or a few stray rows would set it."""
     gain_of_whole: float = 0.3
     """What the classes of all the rows must gain in a half, to replace that half's own."""
 
@@ -139,7 +143,9 @@ class ClassSearch:
         residuals = aligned - _means(members, aligned)[classes[best]]
         noise = float(principal_axes(residuals, self._rank + 1)[0][-1])
         rows = self.rows.framed(members, poses, float(distances[best].median()) / self.rows.freedom)
-        return replace(self, rows=rows, variance=max(noise, _ROUNDING)), Partition(K, classes[best], poses, aligned, math.nan, math.nan)
+        return replace(self, rows=rows, variance=max(noise, _ROUNDING)), Partition(
+            K, classes[best], poses, aligned, math.nan, math.nan
+        )
 
     def run(self, fewest: int, most: int) -> dict[int, Partition]:
         """The best partition for each K from ``most`` down to ``fewest`` at least.
@@ -148,10 +154,10 @@ class ClassSearch:
         """
         found: dict[int, list[Partition]] = defaultdict(list)
         turns: Counter[tuple[int, int]] = Counter()
-        found[most] = self._settled(*self._k_means(most)[:2], most)
+        found[most] = self.settled(*self._k_means(most)[:2], most)
         if fewest < most and not self.clock.expired():
             starts = min(fewest, 2)
-            found[fewest] = self._settled(*self._k_means(fewest, starts)[:2], fewest)
+            found[fewest] = self.settled(*self._k_means(fewest, starts)[:2], fewest)
         up = [(K, K + 1) for K in range(fewest, most + 1)]
         down = [(K + 1, K) for K in range(most, max(fewest, 2) - 1, -1)]
         for before, K in (up + down) * self.settings.sweeps if most > 1 else []:
@@ -162,22 +168,26 @@ class ClassSearch:
             )
             turns[id(start), K] += 1
             found[K] += self._step(start, K)
-        return {K: max(found[K], key=lambda p: p.score) for K in sorted(found) if K <= most}
+        return {K: max(found[K], key=lambda p: p.score) for K in sorted(found) if most >= K}
 
-    def costs(self, partitions: dict[int, Partition]) -> Tensor:
-        """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has NaN.
+    def costs(self, partitions: dict[int, Partition], *, cautious: bool = False) -> Tensor:
+        """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has infinity.
 
         A row is too likely in its class, and as much too unlikely when it is left out. The mean of
         the two scores is what the class would gain if its signal and covariance were known.
+        ``cautious`` costs go by the rows that are left out alone.
         """
-        costs, settings = torch.full((max(partitions),), torch.nan).double(), self.settings
-        best, optimism = -math.inf, 0.0
+        settings, best, optimism, parts = self.settings, -math.inf, 0.0, []
         for K, partition in partitions.items():
-            if partition.score > best:  # Otherwise the last class only fits noise.
+            if partition.score > best and not cautious:  # Otherwise the last class only fits noise.
                 best, optimism = partition.score, partition.fitted_score - partition.score
             entropy = float(torch.special.entr(members_of(partition.classes, K).mean(1)).sum())
-            price = settings.price_of_entropy * entropy + settings.price_of_class * K
-            costs[K - 1] = price - partition.score - optimism / 2
+            parts.append((partition.score + optimism / 2, entropy + settings.entropy_of_class * K))
+        gains, entropies = (torch.tensor(parts).double() - torch.tensor(parts[0])).T
+        steepest = float((gains / (entropies.clamp_min(0) + settings.least_entropy)).max())
+        price = max(settings.least_price, settings.share_of_best * steepest)
+        costs = gains.new_full((max(partitions),), torch.inf)
+        costs[[K - 1 for K in partitions]] = price * entropies - gains
         return costs
 
     def halves(self, whole: Partition) -> Tensor | None:
@@ -195,7 +205,7 @@ class ClassSearch:
                 return None
             search = replace(self, rows=self.rows.take(half), settings=brief)
             own = search.run(K - 1, K)[K]
-            [given] = search._settled(whole.classes[None, half], whole.poses[None, half], K)
+            [given] = search.settled(whole.classes[None, half], whole.poses[None, half], K)
             own = given if given.score > own.score + self.settings.gain_of_whole else own
             classes, poses = torch.full((1, count), K), torch.zeros(1, count)
             classes[0, half], poses[0, half] = own.classes, own.poses
@@ -216,7 +226,8 @@ class ClassSearch:
             gains = (products / squares).clamp(*settings.gains).where(has_gains, 1.0)
             return (energies + gains * (gains * squares - 2 * products)).clamp_min(1e-9), poses
 
-        nearest, seeds = values.new_full((len(each), len(values)), settings.furthest), []
+        nearest = values.new_full((len(each), len(values)), settings.furthest)
+        seeds: list[Tensor] = []
         for _ in range(K):
             tries = math.ceil(K / settings.classes_per_seed)
             drawn = values[torch.multinomial(nearest, tries, True, generator=self.generator)]
@@ -251,7 +262,8 @@ class ClassSearch:
         priors, left = members.sum(2, keepdim=True).log(), torch.stack(squares, 1)
         return priors - left / (2 * variances[:, -1:, None]), poses, left
 
-    def _settled(self, classes: Tensor, poses: Tensor, K: int) -> list[Partition]:
+    def settled(self, classes: Tensor, poses: Tensor, K: int) -> list[Partition]:
+        """After a few steps in which the classes may vary, and with their scores."""
         for _ in range(self.settings.settling_steps):
             log_odds, poses, squares = self._log_odds(classes, poses, K)
             classes = log_odds.max(1).indices
@@ -268,7 +280,8 @@ class ClassSearch:
         sizes = _squares(self.rows.values).clamp(0.1, 10)[:, None] ** (self.settings.evening / 2)
         points, scores = self._scores(described / sizes, classes, K)
         means = scores.maximum(background).mean(2).T.tolist()
-        return [Partition(K, *own, *mean) for *own, mean in zip(classes, poses, points, means)]
+        each = zip(classes, poses, points, means, strict=True)
+        return [Partition(K, *own, *mean) for *own, mean in each]
 
     def _scores(self, described: Tensor, classes: Tensor, K: int) -> tuple[Tensor, Tensor]:
         """The rows' principal components, and their scores there and beyond."""
@@ -292,7 +305,7 @@ class ClassSearch:
             # The background, whose number is the new class's, may be a class that was missed.
             classes = torch.cat([classes, start.classes[None]])
         means = self.rows.means(members_of(classes, K), start.poses.expand_as(classes))
-        return self._settled(classes, _of_class(self.rows.match(means)[1], classes), K)
+        return self.settled(classes, _of_class(self.rows.match(means)[1], classes), K)
 
     # Proposals, which leave the poses alone.
 
@@ -396,7 +409,7 @@ def _squares(values: Tensor) -> Tensor:
 
 def _distinct(proposed: Tensor, K: int, settings: ClassSearchSettings) -> Tensor:
     """The first few of ``(B, n)`` partitions that differ from one another."""
-    chosen = []
+    chosen: list[Tensor] = []
     while len(proposed) and len(chosen) < settings.kept:
         chosen.append(proposed[0])
         both = members_of(proposed, K) @ members_of(proposed[0], K).T

@@ -68,7 +68,13 @@ class FitOptions:
         if isinstance(self.refine, str) and self.refine != "auto":
             raise ValueError(f"refine must be True, False or 'auto', not {self.refine!r}.")
         if self.size_matters not in (True, False, "auto"):
-            raise ValueError(f"size_matters must be True, False or 'auto', not {self.size_matters!r}.")
+            raise ValueError(
+                f"size_matters must be True, False or 'auto', not {self.size_matters!r}."
+            )
+        if self.size_matters is True and self.model != "auto" and {"gain", "scale"} & {*self.model}:
+            raise ValueError(
+                "If size matters, rows can have no gain or scale; take those out of the model."
+            )
         K, weights, seconds = self.K, self.weights, self.max_seconds
         if seconds is not None:
             seconds = check_number(seconds, "max_seconds", positive=True)

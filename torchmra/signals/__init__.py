@@ -13,7 +13,7 @@ from ._loss import MomentLoss
 from ._metrics import align, relative_error, tv_distance
 from ._model import HeteroMRAModel
 from ._moments import Moments, compute_moments, stored_signal_sums, stored_space
-from ._result import FitResult
+from ._result import FitResult, reordered
 from ._simulate import SyntheticDataset, simulate
 from ._space import SignalPictures, max_identifiable, space_of
 
@@ -41,6 +41,7 @@ __all__ = [
     "log_likelihood",
     "max_identifiable",
     "relative_error",
+    "reordered",
     "run_action",
     "run_em",
     "simulate",

@@ -1,13 +1,18 @@
 """Each observation's most probable class, shift and gain, and whether it is an outlier."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._util.checks import TensorLike, check_signals, in_double
+from .._util.clock import Clock
 from .._util.devices import whatever_the_default
-from ..io import Batch, Source, SourceLike
+from .._util.monitor import Monitor
+from ..io import Batch, Sampler, Source, SourceLike
+from ..optim import FitOptions
 from ..orbits import (
     Action,
     Atoms,
@@ -18,9 +23,13 @@ from ..orbits import (
     rows_of,
     working_copy,
 )
+from ._em import check_start
 from ._result import FitResult, action_of
-from .fitting import from_result
-from .likelihood import Posterior
+from .fitting import Context, RowSearch, SignalFit, SignalSettings, from_result, to_result
+from .likelihood import DataStatistics, Posterior
+
+# Of its own probabilities that an outlier keeps, so that its class is still the likeliest.
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +42,13 @@ class Assignment:
         ``(N,)`` whole numbers. An outlier too has the class and the shift that suit it best. Shifts
         run from 0 to L - 1, but under ``max_shift`` they have signs.
     probabilities : Tensor
-        ``(N, K)``, of the classes.
+        ``(N, K)``, of the classes. They add up to one, and an outlier's are all about ``1 / K``.
     fine_shifts : Tensor
         ``(N,)``: the shifts with their fractions, within half a sample of ``shifts``.
     gains : Tensor
         ``(N,)``: the factors on the signals, about their overall mean.
     outliers : Tensor
-        ``(N,)``: which observations no signal explains.
+        ``(N,)``: which observations no signal explains, such as flat lines, noise and overlaps.
     log_likelihoods : Tensor
         ``(N,)``: the log density of each observation under the fit. Unusual ones have a low one.
 
@@ -69,7 +78,7 @@ class Assignment:
 @whatever_the_default
 def assign(
     source: SourceLike,
-    result: FitResult,
+    result: FitResult | TensorLike,
     *,
     channel_axis: int | None = None,
     device: torch.device | str | None = None,
@@ -83,8 +92,10 @@ def assign(
     ----------
     source : source
         Observations like those that were fitted; see :func:`compute_moments`.
-    result : FitResult
-        From :func:`fit` or :func:`em`.
+    result : FitResult, Tensor or array
+        From :func:`fit` or :func:`em`; or templates of your own, ``(K, L)`` or ``(K, C, L)``, in
+        the observations' units. Templates stay as they are. Their weights, the noise and how the
+        rows vary are measured on a sample first, so the source is then read twice.
     channel_axis : int, optional
         By default that of the fit. Give it if these observations have another, or if the fit was of
         stored moments and they are not ``(N, C, L)``.
@@ -104,7 +115,7 @@ def assign(
     tensor([0, 1])
     """
     if not isinstance(result, FitResult):
-        raise TypeError(f"result must be a FitResult from fit or em, not {type(result).__name__}.")
+        result = _of_templates(source, result, channel_axis, device)
     if (action := action_of(result)) is not None:
         refuse_with_action(channel_axis=channel_axis is not None)
         return _under_action(read(source, action, device), result, action)
@@ -115,6 +126,30 @@ def assign(
     if not parts:
         raise ValueError("The source has no observations; give it at least one valid row.")
     return Assignment(*map(torch.cat, zip(*parts, strict=True)))
+
+
+@torch.no_grad()
+def _of_templates(
+    source: SourceLike, given: object, channel_axis: int | None, device: torch.device | str | None
+) -> FitResult:
+    if not isinstance(given, Tensor | np.ndarray | list | tuple):
+        raise TypeError(
+            f"result must be a FitResult from fit or em, or templates, not {type(given).__name__}."
+        )
+    templates = in_double(check_signals(given, "templates").detach()).cpu()
+    channel_axis = 1 if channel_axis is None and templates.ndim == 3 else channel_axis
+    data = Source(source, device=device, channel_axis=channel_axis)
+    data.require_repeatable("Assigning by templates")
+    options = FitOptions(K=len(templates), model="auto", seed=0).checked()
+    settings = SignalSettings()
+    sampler = Sampler(data, 0, settings=settings.sample)
+    statistics = DataStatistics.of_source(data, sampler)
+    check_start(templates, len(templates), statistics, "templates")
+    context = Context(options, settings, sampler.finish(), Clock(None), Monitor())
+    model = RowSearch(context).from_templates(templates.to(statistics.level.dtype))
+    # Known weights keep the templates' order.
+    options = replace(options, weights=model.weights)
+    return to_result(SignalFit(model=model, count=statistics.count), options, None, channel_axis)
 
 
 @torch.no_grad()
@@ -167,12 +202,12 @@ def _most_probable(posterior: Posterior, period: int | None) -> Assignment:
     fine, gains = (
         by_class.gather(1, classes)[:, 0] for by_class in (posterior.shifts, posterior.gains)
     )
-    whole = (fine + 0.5).floor()
+    whole, inliers = (fine + 0.5).floor(), posterior.inliers[:, None].clamp_min(_LEAST_SHARE)
     shifts = whole.long() if period is None else whole.long() % period
     return Assignment(
         classes[:, 0],
         shifts,
-        posterior.probabilities,
+        inliers * posterior.probabilities + (1 - inliers) / posterior.probabilities.shape[1],
         shifts + (fine - whole),
         gains,
         posterior.inliers < 0.5,

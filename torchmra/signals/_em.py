@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ from .._util.clock import Clock
 from .._util.devices import moved, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import Sampler, Source, SourceLike
+from ..io import Sampler, Source, SourceLike, warn_of_orientation
 from ..moments import PublicMoments
 from ..optim import FitOptions
 from ..orbits import (
@@ -71,6 +72,7 @@ def em(
     channel_axis: int | None = None,
     device: torch.device | str | None = None,
     action: Action | None = None,
+    size_matters: bool | Literal["auto"] = "auto",
 ) -> FitResult:
     """Estimate ``K`` signals by expectation-maximisation over classes and shifts.
 
@@ -99,7 +101,7 @@ def em(
     prior_variance : float, optional
         Gives the signals the paper's prior ``N(0, prior_variance I)``. By default the prior has
         the mean and the variance of the data, so that scale and offset do not matter.
-    max_seconds, log_dir, truth, backend, max_shift, channel_axis, device
+    max_seconds, log_dir, truth, backend, max_shift, channel_axis, device, size_matters
         As for :func:`fit`.
     model : "paper", "auto" or names of nuisances
         As for :func:`fit`, but the paper's by default. With any other, and with channels or
@@ -129,6 +131,7 @@ def em(
         backend=backend,
         model=check_model(model),
         max_shift=max_shift,
+        size_matters=size_matters,
     ).checked()
     max_iter = check_count(max_iter, "max_iter")
     if prior_variance is not None:
@@ -139,7 +142,11 @@ def em(
     if isinstance(init, FitResult) and action is None:
         action = action_of(init)
     if action is not None:
-        refuse_with_action(channel_axis=channel_axis is not None, prior_variance=prior_variance)
+        refuse_with_action(
+            channel_axis=channel_axis is not None,
+            prior_variance=prior_variance,
+            size_matters=size_matters != "auto",
+        )
         work = partial(_under_action, init, _start(action, given, K))
         steps = ActionSettings(accelerate=accelerate, passes=max_iter)
         options = replace(options, refine=True)
@@ -155,13 +162,14 @@ def em(
         sampler = Sampler(data, check_seed(options.seed), settings=settings.sample)
         statistics = DataStatistics.of_source(data, sampler)
         if signals is not None:
-            _check_start(signals, K, statistics)
+            check_start(signals, K, statistics, "init")
         clock = Clock(options.max_seconds)
         start = init if isinstance(init, FitResult) else signals
         with clock.catching_interrupts():
             context = Context(options, settings, sampler.finish(), clock, monitor)
+            warn_of_orientation(data, context.sample)
             fit = run_em(context, data, statistics, start)
-    result = moved(to_result(fit, options, data.channel_axis), data.home)
+    result = moved(to_result(fit, options, context.sample, data.channel_axis), data.home)
     if clock.interrupted:
         raise FitInterrupted(result)
     if clock.expired() and not result.converged:
@@ -180,7 +188,8 @@ def run_em(
         init = init.signals
     signals = None if init is None else in_double(init).cpu().to(statistics.level.dtype)
     weights = check_weights(weights, check_classes(options.K))
-    if not options.model and options.max_shift is None and source.channel_axis is None:
+    is_plain = not options.model and options.max_shift is None and options.size_matters is not False
+    if is_plain and source.channel_axis is None:
         return refinement.from_signals(signals, weights, sigma)
     check_room(options.model, statistics.fourier.L)
     rows = RowSearch(replace(context))  # With a generator of its own.
@@ -202,11 +211,11 @@ def _under_action(init: object, signals: Tensor | None, search: ActionSearch) ->
     return search.em(signals)
 
 
-def _check_start(signals: Tensor, K: int, statistics: DataStatistics) -> None:
+def check_start(signals: Tensor, K: int, statistics: DataStatistics, name: str) -> None:
     shape = (K, *statistics.fourier.shape)
     too_complex = signals.is_complex() > statistics.fourier.is_complex
     if signals.shape != shape or too_complex:
         raise ValueError(
-            f"init must have shape {shape} and be real if the data is, "
+            f"{name} must have shape {shape} and be real if the data is, "
             f"not {signals.dtype} of shape {tuple(signals.shape)}."
         )

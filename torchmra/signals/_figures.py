@@ -21,11 +21,13 @@ def draw_signals(
     truth: Tensor | None = None,
     rows: Sequence[Tensor] | None = None,
     centre: bool = True,
+    note: str = "",
 ) -> Figure:
     """One panel for each signal and channel, titled with its weight, over any known truth.
 
     ``rows`` holds some of each signal's rows, aligned to it. They are drawn behind it, and their
     residuals below. With ``centre`` each signal's peak is put in the middle.
+    A ``note`` goes on top.
     """
     K, L = len(signals), signals.shape[-1]
     values = signals.numpy(force=True).reshape(K, -1, L)
@@ -36,6 +38,9 @@ def draw_signals(
             targets[int(k)] = np.roll(true_signal.numpy(force=True).reshape(-1, L), -int(shift), -1)
     C = min(values.shape[1], _CHANNELS_SHOWN)
     figure, panels, below = _layout(K, C, rows is not None)
+    top = 1 - 0.08 / figure.get_figheight()
+    if note:
+        figure.text(0.5, top, note, ha="center", va="top", size=9, color="0.3", wrap=True)
     for place, panel in enumerate(panels):
         channel, k = divmod(place, K)
         # The shift is arbitrary; with the peak in the middle, no feature is cut in two.
@@ -75,11 +80,11 @@ def _layout(K: int, C: int, with_residuals: bool) -> tuple[Figure, list[Axes], l
         figure = Figure(figsize=(3.6 * columns + 0.4, 2.5 * rows + 0.5), layout="constrained")
         return figure, [figure.add_subplot(rows, columns, place + 1) for place in places], []
     # Laid out by hand, in inches: an automatic layout takes longer than a small fit.
-    width, height = 4.2 * columns + 0.3, 4.3 * rows + 0.6
+    width, height = 4.2 * columns + 0.3, 4.3 * rows + 0.95
     figure = Figure(figsize=(width, height))
 
     def axes(k: int, bottom: float, tall: float) -> Axes:
-        x, y = 0.9 + 4.2 * (k % columns), height - 4.3 * (k // columns + 1) + bottom
+        x, y = 0.9 + 4.2 * (k % columns), height - 0.35 - 4.3 * (k // columns + 1) + bottom
         return figure.add_axes((x / width, y / height, 3.45 / width, tall / height))
 
     panels = [axes(k, 1.7, 2.25) for k in places]

@@ -1,7 +1,7 @@
 """``fit`` and its steps: when the moments are enough, and when EM takes over."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -20,7 +20,7 @@ from .._util.clock import Clock
 from .._util.devices import CPU, moved, whatever_the_default
 from .._util.monitor import Monitor
 from .._util.storage import PathLike
-from ..io import Sampler, Source, SourceLike
+from ..io import Sampler, Source, SourceLike, warn_of_orientation
 from ..loss import Simplex, Weighting
 from ..moments import Sums, sum_source
 from ..optim import FitOptions, Optimizer
@@ -77,6 +77,7 @@ def fit(
     action: Action | None = None,
     order: int = 3,
     components: int | TensorLike | None = None,
+    size_matters: bool | Literal["auto"] = "auto",
 ) -> FitResult:
     """Recover ``K`` signals and their weights from shifted, noisy, unlabelled observations.
 
@@ -94,7 +95,7 @@ def fit(
         Anything that :func:`compute_moments` takes, or its result.
     K : int or "auto"
         The number of signals. ``"auto"`` takes the smallest, up to ``max_K``, that explains the
-        data.
+        data. If none does, as is usual for real rows, it compares them all; see ``costs_by_K``.
     sigma : float, optional
         The noise's standard deviation in each sample; estimated by default.
     weights : Tensor or array, optional
@@ -151,6 +152,11 @@ def fit(
         more starts, and ``simplex`` and ``backend`` have no effect.
     order, components
         With an action; as for :func:`compute_moments`.
+    size_matters : bool or "auto"
+        ``True`` if rows of one shape and different sizes are of different classes; there are then
+        no gains. ``False`` sorts by shape alone, and scales each row to one norm. ``"auto"`` allows
+        for gains, and scales the rows only if their sizes spread widely, with their noise, and say
+        little of their shapes. The signals are always in the rows' units.
 
     Returns
     -------
@@ -185,9 +191,12 @@ def fit(
         backend=backend,
         model=check_model(model),
         max_shift=max_shift,
+        size_matters=size_matters,
     ).checked()
     if action is not None:
-        refuse_with_action(channel_axis=channel_axis is not None)
+        refuse_with_action(
+            channel_axis=channel_axis is not None, size_matters=size_matters != "auto"
+        )
         return fit_action(
             source_or_moments, action, options, log_dir, truth, device, order, components
         )
@@ -215,7 +224,21 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             warn_of_time(self.options)
         return result
 
+    def against_the_clock(self, work: Callable[[Clock], FitResult]) -> FitResult:
+        def checked_only_if_finished(clock: Clock) -> FitResult:
+            result = work(clock)
+            is_cut_short = clock.expired() and not result.converged
+            return replace(result, fits_data=None) if is_cut_short and result.fits_data else result
+
+        return super().against_the_clock(checked_only_if_finished)
+
     def measure(self, source: Source) -> Measured:
+        measured = self._measure(source)
+        assert measured.sample is not None
+        warn_of_orientation(source, measured.sample)
+        return measured
+
+    def _measure(self, source: Source) -> Measured:
         sampler = Sampler(source, check_seed(self.options.seed), settings=self.settings.sample)
         if self._skips_moments(source):
             DataStatistics.of_source(source, sampler)
@@ -303,7 +326,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     def result(self, fit: SignalFit) -> FitResult:
         has_channels = len(fit.model.fourier.shape) == 2
         channel_axis = check_channel_axis(self.channel_axis) if has_channels else None
-        return to_result(fit, self.options, channel_axis)
+        return to_result(fit, self.options, self.sample, channel_axis)
 
     # The work in those steps.
 
@@ -328,7 +351,11 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
             clock,
             self.monitor,
             settings=self.settings.moments,
-            nuisances=tuple(NUISANCES.values()),
+            nuisances=[
+                n
+                for n in NUISANCES.values()
+                if not (n.scales_signal and options.size_matters is True)
+            ],
             residual_checks=residual_checks,
             problem=problem,
             quick=quick,
@@ -387,7 +414,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
         """Whether they are of no use to this fit, or too many. One look at the rows tells."""
         if self.options.refine is False or self.options.weighting == "paper":
             return False
-        if self.options.max_shift is not None:
+        if self.options.max_shift is not None or self.options.size_matters is False:
             return True
         if source.ndim == 1 or (rows := source.peek_without_loss()) is None:
             return False
@@ -434,6 +461,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     @property
     def _only_for_em(self) -> list[str]:
         names = [n for n in self._named if not (NUISANCES[n].in_moments or NUISANCES[n].sets_aside)]
+        if self.options.size_matters is False:
+            names.append("sizes that do not matter")
         return names if self.options.max_shift is None else [*names, "max_shift"]
 
 

@@ -9,6 +9,7 @@ from ..io import Sample
 from ._result import FitResult
 from .diagnostics import draw
 from .fitting import from_result
+from .nuisances import NUISANCES, SCALE, having
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,10 +20,23 @@ _ROWS = 4000
 def fit_figure(result: FitResult, truth: Tensor | None, sample: Sample | None) -> "Figure":
     from ._figures import draw_signals
 
-    rows = None
+    rows, note = None, ""
     if sample is not None and result.signals.isfinite().all():
         rows = aligned_rows(sample.rows(_ROWS), result)
-    return draw_signals(result.signals, result.weights, truth, rows, result.max_shift is None)
+        note = _note(result, min(sample.size, _ROWS), sum(map(len, rows)))
+    return draw_signals(result.signals, result.weights, truth, rows, result.max_shift is None, note)
+
+
+def _note(result: FitResult, drawn: int, kept: int) -> str:
+    """What was done to the rows, beyond aligning them."""
+    sentences, names = [], result.nuisances
+    if having("scales_signal", names) or SCALE.name in names:
+        sentences.append("Rows are rescaled to their signal's size.")
+    if removed := [name for name in having("per_row", names) if not NUISANCES[name].scales_signal]:
+        sentences.append(f"Their {' and '.join(f'{name}s' for name in removed)} are taken out.")
+    if left := drawn - kept:
+        sentences.append(f"Outliers are left out: {left:,} of {drawn:,} rows.")
+    return " ".join(sentences)
 
 
 def aligned_rows(rows: Tensor, result: FitResult) -> list[Tensor]:
@@ -34,5 +48,7 @@ def aligned_rows(rows: Tensor, result: FitResult) -> list[Tensor]:
     model = from_result(result)
     draws = draw(model.hypotheses, rows, torch.Generator().manual_seed(0))
     residuals = model.residuals(rows, draws.classes, draws.shifts)
-    aligned = model.signals[draws.classes] + model.fourier.synthesise(residuals)
+    if model.sizes is not None:
+        residuals = residuals * model.sizes[draws.classes, None, None]
+    aligned = result.signals.cpu()[draws.classes] + model.fourier.synthesise(residuals)
     return [aligned[(draws.classes == k) & ~draws.outliers] for k in range(len(model.weights))]

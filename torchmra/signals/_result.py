@@ -1,6 +1,5 @@
 """What a fit of signals returns."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -12,12 +11,13 @@ from .._util.face import Face, inner
 from .._util.storage import PathLike
 from ..loss import Simplex
 from ..orbits import Action, centred, restored_action
-from ..selection import NO_SIGNAL, PARTLY_STABLE
+from ..selection import NO_SIGNAL, PARTLY_STABLE, STABLE, VerdictSettings
 from ._metrics import offset_factor
 from ._model import HeteroMRAModel, model_of
 from .nuisances import NUISANCES, having
 
 _WIDTH = 96
+_MANY_LEFT_OUT = VerdictSettings().many_outliers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,13 +55,18 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
     stability : float or None
         From 0 to 1: how well fits to two disjoint halves of the rows agree on the classes. It is
         ``None`` for one class, and where the classes were not searched for in the rows.
+    class_counts : Tensor or None
+        ``(K,)``: the rows that :func:`assign` puts in each class, without the outliers. Of more
+        rows than the sample holds, they are estimates. ``None`` unless the rows were searched.
+    class_stability : Tensor or None
+        ``(K,)``, from 0 to 1: how well the worse of those two halves reproduces each class.
     nuisances : dict
         What the fit allows for beyond whole shifts and white noise, by name, with its size.
     outliers : int
         How many observations were set aside.
     outlier_margin : float or None
         An outlier is this much likelier, in log units, as noise of its own size than as a signal.
-        With ``None``, only those are outliers that are off by several times a row's energy.
+        With ``None`` the fit set no row aside; :func:`assign` still flags those that do not belong.
     noise_spectrum : Tensor or None
         ``(L,)`` or ``(C, L)``: the noise's variance at each frequency of the DFT, over ``sigma^2``.
     shift_distribution : Tensor or None
@@ -80,7 +85,8 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
     log_posterior : Tensor or None
         EM's objective, per observation, at each point that it moved to.
     costs_by_K : Tensor or None
-        With ``K="auto"``, the cost for K = 1, 2, ... as far as it went.
+        With ``K="auto"``, the cost for K = 1, 2, ... as far as it went. After a search in the rows
+        it is the log likelihood that a row loses against the chosen K, with a price on classes.
     max_shift, channel_axis
         As the fit was given them; :func:`assign` uses both.
     action : Action or None
@@ -112,6 +118,8 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
     doubt: str | None = None
     failed_checks: dict[str, float] = field(default_factory=dict)
     stability: float | None = None
+    class_counts: Tensor | None = None
+    class_stability: Tensor | None = None
     nuisances: dict[str, float] = field(default_factory=dict)
     outliers: int = 0
     outlier_margin: float | None = field(default=None, repr=False)
@@ -195,13 +203,41 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
         each = f" in {channels[0]} channel{'s' if channels[0] > 1 else ''}" if channels else ""
         return f"{signals} of length L = {L}{each} from {data}"
 
+    def _classes(self) -> list[str]:
+        if self.class_counts is None or self.count is None:
+            return super()._classes()
+        stabilities = [] if self.class_stability is None else self.class_stability.tolist()
+        lines = ["class         rows  weight" + "  stability" * bool(stabilities)]
+        for k in self.weights.nonzero()[:, 0].tolist():
+            line = f"{k:<8}{int(self.class_counts[k]):>10,}{float(self.weights[k]):>8.3f}"
+            lines.append(line + (_describe_class(stabilities[k]) if stabilities else ""))
+        if self.outliers:
+            left = max(self.count - int(self.class_counts.sum()), self.outliers)
+            advice = ", which is many: raise K" if left > _MANY_LEFT_OUT * self.count else ""
+            lines.append(f"left out{left:>10,}  that no signal explains{advice}")
+        return lines
+
+    def _verdict(self) -> list[str]:
+        if self.fits_data is not False or not having("varies_shapes", self.nuisances):
+            return super()._verdict()
+        if NO_SIGNAL in self.failed_checks or "shapes" not in self.failed_checks:
+            return super()._verdict()
+        return [
+            self.doubt or "",
+            "Real rows do vary, so fits_data is false, and the signals are class averages.",
+        ]
+
     def _findings(self) -> list[str]:
         found = [
             NUISANCES[name].describe(size)
             for name, size in self.nuisances.items()
-            if 0 < size < math.inf
+            if NUISANCES[name].is_worth_listing(size, self.sigma)
         ]
-        if self.outliers:
+        if self.signals.ndim == 3 and not self._action_name:
+            spans = (self.signals - self.signals[:1, :, :1]).abs().amax((0, 2))
+            flat = spans <= 1e-9 * self.signals.abs().amax((0, 2))
+            found += [f"channel {c} is constant" for c in flat.nonzero()[:, 0].tolist()]
+        if self.outliers and self.class_counts is None:
             found.append(f"{self.outliers:,} row{'s' if self.outliers > 1 else ''} set aside")
         lines: list[str] = []
         for words in found:
@@ -228,8 +264,6 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
     def _advice(self) -> list[str]:
         if self.count is None or self._action_name or NO_SIGNAL in self.failed_checks:
             return []
-        if self.passes and "shapes" in self.failed_checks:
-            return ["That is usual for real data. The signals are class averages; see the figure."]
         if self.passes:
             return ["Take the signals as rough class averages, and see their rows in the figure."]
         return ["For spikes, junk, ramps or shapes that vary, fit the rows with refine=True."]
@@ -243,6 +277,23 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
     def _remedy(self, more: float) -> str:
         saw_all = self.scored == self.count or (self.passes and self.sample_count is None)
         return super()._remedy(more) + ("" if saw_all else ", or use refine=True")
+
+
+def _describe_class(stability: float) -> str:
+    words = "NOT reproduced; it may be a part of another class"
+    if stability >= PARTLY_STABLE:
+        words = "reproduced" if stability >= STABLE else "reproduced only in part"
+    return f"{stability:>11.2f}  {words}"
+
+
+def reordered(result: FitResult, order: Tensor) -> FitResult:
+    """With its classes in that order."""
+    by_class = ("signals", "weights", "class_counts", "class_stability")
+    fields = {n: values[order] for n in by_class if (values := getattr(result, n)) is not None}
+    if stored := inner(result):
+        own = {n: stored[n][order.numpy()] for n in ("spreads", "sizes") if n in stored}
+        fields["_inner"] = {**stored, **own}
+    return replace(result, **fields)
 
 
 def action_of(result: FitResult) -> Action | None:

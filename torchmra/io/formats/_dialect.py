@@ -64,7 +64,8 @@ def sniff(path: Path, lines: list[Line], options: ReadOptions, delimiter: str | 
     table, first_line = _excerpt(notation, body, width, header), rows[first][0]
     if options.columns is None:
         choice = judge_columns(table, options.index)
-        if (doubt := layout_doubt(choice, options)) is not None:
+        count = path.stat().st_size * len(lines) // sum(len(text) + 1 for _, text in lines)
+        if (doubt := layout_doubt(choice, options, count)) is not None:
             raise ValueError(f"{path}: {doubt}")
         if choice.doubts:
             raise ValueError(f"{path}, line {first_line}: {_question(choice, options)}")

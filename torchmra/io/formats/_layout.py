@@ -8,7 +8,7 @@ from itertools import permutations
 
 import numpy as np
 
-from ..._util.checks import Array
+from ..._util.checks import FEW_CHANNELS, MAX_L, ONE_RECORDING, Array
 from ._columns import DATE_OR_TIME, ColumnChoice, Excerpt, stem
 from ._options import ReadOptions
 
@@ -29,9 +29,12 @@ _MOST_VALUES = 3
 
 
 def layout_doubt(
-    choice: ColumnChoice, options: ReadOptions, *, has_times: bool = False
+    choice: ColumnChoice, options: ReadOptions, lines: int, *, has_times: bool = False
 ) -> str | None:
-    """Why the rows may be no observations, and what to do. ``has_times`` speaks of its index."""
+    """Why the rows may be no observations, and what to do.
+
+    The table has about so many ``lines``, and ``has_times`` speaks of its index.
+    """
     table = choice.table
     if options.layout != "columns" and (advice := _long_format(table)) is not None:
         return advice
@@ -40,10 +43,12 @@ def layout_doubt(
     times = [table.called(j) for j in sorted(choice.dropped) if _holds_times(table, j)]
     if not times and not has_times:
         return None
+    seen = f"{times[0] if times else 'its index'} holds evenly spaced times, so"
+    if lines > MAX_L and len(choice.kept) < FEW_CHANNELS:
+        return f"{seen} it {ONE_RECORDING}"
     return (
-        f"{times[0] if times else 'its index'} holds evenly spaced times, so each of the other "
-        "columns may be one series. If so, give --layout columns. If each line is one, give "
-        "--layout rows."
+        f"{seen} each of the other columns may be one series. If so, give --layout columns. If "
+        "each line is one, give --layout rows."
     )
 
 

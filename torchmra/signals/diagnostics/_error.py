@@ -46,10 +46,12 @@ def squared_error(
     rarest = max(float(parameters.weights.min()), 0.02)
     needed = round(settings.rows_per_unknown * fourier.reals / rarest) if is_whole else 0
     needed = max(needed, settings.least_rows)
-    gradients, responsibilities = _scores(rows[:needed], hypotheses)
+    gradients, responsibilities, shifts = _scores(rows[:needed], hypotheses)
     if responsibilities.amax(1).mean() < settings.distinct:
         # Classes that overlap are poorly fixed in some directions, which few rows would hide.
-        gradients, responsibilities = _scores(rows[: settings.more_rows * needed], hypotheses)
+        gradients, responsibilities, shifts = _scores(
+            rows[: settings.more_rows * needed], hypotheses
+        )
     # As real numbers, (row, coefficient, class, part), in which the signals' norm is the plain one.
     scale = (fourier.counts / (1 + fourier.is_complex)).sqrt()
     scores = (
@@ -77,6 +79,10 @@ def squared_error(
             [scores, (responsibilities / parameters.weights.clamp_min(1e-300) - 1)[None]], -1
         )
         shrinkage = torch.cat([shrinkage, torch.full_like(reliability, 0.9999)[None]], -1)
+    if is_whole and likelihood.shift_distribution is not None:
+        # It was learned too, and in strong noise it can stand in for a part of the signals.
+        scores = torch.cat([scores, (shifts / shifts.mean(0).clamp_min(1e-9) - 1)[None]], -1)
+        shrinkage = torch.cat([shrinkage, shrinkage.new_full((1, shifts.shape[1]), 0.9999)], -1)
     information = scores.mT @ scores * (count / len(responsibilities))
     # With no information at all, a signal is still no larger than the data, nor a weight than one.
     prior = torch.ones(information.shape[-1], dtype=torch.float64)
@@ -107,9 +113,20 @@ def _unit(directions: Tensor) -> Tensor:
     return (directions / norms.clamp_min(1e-300)).flatten(1, 2).transpose(0, 1)
 
 
-def _scores(rows: Tensor, hypotheses: Hypotheses) -> tuple[Tensor, Tensor]:
-    """Each row's gradient ``(n, K, C, H)`` in the whitened signals, and its ``(n, K)`` classes."""
-    parts = [(block.scores(), block.probabilities.sum(2)) for block in blocks(hypotheses, rows)]
-    gradients, responsibilities = map(torch.cat, zip(*parts, strict=True))
-    gradients.imag[..., hypotheses.likelihood.fourier.counts == 1] = 0
-    return gradients, responsibilities
+def _scores(rows: Tensor, hypotheses: Hypotheses) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's gradient ``(n, K, C, H)`` in the whitened signals, and the probabilities of its
+    ``(n, K)`` classes and ``(n, L)`` whole shifts.
+    """
+    fourier, grid = hypotheses.likelihood.fourier, hypotheses.likelihood.grid
+    parts = [
+        (block.scores(), block.probabilities.sum(2), block.probabilities.sum(1))
+        for block in blocks(hypotheses, rows)
+    ]
+    gradients, responsibilities, fine = map(torch.cat, zip(*parts, strict=True))
+    gradients.imag[..., fourier.counts == 1] = 0
+    whole = (grid.shifts + 0.5).floor().long() % fourier.L
+    return (
+        gradients,
+        responsibilities,
+        fine.new_zeros(len(fine), fourier.L).index_add_(1, whole, fine),
+    )

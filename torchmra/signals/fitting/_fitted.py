@@ -10,24 +10,26 @@ from torch import Tensor
 
 from ..._result import verdict_fields
 from ..._util.checks import check_seed, in_double
+from ..._util.face import inner
+from ...io import Sample
 from ...loss import squared
 from ...mixture import Parameters
 from ...optim import FitOptions
-from ...selection import Verdict, agreement
+from ...selection import Verdict, agreement, class_agreements
 from ...selection.moment_fit import Estimate, complete
 from .._result import FitResult
-from ..likelihood import LEAST_VARIANCE, Fourier
-from ..nuisances import NUISANCES, Finding, having
+from ..likelihood import LEAST_VARIANCE, Fourier, row_norms
+from ..nuisances import NUISANCES, SCALE, Finding, having
 from ._mixture import SignalMixture
 
 _ROWS_OF_EXACT_MOMENTS = 10**6
 
 
 class Halves(NamedTuple):
-    """What a search in each half of some rows made of all of them."""
+    """What a search in each half of some rows made of all of them. One class has no such search."""
 
-    rows: Tensor
-    probabilities: Tensor
+    rows: Tensor | None = None
+    probabilities: Tensor | None = None
     """``(2, n, K)``."""
 
 
@@ -49,6 +51,7 @@ class SignalFit:
     costs_by_K: Tensor | None = None
     converged: bool = False
     halves: Halves | None = None
+    """``None`` unless its classes were searched for in the rows."""
     outliers: int = 0
     scored: int = 0
     fallback: str | None = None
@@ -105,7 +108,9 @@ def tidied(model: SignalMixture, options: FitOptions) -> SignalMixture:
     return replace(centred, margin=model.margin, max_shift=model.max_shift, settings=model.settings)
 
 
-def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = None) -> FitResult:
+def to_result(
+    fit: SignalFit, options: FitOptions, sample: Sample | None, channel_axis: int | None = None
+) -> FitResult:
     model = fit.model
     if options.weights is None:
         model = model.reordered(model.weights.argsort(descending=True, stable=True))
@@ -116,13 +121,15 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
         stored["level"] = model.level
         stored["variance"] = model.level.real.new_tensor(model.parameters.variance)
     if model.likelihood.spreads is not None:
-        stored["spreads"] = torch.nn.functional.pad(model.likelihood.spreads, (0, len(weights) - len(model.weights)), value=1)
+        stored["spreads"] = torch.nn.functional.pad(
+            model.likelihood.spreads, (0, len(weights) - len(model.weights)), value=1
+        )
     spectrum, variance = _noise_spectrum(model), model.parameters.variance
     if sigma is None and spectrum is not None:
         # The model's unit leaves out frequency zero, where red noise is strongest.
         stored["spectrum_mean"] = mean = spectrum.mean()
         spectrum, variance = spectrum / mean, variance * float(mean)
-    return FitResult(
+    result = FitResult(
         signals=signals,
         weights=weights,
         sigma=math.sqrt(variance) if sigma is None else sigma,
@@ -131,7 +138,6 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
         converged=fit.converged,
         expected_error=fit.expected_error,
         **verdict_fields(fit.verdict),
-        stability=None if fit.halves is None else agreement(*fit.halves.probabilities),
         nuisances={name: finding.size for name, finding in _reported(model, options).items()},
         outliers=fit.outliers,
         outlier_margin=None if model.margin == math.inf else model.margin,
@@ -149,11 +155,48 @@ def to_result(fit: SignalFit, options: FitOptions, channel_axis: int | None = No
         seed=check_seed(options.seed),
         _inner={name: tensor.numpy() for name, tensor in stored.items()} or None,
     )
+    return (
+        result
+        if fit.halves is None or sample is None
+        else _with_classes(result, fit.halves, sample)
+    )
+
+
+def _with_classes(result: FitResult, halves: Halves, sample: Sample) -> FitResult:
+    """With what :func:`assign` would say of each class, and how well the halves reproduce it."""
+    model, rows, K = from_result(result), sample.rows(), len(result.weights)
+    posterior = model.infer(rows)
+    sets_aside = result.outlier_margin is not None
+    classes = posterior.probabilities.argmax(1).where(
+        (posterior.inliers >= 0.5) | (not sets_aside), K
+    )
+    counts = torch.bincount(classes, minlength=K + 1)
+    result = replace(
+        result,
+        class_counts=(counts[:K].double() * (sample.count / sample.size)).round().long(),
+        outliers=int(counts[K]) if sample.is_whole else result.outliers,
+    )
+    if halves.rows is not None and halves.probabilities is not None:
+        whole = model.posterior(halves.rows)
+        first, second = (class_agreements(whole, half) for half in halves.probabilities)
+        stability = agreement(*halves.probabilities)
+        result = replace(result, stability=stability, class_stability=first.minimum(second))
+    if model.likelihood.row_norm is None:
+        return result
+    # The model's signals are of rows that were centred and scaled. Each gets its own rows' units.
+    own = [rows[classes == k] if counts[k] else rows for k in range(K)]
+    sizes = torch.stack([row_norms(part).median() for part in own]) / model.likelihood.row_norm
+    sizes = sizes.where(sizes > 0, 1.0)
+    means = torch.stack([part.mean((0, -1)) for part in own])[..., None]
+    signals = model.fourier.render(model.coefficients * (model.fourier.angles != 0))
+    signals = signals * sizes.view(-1, *[1] * (signals.ndim - 1)) + means
+    stored = inner(result) or {}
+    return replace(result, signals=signals, _inner={**stored, "sizes": sizes.numpy()})
 
 
 def from_result(result: FitResult) -> SignalMixture:
     """The model of a finished or stored result, to assign rows by."""
-    stored = {name: torch.tensor(array) for name, array in (vars(result)["_inner"] or {}).items()}
+    stored = {name: torch.tensor(array) for name, array in (inner(result) or {}).items()}
     findings = {name: Finding(size, stored.get(name)) for name, size in result.nuisances.items()}
     fourier, mean = Fourier.of(result.signals), float(stored.get("spectrum_mean", 1.0))
     if result.noise_spectrum is not None:
@@ -167,9 +210,15 @@ def from_result(result: FitResult) -> SignalMixture:
     if "level" in stored:
         signals = model.coefficients.clone()
         signals[..., 0] += (model.level - stored["level"]) * math.sqrt(fourier.L)
+        if "sizes" in stored:
+            signals *= (fourier.angles != 0) / stored["sizes"][:, None, None]
         model = replace(model, level=stored["level"]).with_parameters(signals=signals.flatten(1))
     model = replace(
-        model, margin=result.outlier_margin, max_shift=result.max_shift, spreads=stored.get("spreads")
+        model,
+        margin=result.outlier_margin,
+        max_shift=result.max_shift,
+        spreads=stored.get("spreads"),
+        sizes=stored.get("sizes"),
     )
     # Results of earlier releases have no spreads, without which too many rows would be outliers.
     if model.margin is None and not model.has("varies_shapes"):
@@ -207,7 +256,8 @@ def _reported(model: SignalMixture, options: FitOptions) -> dict[str, Finding]:
     found = {name: finding for name, finding in findings.items() if finding.size < math.inf}
     if options.model == "auto":
         return found
-    return {name: found.get(name, Finding(NUISANCES[name].neutral)) for name in options.model}
+    named = (*options.model, *([SCALE.name] if options.size_matters is False else []))
+    return {name: found.get(name, Finding(NUISANCES[name].neutral)) for name in named}
 
 
 def _searched_profiles(model: SignalMixture) -> dict[str, Tensor]:

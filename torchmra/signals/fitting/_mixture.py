@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..._util.devices import on
 from ...loss import as_reals
 from ...mixture import Parameters, members_of
 from ..likelihood import (
@@ -54,6 +55,8 @@ class SignalMixture:
     max_shift: float | None = None
     spreads: Tensor | None = None
     """See :class:`Likelihood`. They count only while shapes vary."""
+    sizes: Tensor | None = None
+    """``(K,)``. Of a finished fit of scaled rows: the factors that give its signals their units."""
     settings: RowSearchSettings = RowSearchSettings()
 
     # What it is
@@ -118,7 +121,12 @@ class SignalMixture:
     def infer(self, rows: Tensor) -> Posterior:
         """Where shapes vary, no grid holds the shifts' fractions, so they are interpolated."""
         refined = self.has("varies_shapes")
-        return Posterior.joined(block.posterior(refined=refined) for block in self.blocks(rows))
+        found = Posterior.joined(block.posterior(refined=refined) for block in self.blocks(rows))
+        return (
+            found
+            if self.sizes is None
+            else found._replace(gains=found.gains / on(self.sizes, rows))
+        )
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
         return torch.cat([block.log_likelihoods for block in self.blocks(rows)])
@@ -143,7 +151,9 @@ class SignalMixture:
         return replace(self, parameters=replace(self.parameters, **changes))
 
     def reordered(self, order: Tensor) -> Self:
-        model = self.with_parameters(signals=self.parameters.signals[order], weights=self.weights[order])
+        model = self.with_parameters(
+            signals=self.parameters.signals[order], weights=self.weights[order]
+        )
         return replace(model, spreads=None if self.spreads is None else self.spreads[order])
 
     def without(self, trait: Trait) -> Self:
@@ -192,27 +202,34 @@ class SignalMixture:
 
     # Learning the nuisances along with the classes
 
-    def of_partition(self, rows: Tensor, classes: Tensor, shifts: Tensor, K: int) -> Self:
-        """Fitted to rows whose classes and whole shifts are known."""
+    def of_partition(
+        self, rows: Tensor, classes: Tensor, shifts: Tensor, K: int, signals: Tensor | None = None
+    ) -> Self:
+        """Fitted to rows whose classes and whole shifts are known, and perhaps their signals."""
         fourier, members = self.fourier, members_of(classes, K).double()
+        members += 1e-9  # An empty class gets the mean of all the rows.
         coefficients, scales = self.likelihood.analyse(rows)
         aligned, counts = fourier.shift(coefficients, -shifts), members.sum(1)
-        # An empty class gets the mean of all the rows.
-        shares = (members + 1e-9) / (members + 1e-9).sum(1, keepdim=True)
-        signals = (shares.to(aligned) @ aligned.flatten(1)).view(K, *aligned.shape[1:])
+        if signals is None:
+            shares = (members / counts[:, None]).to(aligned)
+            signals = (shares @ aligned.flatten(1)).view(K, *aligned.shape[1:])
         gains = torch.ones_like(scales)
         if self.has("scales_signal"):
-            own, row = (self._as_numbers(z * (fourier.angles != 0)) for z in (signals[classes], aligned))
+            own, row = (
+                self._as_numbers(z * (fourier.angles != 0)) for z in (signals[classes], aligned)
+            )
             gains = ((own * row).sum(1) / own.square().sum(1)).nan_to_num(1.0, 1.0, 1.0)
         left = (aligned - gains[:, None, None] * signals[classes]) * (fourier.angles != 0)
         variance = float(fourier.energies(left).mean()) / fourier.reals
         variance = max(variance, LEAST_VARIANCE * self.parameters.variance)
-        end = Parameters(signals.flatten(1), (counts + 1e-9) / (counts + 1e-9).sum(), variance)
-        by_class = (own[:, None].expand(-1, K) for own in (shifts, gains * scales))
-        posterior = Posterior(members.T, *by_class, torch.ones_like(scales), scales)
+        end = Parameters(signals.flatten(1), counts / counts.sum(), variance)
+        moves, factors = (own[:, None].expand(-1, K) for own in (shifts, gains * scales))
+        posterior = Posterior(members.T, moves, factors, torch.ones_like(scales), scales)
         # The gains of a faint class are mostly noise.
         energies = fourier.energies(signals * (fourier.angles != 0))[classes] + 1e-300
-        return self._learned(rows, end, posterior, float(energies @ (gains - 1) ** 2 / energies.sum()))
+        return self._learned(
+            rows, end, posterior, float(energies @ (gains - 1) ** 2 / energies.sum())
+        )
 
     def with_spreads(self, rows: Tensor) -> Self:
         """Those that ``rows`` show, if shapes vary. A small class's is drawn toward that of all."""
@@ -220,7 +237,10 @@ class SignalMixture:
             return self
         parts = [(b.residuals.amin(2), b.probabilities.sum(2).argmax(1)) for b in self.blocks(rows)]
         squares, classes = map(torch.cat, zip(*parts, strict=True))
-        squares, settings = squares.gather(1, classes[:, None])[:, 0] / self.fourier.reals, self.settings
+        squares, settings = (
+            squares.gather(1, classes[:, None])[:, 0] / self.fourier.reals,
+            self.settings,
+        )
         pooled = squares.quantile(settings.usual_residual).expand(settings.pooled_rows)
         own = (torch.cat([squares[classes == k], pooled]) for k in range(len(self.weights)))
         spreads = torch.stack([values.quantile(settings.usual_residual) for values in own])
@@ -242,7 +262,9 @@ class SignalMixture:
         self, rows: Tensor, end: Parameters, posterior: Posterior, gain_variance: float
     ) -> Self:
         """With the parameters at the ``end`` of a step, and the nuisances that they leave."""
-        moves = _moves(rows, end, self.likelihood, posterior)
+        moves = torch.zeros_like(end.weights)
+        if self.has("is_shift_prior") or self.max_shift:
+            moves = _moves(rows, end, self.likelihood, posterior)
         signals = self.fourier.shift(end.signals.unflatten(1, (self.fourier.channels, -1)), moves)
         end = replace(end, signals=signals.flatten(1))
         posterior = posterior._replace(shifts=posterior.shifts - moves)
@@ -250,7 +272,14 @@ class SignalMixture:
         members, classes = (probabilities > self.settings.least_probability).nonzero().T
         likelihood, findings = self.likelihood, dict(self.findings)
         aligned = AlignedRows(
-            rows, end, likelihood, gain_variance, posterior, members, classes, likelihood.channel_levels
+            rows,
+            end,
+            likelihood,
+            gain_variance,
+            posterior,
+            members,
+            classes,
+            likelihood.channel_levels,
         )
 
         def learn(trait: Trait) -> dict[str, Finding]:

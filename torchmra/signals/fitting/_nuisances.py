@@ -14,7 +14,16 @@ from ...mixture import EMLoop, Parameters, Passes
 from ...optim import FitOptions
 from ..diagnostics import Residuals, examine, shapes
 from ..likelihood import LEAST_VARIANCE, SignalUpdate
-from ..nuisances import NUISANCES, Finding, centres, fraction_phases, having, histograms
+from ..nuisances import (
+    NUISANCES,
+    SCALE,
+    UNEVEN_SHIFTS,
+    Finding,
+    centres,
+    fraction_phases,
+    having,
+    histograms,
+)
 from ._mixture import SignalMixture
 from ._settings import Budget, SignalSettings
 
@@ -37,9 +46,9 @@ class Context:
     @property
     def allowed(self) -> tuple[str, ...]:
         """A model that sets any outliers aside sets all kinds aside."""
-        model = self.options.model
-        if model == "auto":
-            return tuple(NUISANCES)
+        model = tuple(NUISANCES) if self.options.model == "auto" else self.options.model
+        if self.options.size_matters is True:
+            model = tuple(n for n in model if n != SCALE.name and not NUISANCES[n].scales_signal)
         return (*model, *having("is_outlier", NUISANCES)) if having("sets_aside", model) else model
 
     def rows(self, budget: Budget) -> Tensor:
@@ -68,6 +77,7 @@ class Context:
         if sigma:
             least = LEAST_VARIANCE * model.prior_variance
             model = model.with_parameters(variance=max(sigma**2, least))
+        learns_shifts = model.shift_distribution is not None and not model.has("varies_shapes")
         update = SignalUpdate(
             model.fourier,
             passes,
@@ -76,12 +86,17 @@ class Context:
             likelihood=model.likelihood,
             prior_variance=prior_variance or model.prior_variance,
             empty_share=empty_share,
+            shift_prior=UNEVEN_SHIFTS.likeliest if learns_shifts else None,
         )
         settings = self.settings.refinement.loop
         loop = EMLoop(
             update, self.generator, accelerate, slack=slack, reseed=False, settings=settings
         )
-        return replace(model, parameters=loop.run(model.parameters, steps)), loop
+        model = replace(model, parameters=loop.run(model.parameters, steps))
+        if learns_shifts:
+            found = UNEVEN_SHIFTS.of_distribution(update.likelihood.shift_distribution)
+            model = replace(model, findings={**model.findings, UNEVEN_SHIFTS.name: found})
+        return model, loop
 
     def refit(self, model: SignalMixture, rows: Tensor, steps: int | None = None) -> SignalMixture:
         """A few steps of EM on ``rows``. More than the usual number are accelerated."""

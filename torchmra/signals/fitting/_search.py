@@ -12,7 +12,7 @@ from ...loss import squared
 from ...mixture import ClassSearch, Parameters, Partition, members_of, merge, split
 from ...selection import Verdict, is_better
 from ..likelihood import Fourier, ShiftedRows, fourier_for, row_norms
-from ..nuisances import NUISANCES, SCALE, Finding, RAMP, having, typical_powers
+from ..nuisances import NUISANCES, RAMP, SCALE, Finding, having, typical_powers
 from ._fitted import Halves, SignalFit, from_signals, tidied
 from ._mixture import SignalMixture
 from ._nuisances import Context, is_hopeless, select_nuisances
@@ -47,28 +47,44 @@ class RowSearch:
         """Search for classes whose shapes may vary, then see if nuisances alone will do."""
         context, wanted = self.context, self.context.options.K
         context.monitor.stage("search in the rows", unit="fits")
-        most = min(context.options.most_K, len(self._searched))
-        search, scale = self._class_search(most)
-        fewest = 1 if wanted == "auto" else max(most - search.settings.depth, 1)
-        found = search.run(fewest, most)
-        costs = search.costs(found)
-        K = likeliest = int(costs.nan_to_num(torch.inf).argmin()) + 1
+        K = min(context.options.most_K, len(self._searched))
+        search, given = self._class_search(K)
+        found = search.run(1 if wanted == "auto" else max(K - search.settings.depth, 1), K)
+        # In few rows, a missing class can pass for noise. The search's own score is not fooled.
+        fewest = int(search.costs(found, cautious=True).argmin()) + 1
+        fewest, costs = fewest if fewest > min(found) else 1, None
 
         @cache
         def explained(K: int) -> _Checked:
             context.monitor.advance()
-            return self._explained(self._of_partition(found[K], scale))
+            return self._explained(self._of_partition(found[K], given), fewest)
 
-        if wanted != "auto":
-            K = most
-        elif enough := next((K for K in found if explained(K).passed), None):
-            scores = {K: -partition.fitted_score for K, partition in found.items()}
-            K, costs = enough, costs.new_tensor([scores.get(k + 1, math.nan) for k in range(enough)])
-        fit = self._fit(*explained(K))
-        if (halves := search.halves(found[K])) is not None:
-            inside = found[K].classes < K
-            fit = replace(fit, halves=Halves(self._searched[inside], halves[:, inside]))
-        return replace(fit, costs_by_K=costs - costs[K - 1] if wanted == "auto" else None)
+        if wanted == "auto":
+            enough = next((K for K in found if fewest <= K and explained(K).passed), None)
+            costs = search.costs(found) if enough is None else _unpriced(found)[:enough]
+            K = enough or int(costs.argmin()) + 1
+            costs = (costs - costs[K - 1]).nan_to_num(torch.nan, torch.nan)
+        fit = replace(self._fit(*explained(K)), costs_by_K=costs, halves=Halves())
+        if (probabilities := search.halves(found[K])) is None:
+            return fit
+        inside = found[K].classes < K
+        return replace(fit, halves=Halves(self._searched[inside], probabilities[:, inside]))
+
+    def from_templates(self, signals: Tensor) -> SignalMixture:
+        """These very signals, with the weights, the noise and the nuisances that the rows show."""
+        rows, K, matters = self._searched, len(signals), self.context.options.size_matters
+        model = self._empty_model({SCALE.name: SCALE.of_rows(rows)} if matters is False else {})
+        model, centred = model.without("is_shift_prior"), model.likelihood.analyse(signals)[0]
+        model = model.with_parameters(
+            signals=centred.flatten(1), weights=torch.ones(K).double() / K
+        )
+        for _ in range(self._settings.steps):
+            posterior = model.infer(rows)
+            inside = posterior.inliers >= min(0.5, float(posterior.inliers.median()))
+            classes, shifts = (own[inside] for own in posterior.likeliest())
+            model = model.of_partition(rows[inside], classes, shifts.round(), K, centred)
+            model = model.with_spreads(rows[inside])
+        return model
 
     def from_moments(self, fit: SignalFit) -> SignalFit:
         """From a moment fit that explains the data, with the nuisances that the rows show."""
@@ -79,11 +95,20 @@ class RowSearch:
     def from_signals(self, signals: Tensor, weights: Tensor, sigma: float) -> SignalFit:
         """With the nuisances that the rows show about these signals."""
         context, options = self.context, self.context.options
+        if options.size_matters is False:
+            return self._from_start(signals)
         model = from_signals(signals, weights, sigma**2, {})
         model = replace(model, max_shift=options.max_shift, settings=self._settings)
         if options.model:
-            model, _ = select_nuisances(context, context.refit(model, self._rows), self._rows)
+            model, left = select_nuisances(context, context.refit(model, self._rows), self._rows)
+            if is_hopeless(left) and having("varies_shapes", self._allowed):
+                return self._from_start(signals)
         return self._fit(model, None)
+
+    def _from_start(self, signals: Tensor) -> SignalFit:
+        model = self.from_templates(signals).iterate(self._searched, self._settings.steps)
+        checked = self._explained(model.with_spreads(self._searched), len(signals))
+        return replace(self._fit(*checked), halves=Halves())
 
     def _fit(self, model: SignalMixture, verdict: Verdict | None) -> SignalFit:
         return SignalFit(
@@ -181,12 +206,12 @@ class RowSearch:
 
     # From classes to a model of nuisances that leaves only noise.
 
-    def _explained(self, found: SignalMixture) -> _Checked:
+    def _explained(self, found: SignalMixture, fewest: int = 1) -> _Checked:
         """A model without variation if that leaves only noise, and else ``found`` as it is."""
         varying = self._weighted(found)
         if self.context.clock.expired():
             return _Checked(varying, None)
-        model, verdict = self._without_variation(found)
+        model, verdict = self._without_variation(found, fewest)
         if verdict is None:
             return _Checked(self._unchecked(varying, model), None)
         # Whitening can erase the classes, so it stays only if it leaves nothing but noise.
@@ -204,7 +229,7 @@ class RowSearch:
         )
         return varying if is_far_better else bare
 
-    def _without_variation(self, found: SignalMixture) -> _Checked:
+    def _without_variation(self, found: SignalMixture, fewest: int) -> _Checked:
         """With the nuisances that the rows show. A glance at a few may tell that none will do."""
         context, settings = self.context, self._settings
         count = max(settings.glance, settings.glance_per_class * len(found.weights))
@@ -219,7 +244,7 @@ class RowSearch:
             return _Checked(model, None)
         if is_hopeless(residuals):
             return self._check(model)
-        return self._check(self._with_classes_that_count(model, may_merge=True))
+        return self._check(self._with_classes_that_count(model, fewest))
 
     def _with_nuisances(self, fit: SignalFit) -> SignalMixture:
         """A moment fit with the nuisances that the rows show, and any class that it lacks."""
@@ -237,10 +262,10 @@ class RowSearch:
             model = replace(model, margin=math.inf)
         if not context.options.model:
             return model
-        return self._with_classes_that_count(model, may_merge=False)
+        return self._with_classes_that_count(model, len(model.weights))
 
-    def _with_classes_that_count(self, given: SignalMixture, *, may_merge: bool) -> SignalMixture:
-        """Up to K classes, each of which gains more than a class that is not there would.
+    def _with_classes_that_count(self, given: SignalMixture, fewest: int) -> SignalMixture:
+        """From ``fewest`` to K classes, each of which gains more than a false one would.
 
         Classes that are much alike can be one to the moments or to the search, and two here.
         """
@@ -252,7 +277,7 @@ class RowSearch:
         def is_worth_a_class(more: SignalMixture, fewer: SignalMixture) -> bool:
             return is_better(more.log_likelihood(rows), fewer.log_likelihood(rows), least_gain)
 
-        while may_merge and len(model.weights) > 1 and not context.clock.expired():
+        while len(model.weights) > fewest and not context.clock.expired():
             fewer = context.refit(merge(model, rows), rows)
             if is_worth_a_class(model, fewer):
                 break
@@ -319,7 +344,9 @@ class RowSearch:
         norms = row_norms(rows)
         ordinary = norms.quantile(settings.ordinary, interpolation="lower")
         short = self._short.shape
-        return rows[norms <= settings.outlying * ordinary][: max(settings.searched.rows(short), least)]
+        return rows[norms <= settings.outlying * ordinary][
+            : max(settings.searched.rows(short), least)
+        ]
 
     @cached_property
     def _level(self) -> Tensor:
@@ -328,3 +355,9 @@ class RowSearch:
         if means.is_complex():
             return torch.complex(means.real.median(0).values, means.imag.median(0).values)
         return means.median(0).values
+
+
+def _unpriced(found: dict[int, Partition]) -> Tensor:
+    """For K = 1, 2, ...: minus the log likelihood of a row."""
+    scores = [found[K].fitted_score if K in found else math.nan for K in range(1, max(found) + 1)]
+    return -torch.tensor(scores, dtype=torch.float64)

@@ -175,7 +175,9 @@ class ShiftGrid:
             padded[..., on(self._frequencies, cross)] = cross
             products: Tensor = torch.fft.ifft(padded, norm="forward").real
         else:
-            products = torch.fft.irfft(cross.mul_(on(self._halves, cross).to(cross.real.dtype)), size, norm="forward")
+            products = torch.fft.irfft(
+                cross.mul_(on(self._halves, cross).to(cross.real.dtype)), size, norm="forward"
+            )
         return products if len(self.places) == size else products[..., on(self.places, cross)]
 
     @property

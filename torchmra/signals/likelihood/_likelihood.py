@@ -57,8 +57,8 @@ class Likelihood:
     With ``None`` it is one only if its residual has several times the energy of a typical row.
     """
     spreads: Tensor | None = None
-    """``(K,)``. Where shapes vary, sigma is overstated, and the classes differ in how far their rows
-    stray. A row is held against the background at its class's own multiple of the variance."""
+    """``(K,)``. Where shapes vary, sigma is overstated, and some classes stray further than others.
+    A row is then held against the background at its class's own multiple of the variance."""
     row_norm: float | None = None
     """If given, each row first loses its mean and is scaled to this norm, noise and all."""
     norm_spread: float = 0.0

@@ -82,7 +82,9 @@ class ShiftedRows:
     def match(self, means: Tensor) -> tuple[Tensor, Tensor]:
         count = max(_BLOCK // (len(self.coefficients) * len(self._shifts)), 1)
         parts = [self._peaks(part) for part in self._signals(means).flatten(0, -3).split(count)]
-        products, shifts = (torch.cat(own).view(*means.shape[:-1], -1) for own in zip(*parts))
+        products, shifts = (
+            torch.cat(own).view(*means.shape[:-1], -1) for own in zip(*parts, strict=True)
+        )
         return products, shifts
 
     def aligned(self, poses: Tensor) -> Tensor:
@@ -147,7 +149,9 @@ class ShiftedRows:
 
     def _signals(self, values: Tensor) -> Tensor:
         """``(..., C, H)``, from ``(..., D)``."""
-        return values.contiguous().view(torch.cfloat).unflatten(-1, (self.fourier.channels, -1))
+        return torch.unflatten(
+            values.contiguous().view(torch.cfloat), -1, (self.fourier.channels, -1)
+        )
 
     def _undoing(self, shifts: Tensor) -> Tensor:
         """``(..., 1, H)``: the phases that undo them."""

@@ -1,7 +1,8 @@
 """The M-step under any :class:`Likelihood`. The nuisances keep their sizes, in units of sigma."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -47,6 +48,9 @@ class SignalUpdate(EMUpdate):
     prior_variance: float
     """Of each sample of a signal."""
     empty_share: float = 0.0
+    shift_prior: Callable[[Tensor], Tensor] | None = None
+    """If given, the shifts' distribution is learned too: from the ``(L,)`` expected counts."""
+    _objective: float = -math.inf
 
     def __call__(self, start: Parameters) -> Step:
         hypotheses = Hypotheses.of(start, self.likelihood)
@@ -58,6 +62,12 @@ class SignalUpdate(EMUpdate):
             sums = sums.plus(Expectations(*(part.cpu() for part in of_batch)))
         sums = Expectations(*map(self.passes.source.reduce, sums))
         step = maximise(start, hypotheses, sums, self.passes.count, self.prior_variance)
+        # An extrapolation that fails must leave no trace.
+        if self.shift_prior is not None and step.objective >= self._objective:
+            L, shifts = self.likelihood.fourier.L, self.likelihood.grid.shifts
+            counts = torch.bincount((shifts + 0.5).floor().long() % L, sums.masses.sum(0), L)
+            self.likelihood = replace(self.likelihood, shift_distribution=self.shift_prior(counts))
+            self._objective = step.objective
         if self.free_sigma:
             step = step.without_empty(self.empty_share, self.likelihood.fourier.reals)
         return step.holding(weights=not self.free_weights, variance=not self.free_sigma)

@@ -66,11 +66,11 @@ def check_room(model: str | tuple[str, ...], L: int) -> None:
 
 __all__ = [
     "NUISANCES",
+    "RAMP",
     "SCALE",
     "UNEVEN_SHIFTS",
     "AlignedRows",
     "Finding",
-    "RAMP",
     "Trait",
     "centres",
     "check_model",

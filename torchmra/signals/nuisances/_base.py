@@ -130,9 +130,17 @@ class SignalNuisance(Nuisance):
     """The fewest samples in which it can be told from a signal."""
     neutral: ClassVar[float] = 0.0
     """Its size where it is absent."""
+    negligible: ClassVar[float] = 0.0
+    """The summary does not list a size that is no further from that."""
+    has_units: ClassVar[bool] = False
+    """Whether its size is in the rows' units. ``negligible`` is then in units of sigma."""
 
     def applies(self, space: Space) -> bool:
         return self.in_moments and space.shape[-1] >= self.shortest
+
+    def is_worth_listing(self, size: float, sigma: float) -> bool:
+        least = self.negligible * (sigma if self.has_units else 1)
+        return math.isfinite(size) and abs(size - self.neutral) > least and size > 0
 
     def measure(self, residuals: Residuals, others: Findings) -> tuple[Finding, Effect]:
         """Its size in the residuals, and its effect there. ``others`` came before it."""

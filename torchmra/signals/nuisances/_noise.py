@@ -31,6 +31,7 @@ class ChannelNoise(SignalNuisance):
     in_moments = whitens = True
     neutral = 1.0
     slight = 1.04
+    negligible = 0.05
 
     def describe(self, size: float) -> str:
         return f"the channels' noise differs by a factor of {size:.2g}"
@@ -153,6 +154,7 @@ class Colour(SignalNuisance):
     hides_classes = redefines_sigma = holds_sigma = True
     neutral = 1.0
     slight = 1.08
+    negligible = 0.05
 
     def describe(self, size: float) -> str:
         return f"the noise is coloured, over a range of {10 * math.log10(size):.1f} dB"

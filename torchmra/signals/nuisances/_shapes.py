@@ -36,6 +36,7 @@ class Gain(SignalNuisance):
     name = "gain"
     in_moments = per_row = scales_signal = True
     slight = 0.04
+    negligible = 0.005
 
     def describe(self, size: float) -> str:
         return f"rows vary in gain by {size:.0%}"
@@ -104,7 +105,8 @@ class Baseline(SignalNuisance):
     """
 
     name = "baseline"
-    in_moments = per_row = hides_means = True
+    in_moments = per_row = hides_means = has_units = True
+    negligible = 0.001
 
     def describe(self, size: float) -> str:
         return f"baselines vary by {size:.3g}"
@@ -176,7 +178,8 @@ class Ramp(SignalNuisance):
     """Rows show ramps if those have this many times the energy that their spectrum gives them."""
 
     name = "ramp"
-    per_row = True
+    per_row = has_units = True
+    negligible = 0.001
 
     def describe(self, size: float) -> str:
         return f"rows drift by {size:.3g} from end to end"
@@ -199,7 +202,7 @@ class Ramp(SignalNuisance):
         return replace(likelihood, ramp_variance=variances)
 
     def damped(self, coefficients: Tensor, fourier: Fourier) -> Tensor:
-        """The rows' ``(n, C, H)`` coefficients with ramps of the usual energy, if theirs have more."""
+        """The rows' ``(n, C, H)`` coefficients with their ramps cut down to the usual energy."""
         centred = coefficients - coefficients.mean(0)
         lines = centred - (flat := fourier.without_ramps(centred))
         shares = squared(fourier.ramps[0, 0]) * fourier.counts / (1 + fourier.is_complex)
@@ -251,6 +254,7 @@ class Scale(SignalNuisance):
     """What it must gain in log likelihood, for each number in a row."""
 
     name = "scale"
+    negligible = 0.05
     in_residuals = False
     redefines_sigma = True
 

@@ -150,8 +150,11 @@ class UnevenShifts(SignalNuisance):
     """This share of the probability is spread evenly, so that no shift is ruled out."""
     narrowest: float = 0.5
     """The least width of the kernel that smooths the histogram, in samples."""
+    smooth_rows: float = 1.0
+    """In EM, the smoothed histogram counts as so many rows for each shift."""
 
     name = "uneven_shifts"
+    negligible = 0.05
     biases = False
     shortest = 2
     of_shifts = is_shift_prior = True
@@ -183,16 +186,35 @@ class UnevenShifts(SignalNuisance):
         surplus = float(rayleigh.sum()) - rayleigh.numel()
         error = math.sqrt(rayleigh.numel()) + 2.5
         moves = zip(counts, centres(counts).tolist(), strict=True)
-        spectrum = torch.fft.rfft(sum(histogram.roll(-move) for histogram, move in moves)) / total
-        spread = math.sqrt(-2 * math.log(min(max(float(spectrum[1].abs()), 0.05), 1)))
-        spread *= L / (2 * math.pi)
+        centred = torch.stack([histogram.roll(-move) for histogram, move in moves]).sum(0)
+        return Finding(_spread(centred), self._smoothed(centred)), Effect(
+            surplus / total, error / total
+        )
+
+    def likeliest(self, counts: Tensor) -> Tensor:
+        """EM's step for the distribution. Few rows leave it near their smoothed histogram."""
+        counts = counts + self.smooth_rows * len(counts) * self._smoothed(counts)
+        return (1 - self.floor) * counts / counts.sum() + self.floor / len(counts)
+
+    def of_distribution(self, distribution: Tensor | None) -> Finding:
+        return Finding(math.inf if distribution is None else _spread(distribution), distribution)
+
+    def _smoothed(self, counts: Tensor) -> Tensor:
+        L, total = len(counts), max(float(counts.sum()), 1.0)
         # Silverman's rule, halved since these distributions have edges.
-        width = max(0.5 * spread * total**-0.2, self.narrowest)
+        width = max(0.5 * _spread(counts) * total**-0.2, self.narrowest)
         kernel = torch.exp(-0.5 * (_distances(L) / width) ** 2)
-        smooth = torch.fft.irfft(spectrum * torch.fft.rfft(kernel / kernel.sum()), L)
-        smooth = smooth.clamp_min(1e-300)
-        profile = (1 - self.floor) * smooth / smooth.sum() + self.floor / L
-        return Finding(spread, profile), Effect(surplus / total, error / total)
+        smooth = torch.fft.irfft(torch.fft.rfft(counts) * torch.fft.rfft(kernel), L).clamp_min(
+            1e-300
+        )
+        profile: Tensor = (1 - self.floor) * smooth / smooth.sum() + self.floor / L
+        return profile
+
+
+def _spread(counts: Tensor) -> float:
+    """The circular standard deviation of a histogram of shifts, in samples."""
+    length = float(torch.fft.rfft(counts)[1].abs() / counts.sum().clamp_min(1e-300))
+    return math.sqrt(-2 * math.log(min(max(length, 0.05), 1))) * len(counts) / (2 * math.pi)
 
 
 def histograms(classes: Tensor, shifts: Tensor, K: int, L: int) -> Tensor:
