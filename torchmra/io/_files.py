@@ -267,8 +267,8 @@ def _check_shapes(readers: list[Reader], options: ReadOptions) -> None:
     [L] = first.shape
     if min(count, L) < FEW_CHANNELS and (L > MAX_L or L == 1 < count) and len(readers) == 1:
         raise ValueError(
-            f"{first.path} has {count:,} x {L:,} numbers, so it {ONE_RECORDING} If it has one event "
-            "to a line, check its separators."
+            f"{first.path} has {count:,} x {L:,} numbers, so it {ONE_RECORDING} If it has one "
+            f"event to a line, check its separators; L must be from 2 to {MAX_L:,}."
         )
     if options.layout is None and count < L and not first.layout_known:
         raise ValueError(

@@ -170,23 +170,22 @@ class ClassSearch:
             found[K] += self._step(start, K)
         return {K: max(found[K], key=lambda p: p.score) for K in sorted(found) if most >= K}
 
-    def costs(self, partitions: dict[int, Partition], *, cautious: bool = False) -> Tensor:
+    def costs(self, partitions: dict[int, Partition]) -> Tensor:
         """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has infinity.
 
         A row is too likely in its class, and as much too unlikely when it is left out. The mean of
         the two scores is what the class would gain if its signal and covariance were known.
-        ``cautious`` costs go by the rows that are left out alone.
         """
         settings, best, optimism, parts = self.settings, -math.inf, 0.0, []
         for K, partition in partitions.items():
-            if partition.score > best and not cautious:  # Otherwise the last class only fits noise.
+            if partition.score > best:  # Otherwise the last class only fits noise.
                 best, optimism = partition.score, partition.fitted_score - partition.score
             entropy = float(torch.special.entr(members_of(partition.classes, K).mean(1)).sum())
             parts.append((partition.score + optimism / 2, entropy + settings.entropy_of_class * K))
         gains, entropies = (torch.tensor(parts).double() - torch.tensor(parts[0])).T
         steepest = float((gains / (entropies.clamp_min(0) + settings.least_entropy)).max())
         price = max(settings.least_price, settings.share_of_best * steepest)
-        costs = gains.new_full((max(partitions),), torch.inf)
+        costs: Tensor = gains.new_full((max(partitions),), torch.inf)
         costs[[K - 1 for K in partitions]] = price * entropies - gains
         return costs
 
@@ -255,22 +254,26 @@ class ClassSearch:
         variances, axes = principal_axes(own * shares / shares.mean(1, True).sqrt(), self._rank + 1)
         variances = variances.clamp_min(_ROUNDING)
         axes = axes * (1 - variances[:, -1:] / variances).sqrt()[..., None]
-        squares = []
+        squares, explained = [], []
         for k in range(K):
             residuals = self.rows.aligned(poses[:, k]) - means[:, k, None]
-            squares.append(_squares(residuals) - _squares(residuals @ axes.mT))
+            squares.append(_squares(residuals))
+            explained.append(_squares(residuals @ axes.mT))
         priors, left = members.sum(2, keepdim=True).log(), torch.stack(squares, 1)
-        return priors - left / (2 * variances[:, -1:, None]), poses, left
+        return priors - (left - torch.stack(explained, 1)) / (2 * variances[:, -1:, None]), poses, left
 
     def settled(self, classes: Tensor, poses: Tensor, K: int) -> list[Partition]:
         """After a few steps in which the classes may vary, and with their scores."""
         for _ in range(self.settings.settling_steps):
             log_odds, poses, squares = self._log_odds(classes, poses, K)
-            classes = log_odds.max(1).indices
-            poses, squares = _of_class(poses, classes), _of_class(squares, classes)
+            nearest, counts = log_odds.max(1).indices, members_of(classes, K).sum(2)
+            poses, squares = _of_class(poses, nearest), _of_class(squares, nearest)
+            # A row is measured from the mean of the others, or a few stray ones would be a class.
+            counts = counts.gather(1, nearest)
+            squares = squares.where(nearest != classes, (squares + _ROUNDING) / (1 - 1 / counts) ** 2)
             least = self.settings.far * squares.median(1, keepdim=True).values
             least = least.maximum(self.settings.unexplained * _squares(self.rows.values))
-            classes = classes.where(squares <= least, K)
+            classes = nearest.where(squares <= least, K)
         described = self.rows.described(poses) / math.sqrt(
             self.settings.least_variance * self.variance
         )
@@ -278,25 +281,21 @@ class ClassSearch:
         levels = (energies / freedom).clamp_min(1)
         background = -(freedom * levels.log() + energies / levels) / 2 - self.settings.background
         sizes = _squares(self.rows.values).clamp(0.1, 10)[:, None] ** (self.settings.evening / 2)
-        points, scores = self._scores(described / sizes, classes, K)
+        inside, described = (classes < K)[..., None], described / sizes
+        centred = described - (described * inside).sum(1, True) / inside.sum(1, True)
+        points = centred @ principal_axes(centred * inside, self.settings.components)[1].mT
+        scores = class_log_likelihoods(points, classes, nearest, K, self.settings)
+        scores -= (_squares(centred) - _squares(points)) / 2
         means = scores.maximum(background).mean(2).T.tolist()
         each = zip(classes, poses, points, means, strict=True)
         return [Partition(K, *own, *mean) for *own, mean in each]
-
-    def _scores(self, described: Tensor, classes: Tensor, K: int) -> tuple[Tensor, Tensor]:
-        """The rows' principal components, and their scores there and beyond."""
-        inside = (classes < K)[..., None]
-        centred = described - (described * inside).sum(1, True) / inside.sum(1, True)
-        points = centred @ principal_axes(centred * inside, self.settings.components)[1].mT
-        beyond = (_squares(centred) - _squares(points)) / 2
-        return points, class_log_likelihoods(points, classes, K, self.settings) - beyond
 
     def _step(self, start: Partition, K: int) -> list[Partition]:
         """To a class more or a class less."""
         inside = start.classes < start.K
         points, classes = start.points[inside], start.classes[inside]
         proposed = (self._cuts if K > start.K else self._drops)(points, classes, start.K)
-        scores = class_log_likelihoods(points, proposed, K, self.settings)[0]
+        scores = class_log_likelihoods(points, proposed, proposed, K, self.settings)[0]
         order = scores.clamp_min(scores[scores.isfinite()].sum().clamp_max(0)).sum(1).argsort()
         chosen = _distinct(proposed[order.flip(0)], K, self.settings)
         classes = torch.full((len(chosen), len(inside)), K)
@@ -357,13 +356,14 @@ class ClassSearch:
 
 
 def class_log_likelihoods(
-    points: Tensor, classes: Tensor, K: int, settings: ClassSearchSettings
+    points: Tensor, classes: Tensor, nearest: Tensor, K: int, settings: ClassSearchSettings
 ) -> Tensor:
     """``(2, B, n)``: of each point and its class, with the point left out of that class and in it.
 
     Each class has a covariance of its own. Cutting a smooth range of shapes in two then gains
     little, and a true class gains much. The unit is the least deviation in any direction. The
-    ``points`` are ``(B, n, d)``, or ``(n, d)`` for all ``(B, n)`` classes.
+    ``points`` are ``(B, n, d)``, or ``(n, d)`` for all ``(B, n)`` classes. One in the background
+    shapes no class, and is scored in its ``nearest``.
     """
     points, members, (n, d) = points.double(), members_of(classes, K).double(), points.shape[-2:]
     pairs = (points[..., None] * points[..., None, :]).flatten(-2)
@@ -375,17 +375,18 @@ def class_log_likelihoods(
     precisions = torch.cholesky_inverse(roots)
     slopes = (precisions @ means[..., None])[..., 0]
     squares = precisions.flatten(2) @ pairs.mT - 2 * slopes @ points.mT
-    squares = _of_class(squares + (slopes * means).sum(2, keepdim=True), classes).clamp_min(0)
+    squares = _of_class(squares + (slopes * means).sum(2, keepdim=True), nearest).clamp_min(0)
     count, total, volume = (
-        by_class.gather(1, classes.clamp_max(K - 1))
+        by_class.gather(1, nearest)
         for by_class in (counts, totals, roots.diagonal(0, 2, 3).log().sum(2))
     )
     left, nu = (1 - squares / total).clamp_min(0.01), settings.degrees
-    without = squares / left * (count / (count - 1)) ** 2
+    left, others = left.where(classes < K, 1.0), count - (classes < K).double()
+    without = squares / left * (count / others) ** 2
     tails = (nu + d) * (torch.stack([without, squares]) / nu).log1p()
     tails[0] += left.log()
-    scores = ((count - 1) / n).log() - volume - tails / 2
-    return scores.where((classes < K) & (count > 1), -torch.inf)
+    scores = (others / n).log() - volume - tails / 2
+    return scores.where(others > 0, -torch.inf)
 
 
 def members_of(classes: Tensor, K: int) -> Tensor:

@@ -29,7 +29,7 @@ from .fitting import Context, RowSearch, SignalFit, SignalSettings, from_result,
 from .likelihood import DataStatistics, Posterior
 
 # Of its own probabilities that an outlier keeps, so that its class is still the likeliest.
-_LEAST_SHARE = 1e-4
+_KEPT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,14 +202,15 @@ def _most_probable(posterior: Posterior, period: int | None) -> Assignment:
     fine, gains = (
         by_class.gather(1, classes)[:, 0] for by_class in (posterior.shifts, posterior.gains)
     )
-    whole, inliers = (fine + 0.5).floor(), posterior.inliers[:, None].clamp_min(_LEAST_SHARE)
+    whole, outliers = (fine + 0.5).floor(), posterior.inliers < 0.5
+    even = _KEPT * posterior.probabilities + (1 - _KEPT) / posterior.probabilities.shape[1]
     shifts = whole.long() if period is None else whole.long() % period
     return Assignment(
         classes[:, 0],
         shifts,
-        inliers * posterior.probabilities + (1 - inliers) / posterior.probabilities.shape[1],
+        even.where(outliers[:, None], posterior.probabilities),
         shifts + (fine - whole),
         gains,
-        posterior.inliers < 0.5,
+        outliers,
         posterior.log_likelihoods,
     )

@@ -25,7 +25,7 @@ from ._mixture import SignalMixture
 _ROWS_OF_EXACT_MOMENTS = 10**6
 
 
-class Halves(NamedTuple):
+class HalfSearches(NamedTuple):
     """What a search in each half of some rows made of all of them. One class has no such search."""
 
     rows: Tensor | None = None
@@ -50,7 +50,7 @@ class SignalFit:
     start_costs: Tensor | None = None
     costs_by_K: Tensor | None = None
     converged: bool = False
-    halves: Halves | None = None
+    halves: HalfSearches | None = None
     """``None`` unless its classes were searched for in the rows."""
     outliers: int = 0
     scored: int = 0
@@ -162,7 +162,7 @@ def to_result(
     )
 
 
-def _with_classes(result: FitResult, halves: Halves, sample: Sample) -> FitResult:
+def _with_classes(result: FitResult, halves: HalfSearches, sample: Sample) -> FitResult:
     """With what :func:`assign` would say of each class, and how well the halves reproduce it."""
     model, rows, K = from_result(result), sample.rows(), len(result.weights)
     posterior = model.infer(rows)

@@ -13,7 +13,7 @@ from ...mixture import ClassSearch, Parameters, Partition, members_of, merge, sp
 from ...selection import Verdict, is_better
 from ..likelihood import Fourier, ShiftedRows, fourier_for, row_norms
 from ..nuisances import NUISANCES, RAMP, SCALE, Finding, having, typical_powers
-from ._fitted import Halves, SignalFit, from_signals, tidied
+from ._fitted import HalfSearches, SignalFit, from_signals, tidied
 from ._mixture import SignalMixture
 from ._nuisances import Context, is_hopeless, select_nuisances
 from ._settings import RowSearchSettings
@@ -50,25 +50,27 @@ class RowSearch:
         K = min(context.options.most_K, len(self._searched))
         search, given = self._class_search(K)
         found = search.run(1 if wanted == "auto" else max(K - search.settings.depth, 1), K)
-        # In few rows, a missing class can pass for noise. The search's own score is not fooled.
-        fewest = int(search.costs(found, cautious=True).argmin()) + 1
-        fewest, costs = fewest if fewest > min(found) else 1, None
+        costs = None
 
         @cache
         def explained(K: int) -> _Checked:
             context.monitor.advance()
-            return self._explained(self._of_partition(found[K], given), fewest)
+            return self._explained(self._of_partition(found[K], given))
 
         if wanted == "auto":
-            enough = next((K for K in found if fewest <= K and explained(K).passed), None)
-            costs = search.costs(found) if enough is None else _unpriced(found)[:enough]
-            K = enough or int(costs.argmin()) + 1
+            costs = search.costs(found)
+            K = int(costs.argmin()) + 1
+            if first := next((k for k in found if explained(k).passed), None):
+                # In few rows, missing classes can pass for coloured noise.
+                passing = (k for k in found if first <= k <= max(K, first) and explained(k).passed)
+                K = next((k for k in passing if not explained(k).model.has("hides_classes")), first)
+                costs = _unpriced(found)[:K]
             costs = (costs - costs[K - 1]).nan_to_num(torch.nan, torch.nan)
-        fit = replace(self._fit(*explained(K)), costs_by_K=costs, halves=Halves())
+        fit = replace(self._fit(*explained(K)), costs_by_K=costs, halves=HalfSearches())
         if (probabilities := search.halves(found[K])) is None:
             return fit
         inside = found[K].classes < K
-        return replace(fit, halves=Halves(self._searched[inside], probabilities[:, inside]))
+        return replace(fit, halves=HalfSearches(self._searched[inside], probabilities[:, inside]))
 
     def from_templates(self, signals: Tensor) -> SignalMixture:
         """These very signals, with the weights, the noise and the nuisances that the rows show."""
@@ -107,8 +109,8 @@ class RowSearch:
 
     def _from_start(self, signals: Tensor) -> SignalFit:
         model = self.from_templates(signals).iterate(self._searched, self._settings.steps)
-        checked = self._explained(model.with_spreads(self._searched), len(signals))
-        return replace(self._fit(*checked), halves=Halves())
+        checked = self._explained(model.with_spreads(self._searched))
+        return replace(self._fit(*checked), halves=HalfSearches())
 
     def _fit(self, model: SignalMixture, verdict: Verdict | None) -> SignalFit:
         return SignalFit(
@@ -206,12 +208,12 @@ class RowSearch:
 
     # From classes to a model of nuisances that leaves only noise.
 
-    def _explained(self, found: SignalMixture, fewest: int = 1) -> _Checked:
+    def _explained(self, found: SignalMixture) -> _Checked:
         """A model without variation if that leaves only noise, and else ``found`` as it is."""
         varying = self._weighted(found)
         if self.context.clock.expired():
             return _Checked(varying, None)
-        model, verdict = self._without_variation(found, fewest)
+        model, verdict = self._without_variation(found)
         if verdict is None:
             return _Checked(self._unchecked(varying, model), None)
         # Whitening can erase the classes, so it stays only if it leaves nothing but noise.
@@ -225,17 +227,19 @@ class RowSearch:
         bare = replace(model, findings={}, margin=math.inf)
         bare = self.context.refit(self._weighted(bare), rows)
         is_far_better = is_better(
-            varying.log_likelihood(rows), bare.log_likelihood(rows), least_gain
+            replace(varying, spreads=None).log_likelihood(rows), bare.log_likelihood(rows), least_gain
         )
         return varying if is_far_better else bare
 
-    def _without_variation(self, found: SignalMixture, fewest: int) -> _Checked:
+    def _without_variation(self, found: SignalMixture) -> _Checked:
         """With the nuisances that the rows show. A glance at a few may tell that none will do."""
         context, settings = self.context, self._settings
         count = max(settings.glance, settings.glance_per_class * len(found.weights))
         few = self._searched[:count]
         model, residuals = select_nuisances(context, self._weighted(found), few, rounds=1, steps=1)
+        # Its noise is overstated, so until that is measured only gross outliers can be told.
         whole = found.without("varies_shapes")
+        whole = replace(whole, margin=None if having("sets_aside", self._allowed) else math.inf)
         if residuals is not None and is_hopeless(residuals):
             return _Checked(self._weighted(whole), check_residuals(model, few, residuals))
         model = self._weighted(whole.iterate(self._rows, settings.steps))
@@ -244,7 +248,7 @@ class RowSearch:
             return _Checked(model, None)
         if is_hopeless(residuals):
             return self._check(model)
-        return self._check(self._with_classes_that_count(model, fewest))
+        return self._check(self._with_classes_that_count(model, may_merge=True))
 
     def _with_nuisances(self, fit: SignalFit) -> SignalMixture:
         """A moment fit with the nuisances that the rows show, and any class that it lacks."""
@@ -262,35 +266,37 @@ class RowSearch:
             model = replace(model, margin=math.inf)
         if not context.options.model:
             return model
-        return self._with_classes_that_count(model, len(model.weights))
+        return self._with_classes_that_count(model, may_merge=False)
 
-    def _with_classes_that_count(self, given: SignalMixture, fewest: int) -> SignalMixture:
-        """From ``fewest`` to K classes, each of which gains more than a false one would.
+    def _with_classes_that_count(self, given: SignalMixture, *, may_merge: bool) -> SignalMixture:
+        """Up to K classes, each of which gains more than a false one would.
 
         Classes that are much alike can be one to the moments or to the search, and two here.
         """
         context, options, rows, model = self.context, self.context.options, self._rows, given
         if options.K == "auto" or options.weights is not None:
             return given
-        least_gain = context.settings.verdict.overfit * model.fourier.reals / len(rows)
-
-        def is_worth_a_class(more: SignalMixture, fewer: SignalMixture) -> bool:
-            return is_better(more.log_likelihood(rows), fewer.log_likelihood(rows), least_gain)
-
-        while len(model.weights) > fewest and not context.clock.expired():
+        while may_merge and len(model.weights) > 1 and not context.clock.expired():
             fewer = context.refit(merge(model, rows), rows)
-            if is_worth_a_class(model, fewer):
+            if self._is_worth_a_class(model, fewer):
                 break
             model = fewer
         while len(model.weights) < options.K and not context.clock.expired():
             more = context.refit(split(model, rows), rows, self._settings.split_steps)
-            if not is_worth_a_class(more, model):
+            if not self._is_worth_a_class(more, model):
                 break
             model = more
         if model is given:
             return given
         # What a missing class left may have passed for a nuisance.
         return select_nuisances(context, model, rows)[0]
+
+    def _is_worth_a_class(self, more: SignalMixture, fewer: SignalMixture) -> bool:
+        """A false class gains the largest eigenvalue of its rows' noise, which few rows lower."""
+        rows, reals = self._rows, more.fourier.reals
+        edge = (1 + math.sqrt(min(len(rows) / len(fewer.weights) / reals, 1))) ** 2 / 4
+        least_gain = self.context.settings.verdict.overfit * edge * reals / len(rows)
+        return is_better(more.log_likelihood(rows), fewer.log_likelihood(rows), least_gain)
 
     def _weighted(self, model: SignalMixture) -> SignalMixture:
         """With known weights, if there are any: the largest goes to the largest class."""
