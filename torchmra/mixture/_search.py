@@ -117,11 +117,11 @@ class Partition(NamedTuple):
     classes: Tensor
     """``(n,)``. The background is class ``K``."""
     poses: Tensor
-    points: Tensor
+    points: Tensor = torch.empty(0)
     """``(n, components)``: the aligned rows."""
-    score: float
+    score: float = math.nan
     """The mean log likelihood of a row that is left out of its class."""
-    fitted_score: float
+    fitted_score: float = math.nan
     """The same with the row in its class."""
 
 
@@ -144,7 +144,7 @@ class ClassSearch:
         noise = float(principal_axes(residuals, self._rank + 1)[0][-1])
         rows = self.rows.framed(members, poses, float(distances[best].median()) / self.rows.freedom)
         return replace(self, rows=rows, variance=max(noise, _ROUNDING)), Partition(
-            K, classes[best], poses, aligned, math.nan, math.nan
+            K, classes[best], poses
         )
 
     def run(self, fewest: int, most: int) -> dict[int, Partition]:
@@ -169,6 +169,28 @@ class ClassSearch:
             turns[id(start), K] += 1
             found[K] += self._step(start, K)
         return {K: max(found[K], key=lambda p: p.score) for K in sorted(found) if most >= K}
+
+    def plainest(self, found: Partition) -> Partition:
+        """Of it and of k-means, the classes that are likelier in white noise. They have no score.
+
+        The score is for rows that vary. If only noise does, and above all if it is strong, it
+        prefers a class of outliers, or one large class, to classes that overlap.
+        """
+        classes, poses, _ = self._k_means(found.K)
+        classes, poses = (
+            torch.cat([classes, found.classes[None]]),
+            torch.cat([poses, found.poses[None]]),
+        )
+        distances, poses = self.rows.match(
+            means := self.rows.means(members_of(classes, found.K), poses)
+        )
+        distances, classes = (_squares(means)[..., None] - 2 * distances).min(1)
+        distances = (distances + _squares(self.rows.values)).clamp_min(_ROUNDING)
+        limit = self.settings.far * distances.median(1).values.min()
+        best = int(distances.clamp_max(max(limit, 1)).sum(1).argmin())
+        poses = _of_class(poses, classes)[best]
+        inside = distances[best] <= max(limit, 1)
+        return Partition(found.K, classes[best].where(inside, found.K), poses)
 
     def costs(self, partitions: dict[int, Partition]) -> Tensor:
         """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has infinity.
@@ -254,13 +276,12 @@ class ClassSearch:
         variances, axes = principal_axes(own * shares / shares.mean(1, True).sqrt(), self._rank + 1)
         variances = variances.clamp_min(_ROUNDING)
         axes = axes * (1 - variances[:, -1:] / variances).sqrt()[..., None]
-        squares, explained = [], []
+        squares = []
         for k in range(K):
             residuals = self.rows.aligned(poses[:, k]) - means[:, k, None]
-            squares.append(_squares(residuals))
-            explained.append(_squares(residuals @ axes.mT))
+            squares.append(_squares(residuals) - _squares(residuals @ axes.mT))
         priors, left = members.sum(2, keepdim=True).log(), torch.stack(squares, 1)
-        return priors - (left - torch.stack(explained, 1)) / (2 * variances[:, -1:, None]), poses, left
+        return priors - left / (2 * variances[:, -1:, None]), poses, left
 
     def settled(self, classes: Tensor, poses: Tensor, K: int) -> list[Partition]:
         """After a few steps in which the classes may vary, and with their scores."""
@@ -270,7 +291,9 @@ class ClassSearch:
             poses, squares = _of_class(poses, nearest), _of_class(squares, nearest)
             # A row is measured from the mean of the others, or a few stray ones would be a class.
             counts = counts.gather(1, nearest)
-            squares = squares.where(nearest != classes, (squares + _ROUNDING) / (1 - 1 / counts) ** 2)
+            squares = squares.where(
+                nearest != classes, (squares + _ROUNDING) / (1 - 1 / counts) ** 2
+            )
             least = self.settings.far * squares.median(1, keepdim=True).values
             least = least.maximum(self.settings.unexplained * _squares(self.rows.values))
             classes = nearest.where(squares <= least, K)

@@ -55,7 +55,8 @@ class RowSearch:
         @cache
         def explained(K: int) -> _Checked:
             context.monitor.advance()
-            return self._explained(self._of_partition(found[K], given))
+            plain = self._of_partition(search.plainest(found[K]), given, varies=False)
+            return self._explained(self._of_partition(found[K], given), plain)
 
         if wanted == "auto":
             costs = search.costs(found)
@@ -109,7 +110,9 @@ class RowSearch:
 
     def _from_start(self, signals: Tensor) -> SignalFit:
         model = self.from_templates(signals).iterate(self._searched, self._settings.steps)
-        checked = self._explained(model.with_spreads(self._searched))
+        checked = self._explained(
+            model.with_spreads(self._searched), replace(model.without("varies_shapes"), margin=None)
+        )
         return replace(self._fit(*checked), halves=HalfSearches())
 
     def _fit(self, model: SignalMixture, verdict: Verdict | None) -> SignalFit:
@@ -170,7 +173,9 @@ class RowSearch:
         search = ClassSearch(shifted, context.generator, context.clock, self._settings.classes)
         return search.prepared(K)
 
-    def _of_partition(self, found: Partition, given: dict[str, Finding]) -> SignalMixture:
+    def _of_partition(
+        self, found: Partition, given: dict[str, Finding], *, varies: bool = True
+    ) -> SignalMixture:
         """At the rows' full length."""
         inside = found.classes < found.K
         rows, classes = self._searched[inside], found.classes[inside]
@@ -178,8 +183,9 @@ class RowSearch:
         # If the shifts are whole, this puts each signal on their grid.
         phases = members_of(classes, found.K).to(torch.cdouble) @ torch.exp(2j * math.pi * shifts)
         shifts = (shifts - phases.angle()[classes] / (2 * math.pi)).round()
-        model = self._empty_model(given).of_partition(rows, classes, shifts, found.K)
-        return model.with_spreads(rows)
+        model = self._empty_model(given)
+        model = model if varies else model.without("varies_shapes")
+        return model.of_partition(rows, classes, shifts, found.K).with_spreads(rows)
 
     def _empty_model(self, given: dict[str, Finding]) -> SignalMixture:
         """With a first guess at the noise, and at each nuisance that can make one."""
@@ -208,12 +214,12 @@ class RowSearch:
 
     # From classes to a model of nuisances that leaves only noise.
 
-    def _explained(self, found: SignalMixture) -> _Checked:
+    def _explained(self, found: SignalMixture, plain: SignalMixture) -> _Checked:
         """A model without variation if that leaves only noise, and else ``found`` as it is."""
         varying = self._weighted(found)
         if self.context.clock.expired():
             return _Checked(varying, None)
-        model, verdict = self._without_variation(found)
+        model, verdict = self._without_variation(plain)
         if verdict is None:
             return _Checked(self._unchecked(varying, model), None)
         # Whitening can erase the classes, so it stays only if it leaves nothing but noise.
@@ -227,7 +233,9 @@ class RowSearch:
         bare = replace(model, findings={}, margin=math.inf)
         bare = self.context.refit(self._weighted(bare), rows)
         is_far_better = is_better(
-            replace(varying, spreads=None).log_likelihood(rows), bare.log_likelihood(rows), least_gain
+            replace(varying, spreads=None).log_likelihood(rows),
+            bare.log_likelihood(rows),
+            least_gain,
         )
         return varying if is_far_better else bare
 
@@ -237,12 +245,9 @@ class RowSearch:
         count = max(settings.glance, settings.glance_per_class * len(found.weights))
         few = self._searched[:count]
         model, residuals = select_nuisances(context, self._weighted(found), few, rounds=1, steps=1)
-        # Its noise is overstated, so until that is measured only gross outliers can be told.
-        whole = found.without("varies_shapes")
-        whole = replace(whole, margin=None if having("sets_aside", self._allowed) else math.inf)
         if residuals is not None and is_hopeless(residuals):
-            return _Checked(self._weighted(whole), check_residuals(model, few, residuals))
-        model = self._weighted(whole.iterate(self._rows, settings.steps))
+            return _Checked(self._weighted(found), check_residuals(model, few, residuals))
+        model = self._weighted(found.iterate(self._rows, settings.steps))
         model, residuals = select_nuisances(context, model, self._rows)
         if residuals is None:
             return _Checked(model, None)
