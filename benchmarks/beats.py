@@ -43,9 +43,10 @@ for path in sorted(options.folder.glob("*.csv")):
         line += [np.mean([seconds for seconds, _ in runs])]
     table.append(line)
     seconds, found = timed(partial(mra.fit, rows, "auto", seed=0))
+    score = adjusted_rand_score(types, mra.assign(rows, found).classes)
     print(
         "{}: torchmra {:.2f} in {:.1f} s; k-Shape {:.2f} in {:.1f} s;".format(path.stem, *line),
-        f"{K} types, and K='auto' gives {len(found.weights)} in {seconds:.1f} s",
+        f"{K} types, and K='auto' gives {len(found.weights)} and {score:.2f} in {seconds:.1f} s",
         flush=True,
     )
 print("mean: torchmra {:.2f} in {:.1f} s; k-Shape {:.2f} in {:.1f} s".format(*np.mean(table, 0)))

@@ -86,8 +86,11 @@ def measure(name):
     K = len(set(labels))
     runs = [timed(lambda seed=seed: ours(rows, K, seed)) for seed in seeds]
     seconds, classes = timed(lambda: k_shape(rows, K))
+    scores = [adjusted_rand_score(labels, own) for _, (own, _) in runs]
     found = {
-        "torchmra": np.mean([adjusted_rand_score(labels, own) for _, (own, _) in runs]),
+        "torchmra": np.mean(scores),
+        "spread": np.std(scores, ddof=len(scores) > 1),
+        "auto": np.mean([adjusted_rand_score(labels, ours(rows, "auto", s)[0]) for s in seeds]),
         "k-Shape": adjusted_rand_score(labels, classes),
         "second k-Shape": float(listed[name]["k_shape"]),
         "plain EM": np.mean([adjusted_rand_score(labels, plain_em(rows, K, s)) for s in seeds]),
@@ -106,7 +109,10 @@ def measure(name):
 
 
 def report(label, sets):
-    means = [f"{key} {np.mean([own[key] for own in sets]):.3f}" for key in ("torchmra", *BASELINES)]
+    means = [
+        f"{key} {np.mean([own[key] for own in sets]):.3f}"
+        for key in ("torchmra", "spread", "auto", *BASELINES)
+    ]
     leads = np.array([own["torchmra"] - max(own[key] for key in BASELINES) for own in sets])
     counts = [
         (leads > TIE).sum(),

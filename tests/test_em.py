@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -145,6 +147,8 @@ def test_assign_finds_classes_and_shifts_in_order(L):
     found = mra.assign(rows.split(7), result)
     assert torch.equal(found.classes, classes)
     assert torch.equal(found.shifts, shifts)
-    vague = 0.01 * rows + result.signals.mean()
+    # In strong noise a row may be of either class.
+    result = replace(result, sigma=float(result.signals.std()) * L**0.5 / 3)
+    vague = 0.01 * rows + result.signals.mean() + result.sigma * gaussian(40, L, seed=2)
     posterior = reference.posterior(vague, result.signals, result.weights, result.sigma)
     assert_near(mra.assign(vague, result).probabilities, posterior.sum(-1), 1e-8)

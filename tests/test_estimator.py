@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas
 import pytest
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import make_pipeline
@@ -45,6 +46,36 @@ def test_it_takes_channels_and_finds_the_number_of_clusters():
     estimator = mra.MRAClustering("auto", channel_axis=-1, random_state=0).fit(ROWS.mT)
     assert (estimator.cluster_centers_.shape, estimator.stability_ > 0.95) == ((2, 3, 16), True)
     assert estimator.predict(ROWS.mT).tolist() == CLASSES.tolist()
+
+
+def test_outliers_are_labelled_only_on_request():
+    rows = np.r_[ROWS[:, 0], np.zeros((1, 16))]
+    plain, marking = (
+        mra.MRAClustering(2, label_outliers=wanted, random_state=0).fit(rows)
+        for wanted in (False, True)
+    )
+    assert plain.labels_.min() == 0
+    assert marking.labels_.tolist() == marking.predict(rows).tolist() == [*plain.labels_[:-1], -1]
+
+
+def test_it_reads_a_frame_a_path_and_a_masked_array_as_fit_does(tmp_path):
+    rows, estimator = ROWS[:, 0], mra.MRAClustering(2, random_state=0)
+    frame = pandas.DataFrame(rows).add_prefix("t").assign(label=CLASSES, id=range(120))
+    np.save(tmp_path / "rows.npy", rows)
+    for source in (frame, tmp_path / "rows.npy"):
+        assert estimator.fit(source).cluster_centers_.shape == (2, 16)
+        assert adjusted_rand_score(CLASSES, estimator.predict(source)) == 1
+    with pytest.raises(ValueError, match="masked"):
+        estimator.fit(np.ma.masked_greater(rows, 2))
+
+
+def test_it_starts_from_templates_and_keeps_their_order():
+    estimator = mra.MRAClustering(2, init=TRUTH[::-1] + 0.3, channel_axis=1, random_state=0)
+    assert estimator.fit_predict(ROWS).tolist() == (1 - CLASSES).tolist()
+    assert mra.relative_error(TRUTH, estimator.cluster_centers_) < 0.05
+    with pytest.raises(ValueError, match="n_clusters must be 2"):
+        estimator.set_params(n_clusters=3).fit(ROWS)
+    assert len(mra.MRAClustering("auto", max_K=1).fit(ROWS[:, 0]).weights_) == 1
 
 
 @pytest.mark.slow

@@ -1,5 +1,3 @@
-from dataclasses import dataclass
-
 import pytest
 import torch
 from hypothesis import given
@@ -13,38 +11,36 @@ from torchmra.selection import (
     Verdict,
     agreement,
     check,
+    class_agreements,
     is_better,
     principal_axes,
 )
 
 
-@dataclass
-class Partition:
-    """Points in the plane of no model at all, with given classes."""
-
-    probabilities: torch.Tensor
-
-    def posterior(self, rows):
-        return self.probabilities
-
-    def describe(self, rows):
-        return rows, self.probabilities.argmax(1)
-
-
 def hard(classes):
-    return Partition(torch.nn.functional.one_hot(torch.as_tensor(classes).long()).double())
+    return torch.nn.functional.one_hot(torch.as_tensor(classes).long()).double()
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3)), min_size=6, max_size=40))
 def test_agreement_of_sure_classes_is_the_adjusted_rand_index(pairs):
     first, second = zip(*[(0, 0), (0, 0), (1, 1), *pairs], strict=True)
     expected = max(adjusted_rand_score(first, second), 0)
-    assert agreement(hard(first), hard(second), first) == pytest.approx(expected)
+    assert agreement(hard(first), hard(second)) == pytest.approx(expected)
 
 
 def test_fits_that_agree_on_not_knowing_do_not_agree():
-    unsure = Partition(torch.full((50, 2), 0.5).double())
-    assert agreement(unsure, unsure, range(50)) == pytest.approx(0, abs=1e-9)
+    unsure = torch.full((50, 2), 0.5).double()
+    assert agreement(unsure, unsure) == pytest.approx(0, abs=1e-9)
+    assert class_agreements(unsure, unsure).tolist() == pytest.approx([0, 0], abs=1e-9)
+
+
+def test_a_class_agrees_by_its_correlation_with_the_most_similar_one():
+    first, second = torch.tensor([0] * 6 + [1] * 3 + [2]), torch.tensor([1] * 6 + [0] * 4)
+    expected = [
+        torch.corrcoef(torch.stack([first == k, second == j]).double())[0, 1]
+        for k, j in enumerate([1, 0, 0])
+    ]
+    assert_near(class_agreements(hard(first), hard(second)), torch.stack(expected))
 
 
 def test_a_gap_makes_a_class_and_a_long_cloud_does_not():
@@ -52,8 +48,8 @@ def test_a_gap_makes_a_class_and_a_long_cloud_does_not():
 
     def gain(points, classes):
         two, one = (
-            class_log_likelihoods(hard(own), points, 0.1, ClassSearchSettings())
-            for own in (classes, 0 * sides)
+            class_log_likelihoods(5 * points, own, own, 2, ClassSearchSettings())[0, 0]
+            for own in (classes[None].long(), 0 * sides[None])
         )
         return is_better(two, one)
 

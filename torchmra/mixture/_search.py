@@ -176,21 +176,20 @@ class ClassSearch:
         The score is for rows that vary. If only noise does, and above all if it is strong, it
         prefers a class of outliers, or one large class, to classes that overlap.
         """
-        classes, poses, _ = self._k_means(found.K)
+        K, starts = found.K, self._k_means(found.K)
         classes, poses = (
-            torch.cat([classes, found.classes[None]]),
-            torch.cat([poses, found.poses[None]]),
+            torch.cat([starts[0], found.classes[None]]),
+            torch.cat([starts[1], found.poses[None]]),
         )
-        distances, poses = self.rows.match(
-            means := self.rows.means(members_of(classes, found.K), poses)
-        )
-        distances, classes = (_squares(means)[..., None] - 2 * distances).min(1)
-        distances = (distances + _squares(self.rows.values)).clamp_min(_ROUNDING)
-        limit = self.settings.far * distances.median(1).values.min()
-        best = int(distances.clamp_max(max(limit, 1)).sum(1).argmin())
-        poses = _of_class(poses, classes)[best]
-        inside = distances[best] <= max(limit, 1)
-        return Partition(found.K, classes[best].where(inside, found.K), poses)
+        means = self.rows.means(members_of(classes, K), poses)
+        products, poses = self.rows.match(means)
+        distances, classes = (_squares(means)[..., None] - 2 * products).min(1)
+        distances += _squares(self.rows.values)
+        # All outliers count alike. None is nearer than the median row's energy.
+        limit = max(self.settings.far * float(distances.median(1).values.min()), 1.0)
+        best = int(distances.clamp_max(limit).sum(1).argmin())
+        inside = distances[best] <= limit
+        return Partition(K, classes[best].where(inside, K), _of_class(poses, classes)[best])
 
     def costs(self, partitions: dict[int, Partition]) -> Tensor:
         """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has infinity.

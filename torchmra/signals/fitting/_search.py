@@ -242,9 +242,14 @@ class RowSearch:
     def _without_variation(self, found: SignalMixture) -> _Checked:
         """With the nuisances that the rows show. A glance at a few may tell that none will do."""
         context, settings = self.context, self._settings
-        count = max(settings.glance, settings.glance_per_class * len(found.weights))
-        few = self._searched[:count]
-        model, residuals = select_nuisances(context, self._weighted(found), few, rounds=1, steps=1)
+        # The largest classes will do for that, and time grows with their number.
+        largest = found.weights.argsort(descending=True)[: settings.glance_classes]
+        few = self._searched[: int(settings.glance / found.weights[largest].sum())]
+        if len(largest) < len(found.weights):
+            few = few[torch.isin(found.posterior(few).argmax(1), largest)]
+        model = found.reordered(largest)
+        model = model.with_parameters(weights=model.weights / model.weights.sum())
+        model, residuals = select_nuisances(context, model, few, rounds=1, steps=1)
         if residuals is not None and is_hopeless(residuals):
             return _Checked(self._weighted(found), check_residuals(model, few, residuals))
         model = self._weighted(found.iterate(self._rows, settings.steps))

@@ -52,8 +52,8 @@ class RowSearchSettings:
     """A class's spread is this quantile of its rows' squared residuals, as if so many more rows had
     that of all the classes. A higher quantile sets aside fewer good rows, and less garbage."""
     glance: int = 256
-    glance_per_class: int = 64
-    """So many rows show whether any nuisance could explain what a fit leaves."""
+    glance_classes: int = 4
+    """So many rows of so many classes show whether any nuisance could explain what a fit leaves."""
     steps: int = 3
     """Of EM, to settle a fit."""
     split_steps: int = 12
