@@ -1,4 +1,4 @@
-"""Rows that do not belong, the number of classes, sizes and templates, and how a fit tells of them."""
+"""Rows that do not belong, the number of classes, sizes, templates, and the summary of these."""
 
 import numpy as np
 import pytest
@@ -192,7 +192,7 @@ def test_the_distribution_of_very_uneven_shifts_is_learned():
 
 
 def test_a_fit_that_time_cut_short_is_not_called_explained(monkeypatch):
-    finish = SignalPipeline._finish
+    finish = vars(SignalPipeline)["_finish"]
 
     def late(self, *arguments):
         monkeypatch.setattr(Clock, "expired", lambda _: True)

@@ -97,6 +97,14 @@ def test_results_with_a_fallback_still_open_and_assign():
     assert mra.FitResult.load(FORMATS / "result_3.npz").fallback is None
 
 
+def test_results_with_a_background_still_open_and_assign():
+    result = mra.FitResult.load(FORMATS / "result_6.npz")
+    assert (result.class_counts.tolist(), len(result.class_stability)) == ([30, 30, 30], 3)
+    found = mra.assign(result.signals, result)
+    assert_near(found.log_likelihoods, [33.00223, -41.74425, -7.0383], 1e-6)
+    assert_near(found.gains, [1, 1, 1], 0.05)
+
+
 def test_classes_and_particles_of_every_version_still_open():
     result = mra.ImageResult.load(FORMATS / "images_4.npz")
     assert "The pixel size is 2 Å, as given." in result.summary()

@@ -265,10 +265,11 @@ def _check_shapes(readers: list[Reader], options: ReadOptions) -> None:
         _check_pixel_sizes(readers)
         return
     [L] = first.shape
-    if min(count, L) < FEW_CHANNELS and (L > MAX_L or L == 1 < count) and len(readers) == 1:
+    is_few_and_long = first.counted and count < FEW_CHANNELS and L > MAX_L
+    if L == 1 or is_few_and_long:
         raise ValueError(
-            f"{first.path} has {count:,} x {L:,} numbers, so it {ONE_RECORDING} If it has one "
-            f"event to a line, check its separators; L must be from 2 to {MAX_L:,}."
+            f"{first.path} has series of length L = {L:,}, outside the limits of 2 to {MAX_L:,}. "
+            f"Unless its separators were misread, it {ONE_RECORDING}"
         )
     if options.layout is None and count < L and not first.layout_known:
         raise ValueError(

@@ -244,7 +244,7 @@ class SignalMixture:
         pooled = squares.quantile(settings.usual_residual).expand(settings.pooled_rows)
         own = (torch.cat([squares[classes == k], pooled]) for k in range(len(self.weights)))
         spreads = torch.stack([values.quantile(settings.usual_residual) for values in own])
-        return replace(self, spreads=spreads.clamp_min(1e-6))
+        return replace(self, spreads=spreads.clamp_min(1 / self.fourier.reals))
 
     def iterate(self, rows: Tensor, steps: int) -> Self:
         """EM that also learns the nuisances, and ignores any known weights and sigma."""

@@ -11,13 +11,15 @@ from torch import Tensor
 from ...loss import squared
 from ...mixture import ClassSearch, Parameters, Partition, members_of, merge, split
 from ...selection import Verdict, is_better
-from ..likelihood import Fourier, ShiftedRows, fourier_for, row_norms
+from ..likelihood import LEAST_VARIANCE, Fourier, ShiftedRows, fourier_for, row_norms
 from ..nuisances import NUISANCES, RAMP, SCALE, Finding, having, typical_powers
 from ._fitted import HalfSearches, SignalFit, from_signals, tidied
 from ._mixture import SignalMixture
 from ._nuisances import Context, is_hopeless, select_nuisances
 from ._settings import RowSearchSettings
 from ._verdict import check_fit, check_residuals, examine_fit
+
+_NOISELESS = 100 * LEAST_VARIANCE
 
 
 class _Checked(NamedTuple):
@@ -232,12 +234,13 @@ class RowSearch:
         rows, least_gain = self._rows, self._settings.gain_of_unchecked
         bare = replace(model, findings={}, margin=math.inf)
         bare = self.context.refit(self._weighted(bare), rows)
-        is_far_better = is_better(
-            replace(varying, spreads=None).log_likelihood(rows),
-            bare.log_likelihood(rows),
-            least_gain,
+        # Without noise, each has the least variance that it can work with, and those differ.
+        least = _NOISELESS * bare.prior_variance
+        new, old = (
+            fit.with_parameters(variance=max(fit.parameters.variance, least)).log_likelihood(rows)
+            for fit in (replace(varying, spreads=None), bare)
         )
-        return varying if is_far_better else bare
+        return varying if is_better(new, old, least_gain) else bare
 
     def _without_variation(self, found: SignalMixture) -> _Checked:
         """With the nuisances that the rows show. A glance at a few may tell that none will do."""
