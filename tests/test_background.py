@@ -136,6 +136,7 @@ def test_signals_of_scaled_rows_are_in_their_own_rows_units():
         result.signals.std(1)[found.classes] / torch.from_numpy(rows).std(1), torch.ones(150), 0.15
     )
     assert_near(found.gains, torch.ones(150), 0.15)
+    assert result.expected_error < 0.05
 
 
 def test_templates_keep_their_order_and_their_positions():
@@ -152,6 +153,42 @@ def test_templates_keep_their_order_and_their_positions():
     assert found.outliers.nonzero().tolist() == [[90]]
     with pytest.raises(ValueError, match=r"templates must have shape \(2, 64\)"):
         mra.assign(rows, templates[:, :32])
+
+
+def test_templates_need_no_level_and_leave_out_a_class_that_has_none():
+    truth = gaussian(3, 32)
+    rows, classes, _ = mra.simulate(truth, 300, 0.2, [0.5, 0.44, 0.06], seed=0, return_latents=True)
+    found = mra.assign(rows + 100, truth[:2])
+    assert found.classes.masked_fill(found.outliers, 2).tolist() == classes.tolist()
+
+
+def test_templates_that_differ_in_position_alone_keep_their_order():
+    templates, classes = (
+        np.stack([bump(np.arange(48), at, 2) for at in (12, 30)]),
+        np.arange(90) % 3 > 0,
+    )
+    rows = templates[classes * 1] + 0.1 * gaussian(90, 48).numpy() + 3
+    estimator = mra.MRAClustering(2, init=templates, max_shift=2, random_state=0)
+    assert estimator.fit_predict(rows).tolist() == classes.tolist()
+    assert mra.assign(rows, templates, max_shift=2).classes.tolist() == classes.tolist()
+
+
+def test_another_level_makes_no_outliers_of_rows_that_vary(fitted):
+    assert outliers(VARYING + 5, fitted) < 0.04
+
+
+def test_neither_flat_rows_nor_noise_make_a_class():
+    rows = np.r_[VARYING, np.zeros((10, 64))]
+    assert mra.fit(rows, "auto", max_K=5, seed=0).class_counts.min() > 100
+    assert len(mra.fit(gaussian(200, 32), "auto", max_K=4, seed=0).weights) == 1
+
+
+@pytest.mark.parametrize("N", [3, 200])
+def test_rows_without_noise_are_no_outliers(N):
+    rows = torch.stack([gaussian(3, 24)[j % 3].roll(5 * j) for j in range(N)])
+    result = mra.fit(rows, 3, seed=0)
+    assert (outliers(rows, result), result.nuisances) == (0, {})
+    assert score(rows, np.arange(N) % 3, result) == 1
 
 
 def test_a_dead_channel_is_named_and_adds_no_error():

@@ -5,13 +5,15 @@ from os import PathLike
 from typing import Any, Literal, Self
 
 import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse import issparse
 from torch import Tensor
 
 from ._util.checks import Array, check_count, check_signals
 from ._util.devices import CPU, moved
 from .io import Source
-from .signals import Assignment, FitResult, align, assign, distances, em, fit, reordered
+from .signals import Assignment, FitResult, assign, distances, em, fit, reordered
 
 try:
     from sklearn.base import (
@@ -103,7 +105,7 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         ----------
         X : array
             ``(N, L)``, or with one more axis for channels. A DataFrame, a path or a Dataset is read
-            as :func:`fit` reads it.
+            as :func:`fit` reads it. It must be real.
         y : None
             Ignored.
 
@@ -226,7 +228,10 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         if self.refine is False:
             raise ValueError("init is a start for EM, so refine cannot be False; leave one out.")
         result = moved(em(rows, len(init), init=init, seed=seed, **options), CPU)
-        return reordered(result, align(init, result.signals).order)
+        # EM sorts the classes by weight. They get their templates' places back.
+        init = init + (result.signals - init).mean((0, -1), keepdim=True)
+        apart = distances(init.swapaxes(1, result.channel_axis or 1), result)
+        return reordered(result, torch.from_numpy(linear_sum_assignment(apart.numpy())[1]))
 
     def _labels(self, found: Assignment) -> Array:
         assert found.outliers is not None
@@ -241,8 +246,8 @@ class MRAClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMi
         if hasattr(X, "columns"):
             # The names of all its columns are checked, though some may hold no samples.
             validate_data(self, X, reset=checks.get("reset", True), skip_check_array=True)
-            names = {k: v for k, v in checks.items() if k != "reset"}
-            read: Array = check_array(self._read(X), dtype=dtypes, **names)
+            limits = {k: v for k, v in checks.items() if k != "reset"}
+            read: Array = check_array(self._read(X), dtype=dtypes, **limits)
             return read
         is_plain = isinstance(X, list | tuple) and not (X and isinstance(X[0], str | PathLike))
         is_plain = is_plain or hasattr(X, "__array__") or issparse(X)

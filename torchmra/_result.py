@@ -122,9 +122,8 @@ class Result:
         """Where no K explains the data."""
         K = len(self.weights)
         if len(costs) == K:
-            return (
-                f"No K explains the data, and the cost still falls at K = {K}: try a larger max_K."
-            )
+            falls = f"the cost still falls at K = {K}" if K > 1 else "no other K was tried"
+            return f"No K explains the data down to its noise, and {falls}: try a larger max_K."
         if costs.nan_to_num(math.inf).argmin() == K - 1:
             return f"K = {K} has the lowest cost: more classes gain too little."
         return f"No K explains the data. The cost falls most at K = {K}."

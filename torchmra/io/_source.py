@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._util.checks import Array, as_tensor, check_channel_axis
+from .._util.checks import FEW_CHANNELS, MAX_L, ONE_RECORDING, Array, as_tensor, check_channel_axis
 from .._util.devices import check_device, home_of, upload
 from .._util.face import Face, inner
 from .._util.storage import PathLike
@@ -135,6 +135,14 @@ class Source:
                 "can be read only once. Give a tensor, a list, a Dataset, a DataLoader or paths."
             )
         self._repeated = True
+
+    def refuse_one_recording(self) -> None:
+        """For an array that is to be read as one event to a row."""
+        shape = tuple(self._data.shape if is_array(self._data) else [])
+        if len(shape) == 2 and max(shape) > MAX_L and (shape[1] == 1 or shape[0] < FEW_CHANNELS):
+            raise ValueError(
+                f"L must be from 2 to {MAX_L:,}. An array of shape {shape} {ONE_RECORDING}"
+            )
 
     def batches(self, *, check: bool = True, skip: int = 0) -> Iterator[Batch]:
         """One pass, from batch number ``skip`` on; ``check`` looks for NaN and infinity."""

@@ -67,14 +67,14 @@ class ClassSearchSettings:
     """A row is in no class if noise of its own size explains it better by this, in log units."""
     unexplained: float = 0.3
     far: float = 5.0
-    """Nor is it if its class leaves that share of its energy, and so many times the usual residual.
-    Otherwise garbage of one kind would earn a class by its covariance, with no signal in common."""
+    """Nor is it if its class leaves that share of its energy, and it is so many times further off
+    than usual, or fainter. Otherwise garbage of one kind would earn a class by its covariance."""
     least_price: float = 0.8
     share_of_best: float = 0.45
     """Classes must gain log likelihood for each unit of their weights' entropy, so that a cut pays
     for each row of the class that it cuts. The price is at least the first, and this share of what
     the most distinct classes gain. With less, slight variants of a large class become classes."""
-    entropy_of_class: float = 0.04
+    entropy_of_class: float = 0.075
     """Each class counts as so much more entropy, however small it is."""
     least_entropy: float = 0.1
     """So does the first cut in setting the price, or a few stray rows would set it."""
@@ -293,9 +293,10 @@ class ClassSearch:
             squares = squares.where(
                 nearest != classes, (squares + _ROUNDING) / (1 - 1 / counts) ** 2
             )
-            least = self.settings.far * squares.median(1, keepdim=True).values
-            least = least.maximum(self.settings.unexplained * _squares(self.rows.values))
-            classes = nearest.where(squares <= least, K)
+            usual, energies = squares.median(1, keepdim=True).values, _squares(self.rows.values)
+            is_odd = (squares > self.settings.far * usual) | (self.settings.far * energies < usual)
+            strays = is_odd & (squares > self.settings.unexplained * energies)
+            classes = nearest.where(~strays | (2 * strays.sum(1, True) > strays.shape[1]), K)
         described = self.rows.described(poses) / math.sqrt(
             self.settings.least_variance * self.variance
         )

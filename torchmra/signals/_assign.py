@@ -82,6 +82,7 @@ def assign(
     *,
     channel_axis: int | None = None,
     device: torch.device | str | None = None,
+    max_shift: float | None = None,
 ) -> Assignment:
     """Classify and align observations by a fit's signals, with the posterior of Eq. (4.5).
 
@@ -94,13 +95,15 @@ def assign(
         Observations like those that were fitted; see :func:`compute_moments`.
     result : FitResult, Tensor or array
         From :func:`fit` or :func:`em`; or templates of your own, ``(K, L)`` or ``(K, C, L)``, in
-        the observations' units. Templates stay as they are. Their weights, the noise and how the
-        rows vary are measured on a sample first, so the source is then read twice.
+        the observations' units but at any level. They stay as they are. Their weights, the noise
+        and how the rows vary are measured on a sample first, so the source is then read twice.
     channel_axis : int, optional
         By default that of the fit. Give it if these observations have another, or if the fit was of
         stored moments and they are not ``(N, C, L)``.
     device : torch.device, optional
         As for :func:`fit`.
+    max_shift : float, optional
+        With templates, as for :func:`fit`. A result has its own.
 
     Returns
     -------
@@ -115,7 +118,11 @@ def assign(
     tensor([0, 1])
     """
     if not isinstance(result, FitResult):
-        result = _of_templates(source, result, channel_axis, device)
+        result = _of_templates(source, result, channel_axis, device, max_shift)
+    elif max_shift is not None:
+        raise ValueError(
+            "max_shift goes with templates; a result has the one that its fit was given."
+        )
     if (action := action_of(result)) is not None:
         refuse_with_action(channel_axis=channel_axis is not None)
         return _under_action(read(source, action, device), result, action)
@@ -130,7 +137,11 @@ def assign(
 
 @torch.no_grad()
 def _of_templates(
-    source: SourceLike, given: object, channel_axis: int | None, device: torch.device | str | None
+    source: SourceLike,
+    given: object,
+    channel_axis: int | None,
+    device: torch.device | str | None,
+    max_shift: float | None,
 ) -> FitResult:
     if not isinstance(given, Tensor | np.ndarray | list | tuple):
         raise TypeError(
@@ -140,7 +151,7 @@ def _of_templates(
     channel_axis = 1 if channel_axis is None and templates.ndim == 3 else channel_axis
     data = Source(source, device=device, channel_axis=channel_axis)
     data.require_repeatable("Assigning by templates")
-    options = FitOptions(K=len(templates), model="auto", seed=0).checked()
+    options = FitOptions(K=len(templates), model="auto", seed=0, max_shift=max_shift).checked()
     settings = SignalSettings()
     sampler = Sampler(data, 0, settings=settings.sample)
     statistics = DataStatistics.of_source(data, sampler)

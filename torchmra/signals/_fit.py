@@ -155,8 +155,8 @@ def fit(
     size_matters : bool or "auto"
         ``True`` if rows of one shape and different sizes are of different classes; there are then
         no gains. ``False`` sorts by shape alone, and scales each row to one norm. ``"auto"`` allows
-        for gains, and scales the rows only if their sizes spread widely, with their noise, and say
-        little of their shapes. The signals are always in the rows' units.
+        for gains. It scales the rows only if their sizes spread widely, the noise grows with the
+        size, and size says little of shape. The signals are always in the rows' units.
 
     Returns
     -------
@@ -391,6 +391,8 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
 
     def check(self, data: Source | Sums) -> None:
         options = self.options
+        if isinstance(data, Source):
+            data.refuse_one_recording()
         if options.refine is True and isinstance(data, Source):
             data.require_repeatable("Refinement")
         elif options.refine is True:
@@ -462,7 +464,7 @@ class SignalPipeline(Pipeline[SignalFit, FitResult]):
     def _only_for_em(self) -> list[str]:
         names = [n for n in self._named if not (NUISANCES[n].in_moments or NUISANCES[n].sets_aside)]
         if self.options.size_matters is False:
-            names.append("sizes that do not matter")
+            names.append("size_matters=False (--no-size-matters)")
         return names if self.options.max_shift is None else [*names, "max_shift"]
 
 

@@ -213,7 +213,8 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
             lines.append(line + (_describe_class(stabilities[k]) if stabilities else ""))
         if self.outliers:
             left = max(self.count - int(self.class_counts.sum()), self.outliers)
-            advice = ", which is many: raise K" if left > _MANY_LEFT_OUT * self.count else ""
+            is_many = left > _MANY_LEFT_OUT * self.count
+            advice = "; unless so many are garbage, raise K" if is_many else ""
             lines.append(f"left out{left:>10,}  that no signal explains{advice}")
         return lines
 
@@ -224,7 +225,7 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
             return super()._verdict()
         return [
             self.doubt or "",
-            "Real rows do vary, so fits_data is false, and the signals are class averages.",
+            "That is usual in real rows, or if K is too low. The signals are class averages.",
         ]
 
     def _findings(self) -> list[str]:

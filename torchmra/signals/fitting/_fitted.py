@@ -32,6 +32,10 @@ class HalfSearches(NamedTuple):
     probabilities: Tensor | None = None
     """``(2, n, K)``."""
 
+    @property
+    def stability(self) -> float | None:
+        return None if self.probabilities is None else agreement(*self.probabilities)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SignalFit:
@@ -179,8 +183,7 @@ def _with_classes(result: FitResult, halves: HalfSearches, sample: Sample) -> Fi
     if halves.rows is not None and halves.probabilities is not None:
         whole = model.posterior(halves.rows)
         first, second = (class_agreements(whole, half) for half in halves.probabilities)
-        stability = agreement(*halves.probabilities)
-        result = replace(result, stability=stability, class_stability=first.minimum(second))
+        result = replace(result, stability=halves.stability, class_stability=first.minimum(second))
     if model.likelihood.row_norm is None:
         return result
     # The model's signals are of rows that were centred and scaled. Each gets its own rows' units.

@@ -162,6 +162,8 @@ class SignalMixture:
 
     def setting_aside(self, count: int) -> Self:
         """Ready to set aside whichever of ``count`` rows are likelier to be noise of any size."""
+        if len(self.weights) and self.energy <= LEAST_VARIANCE * self.parameters.variance:
+            return self  # Flat signals are what the background would explain.
         return replace(self, margin=math.log(count) + _OUTLIER_MARGIN)
 
     # To split and merge classes, a row is real numbers in which all channels are equally noisy

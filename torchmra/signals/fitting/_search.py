@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...loss import squared
 from ...mixture import ClassSearch, Parameters, Partition, members_of, merge, split
-from ...selection import Verdict, is_better
-from ..likelihood import LEAST_VARIANCE, Fourier, ShiftedRows, fourier_for, row_norms
+from ...selection import PARTLY_STABLE, Verdict, is_better
+from ..likelihood import Fourier, ShiftedRows, fourier_for, row_norms
 from ..nuisances import NUISANCES, RAMP, SCALE, Finding, having, typical_powers
 from ._fitted import HalfSearches, SignalFit, from_signals, tidied
 from ._mixture import SignalMixture
@@ -19,7 +19,8 @@ from ._nuisances import Context, is_hopeless, select_nuisances
 from ._settings import RowSearchSettings
 from ._verdict import check_fit, check_residuals, examine_fit
 
-_NOISELESS = 100 * LEAST_VARIANCE
+# With less noise than this share of the signals' variance, fits differ by how far they converged.
+_NOISELESS = 1e-4
 
 
 class _Checked(NamedTuple):
@@ -52,44 +53,68 @@ class RowSearch:
         K = min(context.options.most_K, len(self._searched))
         search, given = self._class_search(K)
         found = search.run(1 if wanted == "auto" else max(K - search.settings.depth, 1), K)
-        costs = None
 
         @cache
         def explained(K: int) -> _Checked:
             context.monitor.advance()
-            plain = self._of_partition(search.plainest(found[K]), given, varies=False)
-            return self._explained(self._of_partition(found[K], given), plain)
+            plain = search.plainest(found[K])
+            # The score leaves each row out of its class, so it needs two rows to a class.
+            best = found[K] if len(self._searched) >= 2 * K else plain
+            return self._explained(
+                self._of_partition(best, given), self._of_partition(plain, given, varies=False)
+            )
 
-        if wanted == "auto":
+        @cache
+        def halves(K: int) -> HalfSearches:
+            if (probabilities := search.halves(found[K])) is None:
+                return HalfSearches()
+            inside = found[K].classes < K
+            return HalfSearches(self._searched[inside], probabilities[:, inside])
+
+        costs = None
+        if wanted == "auto" and len(found) == K:  # Otherwise time ran out.
             costs = search.costs(found)
             K = int(costs.argmin()) + 1
             if first := next((k for k in found if explained(k).passed), None):
                 # In few rows, missing classes can pass for coloured noise.
-                passing = (k for k in found if first <= k <= max(K, first) and explained(k).passed)
+                passing = (k for k in range(first, max(K, first) + 1) if explained(k).passed)
                 K = next((k for k in passing if not explained(k).model.has("hides_classes")), first)
-                costs = _unpriced(found)[:K]
-            costs = (costs - costs[K - 1]).nan_to_num(torch.nan, torch.nan)
-        fit = replace(self._fit(*explained(K)), costs_by_K=costs, halves=HalfSearches())
-        if (probabilities := search.halves(found[K])) is None:
-            return fit
-        inside = found[K].classes < K
-        return replace(fit, halves=HalfSearches(self._searched[inside], probabilities[:, inside]))
+                costs = costs.new_tensor([-found[k + 1].fitted_score for k in range(K)])
+            elif (stability := halves(K).stability) is not None and stability < PARTLY_STABLE:
+                costs[1:] += self._settings.gain_of_unstable
+                K = int(costs.argmin()) + 1
+            costs = costs - costs[K - 1]
+        return replace(self._fit(*explained(K)), costs_by_K=costs, halves=halves(K))
 
     def from_templates(self, signals: Tensor) -> SignalMixture:
         """These very signals, with the weights, the noise and the nuisances that the rows show."""
         rows, K, matters = self._searched, len(signals), self.context.options.size_matters
         model = self._empty_model({SCALE.name: SCALE.of_rows(rows)} if matters is False else {})
-        model, centred = model.without("is_shift_prior"), model.likelihood.analyse(signals)[0]
+        model = model.without("is_shift_prior")
+        centred = model.likelihood.analyse(self._levelled(signals))[0]
         model = model.with_parameters(
             signals=centred.flatten(1), weights=torch.ones(K).double() / K
         )
+        energies = self._fourier.energies(
+            model.likelihood.analyse(rows)[0] * (self._fourier.angles != 0)
+        )
+        settings = self._settings.classes
         for _ in range(self._settings.steps):
-            posterior = model.infer(rows)
-            inside = posterior.inliers >= min(0.5, float(posterior.inliers.median()))
-            classes, shifts = (own[inside] for own in posterior.likeliest())
-            model = model.of_partition(rows[inside], classes, shifts.round(), K, centred)
-            model = model.with_spreads(rows[inside])
+            classes, shifts = model.infer(rows).likeliest()
+            # Rows of a class that has no template must not pass for the way in which rows vary.
+            left = self._fourier.energies(model.residuals(rows, classes, shifts))
+            inside = left <= (settings.unexplained * energies).clamp_min(
+                settings.far * left.median()
+            )
+            own = rows[inside], classes[inside], shifts[inside].round()
+            model = model.of_partition(*own, K, centred).with_spreads(own[0])
         return model
+
+    def _levelled(self, signals: Tensor) -> Tensor:
+        """Given signals at the level of the rows, if those may have baselines."""
+        if not having("hides_means", self._allowed):
+            return signals
+        return signals + self._level.view(*signals.shape[1:-1], 1) - signals.mean((0, -1), True)
 
     def from_moments(self, fit: SignalFit) -> SignalFit:
         """From a moment fit that explains the data, with the nuisances that the rows show."""
@@ -102,7 +127,7 @@ class RowSearch:
         context, options = self.context, self.context.options
         if options.size_matters is False:
             return self._from_start(signals)
-        model = from_signals(signals, weights, sigma**2, {})
+        model = from_signals(self._levelled(signals), weights, sigma**2, {})
         model = replace(model, max_shift=options.max_shift, settings=self._settings)
         if options.model:
             model, left = select_nuisances(context, context.refit(model, self._rows), self._rows)
@@ -234,11 +259,10 @@ class RowSearch:
         rows, least_gain = self._rows, self._settings.gain_of_unchecked
         bare = replace(model, findings={}, margin=math.inf)
         bare = self.context.refit(self._weighted(bare), rows)
-        # Without noise, each has the least variance that it can work with, and those differ.
         least = _NOISELESS * bare.prior_variance
         new, old = (
             fit.with_parameters(variance=max(fit.parameters.variance, least)).log_likelihood(rows)
-            for fit in (replace(varying, spreads=None), bare)
+            for fit in (replace(varying, spreads=None, margin=None), replace(bare, margin=None))
         )
         return varying if is_better(new, old, least_gain) else bare
 
@@ -374,9 +398,3 @@ class RowSearch:
         if means.is_complex():
             return torch.complex(means.real.median(0).values, means.imag.median(0).values)
         return means.median(0).values
-
-
-def _unpriced(found: dict[int, Partition]) -> Tensor:
-    """For K = 1, 2, ...: minus the log likelihood of a row."""
-    scores = [found[K].fitted_score if K in found else math.nan for K in range(1, max(found) + 1)]
-    return -torch.tensor(scores, dtype=torch.float64)

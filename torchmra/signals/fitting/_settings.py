@@ -58,6 +58,8 @@ class RowSearchSettings:
     """Of EM, to settle a fit."""
     split_steps: int = 12
     """Of EM, to part two classes that are much alike."""
+    gain_of_unstable: float = 0.75
+    """What classes that the halves do not reproduce must gain over one, beyond their price."""
     gain_of_unchecked: float = 1.0
     """Where no check can run, nuisances stay only if they gain this log likelihood for each row."""
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..._kernels.paper import LEAST_LOGIT
 from ..._util.checks import in_double
 from ..._util.devices import on
-from ...loss import as_reals
+from ...loss import as_reals, squared
 from ...mixture import Parameters
 from ._fourier import Fourier, ShiftGrid, shift_grid
 
@@ -371,7 +371,7 @@ def _block(hypotheses: Hypotheses, batch: Tensor) -> RowBlock:
     rows = rows * on(hypotheses.whitening, rows)
     products = hypotheses.correlate(rows)
     products, varying = products[:, :K], products[:, K:]
-    left = whole = as_reals(rows.flatten(1)).square().sum(1, True)
+    left = as_reals(rows.flatten(1)).square().sum(1, True)
     for column in varying.unbind(1):
         left = torch.addcmul(left, column, column, value=-1)
     amounts = products[:, :0]
@@ -394,11 +394,18 @@ def _block(hypotheses: Hypotheses, batch: Tensor) -> RowBlock:
     probabilities = logits.sub_(top).clamp_min_(LEAST_LOGIT).exp_()
     total = probabilities.sum(1, True)
     inside = (top + total.log())[:, 0]
+    outside = _outlier_log_densities(hypotheses, left[:, 0])
     if likelihood.spreads is not None:
-        spreads = on(likelihood.spreads, rows)[best // residuals.shape[2]]
-        nearest, left = residuals.flatten(1).gather(1, best), whole
-        inside += (nearest * (1 - 1 / spreads) - likelihood.fourier.reals * spreads.log())[:, 0] / 2
-    either = torch.logaddexp(inside, _outlier_log_densities(hypotheses, left[:, 0]))
+        classes = best[:, 0] // residuals.shape[2]
+        spreads = on(likelihood.spreads, rows)[classes]
+        # A row's level says nothing of whether it belongs, so both sides pay alike for it.
+        levels = squared(rows[..., 0] - on(hypotheses.signals, rows)[classes, :, 0]).sum(1)
+        nearest = (residuals.flatten(1).gather(1, best)[:, 0] - levels).clamp_min(0)
+        inside += (nearest * (1 - 1 / spreads) - likelihood.fourier.reals * spreads.log()) / 2
+        outside = (
+            _outlier_log_densities(hypotheses, squared(rows[..., 1:]).sum((1, 2))) - levels / 2
+        )
+    either = torch.logaddexp(inside, outside)
     inliers = (inside - either).clamp_min(LEAST_LOGIT).exp()
     log_likelihoods = either + hypotheses.log_normaliser + _log_jacobians(hypotheses, scales)
     posterior = probabilities.div_(total).view_as(residuals), inliers, log_likelihoods

@@ -256,7 +256,7 @@ class Scale(SignalNuisance):
     name = "scale"
     negligible = 0.05
     in_residuals = False
-    redefines_sigma = True
+    redefines_sigma = hides_means = True
 
     def describe(self, size: float) -> str:
         return f"rows and their noise vary in scale by a factor of {math.exp(min(size, 700)):.2g}"
