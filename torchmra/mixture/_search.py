@@ -69,11 +69,11 @@ class ClassSearchSettings:
     far: float = 5.0
     """Nor is it if its class leaves that share of its energy, and it is so many times further off
     than usual, or fainter. Otherwise garbage of one kind would earn a class by its covariance."""
-    least_price: float = 0.8
+    prices: tuple[float, float] = (0.8, 2.0)
     share_of_best: float = 0.45
     """Classes must gain log likelihood for each unit of their weights' entropy, so that a cut pays
-    for each row of the class that it cuts. The price is at least the first, and this share of what
-    the most distinct classes gain. With less, slight variants of a large class become classes."""
+    for each row of the class that it cuts. Within those limits, the price is this share of what the
+    most distinct classes gain. With less, slight variants of a large class become classes."""
     entropy_of_class: float = 0.075
     """Each class counts as so much more entropy, however small it is."""
     least_entropy: float = 0.1
@@ -205,7 +205,7 @@ class ClassSearch:
             parts.append((partition.score + optimism / 2, entropy + settings.entropy_of_class * K))
         gains, entropies = (torch.tensor(parts).double() - torch.tensor(parts[0])).T
         steepest = float((gains / (entropies.clamp_min(0) + settings.least_entropy)).max())
-        price = max(settings.least_price, settings.share_of_best * steepest)
+        price = min(max(settings.share_of_best * steepest, settings.prices[0]), settings.prices[1])
         costs: Tensor = gains.new_full((max(partitions),), torch.inf)
         costs[[K - 1 for K in partitions]] = price * entropies - gains
         return costs
