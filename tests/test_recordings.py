@@ -91,6 +91,12 @@ def test_a_small_class_of_large_signals_is_kept_and_the_junk_is_not():
     assert result.outliers == pytest.approx(120, abs=30)
 
 
+@pytest.mark.parametrize("kind", ["large_class", "junk"])
+def test_the_search_in_few_rows_tells_a_small_large_class_from_junk(kind):
+    truth, rows = record({kind}, 64, 600, 0.3)
+    assert_right(truth, mra.fit(rows, len(truth), seed=0), 0.05)
+
+
 def fit_with_sample(rows, size, refine):
     options = FitOptions(K=3, model="auto", refine=refine, seed=0).checked()
     settings = SignalSettings(sample=SampleSettings(most_rows=size))

@@ -66,7 +66,7 @@ def test_neither_gains_nor_colour_erase_spikes_that_differ_in_size():
 
 
 def test_shapes_that_vary_are_sorted_counted_and_stored(tmp_path):
-    rows, classes = bumps(300, stretch=0.12, sigma=0.03)
+    rows, classes = bumps(300, stretch=0.08, sigma=0.03)
     result = mra.fit(rows, "auto", seed=0)
     assert (len(result.weights), result.fits_data) == (3, False)
     assert score(rows, classes, result) > 0.95

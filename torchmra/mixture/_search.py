@@ -183,13 +183,14 @@ class ClassSearch:
         )
         means = self.rows.means(members_of(classes, K), poses)
         products, poses = self.rows.match(means)
-        distances, classes = (_squares(means)[..., None] - 2 * products).min(1)
-        distances += _squares(self.rows.values)
-        # All outliers count alike. None is nearer than the median row's energy.
-        limit = max(self.settings.far * float(distances.median(1).values.min()), 1.0)
-        best = int(distances.clamp_max(limit).sum(1).argmin())
-        inside = distances[best] <= limit
-        return Partition(K, classes[best].where(inside, K), _of_class(poses, classes)[best])
+        classes = (_squares(means)[..., None] - 2 * products).min(1).indices
+        poses, members = _of_class(poses, classes), members_of(classes, K)
+        distances = _squares(self.rows.aligned(poses) - members.mT @ means).clamp_min(_ROUNDING)
+        # Each row has a noise level of its own, so outliers count little.
+        least = distances.median(1).values.min()
+        best = int(distances.clamp_min(least / self.settings.far).log().sum(1).argmin())
+        classes = self._without_strays(classes, distances, K)
+        return Partition(K, classes[best], poses[best])
 
     def costs(self, partitions: dict[int, Partition]) -> Tensor:
         """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has infinity.
@@ -293,10 +294,7 @@ class ClassSearch:
             squares = squares.where(
                 nearest != classes, (squares + _ROUNDING) / (1 - 1 / counts) ** 2
             )
-            usual, energies = squares.median(1, keepdim=True).values, _squares(self.rows.values)
-            is_odd = (squares > self.settings.far * usual) | (self.settings.far * energies < usual)
-            strays = is_odd & (squares > self.settings.unexplained * energies)
-            classes = nearest.where(~strays | (2 * strays.sum(1, True) > strays.shape[1]), K)
+            classes = self._without_strays(nearest, squares, K)
         described = self.rows.described(poses) / math.sqrt(
             self.settings.least_variance * self.variance
         )
@@ -312,6 +310,13 @@ class ClassSearch:
         means = scores.maximum(background).mean(2).T.tolist()
         each = zip(classes, poses, points, means, strict=True)
         return [Partition(K, *own, *mean) for *own, mean in each]
+
+    def _without_strays(self, classes: Tensor, squares: Tensor, K: int) -> Tensor:
+        """With the background for rows of odd squared residuals, unless that would be most."""
+        usual, energies = squares.median(1, keepdim=True).values, _squares(self.rows.values)
+        is_odd = (squares > self.settings.far * usual) | (self.settings.far * energies < usual)
+        strays = is_odd & (squares > self.settings.unexplained * energies)
+        return classes.where(~strays | (2 * strays.sum(1, True) > strays.shape[1]), K)
 
     def _step(self, start: Partition, K: int) -> list[Partition]:
         """To a class more or a class less."""
