@@ -170,7 +170,14 @@ def test_templates_that_differ_in_position_alone_keep_their_order():
     rows = templates[classes * 1] + 0.1 * gaussian(90, 48).numpy() + 3
     estimator = mra.MRAClustering(2, init=templates, max_shift=2, random_state=0)
     assert estimator.fit_predict(rows).tolist() == classes.tolist()
-    assert mra.assign(rows, templates, max_shift=2).classes.tolist() == classes.tolist()
+    found = mra.assign(np.roll(rows, 2, 1), templates, max_shift=3)
+    assert (found.classes.tolist(), int(found.shifts.median())) == (classes.tolist(), 2)
+
+
+@pytest.mark.parametrize("weights", [None, [0.4, 0.3, 0.2, 0.1]])
+def test_more_classes_than_rows_give_finite_signals(weights):
+    result = mra.fit(gaussian(2, 24), 4, weights=weights, seed=0)
+    assert (len(result.signals), bool(result.signals.isfinite().all())) == (4, True)
 
 
 def test_another_level_makes_no_outliers_of_rows_that_vary(fitted):

@@ -197,6 +197,10 @@ def test_fits_and_assignments(gpu, tmp_path):
     found = mra.assign(gpu(ROWS), result)
     assert isinstance(found, mra.Assignment)
     assert torch.equal(found.classes.cpu(), mra.assign(ROWS, result).classes)
+    by_templates = mra.assign(gpu(ROWS[:200]), result.signals).classes
+    assert torch.equal(by_templates.cpu(), mra.assign(ROWS[:200], result.signals.cpu()).classes)
+    scaled = mra.fit(gpu(ROWS[:200]), 2, size_matters=False, seed=0)
+    assert mra.assign(gpu(ROWS[:200]), scaled).gains.device == GPU
 
 
 @in_one_way

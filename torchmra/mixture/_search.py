@@ -147,10 +147,11 @@ class ClassSearch:
             K, classes[best], poses
         )
 
-    def run(self, fewest: int, most: int) -> dict[int, Partition]:
-        """The best partition for each K from ``most`` down to ``fewest`` at least.
+    def run(self, fewest: int, most: int, *, each: bool = False) -> dict[int, Partition]:
+        """The best partitions by K, from sweeps between ``fewest`` classes and ``most``.
 
-        If time runs out, some may be missing, but never that for ``most``.
+        The last sweep ends at ``most``, unless ``each`` K is wanted. If time runs out, only that
+        one is sure to be there.
         """
         found: dict[int, list[Partition]] = defaultdict(list)
         turns: Counter[tuple[int, int]] = Counter()
@@ -160,7 +161,8 @@ class ClassSearch:
             found[fewest] = self.settled(*self._k_means(fewest, starts)[:2], fewest)
         up = [(K, K + 1) for K in range(fewest, most + 1)]
         down = [(K + 1, K) for K in range(most, max(fewest, 2) - 1, -1)]
-        for before, K in (up + down) * self.settings.sweeps if most > 1 else []:
+        steps = (up + down) * (self.settings.sweeps - 1) + up + (down if each else down[:1])
+        for before, K in steps if most > 1 else []:
             if self.clock.expired():
                 break
             start = max(

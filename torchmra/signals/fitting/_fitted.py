@@ -124,10 +124,8 @@ def to_result(
     if stored:
         stored["level"] = model.level
         stored["variance"] = model.level.real.new_tensor(model.parameters.variance)
-    if model.likelihood.spreads is not None:
-        stored["spreads"] = torch.nn.functional.pad(
-            model.likelihood.spreads, (0, len(weights) - len(model.weights)), value=1
-        )
+    if (spreads := model.likelihood.spreads) is not None:
+        stored["spreads"] = torch.cat([spreads, spreads.new_ones(len(weights) - len(spreads))])
     spectrum, variance = _noise_spectrum(model), model.parameters.variance
     if sigma is None and spectrum is not None:
         # The model's unit leaves out frequency zero, where red noise is strongest.
@@ -159,21 +157,17 @@ def to_result(
         seed=check_seed(options.seed),
         _inner={name: tensor.numpy() for name, tensor in stored.items()} or None,
     )
-    return (
-        result
-        if fit.halves is None or sample is None
-        else _with_classes(result, fit.halves, sample)
-    )
+    if fit.halves is None or sample is None:
+        return result
+    return _with_classes(result, fit.halves, sample)
 
 
 def _with_classes(result: FitResult, halves: HalfSearches, sample: Sample) -> FitResult:
     """With what :func:`assign` would say of each class, and how well the halves reproduce it."""
     model, rows, K = from_result(result), sample.rows(), len(result.weights)
     posterior = model.infer(rows)
-    sets_aside = result.outlier_margin is not None
-    classes = posterior.probabilities.argmax(1).where(
-        (posterior.inliers >= 0.5) | (not sets_aside), K
-    )
+    is_kept = (posterior.inliers >= 0.5) | (result.outlier_margin is None)
+    classes = posterior.probabilities.argmax(1).where(is_kept, K)
     counts = torch.bincount(classes, minlength=K + 1)
     result = replace(
         result,
@@ -216,13 +210,8 @@ def from_result(result: FitResult) -> SignalMixture:
         if "sizes" in stored:
             signals *= (fourier.angles != 0) / stored["sizes"][:, None, None]
         model = replace(model, level=stored["level"]).with_parameters(signals=signals.flatten(1))
-    model = replace(
-        model,
-        margin=result.outlier_margin,
-        max_shift=result.max_shift,
-        spreads=stored.get("spreads"),
-        sizes=stored.get("sizes"),
-    )
+    model = replace(model, margin=result.outlier_margin, max_shift=result.max_shift)
+    model = replace(model, spreads=stored.get("spreads"), sizes=stored.get("sizes"))
     # Results of earlier releases have no spreads, without which too many rows would be outliers.
     if model.margin is None and not model.has("varies_shapes"):
         return model.setting_aside(result.count or _ROWS_OF_EXACT_MOMENTS)

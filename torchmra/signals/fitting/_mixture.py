@@ -122,11 +122,9 @@ class SignalMixture:
         """Where shapes vary, no grid holds the shifts' fractions, so they are interpolated."""
         refined = self.has("varies_shapes")
         found = Posterior.joined(block.posterior(refined=refined) for block in self.blocks(rows))
-        return (
-            found
-            if self.sizes is None
-            else found._replace(gains=found.gains / on(self.sizes, rows))
-        )
+        if self.sizes is None:
+            return found
+        return found._replace(gains=found.gains / on(self.sizes, rows))
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
         return torch.cat([block.log_likelihoods for block in self.blocks(rows)])
@@ -151,10 +149,9 @@ class SignalMixture:
         return replace(self, parameters=replace(self.parameters, **changes))
 
     def reordered(self, order: Tensor) -> Self:
-        model = self.with_parameters(
-            signals=self.parameters.signals[order], weights=self.weights[order]
-        )
-        return replace(model, spreads=None if self.spreads is None else self.spreads[order])
+        model = replace(self, spreads=None if self.spreads is None else self.spreads[order])
+        signals = self.parameters.signals[order]
+        return model.with_parameters(signals=signals, weights=self.weights[order])
 
     def without(self, trait: Trait) -> Self:
         names = having(trait, self.findings)
@@ -205,33 +202,29 @@ class SignalMixture:
     # Learning the nuisances along with the classes
 
     def of_partition(
-        self, rows: Tensor, classes: Tensor, shifts: Tensor, K: int, signals: Tensor | None = None
+        self, rows: Tensor, classes: Tensor, shifts: Tensor, K: int, fixed: Tensor | None = None
     ) -> Self:
-        """Fitted to rows whose classes and whole shifts are known, and perhaps their signals."""
-        fourier, members = self.fourier, members_of(classes, K).double()
-        members += 1e-9  # An empty class gets the mean of all the rows.
+        """Fitted to rows whose classes and whole shifts are known. Signals may be ``fixed``."""
+        fourier, varying = self.fourier, self.fourier.angles != 0
+        members = members_of(classes, K).double() + 1e-9  # An empty class gets the rows' mean.
         coefficients, scales = self.likelihood.analyse(rows)
         aligned, counts = fourier.shift(coefficients, -shifts), members.sum(1)
-        if signals is None:
-            shares = (members / counts[:, None]).to(aligned)
-            signals = (shares @ aligned.flatten(1)).view(K, *aligned.shape[1:])
-        gains = torch.ones_like(scales)
+        means = (members / counts[:, None]).to(aligned) @ aligned.flatten(1)
+        signals = means.view(K, *aligned.shape[1:]) if fixed is None else fixed
+        own, row = (self._as_numbers(z * varying) for z in (signals[classes], aligned))
+        gains, energies = torch.ones_like(scales), own.square().sum(1) + 1e-300
         if self.has("scales_signal"):
-            own, row = (
-                self._as_numbers(z * (fourier.angles != 0)) for z in (signals[classes], aligned)
-            )
-            gains = ((own * row).sum(1) / own.square().sum(1)).nan_to_num(1.0, 1.0, 1.0)
-        left = (aligned - gains[:, None, None] * signals[classes]) * (fourier.angles != 0)
+            gains = (own * row).sum(1) / energies
+        left = (aligned - gains[:, None, None] * signals[classes]) * varying
         variance = float(fourier.energies(left).mean()) / fourier.reals
         variance = max(variance, LEAST_VARIANCE * self.parameters.variance)
         end = Parameters(signals.flatten(1), counts / counts.sum(), variance)
-        moves, factors = (own[:, None].expand(-1, K) for own in (shifts, gains * scales))
+        moves, factors = (part[:, None].expand(-1, K) for part in (shifts, gains * scales))
         posterior = Posterior(members.T, moves, factors, torch.ones_like(scales), scales)
-        # The gains of a faint class are mostly noise.
-        energies = fourier.energies(signals * (fourier.angles != 0))[classes] + 1e-300
-        return self._learned(
-            rows, end, posterior, float(energies @ (gains - 1) ** 2 / energies.sum())
-        )
+        # The gains of a faint class are mostly noise, so they count for less.
+        spread = float(energies @ (gains - 1) ** 2 / energies.sum())
+        model = self._learned(rows, end, posterior, spread, may_move=fixed is None)
+        return model.with_spreads(rows)
 
     def with_spreads(self, rows: Tensor) -> Self:
         """Those that ``rows`` show, if shapes vary. A small class's is drawn toward that of all."""
@@ -239,14 +232,11 @@ class SignalMixture:
             return self
         parts = [(b.residuals.amin(2), b.probabilities.sum(2).argmax(1)) for b in self.blocks(rows)]
         squares, classes = map(torch.cat, zip(*parts, strict=True))
-        squares, settings = (
-            squares.gather(1, classes[:, None])[:, 0] / self.fourier.reals,
-            self.settings,
-        )
-        pooled = squares.quantile(settings.usual_residual).expand(settings.pooled_rows)
+        squares, usual = squares.gather(1, classes[:, None])[:, 0], self.settings.usual_residual
+        pooled = squares.quantile(usual).expand(self.settings.pooled_rows)
         own = (torch.cat([squares[classes == k], pooled]) for k in range(len(self.weights)))
-        spreads = torch.stack([values.quantile(settings.usual_residual) for values in own])
-        return replace(self, spreads=spreads.clamp_min(1 / self.fourier.reals))
+        spreads = torch.stack([values.quantile(usual) for values in own])
+        return replace(self, spreads=spreads.clamp_min(1) / self.fourier.reals)
 
     def iterate(self, rows: Tensor, steps: int) -> Self:
         """EM that also learns the nuisances, and ignores any known weights and sigma."""
@@ -257,15 +247,19 @@ class SignalMixture:
             prior = model.prior_variance + model.parameters.variance
             end = maximise(model.parameters, model.hypotheses, sums, len(rows), prior).end
             spread = float((sums.squares.sum() - 2 * sums.gains.sum()) / sums.masses.sum()) + 1
-            model = model._learned(rows, end, Posterior.joined(own for _, own in parts), spread)
+            posterior = Posterior.joined(own for _, own in parts)
+            model = model._learned(rows, end, posterior, spread, may_move=True)
         return model
 
     def _learned(
-        self, rows: Tensor, end: Parameters, posterior: Posterior, gain_variance: float
+        self, rows: Tensor, end: Parameters, posterior: Posterior, spread: float, *, may_move: bool
     ) -> Self:
-        """With the parameters at the ``end`` of a step, and the nuisances that they leave."""
+        """With the parameters at the ``end`` of a step, and the nuisances that they leave.
+
+        The gains have the variance ``spread``.
+        """
         moves = torch.zeros_like(end.weights)
-        if self.has("is_shift_prior") or self.max_shift:
+        if may_move and (self.has("is_shift_prior") or self.max_shift):
             moves = _moves(rows, end, self.likelihood, posterior)
         signals = self.fourier.shift(end.signals.unflatten(1, (self.fourier.channels, -1)), moves)
         end = replace(end, signals=signals.flatten(1))
@@ -273,16 +267,8 @@ class SignalMixture:
         probabilities = posterior.probabilities * posterior.inliers[:, None]
         members, classes = (probabilities > self.settings.least_probability).nonzero().T
         likelihood, findings = self.likelihood, dict(self.findings)
-        aligned = AlignedRows(
-            rows,
-            end,
-            likelihood,
-            gain_variance,
-            posterior,
-            members,
-            classes,
-            likelihood.channel_levels,
-        )
+        levels = likelihood.channel_levels
+        aligned = AlignedRows(rows, end, likelihood, spread, posterior, members, classes, levels)
 
         def learn(trait: Trait) -> dict[str, Finding]:
             return {n: NUISANCES[n].learn(findings[n], aligned) for n in having(trait, findings)}

@@ -50,9 +50,10 @@ class RowSearch:
         """Search for classes whose shapes may vary, then see if nuisances alone will do."""
         context, wanted = self.context, self.context.options.K
         context.monitor.stage("search in the rows", unit="fits")
-        K = min(context.options.most_K, len(self._searched))
+        K = min(context.options.max_K, len(self._searched)) if wanted == "auto" else wanted
         search, given = self._class_search(K)
-        found = search.run(1 if wanted == "auto" else max(K - search.settings.depth, 1), K)
+        fewest = 1 if wanted == "auto" else max(K - search.settings.depth, 1)
+        found = search.run(fewest, K, each=wanted == "auto")
 
         @cache
         def explained(K: int) -> _Checked:
@@ -90,24 +91,17 @@ class RowSearch:
         """These very signals, with the weights, the noise and the nuisances that the rows show."""
         rows, K, matters = self._searched, len(signals), self.context.options.size_matters
         model = self._empty_model({SCALE.name: SCALE.of_rows(rows)} if matters is False else {})
+        fourier, settings, even = self._fourier, self._settings.classes, torch.ones(K).double() / K
+        centred, own = (model.likelihood.analyse(z)[0] for z in (self._levelled(signals), rows))
         model = model.without("is_shift_prior")
-        centred = model.likelihood.analyse(self._levelled(signals))[0]
-        model = model.with_parameters(
-            signals=centred.flatten(1), weights=torch.ones(K).double() / K
-        )
-        energies = self._fourier.energies(
-            model.likelihood.analyse(rows)[0] * (self._fourier.angles != 0)
-        )
-        settings = self._settings.classes
+        model = model.with_parameters(signals=centred.flatten(1), weights=even)
+        limits = settings.unexplained * fourier.energies(own * (fourier.angles != 0))
         for _ in range(self._settings.steps):
             classes, shifts = model.infer(rows).likeliest()
             # Rows of a class that has no template must not pass for the way in which rows vary.
-            left = self._fourier.energies(model.residuals(rows, classes, shifts))
-            inside = left <= (settings.unexplained * energies).clamp_min(
-                settings.far * left.median()
-            )
-            own = rows[inside], classes[inside], shifts[inside].round()
-            model = model.of_partition(*own, K, centred).with_spreads(own[0])
+            left = fourier.energies(model.residuals(rows, classes, shifts))
+            kept = left <= limits.clamp_min(settings.far * left.median())
+            model = model.of_partition(rows[kept], classes[kept], shifts[kept].round(), K, centred)
         return model
 
     def _levelled(self, signals: Tensor) -> Tensor:
@@ -136,10 +130,10 @@ class RowSearch:
         return self._fit(model, None)
 
     def _from_start(self, signals: Tensor) -> SignalFit:
+        """The same for rows that vary, or are to be scaled."""
         model = self.from_templates(signals).iterate(self._searched, self._settings.steps)
-        checked = self._explained(
-            model.with_spreads(self._searched), replace(model.without("varies_shapes"), margin=None)
-        )
+        plain = replace(model.without("varies_shapes"), margin=None)
+        checked = self._explained(model.with_spreads(self._searched), plain)
         return replace(self._fit(*checked), halves=HalfSearches())
 
     def _fit(self, model: SignalMixture, verdict: Verdict | None) -> SignalFit:
@@ -212,7 +206,7 @@ class RowSearch:
         shifts = (shifts - phases.angle()[classes] / (2 * math.pi)).round()
         model = self._empty_model(given)
         model = model if varies else model.without("varies_shapes")
-        return model.of_partition(rows, classes, shifts, found.K).with_spreads(rows)
+        return model.of_partition(rows, classes, shifts, found.K)
 
     def _empty_model(self, given: dict[str, Finding]) -> SignalMixture:
         """With a first guess at the noise, and at each nuisance that can make one."""
@@ -242,7 +236,7 @@ class RowSearch:
     # From classes to a model of nuisances that leaves only noise.
 
     def _explained(self, found: SignalMixture, plain: SignalMixture) -> _Checked:
-        """A model without variation if that leaves only noise, and else ``found`` as it is."""
+        """The ``plain`` model with nuisances if that leaves only noise, and else ``found``."""
         varying = self._weighted(found)
         if self.context.clock.expired():
             return _Checked(varying, None)
@@ -386,10 +380,8 @@ class RowSearch:
         # One spike can outweigh all the other rows in a covariance.
         norms = row_norms(rows)
         ordinary = norms.quantile(settings.ordinary, interpolation="lower")
-        short = self._short.shape
-        return rows[norms <= settings.outlying * ordinary][
-            : max(settings.searched.rows(short), least)
-        ]
+        most = max(settings.searched.rows(self._short.shape), least)
+        return rows[norms <= settings.outlying * ordinary][:most]
 
     @cached_property
     def _level(self) -> Tensor:
