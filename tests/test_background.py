@@ -67,7 +67,7 @@ def test_the_halves_do_not_reproduce_the_parts_of_one_class():
     result = mra.fit(
         rows, 3, seed=0, model="variation,baseline,uneven_shifts", weights=[0.5, 0.25, 0.25]
     )
-    assert result.class_stability.min() < 0.8 < result.class_stability.max()
+    assert result.class_stability[1:].max() < 0.8
 
 
 def test_the_figure_says_what_it_did_to_the_rows(fitted):

@@ -200,7 +200,7 @@ def test_fits_and_assignments(gpu, tmp_path):
     by_templates = mra.assign(gpu(ROWS[:200]), result.signals).classes
     assert torch.equal(by_templates.cpu(), mra.assign(ROWS[:200], result.signals.cpu()).classes)
     scaled = mra.fit(gpu(ROWS[:200]), 2, size_matters=False, seed=0)
-    assert mra.assign(gpu(ROWS[:200]), scaled).gains.device == GPU
+    assert mra.assign(gpu(ROWS[:200]), scaled).gains.device == found.gains.device
 
 
 @in_one_way

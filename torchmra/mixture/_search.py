@@ -54,9 +54,10 @@ class ClassSearchSettings:
     """Rows vary within a class along ``rank`` directions, or one for so many rows or numbers."""
     components: int = 16
     """Classes are scored in so many principal components of the aligned rows."""
-    evening: float = 0.2
-    """Large rows vary more, so each is scored over this power of its size. With less, classes form
-    by size. With more, they form by how noisy the rows then are."""
+    power_of_size: float = 0.2
+    sized: tuple[float, float] = (0.1, 10.0)
+    """Large rows vary more, so each is scored over this power of its size, for energies in that
+    range. With less, classes form by size. With more, they form by how noisy the rows then are."""
     pooled_rows: float = 10.0
     """A class's covariance is drawn toward the pooled one, as if by so many more rows."""
     least_variance: float = 0.5
@@ -64,11 +65,11 @@ class ClassSearchSettings:
     degrees: float = 30.0
     """Of Student's t. Under a Gaussian, a few stray rows would earn a class."""
     background: float = 8.0
-    """A row is in no class if noise of its own size explains it better by this, in log units."""
+    """A row scores at least as noise of its own size does, less this many log units."""
     unexplained: float = 0.3
     far: float = 5.0
-    """Nor is it if its class leaves that share of its energy, and it is so many times further off
-    than usual, or fainter. Otherwise garbage of one kind would earn a class by its covariance."""
+    """A row is in no class if that leaves this share of its energy, and it is so many times further
+    off than usual, or fainter. Otherwise garbage would earn a class by its covariance alone."""
     prices: tuple[float, float] = (0.8, 2.0)
     share_of_best: float = 0.45
     """Classes must gain log likelihood for each unit of their weights' entropy, so that a cut pays
@@ -143,9 +144,8 @@ class ClassSearch:
         residuals = aligned - _means(members, aligned)[classes[best]]
         noise = float(principal_axes(residuals, self._rank + 1)[0][-1])
         rows = self.rows.framed(members, poses, float(distances[best].median()) / self.rows.freedom)
-        return replace(self, rows=rows, variance=max(noise, _ROUNDING)), Partition(
-            K, classes[best], poses
-        )
+        search = replace(self, rows=rows, variance=max(noise, _ROUNDING))
+        return search, Partition(K, classes[best], poses)
 
     def run(self, fewest: int, most: int, *, each: bool = False) -> dict[int, Partition]:
         """The best partitions by K, from sweeps between ``fewest`` classes and ``most``.
@@ -178,11 +178,9 @@ class ClassSearch:
         The score is for rows that vary. If only noise does, and above all if it is strong, it
         prefers a class of outliers, or one large class, to classes that overlap.
         """
-        K, starts = found.K, self._k_means(found.K)
-        classes, poses = (
-            torch.cat([starts[0], found.classes[None]]),
-            torch.cat([starts[1], found.poses[None]]),
-        )
+        K, (classes, poses, _) = found.K, self._k_means(found.K)
+        classes = torch.cat([classes, found.classes[None]])
+        poses = torch.cat([poses, found.poses[None]])
         means = self.rows.means(members_of(classes, K), poses)
         products, poses = self.rows.match(means)
         classes = (_squares(means)[..., None] - 2 * products).min(1).indices
@@ -195,7 +193,7 @@ class ClassSearch:
         return Partition(K, classes[best], poses[best])
 
     def costs(self, partitions: dict[int, Partition]) -> Tensor:
-        """For K = 1, 2, ...: the lowest is the K to choose. One that was not searched has infinity.
+        """For K = 1, 2, ...: the lowest is the K to choose.
 
         A row is too likely in its class, and as much too unlikely when it is left out. The mean of
         the two scores is what the class would gain if its signal and covariance were known.
@@ -209,8 +207,7 @@ class ClassSearch:
         gains, entropies = (torch.tensor(parts).double() - torch.tensor(parts[0])).T
         steepest = float((gains / (entropies.clamp_min(0) + settings.least_entropy)).max())
         price = min(max(settings.share_of_best * steepest, settings.prices[0]), settings.prices[1])
-        costs: Tensor = gains.new_full((max(partitions),), torch.inf)
-        costs[[K - 1 for K in partitions]] = price * entropies - gains
+        costs: Tensor = price * entropies - gains
         return costs
 
     def halves(self, whole: Partition) -> Tensor | None:
@@ -293,18 +290,15 @@ class ClassSearch:
             poses, squares = _of_class(poses, nearest), _of_class(squares, nearest)
             # A row is measured from the mean of the others, or a few stray ones would be a class.
             counts = counts.gather(1, nearest)
-            squares = squares.where(
-                nearest != classes, (squares + _ROUNDING) / (1 - 1 / counts) ** 2
-            )
-            classes = self._without_strays(nearest, squares, K)
-        described = self.rows.described(poses) / math.sqrt(
-            self.settings.least_variance * self.variance
-        )
+            left_out = (squares + _ROUNDING) / (1 - 1 / counts) ** 2
+            classes = self._without_strays(nearest, squares.where(nearest != classes, left_out), K)
+        unit = math.sqrt(self.settings.least_variance * self.variance)
+        described = self.rows.described(poses) / unit
         energies, freedom = _squares(described), self.rows.freedom
         levels = (energies / freedom).clamp_min(1)
         background = -(freedom * levels.log() + energies / levels) / 2 - self.settings.background
-        sizes = _squares(self.rows.values).clamp(0.1, 10)[:, None] ** (self.settings.evening / 2)
-        inside, described = (classes < K)[..., None], described / sizes
+        sizes = _squares(self.rows.values).clamp(*self.settings.sized)[:, None].sqrt()
+        inside, described = (classes < K)[..., None], described / sizes**self.settings.power_of_size
         centred = described - (described * inside).sum(1, True) / inside.sum(1, True)
         points = centred @ principal_axes(centred * inside, self.settings.components)[1].mT
         scores = class_log_likelihoods(points, classes, nearest, K, self.settings)
@@ -326,6 +320,7 @@ class ClassSearch:
         points, classes = start.points[inside], start.classes[inside]
         proposed = (self._cuts if K > start.K else self._drops)(points, classes, start.K)
         scores = class_log_likelihoods(points, proposed, proposed, K, self.settings)[0]
+        # A class of one row has no finite score, and such proposals come last.
         order = scores.clamp_min(scores[scores.isfinite()].sum().clamp_max(0)).sum(1).argsort()
         chosen = _distinct(proposed[order.flip(0)], K, self.settings)
         classes = torch.full((len(chosen), len(inside)), K)

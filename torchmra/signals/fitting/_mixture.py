@@ -124,7 +124,7 @@ class SignalMixture:
         found = Posterior.joined(block.posterior(refined=refined) for block in self.blocks(rows))
         if self.sizes is None:
             return found
-        return found._replace(gains=found.gains / on(self.sizes, rows))
+        return found._replace(gains=found.gains / on(self.sizes, found.gains))
 
     def log_likelihood(self, rows: Tensor) -> Tensor:
         return torch.cat([block.log_likelihoods for block in self.blocks(rows)])
