@@ -158,9 +158,11 @@ def test_log_likelihoods_are_the_papers_density():
         torch.distributions.Normal(means, result.sigma).log_prob(rows[:, None, None]).sum(-1)
     )
     expected = (densities + (result.weights[:, None] / 12).log()).logsumexp((1, 2))
-    # The background adds to the density of a row that is nearly an outlier.
-    surplus = mra.assign(rows, result).log_likelihoods - expected
-    assert (float(surplus.min()) > -1e-9, float(surplus.median()) < 1e-6) == (True, True)
+    # The background is noise of the row's own size about the signals' level, at fixed odds.
+    about = rows - result.weights @ result.signals.mean(1)
+    noise = torch.distributions.Normal(0, about.square().mean(1, True).sqrt()).log_prob(about)
+    expected = torch.logaddexp(expected, noise.sum(1) - np.log(500) - 6)
+    assert_near(mra.assign(rows, result).log_likelihoods, expected, 1e-6)
 
 
 @pytest.mark.parametrize("refine", ["auto", slow(True)])

@@ -195,11 +195,14 @@ def describe_error(error: float, offset_factor: float) -> str:
     )
 
 
+def by_stability(stability: float, unstable: str, partly: str, stable: str) -> str:
+    """Those of the words that suit it."""
+    return stable if stability >= STABLE else partly if stability >= PARTLY_STABLE else unstable
+
+
 def describe_stability(stability: float) -> str:
     """The clause that follows a number of classes."""
-    words = "do NOT reproduce"
-    if stability >= PARTLY_STABLE:
-        words = "reproduce" if stability >= STABLE else "reproduce only in part"
+    words = by_stability(stability, "do NOT reproduce", "reproduce only in part", "reproduce")
     return f"which two halves of the data {words} (stability {stability:.2f})"
 
 

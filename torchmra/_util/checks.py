@@ -21,14 +21,14 @@ TensorLike: TypeAlias = Tensor | Array | Sequence[Any]
 Backend: TypeAlias = Literal["auto", "torch"]
 
 MAX_L = 8192
+# Complex signals have six times as many invariants.
+MAX_COMPLEX_L = 4096
 # Rows of fewer samples may be the channels of one recording.
 FEW_CHANNELS = 16
 ONE_RECORDING = (
     "looks like one long recording, and not like one event to a row. Cut a window about each event "
     "first, as examples/uncut_recording.py does."
 )
-# Complex signals have six times as many invariants.
-MAX_COMPLEX_L = 4096
 MAX_K = 128
 MAX_RESTARTS = 10_000
 # Where every start ended is kept, at eight bytes a number.

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .._result import Result, describe_stability
+from .._result import Result, by_stability, describe_stability
 from .._util.face import Face, inner
 from .._util.storage import PathLike
 from ..loss import Simplex
 from ..orbits import Action, centred, restored_action
-from ..selection import NO_SIGNAL, PARTLY_STABLE, STABLE, VerdictSettings
+from ..selection import NO_SIGNAL, PARTLY_STABLE, VerdictSettings
 from ._metrics import offset_factor
 from ._model import HeteroMRAModel, model_of
 from .nuisances import NUISANCES, having
@@ -281,9 +281,8 @@ class FitResult(Result, Face[Mapping[str, Any] | None]):
 
 
 def _describe_class(stability: float) -> str:
-    words = "NOT reproduced; it may be a part of another class"
-    if stability >= PARTLY_STABLE:
-        words = "reproduced" if stability >= STABLE else "reproduced only in part"
+    unstable = "NOT reproduced; it may be a part of another class"
+    words = by_stability(stability, unstable, "reproduced only in part", "reproduced")
     return f"{stability:>11.2f}  {words}"
 
 

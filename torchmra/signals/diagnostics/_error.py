@@ -124,9 +124,4 @@ def _scores(rows: Tensor, hypotheses: Hypotheses) -> tuple[Tensor, Tensor, Tenso
     ]
     gradients, responsibilities, fine = map(torch.cat, zip(*parts, strict=True))
     gradients.imag[..., fourier.counts == 1] = 0
-    whole = (grid.shifts + 0.5).floor().long() % fourier.L
-    return (
-        gradients,
-        responsibilities,
-        fine.new_zeros(len(fine), fourier.L).index_add_(1, whole, fine),
-    )
+    return gradients, responsibilities, grid.by_whole_shift(fine)

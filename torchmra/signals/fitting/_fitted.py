@@ -22,6 +22,7 @@ from ..likelihood import LEAST_VARIANCE, Fourier, row_norms
 from ..nuisances import NUISANCES, SCALE, Finding, having
 from ._mixture import SignalMixture
 
+# Exact moments have no count, so the background's odds are those for so many rows.
 _ROWS_OF_EXACT_MOMENTS = 10**6
 
 

@@ -134,6 +134,12 @@ class ShiftGrid:
         """``(S,)``, in samples."""
         return self.places.double() / self.steps
 
+    def by_whole_shift(self, weights: Tensor) -> Tensor:
+        """``(..., L)``: the sums of ``(..., S)`` weights, each at its nearest whole shift."""
+        L = self.fourier.L
+        whole = (self.shifts + 0.5).floor().long() % L
+        return weights.new_zeros(*weights.shape[:-1], L).index_add_(-1, whole, weights)
+
     def correlator(self, templates: Tensor) -> Callable[[Tensor], Tensor]:
         """From rows ``(n, C, H)`` to ``Re <row, shifted template>`` ``(n, T, S)``."""
         if not self._is_small:
@@ -175,9 +181,8 @@ class ShiftGrid:
             padded[..., on(self._frequencies, cross)] = cross
             products: Tensor = torch.fft.ifft(padded, norm="forward").real
         else:
-            products = torch.fft.irfft(
-                cross.mul_(on(self._halves, cross).to(cross.real.dtype)), size, norm="forward"
-            )
+            halves = on(self._halves, cross, cross.real.dtype)
+            products = torch.fft.irfft(cross.mul_(halves), size, norm="forward")
         return products if len(self.places) == size else products[..., on(self.places, cross)]
 
     @property

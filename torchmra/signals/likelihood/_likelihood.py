@@ -389,22 +389,23 @@ def _block(hypotheses: Hypotheses, batch: Tensor) -> RowBlock:
         residuals.addcmul_(gains, surplus, value=-1)
         gains += 1
     logits = _log_densities(hypotheses, residuals.clamp_min_(0)).flatten(1)
-    top, best = logits.max(1, True)
+    top = logits.amax(1, True)
     # Smaller probabilities count for nothing, and denormal numbers are slow.
     probabilities = logits.sub_(top).clamp_min_(LEAST_LOGIT).exp_()
     total = probabilities.sum(1, True)
     inside = (top + total.log())[:, 0]
-    outside = _outlier_log_densities(hypotheses, left[:, 0])
-    if likelihood.spreads is not None:
+    if likelihood.spreads is None:
+        outside = _outlier_log_densities(hypotheses, left[:, 0])
+    else:
+        best = probabilities.max(1, True).indices
         classes = best[:, 0] // residuals.shape[2]
         spreads = on(likelihood.spreads, rows)[classes]
         # A row's level says nothing of whether it belongs, so both sides pay alike for it.
         levels = squared(rows[..., 0] - on(hypotheses.signals, rows)[classes, :, 0]).sum(1)
         nearest = (residuals.flatten(1).gather(1, best)[:, 0] - levels).clamp_min(0)
         inside += (nearest * (1 - 1 / spreads) - likelihood.fourier.reals * spreads.log()) / 2
-        outside = (
-            _outlier_log_densities(hypotheses, squared(rows[..., 1:]).sum((1, 2))) - levels / 2
-        )
+        beyond_level = squared(rows[..., 1:]).sum((1, 2))
+        outside = _outlier_log_densities(hypotheses, beyond_level) - levels / 2
     either = torch.logaddexp(inside, outside)
     inliers = (inside - either).clamp_min(LEAST_LOGIT).exp()
     log_likelihoods = either + hypotheses.log_normaliser + _log_jacobians(hypotheses, scales)

@@ -99,7 +99,7 @@ class ShiftedRows:
             cross = (means * largest.conj()).sum(2)
             moves = -(cross @ self._phases[:: _STEPS // 4].T).real.argmax(2) / 4
         else:
-            moves = _mean_phases(members, poses, L).angle() * (L / (2 * math.pi))
+            moves = _phase_sums(members, poses, L).angle() * (L / (2 * math.pi))
         return as_reals((means * self._undoing(-moves)).flatten(2))
 
     def described(self, poses: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class ShiftedRows:
     def framed(self, members: Tensor, poses: Tensor, variance: float) -> Self:
         """With a Gaussian prior on the shifts, if they are bunched (by Rayleigh's test)."""
         L, settings = self.fourier.L, self.settings
-        sums = _mean_phases(members[None], poses[None], L)[0]
+        sums = _phase_sums(members[None], poses[None], L)[0]
         surplus = (squared(sums) / members.sum(1).clamp_min(1) - 1).sum() / len(poses)
         if surplus < settings.bunched and self.max_shift is None:
             return self
@@ -174,7 +174,7 @@ class ShiftedRows:
         return torch.polar(torch.ones(()), (angles % (2 * math.pi)).float())
 
 
-def _mean_phases(members: Tensor, shifts: Tensor, L: int) -> Tensor:
+def _phase_sums(members: Tensor, shifts: Tensor, L: int) -> Tensor:
     """``(B, K)``: the sums of ``exp(2 pi i shift / L)``."""
     angles = shifts * (2 * math.pi / L)
     return torch.view_as_complex(members @ torch.stack([angles.cos(), angles.sin()], 2))

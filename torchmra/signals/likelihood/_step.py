@@ -64,8 +64,7 @@ class SignalUpdate(EMUpdate):
         step = maximise(start, hypotheses, sums, self.passes.count, self.prior_variance)
         # An extrapolation that fails must leave no trace.
         if self.shift_prior is not None and step.objective >= self._objective:
-            L, shifts = self.likelihood.fourier.L, self.likelihood.grid.shifts
-            counts = torch.bincount((shifts + 0.5).floor().long() % L, sums.masses.sum(0), L)
+            counts = self.likelihood.grid.by_whole_shift(sums.masses.sum(0))
             self.likelihood = replace(self.likelihood, shift_distribution=self.shift_prior(counts))
             self._objective = step.objective
         if self.free_sigma:
